@@ -1,0 +1,1 @@
+"""Compiled building blocks. Private: nothing here is part of the public interface."""

@@ -1,0 +1,107 @@
+"""Prove a stage-wise problem infeasible.
+
+Multipliers (y, λ) with Gᵀy + Eᵀλ = 0 give 0 = yᵀG z + λᵀe for every z that obeys the dynamics. Within the limits,
+yᵀG z is at most the support Σ y·limit. So if support + λᵀe < 0, no z is feasible (Farkas' lemma).
+
+Each entry of Gᵀy + Eᵀλ must vanish beside the terms that it sums. The proof is then exact for matrices within a
+relative 1e-10 of the given ones, entry by entry, whatever the units and however large a feasible point would be.
+"""
+
+import math
+
+from mpcsolve.kernels.dense import fill, largest_product
+from mpcsolve.kernels.jit import inline, kernel, routine
+from mpcsolve.kernels.optimality import Iterate, Program, violation_scale
+from mpcsolve.kernels.rows import Rows, subtract_row
+from mpcsolve.kernels.stages import Stages
+from mpcsolve.kernels.structs import Struct
+from mpcsolve.kernels.views import Indices, Vector
+
+_CANCELLED = 1e-10
+
+
+class Certificate(Struct):
+    program: Program
+    stages: Stages
+    iterate: Iterate
+    input_bound: Indices  # for each variable that is an input with a hard bound, that row; otherwise -1
+    multipliers: Vector  # y
+    unbalanced: Vector  # −(Gᵀy + Eᵀλ) so far; it ends as −λ in the places of the states
+    terms: Vector  # the sum of the magnitudes behind each entry of `unbalanced`
+
+
+@inline
+def _limit(rows: Rows, i: int, y: float) -> float:
+    return rows.upper[i] if y > 0.0 else rows.lower[i]
+
+
+@routine
+def _select_rows(proof: Certificate, ray: Vector, cutoff: float) -> None:
+    """Take y from the entries of `ray` above `cutoff` that lean on a hard limit other than an input's bound."""
+    rows = proof.program.rows
+    fill(proof.unbalanced, 0.0)
+    fill(proof.terms, 0.0)
+    for i in range(len(ray)):
+        y = ray[i]
+        is_input_bound = i < rows.n_bounds and proof.input_bound[rows.column[i]] == i
+        is_hard = rows.soft_l1[i] == math.inf and abs(_limit(rows, i, y)) < math.inf
+        proof.multipliers[i] = 0.0
+        if is_hard and not is_input_bound and abs(y) * rows.unit[i] > cutoff:
+            proof.multipliers[i] = y
+            subtract_row(rows, i, y, proof.unbalanced)
+            for entry in range(rows.start[i], rows.start[i + 1]):
+                proof.terms[rows.column[entry]] += abs(y * rows.coefficient[entry])
+
+
+@routine
+def _balance(proof: Certificate) -> bool:
+    """Choose λ to cancel the states' entries, and the multipliers of input bounds to cancel the inputs'."""
+    stages, rest, horizon = proof.stages, proof.unbalanced, len(proof.stages.dynamics_at)
+    _, nx, width = stages.dynamics.shape
+    for i in range(len(rest) - 1, -1, -1):
+        k, j = i // width, i % width
+        if k < horizon:
+            column = stages.dynamics_transposed[stages.dynamics_at[k], j]
+            for state in range(nx):
+                term = column[state] * rest[(k + 1) * width + state]
+                rest[i] += term
+                proof.terms[i] += abs(term)
+        if not proof.terms[i] < math.inf:
+            return False
+        if abs(rest[i]) <= _CANCELLED * proof.terms[i]:
+            rest[i] = 0.0
+        elif j >= nx:
+            if proof.input_bound[i] < 0:
+                return False
+            proof.multipliers[proof.input_bound[i]] = rest[i]
+    return True
+
+
+@routine
+def _contradicts(proof: Certificate, tolerance: float) -> bool:
+    """Whether support + λᵀe stays negative when each limit gives way by `tolerance`."""
+    rows, e = proof.program.rows, proof.program.rhs[len(proof.unbalanced) :]
+    _, nx, width = proof.stages.dynamics.shape
+    total, terms = 0.0, 0.0
+    for i in range(len(e)):
+        term = -proof.unbalanced[i // nx * width + i % nx] * e[i]
+        total += term
+        terms += abs(term)
+    for i in range(len(proof.multipliers)):
+        y = proof.multipliers[i]
+        if y != 0.0:
+            limit = _limit(rows, i, y)
+            total += y * limit + tolerance * abs(y) * violation_scale(limit, proof.iterate.level * rows.unit[i])
+            terms += abs(y * limit)
+    return total < -_CANCELLED * terms
+
+
+@kernel
+def prove_infeasible(proof: Certificate, ray: Vector, tolerance: float) -> bool:
+    """Try to turn `ray`, an estimate of y, into a proof. Its small entries may be noise, so they are tried last."""
+    strongest = largest_product(ray, proof.program.rows.unit)
+    for share in (1e-3, 1e-6, 1e-9, 1e-12, 0.0):
+        _select_rows(proof, ray, share * strongest)
+        if _balance(proof) and _contradicts(proof, tolerance):
+            return True
+    return False

@@ -1,0 +1,133 @@
+"""Measure how far a point is from satisfying the optimality conditions of a quadratic program.
+
+    minimise    ½ (z − target)ᵀ H (z − target) + gradientᵀ z + penalties of soft rows
+    subject to  E z = e,  lower <= G z <= upper
+
+A row's multiplier is positive at its upper limit and negative at its lower one. Errors are relative, in units where
+a unit change of any variable costs about one, so they do not depend on the units that the problem is stated in.
+"""
+
+import math
+
+from mpcsolve.kernels.dense import largest_product, magnitude, rank
+from mpcsolve.kernels.jit import inline, kernel, routine
+from mpcsolve.kernels.rows import Rows, evaluate_rows, subtract_row
+from mpcsolve.kernels.structs import Struct
+from mpcsolve.kernels.views import Vector
+
+# A residual this small beside the terms that it is the sum of counts as zero.
+ROUNDING = 5e-14
+# Keeps every scale above zero, and above the numbers too small to have full precision.
+TINY = 1e-280
+
+
+class Program(Struct):
+    """What every quadratic program has, whatever the structure of H and E."""
+
+    rows: Rows
+    target: Vector
+    gradient: Vector
+    rhs: Vector  # (H target − gradient, e)
+    unit: Vector  # of each variable, then of each equality
+    inverse_unit: Vector
+
+
+class Iterate(Struct):
+    """A candidate solution, and what `measure` last found at it."""
+
+    point: Vector  # z, then the multipliers λ of the equalities
+    multipliers: Vector  # of the rows
+    values: Vector  # G z
+    curved: Vector  # H (z − target)
+    coupled: Vector  # (Eᵀλ, E z)
+    residual: Vector  # of stationarity and of the equalities, signed as a Newton system's right-hand side
+    level: float = 0.0  # the size of the point, in units
+    cost: float = 0.0
+    primal_error: float = 0.0
+    dual_error: float = 0.0
+    gap_error: float = 0.0
+
+
+@inline
+def violation_scale(limit: float, size: float) -> float:
+    """What a violation of `limit` is measured against, in a signal of about this size."""
+    return max(abs(limit), min(1.0, size)) + TINY
+
+
+@inline
+def _soft_side(excess: float, force: float, soft: float, soft_l1: float, noise: float) -> tuple[float, float]:
+    """The penalty and the duality gap of one side of a soft row, whose value is `excess` past the limit."""
+    violation, beyond = max(excess, 0.0), max(force - soft_l1, 0.0)
+    gap = force * max(-excess - noise, 0.0) if force > 0.0 else 0.0
+    gap += max(soft_l1 - force, 0.0) * max(violation - noise, 0.0)
+    if soft > 0.0:
+        mismatch = abs(soft * violation - beyond) - soft * noise - ROUNDING * force
+        gap += 0.5 * max(mismatch, 0.0) * (violation + beyond / soft)
+    elif beyond > 1e-9 * soft_l1:
+        gap = math.inf
+    return (0.5 * soft * violation + soft_l1) * violation, gap
+
+
+@routine
+def _measure_rows(rows: Rows, iterate: Iterate) -> tuple[float, float, float, float]:
+    """Subtract Gᵀy from the residual. Return the largest violation, the penalties, the gap and the largest force."""
+    worst, strongest, penalty, gap, level = 0, 0, 0.0, 0.0, iterate.level
+    for i in range(len(rows.lower)):
+        y, value, lower, upper = iterate.multipliers[i], iterate.values[i], rows.lower[i], rows.upper[i]
+        if y == 0.0 and lower <= value <= upper:
+            continue
+        terms = 0.0
+        for entry in range(rows.start[i], rows.start[i + 1]):
+            terms += abs(rows.coefficient[entry] * iterate.point[rows.column[entry]])
+        subtract_row(rows, i, y, iterate.residual)
+        strongest = max(strongest, rank(y * rows.unit[i]))
+        size = level * rows.unit[i]
+        noise = ROUNDING * (terms + size)
+        if rows.soft_l1[i] == math.inf:
+            violation = max(value - upper, lower - value) - ROUNDING * terms
+            if violation > 0.0:
+                worst = max(worst, rank(violation / violation_scale(upper if value > upper else lower, size)))
+            if y != 0.0:
+                gap += abs(y) * max(abs(value - (upper if y > 0.0 else lower)) - noise, 0.0)
+        else:
+            above = _soft_side(value - upper, max(y, 0.0), rows.soft[i], rows.soft_l1[i], noise)
+            below = _soft_side(lower - value, max(-y, 0.0), rows.soft[i], rows.soft_l1[i], noise)
+            penalty += above[0] + below[0]
+            gap += above[1] + below[1]
+    return magnitude(worst), penalty, gap, magnitude(strongest)
+
+
+@kernel
+def measure(program: Program, iterate: Iterate) -> float:
+    """Fill in the values, residual, cost and errors from `curved` and `coupled`. Return the largest error, or NaN."""
+    n, unit, point, residual = len(program.target), program.unit, iterate.point, iterate.residual
+    quadratic, linear, slope_rank, size_rank = 0.0, 0.0, 0, 0
+    for i in range(n):
+        slope = iterate.curved[i] + program.gradient[i]
+        residual[i] = -slope - iterate.coupled[i]
+        quadratic += 0.5 * iterate.curved[i] * (point[i] - program.target[i])
+        linear += program.gradient[i] * point[i]
+        slope_rank = max(slope_rank, rank(slope * unit[i]))
+        size_rank = max(size_rank, rank(point[i] * program.inverse_unit[i]))
+    iterate.level = level = magnitude(max(slope_rank, size_rank))
+
+    defect_rank, costate_rank, gap = 0, 0, 0.0
+    for i in range(n, len(point)):
+        residual[i] = program.rhs[i] - iterate.coupled[i]
+        size = level * unit[i]
+        defect = max(abs(residual[i]) - ROUNDING * size, 0.0)
+        defect_rank = max(defect_rank, rank(defect / violation_scale(0.0, size)))
+        costate_rank = max(costate_rank, rank(point[i] * unit[i]))
+        gap += abs(point[i]) * defect
+
+    evaluate_rows(program.rows, point, iterate.values)
+    violation, penalty, row_gap, force = _measure_rows(program.rows, iterate)
+    imbalance = largest_product(residual[:n], unit) - ROUNDING * (level + magnitude(costate_rank) + force)
+
+    iterate.cost = quadratic + linear + penalty
+    iterate.primal_error = magnitude(max(defect_rank, rank(violation)))
+    iterate.dual_error = 0.0 if imbalance <= 0.0 else imbalance / (magnitude(slope_rank) + TINY)
+    iterate.gap_error = (gap + row_gap) / (abs(iterate.cost) + ROUNDING * (abs(linear) + ROUNDING * level**2) + TINY)
+    if not math.isfinite(level + force + iterate.cost + magnitude(costate_rank)):
+        return math.nan
+    return magnitude(max(rank(iterate.primal_error), rank(iterate.dual_error), rank(iterate.gap_error)))

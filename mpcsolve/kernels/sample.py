@@ -1,0 +1,78 @@
+"""Move one sample's data into a stage-wise problem, and its answer out."""
+
+import math
+
+from mpcsolve.kernels.dense import copy, largest
+from mpcsolve.kernels.jit import kernel
+from mpcsolve.kernels.optimality import Iterate, Program
+from mpcsolve.kernels.stages import Stages
+from mpcsolve.kernels.structs import Struct
+from mpcsolve.kernels.views import Indices, Vector
+
+
+class Plan(Struct):
+    """A copy of the last accepted iterate, which later solves leave alone."""
+
+    iterate: Iterate
+    point: Vector
+    multipliers: Vector
+    measures: Vector  # cost, then the primal, dual and gap errors
+    successor: Indices  # the same row one stage later, or the row itself at its last stage
+    guess: Vector  # the multipliers shifted by one stage; empty without warm starts
+    first_input: Vector  # the place of u₀ in `point`
+    input_lower: Vector
+    input_upper: Vector
+
+
+@kernel
+def load_state(initial_rhs: Vector, x: Vector) -> bool:
+    """Set the initial state, unless it has the wrong length or is not finite."""
+    if len(x) != len(initial_rhs) or not largest(x) < math.inf:
+        return False
+    for i in range(len(x)):
+        initial_rhs[i] = -x[i]
+    return True
+
+
+@kernel
+def load_target(program: Program, stages: Stages, first: int, stage_count: int, size: int, rows: Vector) -> bool:
+    """Set the target of `size` variables at `stage_count` stages, beginning at variable `first`.
+
+    `rows` holds one row per stage, of which the last is held. False if it is not finite. The right-hand side is
+    brought up to date at the stages whose target changed.
+    """
+    if not largest(rows) < math.inf:
+        return False
+    width, last_row = stages.dynamics.shape[2], len(rows) - size
+    for k in range(stage_count):
+        source, target = rows[min(k * size, last_row) :], program.target[first + k * width :]
+        changed = False
+        for i in range(size):
+            changed |= target[i] != source[i]
+            target[i] = source[i]
+        if changed:
+            stage = first // width + k
+            begin, end = stage * width, min((stage + 1) * width, len(program.target))
+            at = stages.hessian_at[stage]
+            for i in range(begin, end):
+                total = stages.diagonal[i] * program.target[i]
+                if stages.is_dense[at]:
+                    total, line, targets = 0.0, stages.hessian[at, i - begin], program.target[begin:end]
+                    for j in range(len(targets)):
+                        total += line[j] * targets[j]
+                program.rhs[i] = total - program.gradient[i]
+    return True
+
+
+@kernel
+def accept(plan: Plan, u: Vector) -> None:
+    """Keep the iterate, and write its first input to `u`, exactly inside the bounds."""
+    iterate = plan.iterate
+    copy(plan.point, iterate.point)
+    copy(plan.multipliers, iterate.multipliers)
+    for i in range(len(plan.guess)):
+        plan.guess[i] = plan.multipliers[plan.successor[i]]
+    plan.measures[0], plan.measures[1] = iterate.cost, iterate.primal_error
+    plan.measures[2], plan.measures[3] = iterate.dual_error, iterate.gap_error
+    for i in range(len(u)):
+        u[i] = min(max(plan.first_input[i], plan.input_lower[i]), plan.input_upper[i])
