@@ -1,0 +1,41 @@
+"""Natural units for states and inputs.
+
+The matrices are never rescaled: Cholesky factors and Newton steps do not depend on units. What does depend on them is
+the starting point, the regularisation and the meaning of "small", and those are stated in the units found here. The
+units change along with the user's, so the iterates do not.
+"""
+
+import numpy as np
+
+from mpcsolve.backends.contract import Array
+
+# How many stages ahead a signal's effect is followed, unless there are more states than that.
+_LOOKAHEAD = 20
+
+
+def natural_units(dynamics: Array, weights: Array, terminal_weights: Array, horizon: int) -> tuple[Array, Array]:
+    """Return two sizes for each signal of (x, u): the change that costs about one, and the one that inputs can cause.
+
+    `dynamics` is a stack of [A B]. The weights are the diagonals of the running and terminal Hessians.
+    """
+    nx = dynamics.shape[1]
+    gain, steps = np.mean(dynamics**2, axis=0), min(horizon, max(_LOOKAHEAD, nx))
+    # Feedback holds unstable modes back, so their growth must not count.
+    gain[:, :nx] /= max(1.0, np.abs(np.linalg.eigvals(gain[:, :nx])).max())
+
+    curvature, from_terminal = weights, np.pad(terminal_weights, (0, len(weights) - nx))
+    for _ in range(steps):
+        curvature = weights + curvature[:nx] @ gain
+        from_terminal = np.maximum(from_terminal, from_terminal[:nx] @ gain)
+    curvature = np.where(curvature > 0, curvature, from_terminal)
+    is_costly = curvature > 0
+    typical = np.exp(np.log(curvature[is_costly]).mean()) if is_costly.any() else 1.0
+    variance = 1 / np.where(is_costly, curvature, typical)
+
+    reach, inherited = np.concatenate([np.zeros(nx), variance[nx:]]), variance * is_costly
+    inherited[nx:] = variance[nx:]
+    for _ in range(steps):
+        reach[:nx] = gain @ reach
+        inherited[:nx] = np.where(is_costly[:nx], variance[:nx], gain @ inherited)
+    variance = np.where(inherited > 0, inherited, variance)
+    return np.sqrt(variance), np.sqrt(np.where(reach > 0, np.clip(reach, 1e-6 * variance, variance), variance))

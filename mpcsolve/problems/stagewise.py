@@ -1,0 +1,163 @@
+"""The stage-wise quadratic program that every linear control problem is turned into.
+
+    minimise    Σₖ ½ (zₖ − targetₖ)ᵀ Hₖ (zₖ − targetₖ) + gradientₖᵀ zₖ + penalties of soft rows
+    subject to  x₀ given,  xₖ₊₁ = Aₖxₖ + Bₖuₖ + offsetₖ,  and the rows of each block
+
+with zₖ = (xₖ, uₖ) for k < N and z_N = x_N.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from numpy.typing import NDArray
+from scipy import sparse
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.kernels.certificate import Certificate, prove_infeasible
+from mpcsolve.kernels.optimality import Iterate, Program, measure
+from mpcsolve.kernels.sample import load_state, load_target
+from mpcsolve.kernels.stages import Stages, apply_stages
+from mpcsolve.kernels.tiles import operand
+from mpcsolve.problems.rows import RowBlock, RowTable
+from mpcsolve.problems.scaling import natural_units
+
+
+class StagewiseQP:
+    """The matrices are fixed. The initial state and the targets change between solves.
+
+    `dynamics` is a stack of one or N matrices [A B]. `hessians` is a stack of distinct Hessians over (x, u), of which
+    stage k uses `hessians[hessian_at[k]]`; the last stage uses only the x block. `offset` is one or N rows, and
+    `gradient` has one entry per variable.
+    """
+
+    def __init__(
+        self,
+        dynamics: Array,
+        hessians: Array,
+        hessian_at: NDArray[np.int64],
+        blocks: Sequence[RowBlock] = (),
+        offset: Array | float = 0.0,
+        gradient: Array | float = 0.0,
+    ) -> None:
+        horizon, (_, nx, width) = len(hessian_at) - 1, dynamics.shape
+        self.horizon, self.n_states, self.n_inputs = horizon, nx, width - nx
+        self.n_variables, self.n_equalities = n, p = horizon * width + nx, (horizon + 1) * nx
+        # The constants are the fixed cost of a stage, in the multiplications that would take as long.
+        self.factor_work, self.solve_work = horizon * (width**3 + 1000), horizon * (4 * width**2 + 400)
+
+        diagonal = np.diagonal(hessians, axis1=1, axis2=2)
+        self.stages = Stages(
+            dynamics=_as_operand(dynamics),
+            dynamics_transposed=_as_operand(dynamics.transpose(0, 2, 1)),
+            dynamics_at=np.arange(horizon) % len(dynamics),
+            hessian=_as_operand(hessians),
+            hessian_at=hessian_at,
+            is_dense=np.count_nonzero(hessians, axis=(1, 2)) - np.count_nonzero(diagonal, axis=1),
+            diagonal=diagonal[hessian_at].ravel()[:n],
+            deviation=operand(n),
+        )
+        running, terminal = diagonal[hessian_at[:-1]].mean(axis=0), diagonal[hessian_at[-1], :nx]
+        signal_unit, reach = natural_units(dynamics, running, terminal, horizon)
+        self.is_definite = _penalises_every_input(hessians[np.unique(hessian_at[:-1])], nx, signal_unit)
+        self.table = RowTable(blocks, reach)
+        self.n_rows = m = len(self.table.successor)
+
+        unit = np.concatenate([np.resize(signal_unit, n), np.resize(signal_unit[:nx], p)])
+        self.program = Program(
+            rows=self.table.rows,
+            target=operand(n),
+            gradient=operand(n) + gradient,
+            rhs=operand(n + p),
+            unit=unit,
+            inverse_unit=1 / unit,
+        )
+        self.program.rhs[:n] -= gradient
+        self.split(self.program.rhs)[2][1:] -= offset
+        self.iterate = iterate = Iterate(
+            point=operand(n + p),
+            multipliers=operand(m),
+            values=operand(m),
+            curved=operand(n),
+            coupled=operand(n + p),
+            residual=operand(n + p),
+        )
+        self.guess = operand(m)
+        self.certificate = Certificate(
+            program=self.program,
+            stages=self.stages,
+            iterate=iterate,
+            input_bound=np.where(np.arange(n) % width < nx, -1, self.table.hard_bounds(n)),
+            multipliers=operand(m),
+            unbalanced=operand(n),
+            terms=operand(n),
+        )
+
+        # The loaders take a flat vector, and return False if it cannot be used; see `kernels.sample`.
+        self.load_state = load_state.bind(self.program.rhs[n : n + nx])
+        self.load_state_target = load_target.bind(self.program, self.stages, width, horizon, nx)
+        self.load_input_target = load_target.bind(self.program, self.stages, nx, horizon, width - nx)
+        self.prove_infeasible = prove_infeasible.bind(self.certificate)
+        self._multiply = self.bind_product(self.program.target, iterate.curved, iterate.coupled)
+        self._measure = measure.bind(self.program, iterate)
+
+    def bind_product(self, origin: Array, curved: Array, coupled: Array) -> Callable[[Array], None]:
+        return apply_stages.bind(self.stages, origin, curved, coupled)
+
+    def check(self) -> float:
+        self._multiply(self.iterate.point)
+        return self._measure()
+
+    def split(self, vector: Array) -> tuple[Array, Array, Array]:
+        horizon, nx, width, n = self.horizon, self.n_states, self.n_states + self.n_inputs, self.n_variables
+        costate = vector[n:].reshape(horizon + 1, nx)
+        x = as_strided(vector, (horizon + 1, nx), (width * vector.strides[0], vector.strides[0]))
+        return x, vector[: n - nx].reshape(horizon, width)[:, nx:], costate
+
+    def dynamics(self) -> tuple[Array, Array]:
+        F = np.broadcast_to(self.stages.dynamics, (self.horizon, *self.stages.dynamics.shape[1:]))
+        return F[:, :, : self.n_states], F[:, :, self.n_states :]
+
+    def stage_hessians(self, weights: Array, regularization: Array) -> tuple[Array, Array]:
+        G, nx, width = self._row_matrix(), self.n_states, self.n_states + self.n_inputs
+        added = sparse.coo_array(G.T @ sparse.diags_array(weights) @ G + sparse.diags_array(regularization))
+        blocks = self.stages.hessian[self.stages.hessian_at]
+        blocks[added.row // width, added.row % width, added.col % width] += added.data
+        return blocks[:-1], blocks[-1, :nx, :nx]
+
+    def matrices(self) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]:
+        n, p, nx, stages = self.n_variables, self.n_equalities, self.n_states, self.stages
+        states = self.split(np.arange(n + p, dtype=float))[0].ravel().astype(np.int64)
+        H = _block_diagonal(stages.hessian[stages.hessian_at], 0, (n + self.n_inputs,) * 2)[:n, :n]
+        E = _block_diagonal(stages.dynamics[stages.dynamics_at], nx, (p, n))
+        return H, E - sparse.csr_array((np.ones(p), (np.arange(p), states)), shape=(p, n)), self._row_matrix()
+
+    def _row_matrix(self) -> sparse.csr_array:
+        rows = self.program.rows
+        return sparse.csr_array((rows.coefficient, rows.column, rows.start), (self.n_rows, self.n_variables), copy=True)
+
+
+def memory_needed(horizon: int, n_states: int, n_inputs: int, blocks: Sequence[RowBlock]) -> float:
+    """An upper estimate, in bytes, for the problem with three Riccati factorisations and all solvers' vectors."""
+    nx, nu, width = n_states, n_inputs, n_states + n_inputs
+    per_stage = 3 * (nx * (nx + 3) + 2 * (nu + 3) * (width + 3)) + 40 * (width + nx)
+    per_rows = [70 * len(block.kept) + 4 * int(np.count_nonzero(block.matrix[block.kept])) for block in blocks]
+    rows = sum((block.stages.stop - block.stages.start) * size for block, size in zip(blocks, per_rows, strict=True))
+    return 8.0 * (horizon * per_stage + rows)
+
+
+def _as_operand(stack: Array) -> Array:
+    padded = operand(*stack.shape)
+    padded[:] = stack
+    return padded
+
+
+def _block_diagonal(blocks: Array, first_row: int, shape: tuple[int, ...]) -> sparse.csr_array:
+    k, i, j = np.nonzero(blocks)
+    places = first_row + k * blocks.shape[1] + i, k * blocks.shape[2] + j
+    return sparse.csr_array((blocks[k, i, j], places), shape=shape)
+
+
+def _penalises_every_input(hessians: Array, nx: int, unit: Array) -> bool:
+    """Whether each stage's cost is strictly convex in u for given x, which makes the whole problem so."""
+    return bool(np.linalg.eigvalsh(hessians[:, nx:, nx:] * np.outer(unit[nx:], unit[nx:])).min() > 1e-10)

@@ -1,0 +1,70 @@
+"""What an outer loop is given, and what it must do."""
+
+import enum
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Protocol
+
+from mpcsolve.backends.contract import Array, NewtonStepBackend, Problem
+from mpcsolve.kernels.optimality import Iterate, Program
+
+# A point whose error is below this share of the tolerance is not worth another step.
+EXACT = 1e-3
+# A problem that is feasible once its limits give way by this share of the tolerance is solved rather than refuted.
+LENIENCE = 0.1
+
+
+class Status(enum.Enum):
+    """How a solve ended."""
+
+    SOLVED = "solved"
+    APPROXIMATE = "approximate"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    MAX_ITER = "max_iter"
+    TIME_LIMIT = "time_limit"
+    NUMERICAL_ERROR = "numerical_error"
+
+
+class QuadraticProgram(Problem, Protocol):
+    """A convex quadratic program as flat vectors and operators; see `kernels.optimality` for its form."""
+
+    program: Program
+    iterate: Iterate  # the solvers work on this in place
+    guess: Array  # the multipliers to warm-start from
+    is_definite: bool  # whether H is known to be definite on the null space of E
+    factor_work: int  # about how many multiplications one factorisation takes
+    solve_work: int
+
+    def bind_product(self, origin: Array, curved: Array, coupled: Array) -> Callable[[Array], None]:
+        """A function of (z, λ) that sets curved = H (z − origin) and coupled = (Eᵀλ, E z)."""
+
+    def check(self) -> float:
+        """Measure the iterate against the optimality conditions, and return its largest error."""
+
+    def prove_infeasible(self, ray: Array, tolerance: float) -> bool:
+        """Whether these multipliers lead to a proof that the rows cannot all hold to this tolerance."""
+
+
+class Run(ABC):
+    """A solver bound to one problem, with its workspace."""
+
+    iterations: int = 0
+    method: str = ""
+    advice: str = ""  # after a failure, what to try next
+
+    @abstractmethod
+    def solve(self) -> Status:
+        """Solve for the problem's current vectors. SOLVED means that `check` has just passed on the iterate."""
+
+
+class Solver(ABC):
+    """An outer loop. It holds only options."""
+
+    @abstractmethod
+    def _prepare(self, problem: QuadraticProgram, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run:
+        """Allocate and compile all that solving will need."""
+
+    def _cache_memory(self, n_rows: int) -> float:
+        """The bytes that `_prepare` allocates beyond what is linear in the problem's size."""
+        return 0.0

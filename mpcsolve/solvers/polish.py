@@ -1,0 +1,67 @@
+"""Turn a point near the solution into the exact solution, in time linear in the horizon."""
+
+from mpcsolve.backends.contract import NewtonStepBackend
+from mpcsolve.kernels.polish import Guess, guess_active_set, take_polishing_step
+from mpcsolve.kernels.tiles import operand
+from mpcsolve.solvers.contract import EXACT, QuadraticProgram
+from mpcsolve.solvers.newton import Newton
+
+_DAMPING = 1e-9
+_STEPS, _FACTORISATIONS = 15, 6
+
+
+class Polisher:
+    """Guesses the active set from the problem's iterate, solves on it, and corrects the guess."""
+
+    def __init__(self, problem: QuadraticProgram, backend: NewtonStepBackend, tol: float) -> None:
+        size = problem.n_variables + problem.n_equalities
+        self._problem, self._tol = problem, tol
+        self._guess = Guess(
+            rows=problem.program.rows,
+            iterate=problem.iterate,
+            rhs=operand(size),
+            step=operand(size),
+            **{name: operand(problem.n_rows) for name in ("weight", "force", "least", "most", "change")},
+        )
+        self._newton = Newton(problem, backend, self._guess.weight)
+        self._classify, self._take_step = guess_active_set.bind(self._guess), take_polishing_step.bind(self._guess)
+        self._best = Snapshot(problem)
+
+    def polish(self) -> bool:
+        """Return whether the iterate, which has just been checked, could be made a solution. If not, it is kept."""
+        self._best.save()
+        best, factorisations = self._tol, 0
+        # The first guess weighs a row's multiplier against its distance from the limit. Later ones trust the step.
+        caution = 1.0
+        for _ in range(_STEPS):
+            if self._classify(caution, _DAMPING) or factorisations == 0:
+                factorisations += 1
+                if factorisations > _FACTORISATIONS or not self._newton.factor():
+                    break
+            caution = _DAMPING
+            self._newton.solve(self._guess.rhs, self._guess.step)
+            self._take_step()
+            error = self._problem.check()
+            if error <= EXACT * self._tol:
+                return True
+            if error < best:
+                best = error
+                self._best.save()
+        self._best.restore()
+        return best < self._tol
+
+
+class Snapshot:
+    """A saved copy of a problem's iterate."""
+
+    def __init__(self, problem: QuadraticProgram) -> None:
+        self._problem, self._iterate = problem, problem.iterate
+        self._point, self._multipliers = problem.iterate.point.copy(), problem.iterate.multipliers.copy()
+
+    def save(self) -> None:
+        self._point[:], self._multipliers[:] = self._iterate.point, self._iterate.multipliers
+
+    def restore(self) -> float:
+        """Put the copy back, and return its error."""
+        self._iterate.point[:], self._iterate.multipliers[:] = self._point, self._multipliers
+        return self._problem.check()
