@@ -1,0 +1,27 @@
+"""Fast, checked solvers for model predictive control."""
+
+from mpcsolve import backends, plants, solvers
+from mpcsolve.backends import NewtonStepBackend
+from mpcsolve.control.closed_loop import ClosedLoop
+from mpcsolve.control.controller import MPCController
+from mpcsolve.control.solution import InfeasibleError, Solution, SolverError
+from mpcsolve.models.constraints import LinearConstraint
+from mpcsolve.models.linear import LinearModel
+from mpcsolve.solvers.contract import Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ClosedLoop",
+    "InfeasibleError",
+    "LinearConstraint",
+    "LinearModel",
+    "MPCController",
+    "NewtonStepBackend",
+    "Solution",
+    "SolverError",
+    "Status",
+    "backends",
+    "plants",
+    "solvers",
+]

@@ -1,0 +1,1 @@
+"""The controller and what it returns. Import the classes from `mpcsolve`."""

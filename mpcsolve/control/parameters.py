@@ -1,0 +1,39 @@
+"""scikit-learn's conventions for parameters, without depending on it."""
+
+import inspect
+from typing import Any, Self
+
+
+class NotFittedError(ValueError, AttributeError):
+    """`fit` has not been called."""
+
+
+class Parameterised:
+    """A class whose constructor stores each argument under its own name, and does nothing else."""
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's arguments."""
+        return {name: getattr(self, name) for name in self._defaults()}
+
+    def set_params(self, **params: Any) -> Self:
+        """Change constructor arguments. They take effect at the next `fit`."""
+        known = self._defaults()
+        for name in sorted(params.keys() - known.keys()):
+            raise ValueError(f"{name!r} is not a parameter of {type(self).__name__}; it has {', '.join(known)}")
+        vars(self).update(params)
+        return self
+
+    def __repr__(self) -> str:
+        defaults = self._defaults()
+        shown = {name: repr(value) for name, value in self.get_params().items()}
+        changed = (f"{name}={' '.join(text.split())}" for name, text in shown.items() if text != repr(defaults[name]))
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import Tags, TargetTags  # only scikit-learn calls this
+
+        return Tags(estimator_type=None, target_tags=TargetTags(required=False))
+
+    @classmethod
+    def _defaults(cls) -> dict[str, Any]:
+        return {name: parameter.default for name, parameter in inspect.signature(cls).parameters.items()}

@@ -1,0 +1,47 @@
+"""The result of one solve, and the errors that carry it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.solvers.contract import Status
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """One plan. Unless `status` is SOLVED, its arrays are merely where the solver stopped.
+
+    A multiplier is positive at an upper limit and negative at a lower one, and its size is what a unit of relief would
+    save. The residuals and the gap are the relative errors that were compared with `tol`.
+    """
+
+    status: Status
+    x: Array = field(repr=False)  # (N+1, n_states); row 0 is the measured state
+    u: Array = field(repr=False)  # (N, n_inputs)
+    cost: float
+    costates: Array = field(repr=False)  # (N+1, n_states): the multipliers of the dynamics
+    x_multipliers: Array = field(repr=False)  # (N+1, n_states); row 0 is zero
+    u_multipliers: Array = field(repr=False)  # (N, n_inputs)
+    constraint_multipliers: tuple[Array, ...] = field(repr=False)  # for each constraint, (its stages, its rows)
+    primal_residual: float
+    dual_residual: float
+    gap: float
+    iterations: int
+    solve_time: float  # seconds
+    method: str  # the one that ended the solve
+    message: str
+
+
+class SolverError(RuntimeError):
+    """A step found no input to apply. `solution` says why."""
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution.message)
+        self.solution = solution
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.solution,), vars(self)
+
+
+class InfeasibleError(SolverError):
+    """No input sequence satisfies the hard constraints, and a certificate proves it."""

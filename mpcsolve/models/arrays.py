@@ -1,0 +1,145 @@
+"""Turn what users pass into fresh float arrays, or say what is wrong with it."""
+
+import math
+import numbers
+import reprlib
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mpcsolve.backends.contract import Array
+
+NO_BOUND = 1e20
+
+
+def as_array(name: str, value: Any, *, missing: float | None = None) -> Array:
+    """A new array of finite numbers. With `missing`, infinities are allowed and None stands for that number."""
+    try:
+        array = np.array(value.toarray() if sparse.issparse(value) else value)
+        if array.dtype == object:
+            entries = [missing if entry is None else entry for entry in array.flat]
+            if any(entry is None or isinstance(entry, str | bytes) for entry in entries):
+                raise TypeError
+            array = np.array([float(entry) for entry in entries]).reshape(array.shape)
+        if array.dtype.kind not in "biuf" or np.ma.is_masked(value):
+            raise TypeError
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{name} must be an array of real numbers, got {reprlib.repr(value)}") from None
+    array = array.astype(float, order="C", copy=False)
+    is_wrong = ~np.isfinite(array) if missing is None else np.isnan(array)
+    if is_wrong.any():
+        place = f" at index {', '.join(map(str, np.argwhere(is_wrong)[0]))}" if array.ndim else ""
+        raise ValueError(
+            f"{name} must {'be finite' if missing is None else 'not be NaN'}, got {array[is_wrong][0]}{place}"
+        )
+    return array
+
+
+def as_vector(name: str, value: Any, size: int, *, spread: bool = False, missing: float | None = None) -> Array:
+    """`size` numbers, from a flat, row or column vector. With `spread`, one number stands for all."""
+    array = as_array(name, value, missing=missing)
+    if spread and array.ndim == 0:
+        return np.full(size, array)
+    if array.size != size or array.ndim > 2 or (array.ndim == 2 and 1 not in array.shape):
+        raise ValueError(f"{name} must be {'a number or ' * spread}a vector of length {size}, got {_shape(array)}")
+    return array.reshape(size)
+
+
+def as_reference(name: str, value: Any, size: int) -> Array:
+    """One or more rows of `size` numbers."""
+    array = as_array(name, value)
+    if array.ndim == 0:
+        return np.full((1, size), array)
+    is_vector = array.shape in {(size,), (size, 1)} or (size == 1 and array.ndim == 1)
+    if not array.size or not (is_vector or (array.ndim == 2 and array.shape[1] == size)):
+        raise ValueError(f"{name} must be a vector of length {size}, or one such row per stage, got {_shape(array)}")
+    return array.reshape(-1, size)
+
+
+def as_matrix(name: str, value: Any, rows: int | None, columns: int | None, *, stack: bool = False) -> Array:
+    """A matrix, or with `stack` also a stack of them. A size that is None is free; a flat vector fills the other."""
+    array = as_array(name, value)
+    given = _shape(array)
+    if array.ndim < 2:
+        array = array.reshape((-1, 1) if rows == array.size or (columns == 1 and rows is None) else (1, -1))
+    expected = [rows or array.shape[-2], columns or array.shape[-1]]
+    if array.ndim > 2 + stack or list(array.shape[-2:]) != expected or not array.size:
+        sizes = [f"{size} {word}" for size, word in ((rows, "rows"), (columns, "columns")) if size]
+        raise ValueError(f"{name} must be a matrix{' with ' * bool(sizes)}{' and '.join(sizes)}, got {given}")
+    return array
+
+
+def as_weight(name: str, value: Any, size: int) -> Array:
+    """A positive semidefinite matrix, from None, a number, a diagonal or a matrix."""
+    array = as_array(name, 0.0 if value is None else value)
+    if array.ndim == 0 or array.shape in {(size,), (size, 1), (1, size)}:
+        array = np.diag(np.broadcast_to(array.ravel(), size))
+    if array.shape != (size, size):
+        raise ValueError(
+            f"{name} must be a number, a diagonal of length {size} or a {size} by {size} matrix, got {_shape(array)}"
+        )
+    if not array.any():
+        return array
+    # Judged with a unit diagonal, so that a large weight does not hide a small negative one.
+    root = np.sqrt(np.maximum(np.abs(array.diagonal()), 1e-5 * np.abs(array).max()))
+    scaled = array / root / root[:, None]
+    rounding = 1e-6 if getattr(value, "dtype", None) == np.float32 else 1e-9
+    if np.abs(scaled - scaled.T).max() > 1e3 * rounding:
+        i, j = np.unravel_index(np.abs(scaled - scaled.T).argmax(), scaled.shape)
+        raise ValueError(
+            f"{name} must be symmetric, got {array[i, j]:g} at ({i}, {j}) and {array[j, i]:g} at ({j}, {i})"
+        )
+    array = (array + array.T) / 2
+    eigenvalues, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
+    if eigenvalues[0] < -rounding or (array.diagonal() < -1e-15 * np.abs(array).max()).any():
+        least = min(np.linalg.eigvalsh(array)[0], array.diagonal().min())
+        raise ValueError(f"{name} must be positive semidefinite, got an eigenvalue of {least:.3g}")
+    if eigenvalues[0] < -1e-13:
+        half = root[:, None] * vectors * np.sqrt(eigenvalues.clip(0))
+        array = half @ half.T
+    np.fill_diagonal(array, array.diagonal().clip(0))
+    return array
+
+
+def as_limits(names: tuple[str, str], lower: Any, upper: Any, size: int) -> tuple[Array, Array]:
+    """Lower and upper limits, infinite where there is none."""
+    low, high = (
+        as_vector(name, value, size, spread=True, missing=math.inf)
+        for name, value in zip(names, (lower, upper), strict=True)
+    )
+    low[np.abs(low) >= NO_BOUND], high[np.abs(high) >= NO_BOUND] = -math.inf, math.inf
+    for i in np.flatnonzero(low > high)[:1]:
+        raise ValueError(f"{names[0]} must not exceed {names[1]}, got {low[i]:g} > {high[i]:g} at index {i}")
+    return low, high
+
+
+def as_penalties(prefix: str, soft: Any, soft_l1: Any, size: int) -> tuple[Array, Array]:
+    """Quadratic and linear penalties. A row with neither, or with an infinite one, is hard and gets (0, inf)."""
+    penalties = []
+    for name, value in (f"{prefix}soft", soft), (f"{prefix}soft_l1", soft_l1):
+        if isinstance(value, bool | np.bool_):
+            raise ValueError(f"{name} must be a penalty weight such as 1000, or None for hard limits, got {value}")
+        penalty = as_vector(name, value, size, spread=True, missing=0.0)
+        if (penalty < 0).any():
+            raise ValueError(f"{name} must not be negative, got {penalty.min():g}")
+        penalties.append(penalty)
+    total = penalties[0] + penalties[1]
+    is_hard = (total == 0) | (total >= NO_BOUND)
+    return np.where(is_hard, 0.0, penalties[0]), np.where(is_hard, math.inf, penalties[1])
+
+
+def as_count(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 1 <= float(value) < math.inf or value % 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, got {reprlib.repr(value)}")
+    return math.floor(value)
+
+
+def as_positive(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a positive number, got {reprlib.repr(value)}")
+    return float(value)
+
+
+def _shape(array: Array) -> str:
+    return f"shape {array.shape}" if array.ndim else "a single number"
