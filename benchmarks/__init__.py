@@ -1,0 +1,1 @@
+"""Benchmarks of mpcsolve against other solvers. Run `python -m benchmarks.closed_loop --help`."""
