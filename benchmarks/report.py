@@ -1,0 +1,120 @@
+"""Markdown tables of closed-loop results."""
+
+import platform
+import statistics
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+
+from benchmarks.cases import Case
+from benchmarks.timing import Result
+
+MICROSECONDS = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """All solvers on the first `steps` steps of a case: those that have a solution."""
+
+    case: Case
+    steps: int
+    ours: Result
+    peers: Sequence[Result]
+
+    @property
+    def best_peer(self) -> Result:
+        """The fastest peer that failed no step, if there is one. Inaccuracy does not count against a peer."""
+        return min(self.peers, key=lambda peer: (peer.failures > 0, peer.mean))
+
+    def ratio(self, result: Result) -> float:
+        """Return the mean time of `result` over ours, on the steps that both reached."""
+        shared = min(len(result.seconds), len(self.ours.seconds))
+        return float(result.seconds[:shared].sum() / self.ours.seconds[:shared].sum())
+
+
+def environment(peer_versions: Mapping[str, str]) -> str:
+    versions = {"Python": platform.python_version()}
+    versions |= {package: _version(package) for package in ("mpcsolve", "numpy", "numba", "clarabel")}
+    listed = "; ".join(f"{name} {version}" for name, version in (versions | dict(peer_versions)).items())
+    return f"{_processor()}, one thread. {listed}.\n"
+
+
+def case_tables(comparisons: Iterable[Comparison]) -> Iterator[str]:
+    """Yield the lines of one table per case, each as soon as it is measured."""
+    for comparison in comparisons:
+        case, best = comparison.case, comparison.best_peer
+        sizes = f"{case.n_states} states, {case.n_inputs} inputs, horizon {case.horizon}, {_steps(comparison)} steps"
+        yield f"### {case.name}: {sizes}\n"
+        yield from _header(["solver", "mean µs", "worst µs", "largest error", "failures", "mean / ours", "remarks"])
+        for result in (comparison.ours, *comparison.peers):
+            times = [f"{seconds * MICROSECONDS:.1f}" for seconds in (result.mean, result.seconds.max())]
+            quality = [f"{result.error:.0e}", str(result.failures)]
+            yield _row([result.label, *times, *quality, f"{comparison.ratio(result):.2f}", _remarks(result)])
+        yield f"\nBest peer ({best.label}) / mpcsolve: **{comparison.ratio(best):.2f}**\n"
+
+
+def collection_table(comparisons: Iterable[Comparison]) -> Iterator[str]:
+    """Yield the lines of one table of mean microseconds with a row per case, then the summary."""
+    ratios, flawed = {}, []
+    for comparison in comparisons:
+        name, ours, best = comparison.case.name, comparison.ours, comparison.best_peer
+        results = (ours, *comparison.peers)
+        if not ratios:
+            times = [f"{result.label} µs" for result in results]
+            yield from _header(["problem", "steps", *times, "our error", "best peer", "best peer / ours"])
+        ratios[name] = comparison.ratio(best)
+        if _remarks(ours):
+            flawed.append(f"{name} ({_remarks(ours)})")
+        times = [_mean_with_remarks(result) for result in results]
+        yield _row([name, _steps(comparison), *times, f"{ours.error:.0e}", best.label, f"{ratios[name]:.2f}"])
+
+    lowest = min(ratios, key=ratios.__getitem__)
+    yield (
+        f"\nBest peer / mpcsolve over {len(ratios)} problems: geometric mean "
+        f"**{statistics.geometric_mean(ratios.values()):.2f}**, minimum **{ratios[lowest]:.2f}** ({lowest})."
+    )
+    yield f"Problems that mpcsolve did not solve accurately and in full: {', '.join(flawed) or 'none'}."
+
+
+def _remarks(result: Result) -> str:
+    remarks = []
+    if result.failures:
+        remarks.append(f"{result.failures} failed")
+    if not result.accurate and result.failures < len(result.seconds):
+        remarks.append("inaccurate")
+    if not result.complete:
+        remarks.append(f"first {len(result.seconds)} steps only")
+    return ", ".join(remarks)
+
+
+def _mean_with_remarks(result: Result) -> str:
+    remarks = _remarks(result)
+    return f"{result.mean * MICROSECONDS:.1f}" + (f" ({remarks})" if remarks else "")
+
+
+def _steps(comparison: Comparison) -> str:
+    planned = comparison.case.steps
+    return str(planned) if comparison.steps == planned else f"{comparison.steps} of {planned}"
+
+
+def _header(titles: Sequence[str]) -> list[str]:
+    return [_row(titles), _row(["---"] * len(titles))]
+
+
+def _row(cells: Sequence[str]) -> str:
+    return f"| {' | '.join(cells)} |"
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def _processor() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    models = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    return next(models, platform.processor() or platform.machine())
