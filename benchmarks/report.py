@@ -25,7 +25,7 @@ class Comparison:
     @property
     def best_peer(self) -> Result:
         """The fastest peer that failed no step, if there is one. Inaccuracy does not count against a peer."""
-        return min(self.peers, key=lambda peer: (peer.failures > 0, peer.mean))
+        return min(self.peers, key=lambda peer: (peer.failures > 0, self.ratio(peer)))
 
     def ratio(self, result: Result) -> float:
         """Return the mean time of `result` over ours, on the steps that both reached."""
