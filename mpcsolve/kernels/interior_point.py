@@ -54,6 +54,7 @@ class Barrier(Struct):
     rhs: Vector
     step: Vector
     damping: float = 0.0
+    distance: float = 0.0  # the worst violation at any start of this solve, in units
 
 
 @inline
@@ -74,13 +75,14 @@ def _gather_multipliers(barrier: Barrier) -> None:
 
 
 @kernel
-def start_barrier(barrier: Barrier) -> None:
-    """Choose slacks and duals with equal products, of the size of the cost of the iterate's violations."""
+def start_barrier(barrier: Barrier, price: float) -> None:
+    """Choose slacks and duals with equal products: `price` times the cost that the worst violation has in units."""
     rows, values, sides = barrier.rows, barrier.iterate.values, len(barrier.row)
-    distance = 1e-6 * barrier.iterate.level + 1e-100
+    distance = barrier.distance if price > 1.0 else 1e-6 * barrier.iterate.level + 1e-100
     for i in range(len(values)):
         distance = max(distance, max(values[i] - rows.upper[i], rows.lower[i] - values[i]) / rows.unit[i])
-    product, first_l1 = distance**2, 2 * sides - len(barrier.slack)
+    barrier.distance = distance
+    product, first_l1 = price * distance**2, 2 * sides - len(barrier.slack)
     for side in range(sides):
         row, margin = barrier.row[side], distance * barrier.unit[side]
         dual = product / max(barrier.limit[side] - barrier.sign[side] * values[row], margin)

@@ -65,3 +65,10 @@ def row_force(rows: Rows, out: Vector, i: int) -> None:
     """out = G[i], padded with zeros."""
     fill(out, 0.0)
     subtract_row(rows, i, -1.0, out)
+
+
+@kernel
+def row_reaction(rows: Rows, multipliers: Vector, out: Vector) -> None:
+    """out = −Gᵀ multipliers, padded with zeros."""
+    fill(out, 0.0)
+    subtract_rows(rows, multipliers, out)

@@ -20,6 +20,8 @@ from mpcsolve.solvers.gram import GramCache
 from mpcsolve.solvers.newton import Newton
 
 _CORRECTIONS = 20
+# The Gram matrix of a singular problem grows as the inverse of this, and so does its rounding error.
+_PROXIMAL = 1e-6
 # The search comes back to Python after so many multiplications, so that Ctrl-C works.
 _WORK_SLICE = 20_000_000
 
@@ -62,7 +64,7 @@ class ActiveSetRun(Run):
     ) -> None:
         m = problem.n_rows
         self._problem, self._iterate, self._tol, self._budget = problem, problem.iterate, tol, budget
-        self._newton = Newton(problem, backend, weights=operand(m))
+        self._newton = Newton(problem, backend, operand(m), _PROXIMAL)
         self._is_factored = self._newton.factor()
         self._gram = gram = GramCache(problem, self._newton, options.cache_bytes)
         variance = problem.program.rows.unit**2

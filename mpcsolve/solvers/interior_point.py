@@ -9,11 +9,13 @@ from mpcsolve.backends.contract import NewtonStepBackend
 from mpcsolve.kernels import interior_point as steps
 from mpcsolve.kernels.tiles import operand
 from mpcsolve.solvers.contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver, Status
+from mpcsolve.solvers.farkas import RayProjector
 from mpcsolve.solvers.newton import Newton
-from mpcsolve.solvers.polish import Polisher, Snapshot
+from mpcsolve.solvers.polish import Polisher, BestIterate
 
 _MAX_ITER = 100
 _DAMPING = 1e-13
+_PRICES = 1.0, 1e4, 1e8, 1e12, 1e18, 1e24
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,8 @@ class _InteriorPointRun(Run):
         self._problem, self._tol, self._max_iter, self._always_polish = problem, tol, max_iter, options.polish
         self._barrier = barrier = _workspace(problem)
         self._newton = Newton(problem, backend, barrier.row_weight)
-        self._polisher, self._best = Polisher(problem, backend, tol), Snapshot(problem)
+        self._polisher, self._best = Polisher(problem, backend, tol), BestIterate(problem)
+        self._projector = RayProjector(problem, self._newton)
         self._start_barrier = steps.start_barrier.bind(barrier)
         self._weigh_rows = steps.weigh_rows.bind(barrier)
         self._aim_at = steps.aim_at.bind(barrier)
@@ -51,43 +54,54 @@ class _InteriorPointRun(Run):
         self._take_step = steps.take_step.bind(barrier)
 
     def solve(self) -> Status:
-        problem, tol = self._problem, self._tol
         self.iterations = 0
-        if self._start() <= EXACT * tol:
+        if self._solve_unconstrained() <= EXACT * self._tol:
             return Status.SOLVED
-        self._start_barrier()
-        self._best.save()
-        error, mu = problem.check(), self._mean_product(0.0)
-        best, polish_at, polish_at_mu, stalls = math.inf, 100 * tol, 1e-16 * mu, 0
-
-        while self.iterations < self._max_iter and stalls < 15:
-            self.iterations += 1
-            length = self._predict_and_correct(mu, refine=stalls > 0 or error < 1e-3)
-            if not length > 0:
+        self._best.save(math.inf)
+        # Multipliers far above those of the starting point jam the method. Start again, with dearer violations.
+        for price in _PRICES:
+            self._barrier.damping = _DAMPING / price
+            self._start_barrier(price)
+            if status := self._follow_central_path(patience=2 if price < _PRICES[-1] else 10):
+                return status
+            if self._is_infeasible(LENIENCE * self._tol, thorough=True):
+                return Status.INFEASIBLE
+            if self.iterations == self._max_iter or self._best.error <= self._tol:
                 break
+        return self._conclude()
+
+    def _follow_central_path(self, patience: int) -> Status | None:
+        """Iterate until there is an answer, or `patience` steps in a row have been short."""
+        problem, iterate, tol = self._problem, self._problem.iterate, self._tol
+        error, mu = problem.check(), self._mean_product(0.0)
+        polish_at, polish_at_mu = 100 * tol if self._always_polish else 0.0, 1e-16 * mu
+        short_steps = stalls = 0
+        while self.iterations < self._max_iter and short_steps < patience and stalls < 8:
+            self.iterations += 1
+            length = self._predict_and_correct(mu, refine=error < 1e-3 or stalls > 0)
+            if not length > 0:
+                return None
             self._take_step(length)
             previous, error, mu = error, problem.check(), self._mean_product(0.0)
-            stalls = 0 if error < 0.9 * best or (length > 0.1 and mu > polish_at_mu) else stalls + 1
-            if error < best:
-                best = error
-                self._best.save()
-
             if error <= (EXACT * tol if self._always_polish else tol):
-                break
-            if (error <= polish_at and self._always_polish) or mu < polish_at_mu:
+                return Status.SOLVED
+            self._best.offer(error)
+
+            if error <= polish_at or mu < polish_at_mu:
                 if self._polisher.polish():
                     return Status.SOLVED
                 polish_at, polish_at_mu = min(polish_at, 0.01 * error), min(polish_at_mu, 1e-4 * mu)
-            if problem.iterate.primal_error > tol and (length < 0.5 or error > 0.5 * previous):
-                if self._is_infeasible(LENIENCE * tol):
-                    return Status.INFEASIBLE
-        return self._conclude()
+            is_slow = not error < 0.5 * previous
+            if is_slow and iterate.primal_error > tol and self._is_infeasible(LENIENCE * tol, thorough=False):
+                return Status.INFEASIBLE
+            short_steps = short_steps + 1 if length < 0.1 and error > previous and iterate.primal_error > tol else 0
+            stalls = stalls + 1 if not error < 0.9 * previous else 0
+        return None
 
-    def _start(self) -> float:
-        """Move to the unconstrained optimum, and return its error."""
+    def _solve_unconstrained(self) -> float:
+        """Move to the optimum without rows, and return its error."""
         iterate = self._problem.iterate
-        self._barrier.damping = _DAMPING
-        self._barrier.row_weight[:] = iterate.multipliers[:] = 0.0
+        self._barrier.row_weight[:] = iterate.multipliers[:] = self._barrier.multiplier_step[:] = 0.0
         if self._newton.factor():
             self._newton.solve(self._problem.program.rhs, iterate.point)
         else:
@@ -114,14 +128,18 @@ class _InteriorPointRun(Run):
             self._newton.solve(self._barrier.rhs, self._barrier.step)
         return self._complete_step()
 
-    def _is_infeasible(self, tolerance: float) -> bool:
+    def _is_infeasible(self, tolerance: float, thorough: bool) -> bool:
         """The multipliers of an infeasible problem run off along a certificate."""
+        if self._problem.iterate.primal_error == 0:
+            return False
         rays = self._barrier.multiplier_step, self._problem.iterate.multipliers
-        return any(self._problem.prove_infeasible(ray, tolerance) for ray in rays)
+        if any(self._problem.prove_infeasible(ray, tolerance) for ray in rays):
+            return True
+        return thorough and any(self._projector.proves_infeasible(ray, tolerance) for ray in rays)
 
     def _conclude(self) -> Status:
         """Make the most of the iterations that were taken."""
-        is_infeasible = self._problem.iterate.primal_error > 0 and self._is_infeasible(0.0)
+        is_infeasible = self._is_infeasible(0.0, thorough=True)
         error = self._best.restore()
         if (self._always_polish and self.iterations < self._max_iter and self._polisher.polish()) or error <= self._tol:
             return Status.SOLVED

@@ -20,14 +20,18 @@ class Newton:
     """A backend's system for the row weights in `weights`, which the caller changes in place.
 
     Regularisation is a proximal term about the current iterate. It shortens steps, and does not move the solution.
+    A problem that may be singular always gets at least `proximal`.
     """
 
-    def __init__(self, problem: QuadraticProgram, backend: NewtonStepBackend, weights: Array) -> None:
+    def __init__(
+        self, problem: QuadraticProgram, backend: NewtonStepBackend, weights: Array, proximal: float = _SMALLEST_PROXIMAL
+    ) -> None:
+        self.weights = weights
         n, size = problem.n_variables, problem.n_variables + problem.n_equalities
         self._system = backend.prepare(problem)
         self.solve = self._system.solve
         self._curvature = problem.program.inverse_unit[:n] ** 2
-        self._least_proximal = 0.0 if problem.is_definite else _SMALLEST_PROXIMAL
+        self._least_proximal = 0.0 if problem.is_definite else proximal
         self._proximal = 0.0
         self._work = work = Refinement(
             program=problem.program,
@@ -49,7 +53,7 @@ class Newton:
             if proximal != self._proximal:
                 np.multiply(self._curvature, proximal, out=self._work.regularization)
                 self._proximal = proximal
-            if self._system.factor(self._work.weights, self._work.regularization):
+            if self._system.factor(self.weights, self._work.regularization):
                 return True
             proximal = max(100 * proximal, _SMALLEST_PROXIMAL)
         return False

@@ -1,5 +1,7 @@
 """Turn a point near the solution into the exact solution, in time linear in the horizon."""
 
+import math
+
 from mpcsolve.backends.contract import NewtonStepBackend
 from mpcsolve.kernels.polish import Guess, guess_active_set, take_polishing_step
 from mpcsolve.kernels.tiles import operand
@@ -25,12 +27,12 @@ class Polisher:
         )
         self._newton = Newton(problem, backend, self._guess.weight)
         self._classify, self._take_step = guess_active_set.bind(self._guess), take_polishing_step.bind(self._guess)
-        self._best = Snapshot(problem)
+        self._best = BestIterate(problem)
 
     def polish(self) -> bool:
         """Return whether the iterate, which has just been checked, could be made a solution. If not, it is kept."""
-        self._best.save()
-        best, factorisations = self._tol, 0
+        self._best.save(self._tol)
+        factorisations = 0
         # The first guess weighs a row's multiplier against its distance from the limit. Later ones trust the step.
         caution = 1.0
         for _ in range(_STEPS):
@@ -44,21 +46,26 @@ class Polisher:
             error = self._problem.check()
             if error <= EXACT * self._tol:
                 return True
-            if error < best:
-                best = error
-                self._best.save()
+            self._best.offer(error)
         self._best.restore()
-        return best < self._tol
+        return self._best.error < self._tol
 
 
-class Snapshot:
-    """A saved copy of a problem's iterate."""
+class BestIterate:
+    """A copy of the best iterate so far."""
 
     def __init__(self, problem: QuadraticProgram) -> None:
         self._problem, self._iterate = problem, problem.iterate
+        self.error = math.inf
         self._point, self._multipliers = problem.iterate.point.copy(), problem.iterate.multipliers.copy()
 
-    def save(self) -> None:
+    def offer(self, error: float) -> None:
+        """Save the iterate if this error of it is the least so far."""
+        if error < self.error:
+            self.save(error)
+
+    def save(self, error: float) -> None:
+        self.error = error
         self._point[:], self._multipliers[:] = self._iterate.point, self._iterate.multipliers
 
     def restore(self) -> float:
