@@ -43,7 +43,7 @@ class Benchmark:
 
 
 def aircraft() -> Benchmark:
-    """The unstable pitch dynamics of the AFTI-16, following steps in angle of attack and pitch angle.
+    """The unstable pitch dynamics of the AFTI-16, pointing its nose up and down in level flight.
 
     The model is that of Kapasouris, Athans and Stein (1988), with the numbers of the ferreau/mpcBenchmarking
     collection. The weights and bounds are those of section 3.6.1 of Deng's thesis, "Fast Optimization Methods for Model
@@ -73,8 +73,9 @@ def aircraft() -> Benchmark:
         "x_max": [None, None, 15, None],
         "soft": 1000,
     }
-    x_ref = partial(_setpoint, [[0, 0, 0, 10], [0, 2, 0, -10], [0, 0, 0, 0]], 2.0)
-    return Benchmark(model, settings, x0=np.zeros(4), steps=120, x_ref=x_ref)
+    # The two angles are equal in level flight. Any other pair changes the speed, which these weights do not allow.
+    x_ref = partial(_setpoint, [[0, 2, 0, 2], [0, -2, 0, -2], [0, 2, 0, 2], [0, 0, 0, 0]], 1.0)
+    return Benchmark(model, settings, x0=np.array([0.0, -2.0, 0.0, -2.0]), steps=80, x_ref=x_ref)
 
 
 def linear_quadrotor() -> Benchmark:
@@ -137,7 +138,7 @@ def mass_chain(n: int = 6) -> Benchmark:
         "x_max": [4] * n + [None] * n,
     }
     return Benchmark(
-        model, settings, x0=np.concatenate([1.5 * np.sin(2.0 * np.arange(1, n + 1)), np.zeros(n)]), steps=60
+        model, settings, x0=np.concatenate([3.5 * np.sin(2.0 * np.arange(1, n + 1)), np.zeros(n)]), steps=50
     )
 
 
