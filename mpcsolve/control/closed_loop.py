@@ -40,8 +40,16 @@ class ClosedLoop:
         return float(self.stage_cost.sum())
 
     def plot(self, path: str | PathLike[str] | None = None) -> Figure:
-        """Draw states, inputs, references, bounds and solve time. With `path`, also save the figure there."""
-        raise NotImplementedError
+        """Draw states, inputs, references, bounds and solve time.
+
+        With `path`, the figure is saved there. Without, it is a pyplot figure, which `plt.show()` and notebooks show.
+        """
+        from mpcsolve.plotting import Signals, plot_closed_loop
+
+        model = self._model
+        states = Signals(model.state_names, self.x, self.x_ref, *self._x_limits)
+        inputs = Signals(model.input_names, self.u, self.u_ref, *self._u_limits)
+        return plot_closed_loop(self.t, "s" if model.dt else "samples", states, inputs, self.solve_time, path)
 
     def __repr__(self) -> str:
         microseconds = 1e6 * self.solve_time
