@@ -2,6 +2,7 @@
 
 from mpcsolve import backends, plants, solvers
 from mpcsolve.backends import NewtonStepBackend
+from mpcsolve.comparison import Comparison, compare
 from mpcsolve.control.closed_loop import ClosedLoop
 from mpcsolve.control.controller import MPCController
 from mpcsolve.control.solution import InfeasibleError, Solution, SolverError
@@ -13,6 +14,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ClosedLoop",
+    "Comparison",
     "InfeasibleError",
     "LinearConstraint",
     "LinearModel",
@@ -22,6 +24,7 @@ __all__ = [
     "SolverError",
     "Status",
     "backends",
+    "compare",
     "plants",
     "solvers",
 ]

@@ -1,0 +1,109 @@
+"""The result of a comparison."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.control.closed_loop import ClosedLoop
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_HEADER = "solver", "mean [us]", "median [us]", "worst [us]", "ratio", "input error", "failed"
+_FOOTER = "qpsolvers sets each problem up afresh; benchmarks/ in the repository drives the native interfaces."
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """One solver's results, in seconds. Failed steps count in the times; if no step was solved, the figures are NaN."""
+
+    label: str
+    times: Array = field(repr=False)  # (steps,); NaN if the solver was skipped
+    errors: Array = field(repr=False)  # (steps,): max |u₀ − exact u₀|; NaN where either is missing
+    solved: NDArray[np.bool_] = field(repr=False)  # (steps,)
+    note: str  # why the solver was skipped, or why it first failed
+    _baseline: float = field(kw_only=True, repr=False)
+
+    @property
+    def skipped(self) -> bool:
+        return bool(np.isnan(self.times).all())
+
+    @property
+    def failures(self) -> int:
+        """The number of steps at which the solver raised an exception or found no solution."""
+        return 0 if self.skipped else int(np.count_nonzero(~self.solved))
+
+    @property
+    def mean(self) -> float:
+        return float(self.times.mean()) if self.solved.any() else math.nan
+
+    @property
+    def median(self) -> float:
+        return float(np.median(self.times)) if self.solved.any() else math.nan
+
+    @property
+    def worst(self) -> float:
+        return float(self.times.max()) if self.solved.any() else math.nan
+
+    @property
+    def ratio(self) -> float:
+        """The mean time over that of mpcsolve."""
+        return self.mean / self._baseline
+
+    @property
+    def error(self) -> float:
+        """The largest of `errors`, in the units of the inputs."""
+        return float(np.fmax.reduce(self.errors))
+
+
+class Comparison(Mapping[str, Row]):
+    """A `Row` under "mpcsolve" and under each solver's name. `closed_loop` is the run that posed the problems."""
+
+    def __init__(self, rows: Mapping[str, Row], closed_loop: ClosedLoop, tol: float, notes: Sequence[str] = ()) -> None:
+        self._rows, self._notes = dict(rows), tuple(notes)
+        self.closed_loop, self.tol = closed_loop, tol
+
+    def __getitem__(self, name: str) -> Row:
+        return self._rows[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def plot(self, path: str | PathLike[str] | None = None) -> Figure:
+        """Draw each solver's time per step beside its error. `path` is as in `ClosedLoop.plot`."""
+        from mpcsolve.plotting import Timing, plot_comparison
+
+        def label(row: Row) -> str:
+            failed = f"\nfailed {row.failures} of {len(row.times)} steps" if row.failures else ""
+            return row.label + ("\nskipped" if row.skipped else failed)
+
+        timings = [Timing(label(row), row.median, row.mean, row.worst, row.error) for row in self.values()]
+        return plot_comparison(timings, path)
+
+    def __repr__(self) -> str:
+        cells = [_HEADER, *map(_cells, self.values())]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        table = ["  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]) for name, *rest in cells]
+        notes = [f"{row.label} {row.note}" for row in self.values() if row.note]
+        title = f"Time per step over {len(self.closed_loop.u)} steps, at tolerance {self.tol:g}"
+        return "\n".join([title, *table, *notes, *self._notes, _FOOTER])
+
+
+def _cells(row: Row) -> tuple[str, ...]:
+    def shown(value: float, form: str) -> str:
+        return "-" if math.isnan(value) else format(value, form)
+
+    times = (shown(1e6 * seconds, ".1f") for seconds in (row.mean, row.median, row.worst))
+    failed = "skipped" if row.skipped else str(row.failures)
+    return row.label, *times, shown(row.ratio, ".1f" if row.ratio >= 1 else ".2g"), shown(row.error, ".1e"), failed
