@@ -1,0 +1,119 @@
+"""The `mpcsolve` command: run one of the plants in closed loop, or compare solvers on it."""
+
+import argparse
+import sys
+from collections.abc import Callable, Sequence
+from typing import NoReturn
+
+import numpy as np
+
+from mpcsolve import ClosedLoop, Comparison, MPCController, SolverError, __version__, compare, plants
+from mpcsolve.control.strategies import BACKENDS, SOLVERS
+
+_PLANTS: dict[str, Callable[..., plants.Benchmark]] = {
+    "aircraft": plants.aircraft,
+    "linear_quadrotor": plants.linear_quadrotor,
+    "mass_chain": plants.mass_chain,
+}
+_OVERRIDES = "horizon", "solver", "backend", "tol"
+_FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Return the exit status: 0, or 1 if the run failed, or 2 if an argument is wrong."""
+    try:
+        _execute(_parser().parse_args(argv))
+    except SolverError as error:
+        return _report(_FAILED, str(error), *getattr(error, "__notes__", ()))
+    except ValueError as error:
+        return _report(_MISUSED, str(error))
+    except (OSError, MemoryError) as error:
+        return _report(_FAILED, str(error) or type(error).__name__)
+    except KeyboardInterrupt:
+        return _report(_INTERRUPTED, "interrupted")
+    return 0
+
+
+def _execute(args: argparse.Namespace) -> None:
+    if args.plot is not None:
+        from mpcsolve.plotting import check_image_path
+
+        check_image_path("--plot", args.plot)
+    benchmark = _benchmark(args.plant, args.masses)
+    overrides = {name: value for name in _OVERRIDES if (value := getattr(args, name)) is not None}
+    controller, steps = benchmark.controller(**overrides), args.steps or benchmark.steps
+    model = benchmark.model
+    heading = f"{args.plant}: {model.n_states} states, {model.n_inputs} inputs, horizon {controller.horizon}"
+
+    result: ClosedLoop | Comparison
+    if args.command == "run":
+        result = controller.simulate(benchmark.x0, steps, x_ref=benchmark.x_ref)
+        print(heading, _summary(controller, result), sep="\n")
+    else:
+        result = compare(controller, benchmark.x0, steps, args.solvers, x_ref=benchmark.x_ref)
+        print(heading, result, sep="\n")
+    if args.plot is not None:
+        try:
+            result.plot(args.plot)
+        except RuntimeError as error:  # a format that needs another program, as PGF needs LaTeX
+            raise OSError(f"could not save {args.plot}: {error}") from error
+        print(f"Saved {args.plot}")
+
+
+def _benchmark(plant: str, masses: int | None) -> plants.Benchmark:
+    if masses is None:
+        return _PLANTS[plant]()
+    if plant != "mass_chain":
+        raise ValueError(f"--masses applies only to mass_chain, got {plant}")
+    try:
+        return plants.mass_chain(masses)
+    except ValueError as error:
+        raise ValueError(f"argument --masses: {error}") from None
+
+
+def _summary(controller: MPCController, loop: ClosedLoop) -> str:
+    times = 1e6 * loop.solve_time
+    return (
+        f"steps       {len(loop.u)} ({loop.t[-1]:g} s), solved to tolerance {controller.tol:g}\n"
+        f"cost        {loop.cost:.6g}\n"
+        f"step time   {times.mean():.1f} us mean, {np.median(times):.1f} us median, {times.max():.1f} us worst\n"
+        f"iterations  {loop.iterations.mean():.1f} mean, {loop.iterations.max()} worst"
+    )
+
+
+def _report(status: int, *sentences: str) -> int:
+    print("mpcsolve: error:", *" ".join(sentences).split(), file=sys.stderr)
+    return status
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(message)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="mpcsolve", description="Model predictive control of plants from the literature.")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{run,compare}")
+    run = commands.add_parser("run", help="simulate a plant in closed loop")
+    comparison = commands.add_parser("compare", help="time other solvers on the same problems")
+    for each in parser, run, comparison:
+        each.add_argument("--version", action="version", version=f"mpcsolve {__version__}")
+    for command in run, comparison:
+        command.add_argument("plant", choices=_PLANTS)
+        command.add_argument("--masses", type=_count, metavar="N", help="the length of mass_chain")
+        command.add_argument("--steps", type=_count, metavar="N", help="samples to simulate")
+        command.add_argument("--horizon", type=_count, metavar="N", help="stages in each plan")
+        command.add_argument("--solver", choices=SOLVERS, help="mpcsolve's method")
+        command.add_argument("--backend", choices=BACKENDS, help="how it computes Newton steps")
+        command.add_argument("--tol", type=float, help="the tolerance of the optimality conditions")
+        command.add_argument("--plot", metavar="FILE", help="save a figure, such as a .png, .pdf or .svg file")
+    comparison.add_argument(
+        "--solvers", nargs="+", metavar="NAME", help="installed solvers of qpsolvers (default: osqp qpoases)"
+    )
+    return parser
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, got {text!r}")
+    return int(text)
