@@ -187,6 +187,6 @@ def _check_memory(formulation: Formulation, solver: Any, limit: float) -> None:
         needed += solver._cache_memory(sum(block.size for block in formulation.blocks))
     if needed > limit:
         raise ValueError(
-            f"horizon {formulation.horizon} with {formulation.model.n_states} states needs about {needed / 1e9:.3g} GB, "
-            f"above the memory_limit of {limit / 1e9:.3g} GB. Shorten the horizon or raise memory_limit."
+            f"horizon {formulation.horizon} with {formulation.model.n_states} states needs about {needed / 1e9:.3g} "
+            f"GB, above the memory_limit of {limit / 1e9:.3g} GB. Shorten the horizon or raise memory_limit."
         )

@@ -9,19 +9,29 @@ where φᵢ is convex and piecewise quadratic, with breakpoints at 0 and, for a 
 parked at a breakpoint or works within one segment. Rows whose value contradicts their breakpoint are admitted to the
 working set; the dual is minimised over it; a multiplier that reaches the end of its segment is parked.
 
-`search` can return early with an event, and resumes where it left off.
+`run_search` can return early with an event, and resumes where it left off.
 """
 
 import math
 
-from mpcsolve.kernels.cholesky import Cholesky, append, back_substitute, delete, forward_substitute
-from mpcsolve.kernels.dense import add_multiple, copy, fill
+from mpcsolve.kernels.cholesky import (
+    Cholesky,
+    append,
+    back_substitute,
+    delete,
+    drop_dependent,
+    factorise,
+    forward_substitute,
+)
+from mpcsolve.kernels.dense import add_multiple, copy, fill, magnitude, rank
 from mpcsolve.kernels.jit import inline, kernel, routine
 from mpcsolve.kernels.optimality import Iterate
 from mpcsolve.kernels.rows import Rows, evaluate_rows, subtract_row
 from mpcsolve.kernels.structs import Struct
+from mpcsolve.kernels.tiles import row_product
 from mpcsolve.kernels.views import Indices, Matrix, Vector
 
+FROM_GUESS, FROM_ITERATE, RESUME = range(3)
 UNCHANGED, CHANGED, NEEDS_COLUMN, PAUSED, RAY, FULL, EXHAUSTED = range(7)
 
 # A row depends on the working set when this little of its Gram diagonal is left.
@@ -37,7 +47,13 @@ class Search(Struct):
     slot: Indices  # where each row's column is in `gram`, or -1
     priority: Vector  # about 1/√Mᵢᵢ: turns a violation into the root of the cost of removing it
 
+    parameter: Vector  # the part of the right-hand side that changes at every solve
+    parameter_start: int
+    sensitivity: Matrix  # free = anchor_values + parameter @ sensitivity
+
     # One entry for each row.
+    anchor_values: Vector
+    guess: Vector
     floor: Vector  # a parked row is optimal while floor <= value <= ceiling
     ceiling: Vector
     base: Vector  # the values when the working multipliers are zero
@@ -57,12 +73,14 @@ class Search(Struct):
     queue: Indices  # the rows to admit
     head: int = 0
     tail: int = 0
+    start: int = FROM_GUESS
     guessing: int = 0  # whether the queue holds the starting guess, not violated rows
-    slack: float  # the share of a limit by which a row may be violated
+    slack: float = 0.0  # the share of a limit by which a row may be violated
     iterations: int = 0
-    max_iterations: int
+    max_iterations: int = 0
     work: int = 0  # multiplications so far
     pause_at: int = 0
+    work_slice: int = 0  # the first pause
 
 
 @inline
@@ -88,9 +106,9 @@ def _park(search: Search, row: int, y: float) -> None:
 
 
 @routine
-def _choose_segment(search: Search, row: int, heading: float) -> None:
-    """Describe, after the working rows, the segment that the row's multiplier enters when it moves this way."""
-    rows, at, y = search.rows, search.factor.size, search.iterate.multipliers[row]
+def _choose_segment(search: Search, row: int, heading: float, at: int) -> None:
+    """Describe, at this position, the segment that the row's multiplier enters when it moves this way."""
+    rows, y = search.rows, search.iterate.multipliers[row]
     side, threshold = math.copysign(1.0, y if y != 0.0 else heading), rows.soft_l1[row]
     aim, compliance, near, far = rows.upper[row] if side > 0.0 else rows.lower[row], 0.0, 0.0, threshold
     if abs(y) > threshold or (abs(y) == threshold and heading * side > 0.0):
@@ -102,6 +120,13 @@ def _choose_segment(search: Search, row: int, heading: float) -> None:
     search.least[at], search.most[at] = min(side * near, side * far), max(side * near, side * far)
 
 
+@inline
+def _reposition(search: Search, source: int, target: int) -> None:
+    search.member[target], search.aim[target] = search.member[source], search.aim[source]
+    search.least[target], search.most[target] = search.least[source], search.most[source]
+    search.compliance[target] = search.compliance[source]
+
+
 @routine
 def _release(search: Search, position: int, count: int) -> None:
     """Park a working row at its current multiplier. `count` includes a row that is being admitted."""
@@ -110,9 +135,7 @@ def _release(search: Search, position: int, count: int) -> None:
     search.work += 2 * search.factor.size * (search.factor.size - position)
     delete(search.factor, position)
     for i in range(position, count - 1):
-        search.member[i], search.aim[i] = search.member[i + 1], search.aim[i + 1]
-        search.least[i], search.most[i] = search.least[i + 1], search.most[i + 1]
-        search.compliance[i] = search.compliance[i + 1]
+        _reposition(search, i + 1, i)
 
 
 @routine
@@ -132,6 +155,18 @@ def _move(search: Search, count: int, length: float) -> int:
     return blocking
 
 
+@inline
+def _least_pivot(search: Search, row: int) -> float:
+    return _DEPENDENT * (abs(search.gram[search.slot[row], row]) + _DEPENDENT * search.rows.unit[row] ** 2)
+
+
+@inline
+def _enlist(search: Search, row: int) -> None:
+    """Take a row that is now in the factor out of `base`, and out of the search for violations."""
+    _count(search, row, 0.0)
+    search.floor[row], search.ceiling[row] = -math.inf, math.inf
+
+
 @routine
 def _try_append(search: Search, row: int) -> bool:
     """Add the row to the factor unless it depends on the working set. Leaves U⁻ᵀ m in `direction`."""
@@ -143,30 +178,52 @@ def _try_append(search: Search, row: int) -> bool:
     for i in range(size):
         pivot -= substituted[i] ** 2
     search.work += size * size
-    if not pivot > _DEPENDENT * (abs(column[row]) + _DEPENDENT * search.rows.unit[row] ** 2):
+    if not pivot > _least_pivot(search, row):
         return False
     append(search.factor, substituted, pivot)
-    _count(search, row, 0.0)
-    search.floor[row], search.ceiling[row] = -math.inf, math.inf
+    _enlist(search, row)
     return True
 
 
 @routine
-def _admit_guess(search: Search, row: int) -> None:
+def _list_guess(search: Search, row: int) -> None:
     y, rows = search.iterate.multipliers[row], search.rows
     if abs(y) >= rows.soft_l1[row] and rows.soft[row] == 0.0:
         _park(search, row, math.copysign(rows.soft_l1[row], y))
-        return
-    _choose_segment(search, row, y)
-    if not _try_append(search, row):
-        _park(search, row, 0.0)
+    else:
+        _choose_segment(search, row, y, search.factor.size)
+        search.factor.size += 1
+
+
+@routine
+def _admit_guesses(search: Search) -> None:
+    """Factor the listed rows all at once, which is several times quicker than appending them."""
+    factor, member, size = search.factor, search.member, search.factor.size
+    for i in range(size):
+        column, line, others = search.gram[search.slot[member[i]]], factor.U[i, i:size], member[i:]
+        for j in range(len(line)):
+            line[j] = column[others[j]]
+        line[0] += search.compliance[i]
+        search.direction[i] = _least_pivot(search, member[i])
+    factorise(factor, size, search.direction)
+    search.work += size**3 // 12
+    kept = 0
+    for i in range(size):
+        if factor.inverse_pivot[i] == 0.0:
+            _park(search, member[i], 0.0)
+        else:
+            _enlist(search, member[i])
+            _reposition(search, i, kept)
+            kept += 1
+    if kept < size:
+        drop_dependent(factor)
 
 
 @routine
 def _admit_violated(search: Search, row: int) -> bool:
     """Admit a row, in exchange for a working row if it depends on them. False if nothing can make way for it."""
     heading = 1.0 if search.iterate.values[row] > search.ceiling[row] else -1.0
-    _choose_segment(search, row, heading)
+    _choose_segment(search, row, heading, search.factor.size)
     while not _try_append(search, row):
         if search.head > 0:
             return True  # an exchange needs a dual minimum, which only the first of a batch finds
@@ -242,49 +299,70 @@ def _urgency(search: Search, row: int) -> float:
 @routine
 def _queue_violated(search: Search) -> None:
     """Queue the most violated row, then others that are nearly as violated."""
-    worst = 0.0  # starts at the rounding error of the values
+    noise = 0.0  # the rounding error of the values
     for i in range(search.factor.size):
         row = search.member[i]
-        worst += 1e-14 * abs(search.iterate.multipliers[row]) / search.priority[row]
-    noise, first = worst, -1
+        noise += 1e-14 * abs(search.iterate.multipliers[row]) / search.priority[row]
+    top = 0
     for row in range(len(search.base)):
-        if _urgency(search, row) > worst:
-            worst, first = _urgency(search, row), row
+        top = max(top, rank(max(_urgency(search, row), 0.0)))
     search.head = search.tail = search.guessing = 0
-    if first < 0:
+    worst, queue = magnitude(top), search.queue
+    if not worst > noise:
         return
-    search.queue[0], count = first, 1
-    threshold, room = max(noise, _BATCH_SHARE * worst), len(search.member) - 1 - search.factor.size
+    threshold, count, first = max(noise, _BATCH_SHARE * worst), 0, 0
     for row in range(len(search.base)):
-        if _urgency(search, row) > threshold and row != first and count < room:
-            search.queue[count] = row
+        if _urgency(search, row) > threshold:
+            queue[count] = row
+            first = count if _urgency(search, row) > _urgency(search, queue[first]) else first
             count += 1
-    search.tail = count
+    queue[0], queue[first] = queue[first], queue[0]
+    search.tail = min(count, max(1, len(search.member) - 1 - search.factor.size))
 
 
-@kernel
-def begin_search(search: Search, guess: Vector, applied: Vector) -> None:
-    """Start from the multipliers `guess`, at an iterate whose point includes the multipliers `applied`."""
-    rows, slack = search.rows, search.slack
-    evaluate_rows(rows, search.iterate.point, search.base)
-    for row in range(len(guess)):
+@routine
+def _begin(search: Search, start: int) -> None:
+    rows, slack, y = search.rows, search.slack, search.iterate.multipliers
+    if start == FROM_GUESS:
+        row_product(search.base, 1.0, search.parameter, search.sensitivity, 1.0, search.anchor_values)
+        copy(y, search.guess)
+        fill(search.applied, 0.0)
+        search.iterations = 0
+    else:
+        evaluate_rows(rows, search.iterate.point, search.base)
+        copy(search.applied, y)
+    copy(search.counted, search.applied)
+    for row in range(len(y)):
         search.floor[row] = rows.lower[row] - slack * abs(rows.lower[row])
         search.ceiling[row] = rows.upper[row] + slack * abs(rows.upper[row])
-    copy(search.applied, applied)
-    copy(search.counted, applied)
     count = 0
-    for row in range(len(guess)):
-        search.iterate.multipliers[row] = guess[row]
-        if guess[row] != 0.0:
+    for row in range(len(y)):
+        if y[row] != 0.0:
             search.queue[count] = row
             count += 1
     search.factor.size = search.head = search.work = 0
-    search.tail, search.guessing = count, 1
+    search.tail, search.guessing, search.start, search.pause_at = count, 1, start, search.work_slice
+
+
+@routine
+def _conclude(search: Search) -> int:
+    """Write the right-hand side of the step from the starting point to the iterate's residual."""
+    event, y, rhs = UNCHANGED, search.iterate.multipliers, search.iterate.residual
+    fill(rhs, 0.0)
+    if search.start == FROM_GUESS:
+        copy(rhs[search.parameter_start : search.parameter_start + len(search.parameter)], search.parameter)
+    for row in range(len(y)):
+        if y[row] != search.applied[row]:
+            event = CHANGED
+            subtract_row(search.rows, row, y[row] - search.applied[row], rhs)
+    return event
 
 
 @kernel
-def continue_search(search: Search) -> int:
-    """Run until an event. After CHANGED, the iterate's residual is the force of the change of multipliers."""
+def run_search(search: Search, start: int) -> int:
+    """Run until an event. The search starts at the anchor with the guess, at the iterate, or where it stopped."""
+    if start != RESUME:
+        _begin(search, start)
     while True:
         while search.head < search.tail:
             row = search.queue[search.head]
@@ -295,25 +373,18 @@ def continue_search(search: Search) -> int:
             if search.work > search.pause_at:
                 return PAUSED
             if search.guessing:
-                _admit_guess(search, row)
+                _list_guess(search, row)
             elif not _admit_violated(search, row):
                 search.head = search.tail
                 return RAY
             search.head += 1
+        if search.guessing:
+            _admit_guesses(search)
         _minimise(search)
         _update_values(search)
         _queue_violated(search)
         if search.tail == 0:
-            break
+            return _conclude(search)
         if search.iterations >= search.max_iterations:
             return EXHAUSTED
         search.iterations += 1
-
-    event, y = UNCHANGED, search.iterate.multipliers
-    for row in range(len(y)):
-        if y[row] != search.applied[row]:
-            if event == UNCHANGED:
-                event = CHANGED
-                fill(search.iterate.residual, 0.0)
-            subtract_row(search.rows, row, y[row] - search.applied[row], search.iterate.residual)
-    return event

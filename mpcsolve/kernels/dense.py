@@ -91,3 +91,12 @@ def largest_product(vector: Vector, scales: Vector) -> float:
     for i in range(len(vector)):
         top = max(top, rank(vector[i] * scales[i]))
     return magnitude(top)
+
+
+@inline
+def support(vector: Vector) -> int:
+    """The length without trailing zeros."""
+    length = 0
+    for i in range(len(vector)):
+        length = max(length, i + 1 if vector[i] != 0.0 else 0)
+    return length

@@ -30,6 +30,7 @@ class Program(Struct):
     rhs: Vector  # (H target − gradient, e)
     unit: Vector  # of each variable, then of each equality
     inverse_unit: Vector
+    revision: int = 0  # counts the changes to `rhs`, other than to the problem's parameter
 
 
 class Iterate(Struct):

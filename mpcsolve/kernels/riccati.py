@@ -10,7 +10,7 @@ create.
 
 import math
 
-from mpcsolve.kernels.dense import copy, largest, multiply
+from mpcsolve.kernels.dense import copy, fill, largest, multiply, support
 from mpcsolve.kernels.jit import inline, kernel, routine
 from mpcsolve.kernels.rows import Rows
 from mpcsolve.kernels.stages import Stages
@@ -128,8 +128,12 @@ def solve_riccati(work: RiccatiWork, rhs: Vector, out: Vector) -> None:
     h, shifted, half = work.scratch[0], work.scratch[1, :nx], work.scratch[2, :nu]
     has_defect = largest(rhs[n + nx :]) != 0.0
 
+    # Nothing is swept back from the stages past the last force, which in closed loop are most of them.
+    loaded = horizon if has_defect else min((support(rhs[:n]) + width - 1) // width, horizon)
+    fill(out[loaded * width : last], 0.0)
+    fill(out[n + loaded * nx :], 0.0)
     copy(costate[horizon], rhs[last:])
-    for k in range(horizon - 1, -1, -1):
+    for k in range(loaded - 1, -1, -1):
         p = costate[k + 1]
         if has_defect:
             row_product(shifted, 1.0, defect[k + 1], work.cost_to_go[k + 1], 1.0, p)

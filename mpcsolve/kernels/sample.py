@@ -51,6 +51,7 @@ def load_target(program: Program, stages: Stages, first: int, stage_count: int, 
             changed |= target[i] != source[i]
             target[i] = source[i]
         if changed:
+            program.revision += 1
             stage = first // width + k
             begin, end = stage * width, min((stage + 1) * width, len(program.target))
             at = stages.hessian_at[stage]

@@ -35,6 +35,11 @@ def operand(*shape: int) -> NDArray[np.float64]:
     return memory[start : start + size].reshape(padded)[..., : shape[-1]]
 
 
+def vectors(size: int, *names: str) -> dict[str, Any]:
+    """One `operand` of this size for each name, as keyword arguments for a `Struct`."""
+    return {name: operand(size) for name in names}
+
+
 class _Panel:
     """Emits the product for a fixed number of rows, as a loop over strips of columns."""
 

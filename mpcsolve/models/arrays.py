@@ -18,7 +18,7 @@ def as_array(name: str, value: Any, *, missing: float | None = None) -> Array:
     try:
         array = np.array(value.toarray() if sparse.issparse(value) else value)
         if array.dtype == object:
-            entries = [missing if entry is None else entry for entry in array.flat]
+            entries: list[Any] = [missing if entry is None else entry for entry in array.flat]
             if any(entry is None or isinstance(entry, str | bytes) for entry in entries):
                 raise TypeError
             array = np.array([float(entry) for entry in entries]).reshape(array.shape)
@@ -132,7 +132,7 @@ def as_penalties(prefix: str, soft: Any, soft_l1: Any, size: int) -> tuple[Array
 def as_count(name: str, value: Any) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 1 <= float(value) < math.inf or value % 1:
         raise ValueError(f"{name} must be a whole number of at least 1, got {reprlib.repr(value)}")
-    return math.floor(value)
+    return round(float(value))
 
 
 def as_positive(name: str, value: Any) -> float:

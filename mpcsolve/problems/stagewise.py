@@ -82,7 +82,7 @@ class StagewiseQP:
             coupled=operand(n + p),
             residual=operand(n + p),
         )
-        self.guess = operand(m)
+        self.guess, self.parameter = operand(m), slice(n, n + nx)
         self.certificate = Certificate(
             program=self.program,
             stages=self.stages,
@@ -94,7 +94,7 @@ class StagewiseQP:
         )
 
         # The loaders take a flat vector, and return False if it cannot be used; see `kernels.sample`.
-        self.load_state = load_state.bind(self.program.rhs[n : n + nx])
+        self.load_state = load_state.bind(self.program.rhs[self.parameter])
         self.load_state_target = load_target.bind(self.program, self.stages, width, horizon, nx)
         self.load_input_target = load_target.bind(self.program, self.stages, nx, horizon, width - nx)
         self.prove_infeasible = prove_infeasible.bind(self.certificate)
@@ -141,7 +141,7 @@ def memory_needed(horizon: int, n_states: int, n_inputs: int, blocks: Sequence[R
     """An upper estimate, in bytes, for the problem with three Riccati factorisations and all solvers' vectors."""
     nx, nu, width = n_states, n_inputs, n_states + n_inputs
     per_stage = 3 * (nx * (nx + 3) + 2 * (nu + 3) * (width + 3)) + 40 * (width + nx)
-    per_rows = [70 * len(block.kept) + 4 * int(np.count_nonzero(block.matrix[block.kept])) for block in blocks]
+    per_rows = [(72 + nx) * len(block.kept) + 4 * int(np.count_nonzero(block.matrix[block.kept])) for block in blocks]
     rows = sum((block.stages.stop - block.stages.start) * size for block, size in zip(blocks, per_rows, strict=True))
     return 8.0 * (horizon * per_stage + rows)
 

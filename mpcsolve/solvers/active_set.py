@@ -1,7 +1,7 @@
 """A warm-started dual active-set method that factors the Newton system once, in `fit`.
 
 It starts from the unconstrained optimum, searches for the multipliers on the Gram matrix of the rows, and recovers
-the trajectory with one more solve. The search is of the kind of Goldfarb and Idnani's; see `kernels.active_set`.
+the trajectory with one Newton solve. The search is of the kind of Goldfarb and Idnani's; see `kernels.active_set`.
 """
 
 import math
@@ -9,16 +9,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpcsolve.backends.contract import NewtonStepBackend
+from mpcsolve.backends.contract import Array, NewtonStepBackend
 from mpcsolve.kernels import active_set as events
-from mpcsolve.kernels.active_set import CHANGED, Search, begin_search, continue_search
+from mpcsolve.kernels.active_set import CHANGED, FROM_GUESS, FROM_ITERATE, RESUME, UNCHANGED, Search, run_search
 from mpcsolve.kernels.cholesky import Cholesky
 from mpcsolve.kernels.dense import accumulate
-from mpcsolve.kernels.tiles import operand
+from mpcsolve.kernels.tiles import operand, vectors
 from mpcsolve.solvers.contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver, Status
-from mpcsolve.solvers.gram import GramCache
+from mpcsolve.solvers.gram import Anchor, GramCache
 from mpcsolve.solvers.newton import Newton
 
+_SOLVED = Status.SOLVED  # looking a member up takes as long as a small kernel
 _CORRECTIONS = 20
 # The Gram matrix of a singular problem grows as the inverse of this, and so does its rounding error.
 _PROXIMAL = 1e-6
@@ -63,55 +64,76 @@ class ActiveSetRun(Run):
         budget: float = math.inf,
     ) -> None:
         m = problem.n_rows
-        self._problem, self._iterate, self._tol, self._budget = problem, problem.iterate, tol, budget
+        self._problem, self._tol, self._exact, self._budget = problem, tol, EXACT * tol, budget
         self._newton = Newton(problem, backend, operand(m), _PROXIMAL)
         self._is_factored = self._newton.factor()
         self._gram = gram = GramCache(problem, self._newton, options.cache_bytes)
         variance = problem.program.rows.unit**2
-        capacity = min(gram.size - 1, (3 * budget) ** (1 / 3))
+        capacity = min(gram.size - 1, (12 * budget) ** (1 / 3))
         if gram.size == m and self._is_factored:
             for row in range(m):
                 gram.compute(row, keep=gram.slot[:0])
             variance = np.fmax(gram.columns.diagonal(), 1e-12 * variance)
-            capacity = min(m, (3 * budget) ** (1 / 3))
-        self._search = _workspace(problem, gram, int(capacity), variance, EXACT * tol, max_iter or 100 + 10 * m)
-        self._state, self._slice = self._search.memory, int(min(budget, _WORK_SLICE))
+            capacity = min(m, (12 * budget) ** (1 / 3))
+        self._anchor = anchor = Anchor(problem, self._newton)
+        if self._is_factored:
+            anchor.compute_sensitivity()
+        self._search = search = _workspace(problem, gram, anchor, int(capacity), variance)
+        search.slack, search.max_iterations = EXACT * tol, max_iter or 100 + 10 * m
+        search.work_slice = int(min(budget, _WORK_SLICE))
+        self._state, self._program = search.memory, problem.program.memory
 
-        iterate, self._step = problem.iterate, operand(problem.n_variables + problem.n_equalities)
-        self._begin_from_guess = begin_search.bind(self._search, problem.guess, operand(m))
-        self._begin_from_iterate = begin_search.bind(self._search, iterate.multipliers, iterate.multipliers)
-        self._continue = continue_search.bind(self._search)
-        self._add_step = accumulate.bind(iterate.point, self._step)
+        self._point, self._residual = problem.iterate.point, problem.iterate.residual
+        self._step = operand(problem.n_variables + problem.n_equalities)
+        self._run_search, self._add = run_search.bind(search), accumulate.bind(self._point)
 
     def solve(self) -> Status:
-        problem, iterate, state = self._problem, self._iterate, self._state
-        state.iterations = self.iterations = 0
+        anchor = self._anchor
         if not self._is_factored:
+            self._point[:] = self._problem.iterate.multipliers[:] = 0.0
             return self._fail(Status.NUMERICAL_ERROR, "The backend could not factor the unconstrained problem.")
-        self._newton.solve(problem.program.rhs, iterate.point)
-        self._begin_from_guess()
-        previous = math.inf
-        for remaining in range(_CORRECTIONS, -1, -1):
-            state.pause_at = self._slice
-            while (event := self._continue()) > CHANGED:
-                if failure := self._handle(event):
-                    return failure
-            self.iterations = state.iterations
-            if event == CHANGED:
-                self._newton.solve(iterate.residual, self._step)
-                self._add_step()
+        if anchor.revision != self._program.revision:
+            anchor.update()
+        event = self._run_search(FROM_GUESS)
+        if event > CHANGED and (failure := self._finish_search(event)):
+            return failure
+        self.iterations = self._state.iterations
+        self._newton.solve(self._residual, self._point)
+        if not anchor.is_zero:
+            self._add(anchor.point)
+        error = self._problem.check()
+        return _SOLVED if error <= self._exact else self._correct(error)
 
-            error = problem.check()
-            if error <= EXACT * self._tol or not (remaining and error < 0.5 * previous):
+    def _correct(self, error: float) -> Status:
+        """Rounding or regularisation has left a residual: solve for it, and let the multipliers follow."""
+        for _ in range(_CORRECTIONS):
+            self._take_step()
+            event = self._run_search(FROM_ITERATE)
+            if event > CHANGED and (failure := self._finish_search(event)):
+                return failure
+            if event != UNCHANGED:
+                self._take_step()
+            previous, error = error, self._problem.check()
+            if error <= self._exact or not error < 0.5 * previous:
                 break
-            # Rounding or regularisation has left a residual: solve for it, and let the multipliers follow.
-            previous = error
-            self._newton.solve(iterate.residual, self._step)
-            self._add_step()
-            self._begin_from_iterate()
+        self.iterations = self._state.iterations
         if error <= self._tol:
             return Status.SOLVED
         return self._fail(Status.NUMERICAL_ERROR, "The active rows are too nearly dependent for this method.")
+
+    def _take_step(self) -> None:
+        self._newton.solve(self._residual, self._step)
+        self._add(self._step)
+
+    def _finish_search(self, event: int) -> Status | None:
+        """Serve the search until it ends. Return the status of a failure."""
+        if self._search.start == FROM_GUESS:  # the iterate is still the last solve's, and a failure would report it
+            self._newton.solve(self._problem.program.rhs, self._point)
+        while event > CHANGED:
+            if failure := self._handle(event):
+                return failure
+            event = self._run_search(RESUME)
+        return None
 
     def _handle(self, event: int) -> Status | None:
         """Give the search what it stopped for, or return the status that ends the solve."""
@@ -128,7 +150,7 @@ class ActiveSetRun(Run):
         elif event == events.EXHAUSTED or search.work > self._budget:
             return self._fail(Status.MAX_ITER, "The working set did not settle within max_iter iterations.")
         else:
-            search.pause_at = int(min(search.work + self._slice, self._budget))
+            search.pause_at = int(min(search.work + search.work_slice, self._budget))
         return None
 
     def _fail(self, status: Status, cause: str) -> Status:
@@ -136,9 +158,7 @@ class ActiveSetRun(Run):
         return status
 
 
-def _workspace(
-    problem: QuadraticProgram, gram: GramCache, capacity: int, variance: np.ndarray, slack: float, max_iterations: int
-) -> Search:
+def _workspace(problem: QuadraticProgram, gram: GramCache, anchor: Anchor, capacity: int, variance: Array) -> Search:
     m, room = problem.n_rows, capacity + 1
     return Search(
         rows=problem.program.rows,
@@ -149,8 +169,11 @@ def _workspace(
         factor=Cholesky(U=operand(room, room), inverse_pivot=operand(room)),
         member=np.full(room, 0),
         queue=np.full(m, 0),
-        slack=slack,
-        max_iterations=max_iterations,
-        **{name: operand(m) for name in ("floor", "ceiling", "base", "counted", "applied", "ray")},
-        **{name: operand(room) for name in ("least", "most", "aim", "compliance", "direction")},
+        parameter=problem.program.rhs[problem.parameter],
+        parameter_start=problem.parameter.start,
+        sensitivity=anchor.sensitivity,
+        anchor_values=anchor.values,
+        guess=problem.guess,
+        **vectors(m, "floor", "ceiling", "base", "counted", "applied", "ray"),
+        **vectors(room, "least", "most", "aim", "compliance", "direction"),
     )

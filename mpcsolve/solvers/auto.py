@@ -7,6 +7,7 @@ from mpcsolve.solvers.active_set import ActiveSet, ActiveSetRun
 from mpcsolve.solvers.contract import QuadraticProgram, Run, Solver, Status
 from mpcsolve.solvers.interior_point import InteriorPoint
 
+_SOLVED = Status.SOLVED
 _TYPICAL_ITERATIONS = 12
 
 
@@ -39,7 +40,7 @@ class _AutoRun(Run):
         first, second = self._first, self._second
         status = first.solve()
         self.iterations, self.method = first.iterations, first.method
-        if status is not Status.SOLVED and status is not Status.INFEASIBLE:
+        if status is not _SOLVED and status is not Status.INFEASIBLE:
             status = second.solve()
             self.iterations += second.iterations
             self.method, self.advice = second.method, second.advice

@@ -32,6 +32,7 @@ class QuadraticProgram(Problem, Protocol):
     program: Program
     iterate: Iterate  # the solvers work on this in place
     guess: Array  # the multipliers to warm-start from
+    parameter: slice  # the few entries of the right-hand side that change at every solve
     is_definite: bool  # whether H is known to be definite on the null space of E
     factor_work: int  # about how many multiplications one factorisation takes
     solve_work: int

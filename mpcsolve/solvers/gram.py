@@ -1,4 +1,4 @@
-"""Columns of the Gram matrix G K⁻¹ Gᵀ, each of which is one Newton solve."""
+"""How the rows respond to multipliers and to the problem's parameter. Each response is one Newton solve."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from mpcsolve.solvers.newton import Newton
 
 
 class GramCache:
-    """Holds all the columns if they fit in `memory` bytes, and otherwise the most recently computed ones."""
+    """Columns of G K⁻¹ Gᵀ: all of them if they fit in `memory` bytes, and otherwise the most recently computed."""
 
     def __init__(self, problem: QuadraticProgram, newton: Newton, memory: float) -> None:
         m, rows = problem.n_rows, problem.program.rows
@@ -32,3 +32,33 @@ class GramCache:
         self._newton.solve(self._rhs, self._response)
         self._evaluate(self.columns[slot])
         self._owner[slot], self.slot[row] = row, slot
+
+
+class Anchor:
+    """The unconstrained optimum with the parameter at zero, its row `values`, and their `sensitivity` to the parameter.
+
+    With these, a search can start without a Newton solve for as long as the references stay the same.
+    """
+
+    def __init__(self, problem: QuadraticProgram, newton: Newton) -> None:
+        self._program, self._parameter, self._newton = problem.program, problem.parameter, newton
+        self._rhs, self.point = (operand(problem.n_variables + problem.n_equalities) for _ in range(2))
+        self.values = operand(problem.n_rows)
+        self.sensitivity = operand(len(self._rhs[self._parameter]), problem.n_rows)
+        self._evaluate = row_values.bind(problem.program.rows, self.point)
+        self.revision, self.is_zero = -1, True
+
+    def compute_sensitivity(self) -> None:
+        for entry, line in enumerate(self.sensitivity, self._parameter.start):
+            self._rhs[:], self._rhs[entry] = 0.0, 1.0
+            self._newton.solve(self._rhs, self.point)
+            self._evaluate(line)
+        self.update()
+        self.is_zero = not self.point.any()
+
+    def update(self) -> None:
+        """Follow the problem's right-hand side."""
+        self._rhs[:], self._rhs[self._parameter] = self._program.rhs, 0.0
+        self._newton.solve(self._rhs, self.point)
+        self._evaluate(self.values)
+        self.revision, self.is_zero = self._program.revision, False

@@ -7,11 +7,11 @@ import numpy as np
 
 from mpcsolve.backends.contract import NewtonStepBackend
 from mpcsolve.kernels import interior_point as steps
-from mpcsolve.kernels.tiles import operand
+from mpcsolve.kernels.tiles import operand, vectors
 from mpcsolve.solvers.contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver, Status
 from mpcsolve.solvers.farkas import RayProjector
 from mpcsolve.solvers.newton import Newton
-from mpcsolve.solvers.polish import Polisher, BestIterate
+from mpcsolve.solvers.polish import BestIterate, Polisher
 
 _MAX_ITER = 100
 _DAMPING = 1e-13
@@ -175,7 +175,7 @@ def _workspace(problem: QuadraticProgram) -> steps.Barrier:
         compliance=np.divide(1.0, rows.soft[row], out=np.zeros(sides), where=rows.soft[row] > 0),
         rhs=operand(size),
         step=operand(size),
-        **{name: operand(sides) for name in ("mismatch", "weight", "shift")},
-        **{name: operand(pairs) for name in ("slack", "dual", "slack_step", "dual_step", "surplus")},
-        **{name: operand(problem.n_rows) for name in ("row_weight", "row_work", "multiplier_step")},
+        **vectors(sides, "mismatch", "weight", "shift"),
+        **vectors(pairs, "slack", "dual", "slack_step", "dual_step", "surplus"),
+        **vectors(problem.n_rows, "row_weight", "row_work", "multiplier_step"),
     )

@@ -24,7 +24,11 @@ class Newton:
     """
 
     def __init__(
-        self, problem: QuadraticProgram, backend: NewtonStepBackend, weights: Array, proximal: float = _SMALLEST_PROXIMAL
+        self,
+        problem: QuadraticProgram,
+        backend: NewtonStepBackend,
+        weights: Array,
+        proximal: float = _SMALLEST_PROXIMAL,
     ) -> None:
         self.weights = weights
         n, size = problem.n_variables, problem.n_variables + problem.n_equalities

@@ -4,7 +4,7 @@ import math
 
 from mpcsolve.backends.contract import NewtonStepBackend
 from mpcsolve.kernels.polish import Guess, guess_active_set, take_polishing_step
-from mpcsolve.kernels.tiles import operand
+from mpcsolve.kernels.tiles import operand, vectors
 from mpcsolve.solvers.contract import EXACT, QuadraticProgram
 from mpcsolve.solvers.newton import Newton
 
@@ -23,7 +23,7 @@ class Polisher:
             iterate=problem.iterate,
             rhs=operand(size),
             step=operand(size),
-            **{name: operand(problem.n_rows) for name in ("weight", "force", "least", "most", "change")},
+            **vectors(problem.n_rows, "weight", "force", "least", "most", "change"),
         )
         self._newton = Newton(problem, backend, self._guess.weight)
         self._classify, self._take_step = guess_active_set.bind(self._guess), take_polishing_step.bind(self._guess)
