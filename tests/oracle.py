@@ -115,4 +115,6 @@ class Oracle:
             settings,
         ).solve()
         z, split = np.array(result.x)[: self.n] + target, (self.N + 1) * self.nx
-        return Answer(str(result.status), result.obj_val, z[:split].reshape(-1, self.nx), z[split:].reshape(-1, self.nu))
+        return Answer(
+            str(result.status), result.obj_val, z[:split].reshape(-1, self.nx), z[split:].reshape(-1, self.nu)
+        )
