@@ -24,7 +24,7 @@ def random_stagewise(seed, horizon, nx, nu):
         block(np.pad(0.1 * rng.normal(size=(1, nx)), ((0, 0), (0, nu))), range(horizon, horizon + 1)),
     ]
     n = horizon * width + nx
-    offset, gradient = 0.1 * rng.normal(size=(horizon, nx)), rng.normal(size=n)
+    offset, gradient = 0.1 * rng.normal(size=(horizon, nx)), 3 * rng.normal(size=n)
     problem = StagewiseQP(dynamics, hessians, np.arange(horizon + 1), blocks, offset, gradient)
 
     stage = np.eye(horizon + 1)

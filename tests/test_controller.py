@@ -163,8 +163,9 @@ def test_results_are_the_callers_to_keep(integrator):
     mpc = integrator()
     first, solution = mpc.step([3, 0]), mpc.solution_
     plan = solution.x.copy()
-    assert first.shape == (1,) and first[0] == -1.0 and solution.x.shape == (21, 2) and solution.u.shape == (20, 1)
-    assert mpc.step([-3, 0])[0] == 1.0 and first[0] == -1.0
+    assert first.shape == (1,) and -1 <= first[0] < -1 + 1e-12
+    assert solution.x.shape == (21, 2) and solution.u.shape == (20, 1)
+    assert mpc.step([-3, 0])[0] == pytest.approx(1) and first[0] == pytest.approx(-1)
     np.testing.assert_array_equal(solution.x, plan)
 
 

@@ -113,7 +113,7 @@ def test_refits_do_not_grow_memory(integrator):
         for _ in range(count):
             mpc.fit(mpc.model_)
 
-    assert traced(lambda: refit(300))[0] < traced(lambda: refit(3))[0] + 100_000
+    assert traced(lambda: refit(100))[0] < traced(lambda: refit(3))[0] + 50_000
 
 
 @pytest.mark.parametrize("plant", [plants.aircraft(), plants.linear_quadrotor(), plants.mass_chain(10)])

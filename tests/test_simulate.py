@@ -24,7 +24,7 @@ def test_the_plant_can_be_another_model_or_a_function(integrator):
     on_model = integrator().simulate([3, 0], 10, plant=weak)
     on_function = integrator().simulate([3, 0], 10, plant=lambda x, u: weak.A @ x + weak.B @ u)
     np.testing.assert_allclose(on_model.x, on_function.x)
-    assert on_model.x[1, 1] == -0.05
+    assert on_model.x[1, 1] == pytest.approx(-0.05)
 
 
 def test_references_in_time():

@@ -18,7 +18,12 @@ class Exact:
     """A separate, polished interior-point solve on the sparse LU backend, at the first tolerance that it can meet."""
 
     def __init__(self, params: Mapping[str, Any], model: LinearModel) -> None:
-        self._params = {**params, "solver": InteriorPoint(polish=True), "backend": "sparse_lu", "max_iter": None}
+        self._params: dict[str, Any] = {
+            **params,
+            "solver": InteriorPoint(polish=True),
+            "backend": "sparse_lu",
+            "max_iter": None,
+        }
         self._model = model
         self._tolerances = sorted({min(params["tol"], _TOLERANCES[0]), *_TOLERANCES})
         self._controllers: dict[float, MPCController] = {}
