@@ -14,3 +14,7 @@ def integrator():
         return MPCController(**params).fit(model or LinearModel(A, B, dt=0.1))
 
     return build
+
+
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="check every step of the largest closed loops too")

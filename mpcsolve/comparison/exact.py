@@ -33,7 +33,7 @@ class Exact:
         """The optimal u₀, or NaN if no tolerance can be met."""
         for tol in self._tolerances:
             if tol not in self._controllers:
-                self._controllers[tol] = MPCController(**self._params | {"tol": tol}).fit(self._model)
+                self._controllers[tol] = MPCController(**self._params).set_params(tol=tol).fit(self._model)
             solution = self._controllers[tol].solve(x, x_ref=x_ref, u_ref=u_ref)
             if solution.status is Status.SOLVED:
                 self._loosest = max(self._loosest, tol)
