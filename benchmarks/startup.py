@@ -1,4 +1,4 @@
-"""Time new processes from `import mpcsolve` to the aircraft's first input, with an empty kernel cache and a full one."""
+"""Time new processes from `import mpcsolve` to the first input, with an empty kernel cache and with a full one."""
 
 import os
 import statistics
