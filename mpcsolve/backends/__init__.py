@@ -1,7 +1,20 @@
 """Ways to compute a Newton step. Any of them works under any solver."""
 
 from mpcsolve.backends.contract import NewtonStepBackend, NewtonSystem, Problem, StageProblem
+from mpcsolve.backends.cyclic_reduction import CyclicReduction
+from mpcsolve.backends.parallel_riccati import ParallelRiccati
 from mpcsolve.backends.riccati import Riccati
 from mpcsolve.backends.sparse_lu import SparseLU
+from mpcsolve.backends.tree_reduction import TreeReduction
 
-__all__ = ["NewtonStepBackend", "NewtonSystem", "Problem", "Riccati", "SparseLU", "StageProblem"]
+__all__ = [
+    "CyclicReduction",
+    "NewtonStepBackend",
+    "NewtonSystem",
+    "ParallelRiccati",
+    "Problem",
+    "Riccati",
+    "SparseLU",
+    "StageProblem",
+    "TreeReduction",
+]

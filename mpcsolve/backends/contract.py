@@ -58,6 +58,9 @@ class StageProblem(Problem, Protocol):
 class NewtonSystem(ABC):
     """One problem's Newton system, with the workspace to factor it."""
 
+    # Set this if `solve` is only approximate. The solvers then refine every step, not just those near the solution.
+    needs_refinement: bool = False
+
     @abstractmethod
     def factor(self, weights: Array, regularization: Array) -> bool:
         """Factor for one weight per row and one regularisation per variable. Return False on a breakdown."""
@@ -73,3 +76,7 @@ class NewtonStepBackend(ABC):
     @abstractmethod
     def prepare(self, problem: Problem) -> NewtonSystem:
         """Allocate and compile all that the system will need. One problem may be prepared more than once."""
+
+    def _extra_memory(self, horizon: int, nx: int, nu: int) -> float:
+        """The bytes of one system, beyond those that the Riccati recursion would take."""
+        return 0.0

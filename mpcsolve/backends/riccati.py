@@ -7,11 +7,9 @@ paper on the parallel Riccati factorisation.
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from mpcsolve.backends.contract import Array, NewtonStepBackend, NewtonSystem, Problem
-from mpcsolve.kernels.riccati import RiccatiWork, factor_riccati, solve_riccati
-from mpcsolve.kernels.tiles import operand
+from mpcsolve.backends.workspaces import chain_of, scratch
+from mpcsolve.kernels.riccati import VECTORS, RiccatiWork, factor_riccati, solve_riccati
 
 
 @dataclass(frozen=True)
@@ -24,24 +22,8 @@ class Riccati(NewtonStepBackend):
 
 class _System(NewtonSystem):
     def __init__(self, problem: Any) -> None:
-        horizon, nx, nu, rows = problem.horizon, problem.n_states, problem.n_inputs, problem.program.rows
-        width = nx + nu
-        general = rows.n_bounds + np.flatnonzero(np.diff(rows.start[rows.n_bounds :]))
-        stage = rows.column[rows.start[general]] // width
-        order = np.argsort(stage, kind="stable")
-        work = RiccatiWork(
-            stages=problem.stages,
-            rows=rows,
-            general_rows=general[order],
-            general_start=np.searchsorted(stage[order], np.arange(horizon + 2)),
-            cost_to_go=operand(horizon + 1, nx, nx),
-            backward=operand(horizon, nu, width),
-            forward=operand(horizon, width, nu),
-            diagonal=operand(problem.n_variables),
-            PF=operand(nx, width),
-            M=operand(width, width),
-            scratch=operand(3, width),
-        )
+        chain = chain_of(problem.stages, problem.program.rows)
+        work = RiccatiWork(chain=chain, scratch=scratch(VECTORS + 1, problem.n_states + problem.n_inputs))
         self._factor, self._solve = factor_riccati.bind(work), solve_riccati.bind(work)
 
     def factor(self, weights: Array, regularization: Array) -> bool:

@@ -47,6 +47,14 @@ def add_multiple(out: Vector, factor: float, vector: Vector) -> None:
         out[i] += factor * vector[i]
 
 
+@inline
+def dot(a: Vector, b: Vector) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
 @kernel
 def accumulate(out: Vector, vector: Vector) -> None:
     add_multiple(out, 1.0, vector)

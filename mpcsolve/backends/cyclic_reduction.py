@@ -1,0 +1,59 @@
+"""Cyclic reduction: section IV of Soudbakhsh and Annaswamy, "Parallelized Model Predictive Control".
+
+The paper reduces the odd and the even blocks at every level, which takes O(N log N) work and memory. Here one half is
+reduced (32) and the other follows by substitution: the same ⌈log₂ N⌉ levels in O(N), and a Cholesky factorisation.
+
+The method inverts the stage Hessians, which semidefinite weights make singular, and it squares their condition. So small
+pivots are raised, and the solvers refine every step.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpcsolve.backends.contract import NewtonSystem
+from mpcsolve.backends.partition import ParallelBackend
+from mpcsolve.backends.threads import ThreadedSystem, board_for
+from mpcsolve.backends.workspaces import blocks_of, curvature, scratch
+from mpcsolve.kernels.cyclic_reduction import CyclicReductionWork, run_cyclic_reduction
+from mpcsolve.kernels.tiles import operand
+
+# The least pivots of Z and of Γ, in natural units.
+_PRIMAL_FLOOR, _DUAL_FLOOR = 1e-7, 1e-16
+
+
+@dataclass(frozen=True)
+class CyclicReduction(ParallelBackend):
+    """Eliminates states and inputs, and then the multipliers within segments of the horizon, side by side."""
+
+    def prepare(self, problem: Any) -> NewtonSystem:
+        horizon, nx, width = problem.horizon, problem.n_states, problem.n_states + problem.n_inputs
+        partition = self._partition(horizon, width)
+        left, right, n_leaves = partition.first.copy(), partition.stop.copy(), partition.level_sizes[0]
+        for segment in range(n_leaves, len(left)):
+            left[segment], right[segment] = left[left[segment]], right[right[segment] - 1]
+        work = CyclicReductionWork(
+            board=board_for(partition.level_sizes),
+            blocks=blocks_of(problem.stages, problem.program.rows),
+            n_leaves=n_leaves,
+            first=partition.first,
+            stop=partition.stop,
+            left=left,
+            right=right,
+            primal_floor=_PRIMAL_FLOOR * curvature(problem),
+            dual_floor=_DUAL_FLOOR * np.reciprocal(curvature(problem)[:nx]),
+            stage_factors=operand(horizon + 1, width, 2 * nx + width),
+            multiplier_factors=operand(horizon + 1, nx, 3 * nx),
+            links=operand(len(left), 2 * nx, 2 * nx),
+            forces=operand(len(left), 2 * nx),
+            scratch=scratch(2 * partition.threads, max(2 * nx, width)),
+        )
+        system = ThreadedSystem(work.board, run_cyclic_reduction.bind(work), partition.threads)
+        system.needs_refinement = True
+        return system
+
+    def _extra_memory(self, horizon: int, nx: int, nu: int) -> float:
+        width = nx + nu
+        squares = self._most_segments(horizon, width) + 2 * self._threads(horizon, width)
+        return 8.0 * ((horizon + 1) * nx * (3 * nx + 2 * width + 3) + squares * (nx + width + 3) ** 2)

@@ -1,0 +1,61 @@
+"""The workspace of the two backends that reduce a horizon to a shorter one; see `kernels.segments`."""
+
+from typing import Any
+
+import numpy as np
+
+from mpcsolve.backends.partition import Partition
+from mpcsolve.backends.threads import board_for
+from mpcsolve.backends.workspaces import chain_of, curvature, scratch
+from mpcsolve.kernels.rows import Rows
+from mpcsolve.kernels.segments import SCRATCH_SIZE, Tree
+from mpcsolve.kernels.stages import Stages
+from mpcsolve.kernels.tiles import operand, vectors
+
+# The provisional terminal cost, as a share of each state's curvature. Digits are lost in proportion to how far it is
+# from the true cost-to-go, either way.
+_PROVISIONAL = 1e-2
+
+
+def tree_for(problem: Any, partition: Partition) -> Tree:
+    nx, count = problem.n_states, len(partition.first)
+    is_last = np.isin(np.arange(count), np.cumsum(partition.level_sizes) - 1).astype(np.int64)
+    provisional = operand(nx, nx)
+    np.fill_diagonal(provisional, _PROVISIONAL * curvature(problem)[:nx])
+    return Tree(
+        board=board_for(partition.level_sizes),
+        given=chain_of(problem.stages, problem.program.rows),
+        reduced=chain_of(_reduced_stages(count, nx), _no_rows()),
+        **vectors((3 * count + 2) * nx, "reduced_rhs", "reduced_out"),
+        n_leaves=partition.level_sizes[0],
+        first=partition.first,
+        end=partition.stop - is_last,
+        is_last=is_last,
+        felt_from=partition.stop - is_last,
+        provisional=provisional,
+        scratch=scratch(SCRATCH_SIZE * partition.threads, nx + max(nx, problem.n_inputs)),
+    )
+
+
+def tree_memory(segments: int, threads: int, nx: int, nu: int) -> float:
+    """The bytes of a tree, beyond those of the serial recursion."""
+    return 8.0 * (segments * (14 * (nx + 3) ** 2 + 20) + SCRATCH_SIZE * threads * (nx + max(nx, nu) + 3) ** 2)
+
+
+def _reduced_stages(count: int, nx: int) -> Stages:
+    hessian = operand(count + 1, 2 * nx, 2 * nx)
+    hessian[:, nx:, nx:] = np.eye(nx)
+    return Stages(
+        dynamics=operand(count, nx, 2 * nx),
+        dynamics_transposed=operand(count, 2 * nx, nx),
+        dynamics_at=np.arange(count),
+        hessian=hessian,
+        hessian_at=np.arange(count + 1),
+        is_dense=np.full(count + 1, 1),
+        **vectors((2 * count + 1) * nx, "diagonal", "deviation"),
+    )
+
+
+def _no_rows() -> Rows:
+    nothing = vectors(0, "coefficient", "lower", "upper", "soft", "soft_l1", "unit")
+    return Rows(start=np.full(1, 0), column=np.full(0, 0), n_bounds=0, **nothing)

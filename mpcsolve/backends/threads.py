@@ -1,0 +1,85 @@
+"""Run a backend's tasks on several threads.
+
+These are ordinary Python threads inside kernels that release the GIL. Numba's own thread pools are not used: one aborts
+when two user threads enter it, another after a fork, and their size is a global setting. A helper starts when there is
+work and ends soon after the last, and no result ever waits for one to arrive.
+"""
+
+import contextlib
+import ctypes
+import os
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from queue import Empty, SimpleQueue
+
+import numpy as np
+
+from mpcsolve.backends.contract import Array, NewtonSystem
+from mpcsolve.kernels.board import COUNTERS, Board
+
+_IDLE_SECONDS = 0.1
+
+
+def available_threads() -> int:
+    """The processors that this process may use, or OMP_NUM_THREADS if that is fewer, as in a worker of joblib."""
+    processors = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
+    return min(processors, int(limit) or processors) if limit.isdecimal() else processors
+
+
+def board_for(level_sizes: Sequence[int]) -> Board:
+    """The board of a tree with so many segments on each level, from the leaves to the root."""
+    sizes = [*level_sizes, *level_sizes, *reversed(level_sizes)]
+    give_way = ctypes.windll.kernel32.SwitchToThread if sys.platform == "win32" else ctypes.CDLL(None).sched_yield
+    return Board(
+        counters=np.full(COUNTERS, 0),
+        level_end=np.repeat(np.cumsum(sizes), sizes),
+        give_way=ctypes.cast(give_way, ctypes.c_void_p).value or 0,
+    )
+
+
+class ThreadedSystem(NewtonSystem):
+    """`run(seat, begin, end, first, second)` is a kernel that takes tasks from `board`; see `kernels.board`."""
+
+    def __init__(self, board: Board, run: Callable[..., None], threads: int) -> None:
+        self.board, self.run, self._n_segments = board, run, len(board.level_end) // 3
+        self._helpers = [_Helper(run, seat) for seat in range(1, threads)]
+
+    def factor(self, weights: Array, regularization: Array) -> bool:
+        self._lead(0, self._n_segments, weights, regularization)
+        return not self.board.has_failed
+
+    def solve(self, rhs: Array, out: Array) -> None:
+        self._lead(self._n_segments, 3 * self._n_segments, rhs, out)
+
+    def _lead(self, begin: int, end: int, first: Array, second: Array) -> None:
+        for helper in self._helpers:
+            helper.invite()
+        self.run(0, begin, end, first, second)
+
+
+class _Helper:
+    def __init__(self, run: Callable[..., None], seat: int) -> None:
+        self._run, self._seat = run, seat
+        self._thread: threading.Thread | None = None
+        self._invitations: SimpleQueue[None] = SimpleQueue()
+        self._is_working = False
+
+    def invite(self) -> None:
+        if self._thread is None or not self._thread.is_alive():  # no thread is alive after a fork
+            self._invitations = SimpleQueue()
+            self._thread = threading.Thread(target=self._serve, name="mpcsolve", daemon=False)
+            with contextlib.suppress(RuntimeError):  # the system has no more threads, or Python is shutting down
+                self._thread.start()
+        elif not self._is_working and self._invitations.empty():
+            self._invitations.put(None)
+
+    def _serve(self) -> None:
+        nothing = np.zeros(0)
+        with contextlib.suppress(Empty):
+            while True:
+                self._is_working = True
+                self._run(self._seat, 0, 0, nothing, nothing)
+                self._is_working = False
+                self._invitations.get(timeout=_IDLE_SECONDS)

@@ -1,0 +1,40 @@
+"""The parts of a workspace that the compiled stage-wise backends have in common."""
+
+from typing import Any
+
+import numpy as np
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.kernels.blocks import Blocks
+from mpcsolve.kernels.riccati import Chain
+from mpcsolve.kernels.rows import Rows
+from mpcsolve.kernels.stages import Stages
+from mpcsolve.kernels.tiles import operand
+
+
+def blocks_of(stages: Stages, rows: Rows) -> Blocks:
+    used = np.flatnonzero(np.diff(rows.start))
+    group = 2 * (rows.column[rows.start[used]] // stages.dynamics.shape[2]) + (used >= rows.n_bounds)
+    order = np.argsort(group, kind="stable")
+    start = np.searchsorted(group[order], np.arange(2 * len(stages.hessian_at) + 1))
+    return Blocks(stages=stages, rows=rows, order=used[order], start=start)
+
+
+def chain_of(stages: Stages, rows: Rows) -> Chain:
+    horizon, (_, nx, width) = len(stages.dynamics_at), stages.dynamics.shape
+    return Chain(
+        blocks=blocks_of(stages, rows),
+        cost_to_go=operand(horizon + 1, nx, nx),
+        backward=operand(horizon, width - nx, width),
+        forward=operand(horizon, width, width - nx),
+    )
+
+
+def scratch(count: int, width: int) -> Array:
+    """Square matrices, each with at least four rows to serve as vectors."""
+    return operand(count, max(width, 4), width)
+
+
+def curvature(problem: Any) -> Array:
+    """About how strongly the cost depends on each signal of (x, u). It says what "small" means for a Hessian."""
+    return problem.program.inverse_unit[: problem.n_states + problem.n_inputs] ** 2
