@@ -64,7 +64,8 @@ def test_the_default_reference_does_not_flatten_a_signal_far_from_zero():
 
 
 def test_one_step_at_rest(tmp_path):
-    scalar_loop(x0=0.0, steps=1).plot(tmp_path / "rest.png")
+    figure = scalar_loop(x0=0.0, steps=1).plot(tmp_path / "rest.png")
+    assert all(low < high for axes in figure.axes for low, high in (axes.get_xlim(), axes.get_ylim()))
 
 
 def test_many_signals_are_grouped_by_name(tmp_path):

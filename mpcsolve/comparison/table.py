@@ -69,7 +69,7 @@ class Comparison(Mapping[str, Row]):
 
     def __init__(self, rows: Mapping[str, Row], closed_loop: ClosedLoop, tol: float, notes: Sequence[str] = ()) -> None:
         self._rows, self._notes = dict(rows), tuple(notes)
-        self.closed_loop, self.tol = closed_loop, tol
+        self.closed_loop, self._tol = closed_loop, tol
 
     def __getitem__(self, name: str) -> Row:
         return self._rows[name]
@@ -96,7 +96,7 @@ class Comparison(Mapping[str, Row]):
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         table = ["  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]) for name, *rest in cells]
         notes = [f"{row.label} {row.note}" for row in self.values() if row.note]
-        title = f"Time per step over {len(self.closed_loop.u)} steps, at tolerance {self.tol:g}"
+        title = f"Time per step over {len(self.closed_loop.u)} steps, at tolerance {self._tol:g}"
         return "\n".join([title, *table, *notes, *self._notes, _FOOTER])
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve.backends.contract import Array, NewtonStepBackend
 from mpcsolve.control.conflict import describe_conflict
 from mpcsolve.control.formulation import Formulation
 from mpcsolve.control.solution import InfeasibleError, Solution, SolverError
@@ -18,7 +18,7 @@ from mpcsolve.kernels.tiles import operand
 from mpcsolve.models.arrays import as_count, as_positive, as_reference, as_vector
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.problems.export import to_qpsolvers
-from mpcsolve.solvers.contract import Status
+from mpcsolve.solvers.contract import Solver, Status
 
 _SOLVED = Status.SOLVED
 
@@ -35,7 +35,7 @@ class Session:
         max_iter = None if params["max_iter"] is None else min(as_count("max_iter", params["max_iter"]), 2**62)
         if not isinstance(params["warm_start"], int | np.integer | np.bool_):
             raise ValueError(f"warm_start must be True or False, got {params['warm_start']!r}")
-        _check_memory(formulation, self.solver, as_positive("memory_limit", params["memory_limit"]))
+        _check_memory(formulation, self.solver, self.backend, params["memory_limit"])
         self.params = {name: value if name == "backend" else copy.deepcopy(value) for name, value in params.items()}
 
         self.problem = problem = formulation.build()
@@ -181,12 +181,16 @@ class _Reference:
         self._load(as_reference(self._name, value, self._size)[: self._horizon].ravel())
 
 
-def _check_memory(formulation: Formulation, solver: Any, limit: float) -> None:
-    needed = formulation.memory_needed()
+def _check_memory(formulation: Formulation, solver: Solver, backend: NewtonStepBackend, limit: Any) -> None:
+    limit = limit if isinstance(limit, float) and limit == np.inf else as_positive("memory_limit", limit)
+    model = formulation.model
+    needed = formulation.memory_needed() + 3 * backend._extra_memory(
+        formulation.horizon, model.n_states, model.n_inputs
+    )
     if needed <= limit:
         needed += solver._cache_memory(sum(block.size for block in formulation.blocks))
     if needed > limit:
         raise ValueError(
-            f"horizon {formulation.horizon} with {formulation.model.n_states} states needs about {needed / 1e9:.3g} "
+            f"horizon {formulation.horizon} with {model.n_states} states needs about {needed / 1e9:.3g} "
             f"GB, above the memory_limit of {limit / 1e9:.3g} GB. Shorten the horizon or raise memory_limit."
         )

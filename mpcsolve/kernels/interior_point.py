@@ -15,7 +15,7 @@ import math
 
 from mpcsolve.kernels.dense import add_multiple, copy, fill, largest_product, magnitude, rank
 from mpcsolve.kernels.jit import inline, kernel
-from mpcsolve.kernels.optimality import Iterate
+from mpcsolve.kernels.optimality import TINY, Iterate, Program
 from mpcsolve.kernels.rows import Rows, evaluate_rows, subtract_rows
 from mpcsolve.kernels.structs import Struct
 from mpcsolve.kernels.views import Indices, Vector
@@ -75,10 +75,18 @@ def _gather_multipliers(barrier: Barrier) -> None:
 
 
 @kernel
+def growth(program: Program, iterate: Iterate) -> float:
+    """The size of the iterate over that of the problem's data."""
+    n = len(program.target)
+    data = largest_product(program.rhs[:n], program.unit) + largest_product(program.rhs[n:], program.inverse_unit[n:])
+    return iterate.level / (data + TINY)
+
+
+@kernel
 def start_barrier(barrier: Barrier, price: float) -> None:
     """Choose slacks and duals with equal products: `price` times the cost that the worst violation has in units."""
     rows, values, sides = barrier.rows, barrier.iterate.values, len(barrier.row)
-    distance = barrier.distance if price > 1.0 else 1e-6 * barrier.iterate.level + 1e-100
+    distance = barrier.distance if price > 1.0 else 1e-6 * barrier.iterate.level + TINY
     for i in range(len(values)):
         distance = max(distance, max(values[i] - rows.upper[i], rows.lower[i] - values[i]) / rows.unit[i])
     barrier.distance = distance

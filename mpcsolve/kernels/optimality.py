@@ -17,8 +17,8 @@ from mpcsolve.kernels.views import Vector
 
 # A residual this small beside the terms that it is the sum of counts as zero.
 ROUNDING = 5e-14
-# Keeps every scale above zero, and above the numbers too small to have full precision.
-TINY = 1e-280
+# Keeps every scale above zero, and its square far from underflow: a loop this near to rest is at rest.
+TINY = 1e-60
 
 
 class Program(Struct):
@@ -66,13 +66,29 @@ def _soft_side(excess: float, force: float, soft: float, soft_l1: float, noise: 
         gap += 0.5 * max(mismatch, 0.0) * (violation + beyond / soft)
     elif beyond > 1e-9 * soft_l1:
         gap = math.inf
-    return (0.5 * soft * violation + soft_l1) * violation, gap
+    return 0.5 * soft * violation**2 + (soft_l1 * violation if violation > noise else 0.0), gap
+
+
+@inline
+def _disagreement(rows: Rows, i: int, excess: float, force: float) -> tuple[float, float]:
+    """By how much the value would have to change to agree with the force on this side of a row, and the force likewise."""
+    soft, soft_l1 = rows.soft[i], rows.soft_l1[i]
+    if excess <= 0.0:
+        return -excess, force
+    if soft_l1 == math.inf:
+        return 0.0, 0.0  # the violation is the primal error
+    surplus = max(abs(force - soft_l1 - soft * excess) - ROUNDING * force, 0.0)
+    return min(excess, surplus / soft) if soft > 0.0 else excess, surplus
 
 
 @routine
-def _measure_rows(rows: Rows, iterate: Iterate) -> tuple[float, float, float, float]:
-    """Subtract Gᵀy from the residual. Return the largest violation, the penalties, the gap and the largest force."""
-    worst, strongest, penalty, gap, level = 0, 0, 0.0, 0.0, iterate.level
+def _measure_rows(rows: Rows, iterate: Iterate, slope: float) -> tuple[float, float, float, float, float]:
+    """Subtract Gᵀy from the residual. Return the worst violation and disagreement, penalties, gap and largest force.
+
+    The gap is small beside a large enough cost whatever any one row does. So each row must also agree with its own
+    multiplier, on its own scale.
+    """
+    worst, strongest, oddest, penalty, gap, level = 0, 0, 0, 0.0, 0.0, iterate.level
     for i in range(len(rows.lower)):
         y, value, lower, upper = iterate.multipliers[i], iterate.values[i], rows.lower[i], rows.upper[i]
         if y == 0.0 and lower <= value <= upper:
@@ -84,6 +100,12 @@ def _measure_rows(rows: Rows, iterate: Iterate) -> tuple[float, float, float, fl
         strongest = max(strongest, rank(y * rows.unit[i]))
         size = level * rows.unit[i]
         noise = ROUNDING * (terms + size)
+        is_upper = y > 0.0 or (y == 0.0 and value > upper)
+        distance, force = _disagreement(rows, i, value - upper if is_upper else lower - value, abs(y))
+        if distance > ROUNDING * terms:
+            scale = max(violation_scale(upper if is_upper else lower, size), terms)
+            felt = force * rows.unit[i] / (min(slope + ROUNDING * level, scale / rows.unit[i]) + TINY)
+            oddest = max(oddest, rank(min(distance / scale, 1.0) * min(felt, 1.0)))
         if rows.soft_l1[i] == math.inf:
             violation = max(value - upper, lower - value) - ROUNDING * terms
             if violation > 0.0:
@@ -95,7 +117,17 @@ def _measure_rows(rows: Rows, iterate: Iterate) -> tuple[float, float, float, fl
             below = _soft_side(lower - value, max(-y, 0.0), rows.soft[i], rows.soft_l1[i], noise)
             penalty += above[0] + below[0]
             gap += above[1] + below[1]
-    return magnitude(worst), penalty, gap, magnitude(strongest)
+    return magnitude(worst), magnitude(oddest), penalty, gap, magnitude(strongest)
+
+
+@inline
+def _cost_of_imbalance(program: Program, iterate: Iterate) -> float:
+    """The residual's share of the gap. Huge multipliers excuse a large residual as rounding, but not its cost."""
+    total = 0.0
+    for i in range(len(program.target)):
+        noise = ROUNDING * (iterate.level * program.inverse_unit[i] + abs(iterate.coupled[i]))
+        total += max(abs(iterate.residual[i]) - noise, 0.0) * abs(iterate.point[i] - program.target[i])
+    return total
 
 
 @kernel
@@ -122,13 +154,18 @@ def measure(program: Program, iterate: Iterate) -> float:
         gap += abs(point[i]) * defect
 
     evaluate_rows(program.rows, point, iterate.values)
-    violation, penalty, row_gap, force = _measure_rows(program.rows, iterate)
-    imbalance = largest_product(residual[:n], unit) - ROUNDING * (level + magnitude(costate_rank) + force)
+    steepest = magnitude(slope_rank)
+    violation, disagreement, penalty, row_gap, force = _measure_rows(program.rows, iterate, steepest)
+    imbalance = largest_product(residual[:n], unit) - ROUNDING * level
+    if imbalance > 1e-10 * steepest:
+        gap += _cost_of_imbalance(program, iterate)
+    imbalance -= ROUNDING * (magnitude(costate_rank) + force)
 
     iterate.cost = quadratic + linear + penalty
     iterate.primal_error = magnitude(max(defect_rank, rank(violation)))
-    iterate.dual_error = 0.0 if imbalance <= 0.0 else imbalance / (magnitude(slope_rank) + TINY)
-    iterate.gap_error = (gap + row_gap) / (abs(iterate.cost) + ROUNDING * (abs(linear) + ROUNDING * level**2) + TINY)
+    iterate.dual_error = 0.0 if imbalance <= 0.0 else imbalance / (steepest + TINY)
+    gap = (gap + row_gap) / (abs(iterate.cost) + ROUNDING * (abs(linear) + ROUNDING * level**2) + TINY**2)
+    iterate.gap_error = magnitude(max(rank(gap), rank(disagreement)))
     if not math.isfinite(level + force + iterate.cost + magnitude(costate_rank)):
         return math.nan
     return magnitude(max(rank(iterate.primal_error), rank(iterate.dual_error), rank(iterate.gap_error)))

@@ -32,6 +32,8 @@ class LinearConstraint:
             raise ValueError("LinearConstraint needs C, D or both, got neither")
         if self.terminal and self.D is not None:
             raise ValueError("D must be None in a terminal constraint, because the last stage has no input")
+        if self.lower is None and self.upper is None:
+            raise ValueError("LinearConstraint needs lower, upper or both, got neither")
 
     def _rows(self, label: str, n_states: int, n_inputs: int, horizon: int) -> RowBlock:
         C = None if self.C is None else as_matrix(f"{label}.C", self.C, None, n_states)

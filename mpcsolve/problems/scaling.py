@@ -19,6 +19,8 @@ def natural_units(dynamics: Array, weights: Array, terminal_weights: Array, hori
     `dynamics` is a stack of [A B]. The weights are the diagonals of the running and terminal Hessians.
     """
     nx = dynamics.shape[1]
+    if np.abs(dynamics).max() > 1e100:
+        raise ValueError(f"A and B must have entries below 1e100, got {np.abs(dynamics).max():g}")
     gain, steps = np.mean(dynamics**2, axis=0), min(horizon, max(_LOOKAHEAD, nx))
     # Feedback holds unstable modes back, so their growth must not count.
     gain[:, :nx] /= max(1.0, np.abs(np.linalg.eigvals(gain[:, :nx])).max())

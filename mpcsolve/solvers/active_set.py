@@ -14,6 +14,7 @@ from mpcsolve.kernels import active_set as events
 from mpcsolve.kernels.active_set import CHANGED, FROM_GUESS, FROM_ITERATE, RESUME, UNCHANGED, Search, run_search
 from mpcsolve.kernels.cholesky import Cholesky
 from mpcsolve.kernels.dense import accumulate
+from mpcsolve.kernels.optimality import ROUNDING
 from mpcsolve.kernels.tiles import operand, vectors
 from mpcsolve.solvers.contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver, Status
 from mpcsolve.solvers.gram import Anchor, GramCache
@@ -79,7 +80,7 @@ class ActiveSetRun(Run):
         if self._is_factored:
             anchor.compute_sensitivity()
         self._search = search = _workspace(problem, gram, anchor, int(capacity), variance)
-        search.slack, search.max_iterations = EXACT * tol, max_iter or 100 + 10 * m
+        search.slack, search.max_iterations = 0.5 * ROUNDING, max_iter or 100 + 10 * m
         search.work_slice = int(min(budget, _WORK_SLICE))
         self._state, self._program = search.memory, problem.program.memory
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpcsolve.backends.contract import NewtonStepBackend
+from mpcsolve.backends.contract import Array, NewtonStepBackend
 from mpcsolve.kernels import interior_point as steps
 from mpcsolve.kernels.tiles import operand, vectors
 from mpcsolve.solvers.contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver, Status
@@ -15,6 +15,7 @@ from mpcsolve.solvers.polish import BestIterate, Polisher
 
 _MAX_ITER = 100
 _DAMPING = 1e-13
+_RUNAWAY = 1e4
 _PRICES = 1.0, 1e4, 1e8, 1e12, 1e18, 1e24
 
 
@@ -46,6 +47,7 @@ class _InteriorPointRun(Run):
         self._newton = Newton(problem, backend, barrier.row_weight)
         self._polisher, self._best = Polisher(problem, backend, tol), BestIterate(problem)
         self._projector = RayProjector(problem, self._newton)
+        self._growth = steps.growth.bind(problem.program, problem.iterate)
         self._start_barrier = steps.start_barrier.bind(barrier)
         self._weigh_rows = steps.weigh_rows.bind(barrier)
         self._aim_at = steps.aim_at.bind(barrier)
@@ -55,8 +57,10 @@ class _InteriorPointRun(Run):
 
     def solve(self) -> Status:
         self.iterations = 0
-        if self._solve_unconstrained() <= EXACT * self._tol:
+        if self._solve_weighted(0.0) <= EXACT * self._tol:
             return Status.SOLVED
+        if not self._growth() < _RUNAWAY:  # the cost ignores an unstable mode, which only the rows hold back
+            self._solve_weighted(self._problem.program.rows.unit**-2)
         self._best.save(math.inf)
         # Multipliers far above those of the starting point jam the method. Start again, with dearer violations.
         for price in _PRICES:
@@ -82,7 +86,7 @@ class _InteriorPointRun(Run):
             if not length > 0:
                 return None
             self._take_step(length)
-            previous, error, mu = error, problem.check(), self._mean_product(0.0)
+            previous, previous_mu, error, mu = error, mu, problem.check(), self._mean_product(0.0)
             if error <= (EXACT * tol if self._always_polish else tol):
                 return Status.SOLVED
             self._best.offer(error)
@@ -95,13 +99,16 @@ class _InteriorPointRun(Run):
             if is_slow and iterate.primal_error > tol and self._is_infeasible(LENIENCE * tol, thorough=False):
                 return Status.INFEASIBLE
             short_steps = short_steps + 1 if length < 0.1 and error > previous and iterate.primal_error > tol else 0
-            stalls = stalls + 1 if not error < 0.9 * previous else 0
+            # The gap is relative to the cost, so it stays put while both fall towards a cost of nearly zero.
+            is_closing = max(iterate.primal_error, iterate.dual_error) <= tol and mu < 0.5 * previous_mu
+            stalls = 0 if error < 0.9 * previous or is_closing else stalls + 1
         return None
 
-    def _solve_unconstrained(self) -> float:
-        """Move to the optimum without rows, and return its error."""
+    def _solve_weighted(self, weights: Array | float) -> float:
+        """Move to the optimum with these weights on the rows' values in place of their limits, and return its error."""
         iterate = self._problem.iterate
-        self._barrier.row_weight[:] = iterate.multipliers[:] = self._barrier.multiplier_step[:] = 0.0
+        self._barrier.row_weight[:] = weights
+        iterate.multipliers[:] = self._barrier.multiplier_step[:] = 0.0
         if self._newton.factor():
             self._newton.solve(self._problem.program.rhs, iterate.point)
         else:
