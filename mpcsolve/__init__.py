@@ -3,6 +3,7 @@
 from mpcsolve import backends, plants, solvers
 from mpcsolve.backends import NewtonStepBackend
 from mpcsolve.comparison import Comparison, compare
+from mpcsolve.conformance import check_backend
 from mpcsolve.control.closed_loop import ClosedLoop
 from mpcsolve.control.controller import MPCController
 from mpcsolve.control.solution import InfeasibleError, Solution, SolverError
@@ -24,6 +25,7 @@ __all__ = [
     "SolverError",
     "Status",
     "backends",
+    "check_backend",
     "compare",
     "plants",
     "solvers",

@@ -10,7 +10,7 @@ import mpcsolve
 PACKAGE = Path(mpcsolve.__file__).parent
 # A module may import from its own layer and from those before it. Plotting imports nothing of ours above arrays.
 LAYERS = ["kernels", "backends", "plotting", "solvers", "problems", "models", "control", "comparison", "plants"]
-LAYERS += ["__init__", "cli", "__main__"]
+LAYERS += ["conformance", "__init__", "cli", "__main__"]
 PEERS = {"casadi", "clarabel", "daqp", "osqp", "piqp", "qpsolvers"}
 SOURCES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
 

@@ -19,8 +19,9 @@ from mpcsolve.backends.workspaces import blocks_of, curvature, scratch
 from mpcsolve.kernels.cyclic_reduction import CyclicReductionWork, run_cyclic_reduction
 from mpcsolve.kernels.tiles import operand
 
-# The least pivots of Z and of Γ, in natural units.
-_PRIMAL_FLOOR, _DUAL_FLOOR = 1e-7, 1e-16
+# The least pivots of Z and of Γ, in natural units. Refinement slows with a higher floor of Z, and a lower one lets
+# rounding swamp the stiff directions of Γ.
+_PRIMAL_FLOOR, _DUAL_FLOOR = 1e-5, 1e-16
 
 
 @dataclass(frozen=True)

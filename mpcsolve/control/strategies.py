@@ -3,12 +3,19 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from mpcsolve.backends import NewtonStepBackend, Riccati, SparseLU
+from mpcsolve.backends import CyclicReduction, NewtonStepBackend, ParallelRiccati, Riccati, SparseLU, TreeReduction
 from mpcsolve.solvers import ActiveSet, Auto, InteriorPoint
 from mpcsolve.solvers.contract import Solver
 
 SOLVERS: dict[str, Callable[[], Solver]] = {"auto": Auto, "interior_point": InteriorPoint, "active_set": ActiveSet}
-BACKENDS: dict[str, Callable[[], NewtonStepBackend]] = {"auto": Riccati, "riccati": Riccati, "sparse_lu": SparseLU}
+BACKENDS: dict[str, Callable[[], NewtonStepBackend]] = {
+    "auto": Riccati,
+    "riccati": Riccati,
+    "parallel_riccati": ParallelRiccati,
+    "tree_reduction": TreeReduction,
+    "cyclic_reduction": CyclicReduction,
+    "sparse_lu": SparseLU,
+}
 
 
 def as_solver(value: Any) -> Solver:

@@ -1,11 +1,15 @@
 """The residual of a Newton system, for iterative refinement."""
 
-from mpcsolve.kernels.dense import largest_product
-from mpcsolve.kernels.jit import kernel
+from mpcsolve.kernels.dense import add_multiple, largest_product
+from mpcsolve.kernels.jit import inline, kernel
 from mpcsolve.kernels.optimality import TINY, Program
 from mpcsolve.kernels.rows import evaluate_rows, subtract_rows
 from mpcsolve.kernels.structs import Struct
 from mpcsolve.kernels.views import Vector
+
+
+# Multipliers can dwarf the primal step. A residual that is small only beside them still needs refining.
+_DUAL_SHARE = 1e-5
 
 
 class Refinement(Struct):
@@ -16,6 +20,21 @@ class Refinement(Struct):
     coupled: Vector  # (Eᵀ Δλ, E Δz)
     forces: Vector  # scratch, one per row
     residual: Vector
+
+
+@inline
+def _size(program: Program, step: Vector) -> tuple[float, float]:
+    """Of the primal and of the dual part, in units."""
+    n = len(program.target)
+    return largest_product(step[:n], program.inverse_unit), largest_product(step[n:], program.unit[n:])
+
+
+@kernel
+def add_step(program: Program, correction: Vector, step: Vector) -> float:
+    """Add the step to its correction. Return the size that the correction had beside the step."""
+    (primal_change, dual_change), (primal, dual) = _size(program, correction), _size(program, step)
+    add_multiple(correction, 1.0, step)
+    return max(primal_change / (primal + TINY), dual_change / (primal + dual + TINY))
 
 
 @kernel
@@ -32,4 +51,5 @@ def newton_residual(work: Refinement, rhs: Vector, step: Vector) -> float:
     subtract_rows(program.rows, work.forces, work.residual)
     size = largest_product(work.residual[:n], program.unit)
     size += largest_product(work.residual[n:], program.inverse_unit[n:])
-    return size / (largest_product(step[:n], program.inverse_unit) + largest_product(step[n:], program.unit[n:]) + TINY)
+    primal, dual = _size(program, step)
+    return size / (primal + _DUAL_SHARE * dual + TINY)

@@ -1,6 +1,5 @@
 """Seeded stage-wise problems on which Newton-step methods are known to go wrong."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,12 +36,8 @@ PLANTS = {
     "unstable A with only a terminal weight": Plant(radius=1.5, rank_Q=0),
     "zero R": Plant(rank_R=0),
 }
-
-WEIGHTS: dict[str, Callable[[np.random.Generator, int], Array]] = {
-    "no weights": lambda rng, size: np.zeros(size),
-    "weights from 1e-2 to 1e2": lambda rng, size: 10 ** rng.uniform(-2, 2, size),
-    "weights from 1e-10 to 1e10": lambda rng, size: 10.0 ** rng.integers(-10, 11, size),
-}
+# No input has a cost or an effect.
+SINGULAR = Plant(rank_B=0, rank_R=0)
 
 
 def sample_problem(plant: Plant, horizon: int, rng: np.random.Generator) -> StagewiseQP:

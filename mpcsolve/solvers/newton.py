@@ -1,19 +1,19 @@
 """Regularisation, refinement and the test for NaN, written once above all backends."""
 
-import math
+from collections.abc import Callable
 
 import numpy as np
 
 from mpcsolve.backends.contract import Array, NewtonStepBackend
-from mpcsolve.kernels.dense import accumulate
-from mpcsolve.kernels.refinement import Refinement, newton_residual
+from mpcsolve.kernels.refinement import Refinement, add_step, newton_residual
 from mpcsolve.kernels.tiles import operand
 from mpcsolve.solvers.contract import QuadraticProgram
 
 # Proximal terms, as shares of each variable's curvature.
 _SMALLEST_PROXIMAL, _LARGEST_PROXIMAL = 1e-10, 1e-2
-_REFINEMENTS = 3
-_ACCURATE = 1e-10
+_REFINEMENTS = 8
+# Refinement ends at this residual, or after a correction this small, each relative to the step.
+_ACCURATE, _SETTLED = 1e-10, 1e-7
 
 
 class Newton:
@@ -32,15 +32,17 @@ class Newton:
     ) -> None:
         self.weights = weights
         n, size = problem.n_variables, problem.n_variables + problem.n_equalities
-        self._system = backend.prepare(problem)
-        self.solve = self._system.solve
+        self.system = backend.prepare(problem)
+        self.solve: Callable[[Array, Array], object] = (
+            self.solve_refined if self.system.needs_refinement else self.system.solve
+        )
         self._curvature = problem.program.inverse_unit[:n] ** 2
         self._least_proximal = 0.0 if problem.is_definite else proximal
-        self._proximal = 0.0
+        self._proximal, self.regularization = 0.0, operand(n)
         self._work = work = Refinement(
             program=problem.program,
             weights=weights,
-            regularization=operand(n),
+            regularization=self.regularization,
             curved=operand(n),
             coupled=operand(size),
             forces=operand(problem.n_rows),
@@ -48,36 +50,38 @@ class Newton:
         )
         self._refined = operand(size)
         self._multiply = problem.bind_product(operand(n), work.curved, work.coupled)
-        self._residual, self._accumulate = newton_residual.bind(work), accumulate.bind()
+        self._residual, self._correct = newton_residual.bind(work), add_step.bind(problem.program)
 
     def factor(self) -> bool:
         """Factor with the least regularisation that works."""
         proximal = self._least_proximal
         while proximal <= _LARGEST_PROXIMAL:
             if proximal != self._proximal:
-                np.multiply(self._curvature, proximal, out=self._work.regularization)
+                np.multiply(self._curvature, proximal, out=self.regularization)
                 self._proximal = proximal
-            if self._system.factor(self.weights, self._work.regularization):
+            if self.system.factor(self.weights, self.regularization):
                 return True
             proximal = max(100 * proximal, _SMALLEST_PROXIMAL)
         return False
 
-    def solve_refined(self, rhs: Array, out: Array) -> bool:
-        """Solve, and refine for as long as that helps. False if the result is not finite."""
-        self.solve(rhs, out)
-        error = self._error(rhs, out)
+    def solve_refined(self, rhs: Array, out: Array) -> float:
+        """Solve, and refine for as long as that helps. Return the residual over the step: NaN if that is not finite."""
+        self.system.solve(rhs, out)
+        error, change = self._error(rhs, out), 1.0
         for _ in range(_REFINEMENTS):
             if not error > _ACCURATE:
                 break
-            self.solve(self._work.residual, self._refined)
-            self._accumulate(self._refined, out)
+            self.system.solve(self._work.residual, self._refined)
+            previous_change, change = change, self._correct(self._refined, out)
             previous, error = error, self._error(rhs, self._refined)
-            if not error < previous:
-                return math.isfinite(previous)
+            # The rounding of heavily weighted rows soon fills the residual. Shrinking corrections still show progress.
+            is_converging = change < 0.5 * previous_change
+            if not (error < previous or is_converging):
+                return previous
             out[:] = self._refined
-            if error > 0.2 * previous:
+            if change < _SETTLED or not (error < 0.2 * previous or is_converging):
                 break
-        return math.isfinite(error)
+        return error
 
     def _error(self, rhs: Array, step: Array) -> float:
         self._multiply(step)

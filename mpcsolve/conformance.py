@@ -1,0 +1,146 @@
+"""Hold a backend to its contract, against a dense solve of the same systems."""
+
+import functools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lu_factor, lu_solve
+
+from mpcsolve.backends.contract import Array, NewtonStepBackend
+from mpcsolve.control.strategies import as_backend
+from mpcsolve.models.arrays import as_count
+from mpcsolve.problems.samples import PLANTS, SINGULAR, sample_problem
+from mpcsolve.problems.stagewise import StagewiseQP
+from mpcsolve.solvers.newton import Newton
+
+# For each kind of system: the orders of magnitude that its weights span either side of one, and the error allowed.
+# Adding 1e10 to a Hessian of order one leaves it six digits, in any method.
+_WEIGHTS = {"no weights": (None, 1e-8), "weights from 1e-2 to 1e2": (2, 1e-8), "weights from 1e-10 to 1e10": (10, 1e-5)}
+_LONGEST_HORIZON = 1000
+_MOST_LISTED = 12
+
+
+def check_backend(
+    backend: NewtonStepBackend | str, *, horizons: Iterable[int] = (1, 2, 3, 17, 64, 257)
+) -> dict[str, float]:
+    """Raise AssertionError, naming the cases, unless the backend's steps equal those of a dense solve.
+
+    The plants are unstable, singular, rank-deficient, uncontrollable or weighted semidefinitely. Returns each case's
+    error: the larger of those of the primal and the dual step, each relative to its largest entry. A system that
+    `needs_refinement` is judged after refinement, and any other as it is.
+    """
+    backend = as_backend(backend)
+    lengths = [as_count("horizons", each) for each in (horizons if isinstance(horizons, Iterable) else [horizons])]
+    if not lengths or max(lengths) > _LONGEST_HORIZON:
+        raise ValueError(f"horizons must be from 1 to {_LONGEST_HORIZON}, which a dense solve can take, got {lengths}")
+    errors, failures = {}, []
+    for horizon in lengths:
+        for plant in PLANTS:
+            problem, cases = _cases(plant, horizon)
+            newton, sibling = (Newton(problem, backend, np.zeros(problem.n_rows)) for _ in range(2))
+            for case in cases:
+                try:
+                    errors[case.name] = _error(newton, sibling, case)
+                except _Violation as violation:
+                    failures.append(f"{case.name}: {violation}")
+                except Exception as error:
+                    error.add_note(f"In the case {case.name}.")
+                    raise
+    failures += _unreported_breakdowns(backend)
+    if failures:
+        more = [f"and {len(failures) - _MOST_LISTED} more"] * (len(failures) > _MOST_LISTED)
+        raise AssertionError("\n  ".join([f"{backend!r} breaks the contract:", *failures[:_MOST_LISTED], *more]))
+    return errors
+
+
+class _Violation(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class _Case:
+    name: str
+    tolerance: float
+    weights: Array
+    regularization: Array
+    rhs: Array  # one right-hand side per row
+    steps: Array
+
+
+def _error(newton: Newton, sibling: Newton, case: _Case) -> float:
+    weights, regularization, n = newton.weights, newton.regularization, len(case.regularization)
+    weights[:], regularization[:] = case.weights, case.regularization
+    if not newton.system.factor(weights, regularization):
+        raise _Violation("factor did not return True")
+    sibling.system.factor(weights + 1.0, regularization + 1.0)  # this shows if two systems share their state
+    errors = []
+    for given, expected in zip(case.rhs, case.steps, strict=True):
+        rhs, step = given.copy(), np.full(len(given), np.nan)
+        newton.solve(rhs, step)
+        if not all(map(np.array_equal, (rhs, weights, regularization), (given, case.weights, case.regularization))):
+            raise _Violation("rhs, weights or regularization was changed")
+        if not np.isfinite(step).all():
+            raise _Violation("solve did not fill out with finite numbers")
+        for name, part in ("primal", slice(n)), ("dual", slice(n, None)):
+            errors.append(float(np.abs(step - expected)[part].max() / np.abs(expected[part]).max()))
+            if errors[-1] > case.tolerance:
+                raise _Violation(f"the {name} step is off by {errors[-1]:.1e}, and {case.tolerance:g} is allowed")
+    return max(errors)
+
+
+def _unreported_breakdowns(backend: NewtonStepBackend) -> Iterator[str]:
+    """A system without a solution must not seem to have one, and must leave the backend fit for the next."""
+    problem = sample_problem(SINGULAR, 5, np.random.default_rng(0))
+    newton, rhs = (
+        Newton(problem, backend, np.zeros(problem.n_rows)),
+        np.ones(problem.n_variables + problem.n_equalities),
+    )
+    for name, weight in ("a singular system", 0.0), ("weights that are NaN", np.nan), ("a sound system", 1.0):
+        newton.weights[:] = weight
+        try:
+            with np.errstate(all="ignore"):
+                is_factored = newton.system.factor(newton.weights, newton.regularization)
+                residual = newton.solve_refined(rhs, np.zeros(len(rhs))) if is_factored else np.inf
+        except Exception as error:
+            yield f"{name}: {error!r} was raised, where factor should return False"
+            continue
+        if weight == 1.0 and not residual < 1e-8:
+            yield "a sound system was not solved after a breakdown"
+        # Solvers notice NaN, and refinement that does not converge.
+        elif weight == 0.0 and is_factored and not (newton.system.needs_refinement and residual > 1e-8):
+            yield f"{name}: factor did not return False"
+        elif np.isnan(weight) and np.isfinite(residual):
+            yield f"{name}: they gave a finite step"
+
+
+@functools.lru_cache(maxsize=100)
+def _cases(plant: str, horizon: int) -> tuple[StagewiseQP, list[_Case]]:
+    rng = np.random.default_rng([list(PLANTS).index(plant), horizon])
+    problem, cases = sample_problem(PLANTS[plant], horizon, rng), []
+    m, n, size = problem.n_rows, problem.n_variables, problem.n_variables + problem.n_equalities
+    for name, (orders, tolerance) in _WEIGHTS.items():
+        weights = np.zeros(m) if orders is None else 10.0 ** rng.integers(-orders, orders + 1, m)
+        regularization = rng.random(n) * (orders == 2)
+        # The second is of the kind that the active-set method gives: a first state, and forces on the early stages.
+        rhs = rng.normal(size=(2, size))
+        rhs[1, n // 2 : n] = rhs[1, n + problem.n_states :] = 0.0
+        steps = _dense_solve(problem, weights, regularization, rhs.T).T
+        cases.append(_Case(f"{plant}, horizon {horizon}, {name}", tolerance, weights, regularization, rhs, steps))
+    return problem, cases
+
+
+def _dense_solve(problem: StagewiseQP, weights: Array, regularization: Array, rhs: Array) -> Array:
+    """LU with refinement. The residual keeps the weighted rows apart, and so recovers what adding them rounded away."""
+    (H, E, G), n = problem.matrices(), problem.n_variables
+    rest = sparse.block_array([[H + sparse.diags_array(regularization), E.T], [E, None]], format="csr")
+    weighted = G.T @ sparse.diags_array(weights)
+    matrix = rest.toarray(order="F")
+    matrix[:n, :n] += (weighted @ G).toarray()
+    factors, step = lu_factor(matrix, overwrite_a=True, check_finite=False), np.zeros_like(rhs)
+    for _ in range(5):
+        residual = rhs - rest @ step
+        residual[:n] -= weighted @ (G @ step[:n])
+        step += lu_solve(factors, residual, check_finite=False)
+    return step
