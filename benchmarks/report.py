@@ -33,11 +33,11 @@ class Comparison:
         return float(result.seconds[:shared].sum() / self.ours.seconds[:shared].sum())
 
 
-def environment(peer_versions: Mapping[str, str]) -> str:
+def environment(peer_versions: Mapping[str, str], threads: int = 1) -> str:
     versions = {"Python": platform.python_version()}
     versions |= {package: _version(package) for package in ("mpcsolve", "numpy", "numba", "clarabel")}
     listed = "; ".join(f"{name} {version}" for name, version in (versions | dict(peer_versions)).items())
-    return f"{_processor()}, one thread. {listed}.\n"
+    return f"{_processor()}, {threads} thread{'s' * (threads > 1)}. {listed}.\n"
 
 
 def case_tables(comparisons: Iterable[Comparison]) -> Iterator[str]:

@@ -16,8 +16,8 @@ from mpcsolve.problems.stagewise import StagewiseQP
 from mpcsolve.solvers.newton import Newton
 
 # For each kind of system: the orders of magnitude that its weights span either side of one, and the error allowed.
-# Adding 1e10 to a Hessian of order one leaves it six digits, in any method.
-_WEIGHTS = {"no weights": (None, 1e-8), "weights from 1e-2 to 1e2": (2, 1e-8), "weights from 1e-10 to 1e10": (10, 1e-5)}
+# Adding 1e10 to a Hessian of order one leaves it six digits, and a sound LU factorisation loses one more.
+_WEIGHTS = {"no weights": (None, 1e-8), "weights from 1e-2 to 1e2": (2, 1e-8), "weights from 1e-10 to 1e10": (10, 1e-4)}
 _LONGEST_HORIZON = 1000
 _MOST_LISTED = 12
 
@@ -72,7 +72,7 @@ class _Case:
 def _error(newton: Newton, sibling: Newton, case: _Case) -> float:
     weights, regularization, n = newton.weights, newton.regularization, len(case.regularization)
     weights[:], regularization[:] = case.weights, case.regularization
-    if not newton.system.factor(weights, regularization):
+    if not newton.factor_as_given():
         raise _Violation("factor did not return True")
     sibling.system.factor(weights + 1.0, regularization + 1.0)  # this shows if two systems share their state
     errors = []
@@ -101,7 +101,7 @@ def _unreported_breakdowns(backend: NewtonStepBackend) -> Iterator[str]:
         newton.weights[:] = weight
         try:
             with np.errstate(all="ignore"):
-                is_factored = newton.system.factor(newton.weights, newton.regularization)
+                is_factored = newton.factor_as_given()
                 residual = newton.solve_refined(rhs, np.zeros(len(rhs))) if is_factored else np.inf
         except Exception as error:
             yield f"{name}: {error!r} was raised, where factor should return False"

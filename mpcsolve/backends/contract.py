@@ -58,7 +58,7 @@ class StageProblem(Problem, Protocol):
 class NewtonSystem(ABC):
     """One problem's Newton system, with the workspace to factor it."""
 
-    # Set this if `solve` is only approximate. The solvers then refine every step, not just those near the solution.
+    # Set this, for good or in `factor`, while `solve` is only approximate. The solvers then refine every step.
     needs_refinement: bool = False
 
     @abstractmethod

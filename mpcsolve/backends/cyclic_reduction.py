@@ -50,9 +50,7 @@ class CyclicReduction(ParallelBackend):
             forces=operand(len(left), 2 * nx),
             scratch=scratch(2 * partition.threads, max(2 * nx, width)),
         )
-        system = ThreadedSystem(work.board, run_cyclic_reduction.bind(work), partition.threads)
-        system.needs_refinement = True
-        return system
+        return ThreadedSystem(work.board, run_cyclic_reduction.bind(work), partition.threads)
 
     def _extra_memory(self, horizon: int, nx: int, nu: int) -> float:
         width = nx + nu

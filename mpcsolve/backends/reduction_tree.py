@@ -12,16 +12,12 @@ from mpcsolve.kernels.segments import SCRATCH_SIZE, Tree
 from mpcsolve.kernels.stages import Stages
 from mpcsolve.kernels.tiles import operand, vectors
 
-# The provisional terminal cost, as a share of each state's curvature. Digits are lost in proportion to how far it is
-# from the true cost-to-go, either way.
-_PROVISIONAL = 1e-2
-
 
 def tree_for(problem: Any, partition: Partition) -> Tree:
     nx, count = problem.n_states, len(partition.first)
     is_last = np.isin(np.arange(count), np.cumsum(partition.level_sizes) - 1).astype(np.int64)
     provisional = operand(nx, nx)
-    np.fill_diagonal(provisional, _PROVISIONAL * curvature(problem)[:nx])
+    np.fill_diagonal(provisional, curvature(problem)[:nx])
     return Tree(
         board=board_for(partition.level_sizes),
         given=chain_of(problem.stages, problem.program.rows),

@@ -48,6 +48,7 @@ class ThreadedSystem(NewtonSystem):
 
     def factor(self, weights: Array, regularization: Array) -> bool:
         self._lead(0, self._n_segments, weights, regularization)
+        self.needs_refinement = bool(self.board.is_inexact)
         return not self.board.has_failed
 
     def solve(self, rhs: Array, out: Array) -> None:

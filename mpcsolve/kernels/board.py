@@ -27,6 +27,7 @@ class Board(Struct):
     ticket_of_task_0: int = 0
     end: int = 0  # of the job's tasks
     has_failed: int = 0
+    is_inexact: int = 0  # whether the factors' steps need refinement
     first_address: int = 0
     first_length: int = 0
     second_address: int = 0
@@ -38,7 +39,8 @@ def post(board: Board, begin: int, end: int, first: Vector, second: Vector) -> N
     """Open the tasks begin…end−1, with two vectors as their `arguments`."""
     board.first_address, board.first_length = address_of(first), len(first)
     board.second_address, board.second_length = address_of(second), len(second)
-    board.ticket_of_task_0, board.end, board.has_failed = read(board.counters, _FINISHED) - begin, end, 0
+    board.ticket_of_task_0, board.end = read(board.counters, _FINISHED) - begin, end
+    board.has_failed = board.is_inexact = 0
     increase(board.counters, _OPENED, min(board.level_end[begin], end) - begin)
 
 

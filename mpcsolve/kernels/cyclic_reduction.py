@@ -186,6 +186,7 @@ def run_cyclic_reduction(
         else:
             check_solve_arguments(work.blocks, first, second)
         post(work.board, begin, end, first, second)
+        work.board.is_inexact = 1
     task = claim(work.board, seat)
     while task >= 0:
         kind, segment = meaning(work.board, task)

@@ -8,7 +8,7 @@ written as Tᵀv, the segment costs ½ xᵀP x − pᵀx + ½‖v‖² from its 
 Only the part of v in the row space of S is of any use. So for any B̂ with B̂B̂ᵀ = S Sᵀ, the segment acts as one stage
 with the dynamics [Â B̂] and nx inputs of cost ½‖û‖². The next such stage takes P̄ off again.
 
-P̄ is small but definite. That bounds Â and S even where a segment's own cost ignores an unstable mode or an input.
+P̄ is definite, and a guess at the size of the true cost-to-go. That bounds Â and S even where a segment's own cost ignores an unstable mode or an input.
 The backends differ in how they find B̂, and in how they recover v.
 """
 
@@ -37,6 +37,8 @@ from mpcsolve.kernels.views import Indices, Matrix, Stack, Vector
 _CLOSED_LOOP, COLUMNS, SPARE, SCRATCH_SIZE = 3, 4, 5, 6
 # A closed loop that has decayed to this has no effect, and would soon slow the arithmetic down by underflowing.
 _FORGOTTEN = 1e-80
+# Digits are lost where the cost-to-go between two segments is far above P̄. From this ratio on, steps are refined.
+_STIFF = 1e4
 
 
 class Tree(Struct):
@@ -135,10 +137,12 @@ def input_matrix(tree: Tree, segment: int) -> Matrix:
 def end_reduction(tree: Tree, segment: int, felt_from: int, scratch: Stack) -> None:
     """Write the segment as a stage, once its `input_matrix` is there."""
     stages, nx, first = tree.reduced.blocks.stages, len(tree.provisional), tree.first[segment]
-    tree.felt_from[segment] = felt_from
+    tree.felt_from[segment], follows_another = felt_from, segment > 0 and not tree.is_last[segment - 1]
     H, F, transposed = stages.hessian[segment], stages.dynamics[segment], stages.dynamics_transposed[segment]
     for i in range(nx):
         copy(H[i, :nx], chain_of(tree, segment).cost_to_go[first, i])
+        if follows_another and H[i, i] > _STIFF * tree.provisional[i, i]:
+            tree.board.is_inexact = 1
         H[i, i] -= tree.provisional[i, i]
         copy(transposed[i], scratch[_CLOSED_LOOP, i])
         if felt_from > first:

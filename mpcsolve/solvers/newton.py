@@ -33,9 +33,7 @@ class Newton:
         self.weights = weights
         n, size = problem.n_variables, problem.n_variables + problem.n_equalities
         self.system = backend.prepare(problem)
-        self.solve: Callable[[Array, Array], object] = (
-            self.solve_refined if self.system.needs_refinement else self.system.solve
-        )
+        self.solve: Callable[[Array, Array], object] = self.system.solve
         self._curvature = problem.program.inverse_unit[:n] ** 2
         self._least_proximal = 0.0 if problem.is_definite else proximal
         self._proximal, self.regularization = 0.0, operand(n)
@@ -59,10 +57,16 @@ class Newton:
             if proximal != self._proximal:
                 np.multiply(self._curvature, proximal, out=self.regularization)
                 self._proximal = proximal
-            if self.system.factor(self.weights, self.regularization):
+            if self.factor_as_given():
                 return True
             proximal = max(100 * proximal, _SMALLEST_PROXIMAL)
         return False
+
+    def factor_as_given(self) -> bool:
+        """Factor with the present `regularization`, and choose the `solve` that these factors need."""
+        is_factored = self.system.factor(self.weights, self.regularization)
+        self.solve = self.solve_refined if self.system.needs_refinement else self.system.solve
+        return is_factored
 
     def solve_refined(self, rhs: Array, out: Array) -> float:
         """Solve, and refine for as long as that helps. Return the residual over the step: NaN if that is not finite."""
