@@ -42,6 +42,7 @@ class CyclicReduction(ParallelBackend):
             stop=partition.stop,
             left=left,
             right=right,
+            first_weight=curvature(problem)[:nx],
             primal_floor=_PRIMAL_FLOOR * curvature(problem),
             dual_floor=_DUAL_FLOOR * np.reciprocal(curvature(problem)[:nx]),
             stage_factors=operand(horizon + 1, width, 2 * nx + width),

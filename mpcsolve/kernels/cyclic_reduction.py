@@ -29,6 +29,7 @@ class CyclicReductionWork(Struct):
     stop: Indices  # the child after its last
     left: Indices  # the multipliers at its two ends
     right: Indices
+    first_weight: Vector  # x₀ is given and often has no cost. It gets this one, which changes only λ₀.
     primal_floor: Vector  # the least pivots of a block of Z
     dual_floor: Vector  # and of one of Γ
     stage_factors: Stack  # [Y T] of each block of Z
@@ -66,6 +67,7 @@ def _link_stage(work: CyclicReductionWork, k: int, link: Matrix, column: Vector)
         fill(lines[i, : 2 * nx], 0.0)
         if i < nx:
             lines[i, i] = -1.0
+            lines[i, 2 * nx + i] += work.first_weight[i] if k == 0 else 0.0
         if k < len(stages.dynamics_at):
             copy(lines[i, nx : 2 * nx], stages.dynamics_transposed[stages.dynamics_at[k], i])
     for i in range(2 * nx):
@@ -172,6 +174,9 @@ def _solve_down(work: CyclicReductionWork, segment: int, scratch: Matrix) -> Non
             lines = _stage_factor(work, k)
             _substitute_down(lines, ends, out[k * width : k * width + len(lines)], scratch[1])
         following = k
+    if segment == 0:
+        for i in range(nx):
+            multipliers[0, i] -= work.first_weight[i] * out[i]
 
 
 @kernel
