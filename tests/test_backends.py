@@ -1,10 +1,48 @@
 import numpy as np
 import pytest
 
-from mpcsolve.backends import NewtonStepBackend, NewtonSystem, Riccati, SparseLU
+from mpcsolve import check_backend, plants
+from mpcsolve.backends import NewtonStepBackend, NewtonSystem
+from mpcsolve.control.strategies import BACKENDS
 from tests.stagewise_problems import random_stagewise
 
-pytestmark = pytest.mark.parametrize("backend", [Riccati(), SparseLU()], ids=repr)
+PARALLEL = [kind for kind in BACKENDS.values() if hasattr(kind, "segment")]
+OPTIONS = {"threads": 2, "segment": 2}, {"threads": 3}, {"threads": 1, "segment": 5}
+EVERY = [kind() for kind in BACKENDS.values()] + [kind(**options) for kind in PARALLEL for options in OPTIONS]
+pytestmark = pytest.mark.parametrize("backend", EVERY, ids=repr)
+
+
+def test_it_conforms(backend):
+    errors = check_backend(backend)
+    assert len(errors) == 180 and max(errors.values()) < 2e-5
+
+
+@pytest.mark.parametrize("horizon", [20, 200])
+@pytest.mark.parametrize("plant", [plants.aircraft, plants.linear_quadrotor, plants.mass_chain])
+def test_the_interior_point_method_needs_at_most_two_more_iterations(backend, plant, horizon):
+    steps = None if horizon == 20 else 3
+    serial, loop = (
+        plant().run(steps, horizon=horizon, solver="interior_point", backend=b) for b in ("riccati", backend)
+    )
+    assert (loop.iterations - serial.iterations).max() <= 2
+    np.testing.assert_allclose(loop.u, serial.u, atol=1e-5)
+
+
+@pytest.mark.parametrize("solver", ["auto", "active_set"])
+def test_the_active_set_method_flies_the_aircraft(backend, solver):
+    expected, loop = plants.aircraft().run(), plants.aircraft().run(solver=solver, backend=backend)
+    np.testing.assert_allclose(loop.u, expected.u, atol=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_units_do_not_matter(backend, integrator, unit):
+    options = {"solver": "interior_point", "backend": backend, "x_min": [None, -0.5], "Q": [1, 0]}
+    plain = integrator(**options)
+    scale, model = np.array([unit, 1]), plain.model_
+    scaled = integrator(**options | {"Q": [unit**-2, 0]}).fit(
+        scale[:, None] * model.A / scale, scale[:, None] * model.B
+    )
+    np.testing.assert_allclose(scaled.solve([2 * unit, 0]).u, plain.solve([2, 0]).u, atol=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from mpcsolve import MPCController, Status
+from mpcsolve.backends import CyclicReduction, ParallelRiccati, TreeReduction
 from mpcsolve.solvers import ActiveSet, Auto, InteriorPoint
 from tests.oracle import Oracle
 from tests.random_problems import random_problem
@@ -24,6 +25,17 @@ def test_every_solver_finds_clarabels_cost(seed):
     choices = [{}, {"solver": "interior_point"}, {"solver": InteriorPoint(polish=False)}]
     for choice in choices + [{"backend": "sparse_lu"}] * (seed % 4 == 0):
         assert_optimal(MPCController(**params, **choice).fit(model).solve(x0), oracle, x0, answer)
+
+
+@pytest.mark.parametrize("kind", [ParallelRiccati, TreeReduction, CyclicReduction])
+@pytest.mark.parametrize("seed", range(40))
+def test_the_parallel_backends_find_clarabels_cost(seed, kind):
+    model, params, x0 = random_problem(seed)
+    oracle = Oracle(model, params)
+    answer = oracle.solve(x0)
+    for solver, segment in ("auto", None), ("interior_point", 2 + seed % 3):
+        mpc = MPCController(**params, solver=solver, backend=kind(segment=segment)).fit(model)
+        assert_optimal(mpc.solve(x0), oracle, x0, answer)
 
 
 @pytest.mark.parametrize("horizon", [1, 2, 100, 500])

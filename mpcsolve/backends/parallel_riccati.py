@@ -21,7 +21,7 @@ from mpcsolve.kernels.parallel_riccati import ParallelRiccatiWork, run_parallel_
 class ParallelRiccati(ParallelBackend):
     """Riccati recursions on segments of the horizon, side by side. The fastest of the parallel backends."""
 
-    _last_segment_cost = 0.65
+    _last_segment_cost = 0.69
 
     def prepare(self, problem: Any) -> NewtonSystem:
         partition = self._partition(problem.horizon, problem.n_states + problem.n_inputs)

@@ -50,7 +50,11 @@ class ParallelBackend(NewtonStepBackend):
 
     def _most_segments(self, horizon: int, width: int) -> int:
         """An upper bound on the size of the tree."""
-        return 2 * (horizon // self.segment + 1 if self.segment else self._threads(horizon, width) + 1) + 64
+        total = count = horizon // self.segment + 1 if self.segment else max(self._threads(horizon, width), 2)
+        while count > 1:
+            count = -(-count // (self.segment or 2))
+            total += count
+        return total
 
     def _partition(self, horizon: int, width: int) -> Partition:
         """The terminal stage is a child like any other, so there are horizon + 1 of them."""

@@ -20,7 +20,7 @@ from mpcsolve.kernels.tree_reduction import TreeReductionWork, run_tree_reductio
 class TreeReduction(ParallelBackend):
     """Segments that are solved for any first state and any last state that they can reach, side by side."""
 
-    _last_segment_cost = 0.5
+    _last_segment_cost = 0.6
 
     def prepare(self, problem: Any) -> NewtonSystem:
         nx, nu = problem.n_states, problem.n_inputs

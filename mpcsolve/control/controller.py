@@ -36,7 +36,8 @@ class MPCController(Parameterised):
     constraints : A list of `LinearConstraint`.
     x_ref, u_ref : The references of steps that give none. None is zero.
     solver : "auto", "active_set", "interior_point", or an object from `mpcsolve.solvers`.
-    backend : "auto", "riccati", "sparse_lu", or any `NewtonStepBackend`.
+    backend : "auto", "riccati", "parallel_riccati", "tree_reduction", "cyclic_reduction", "sparse_lu", or any
+        `NewtonStepBackend`.
     tol : The largest relative error in the optimality conditions that counts as solved.
     max_iter : The iteration limit of each method. None lets each choose.
     warm_start : Whether the active-set method starts from the last step's active constraints.

@@ -12,7 +12,7 @@ from mpcsolve.backends.contract import Array, NewtonStepBackend
 from mpcsolve.control.conflict import describe_conflict
 from mpcsolve.control.formulation import Formulation
 from mpcsolve.control.solution import InfeasibleError, Solution, SolverError
-from mpcsolve.control.strategies import as_backend, as_solver
+from mpcsolve.control.strategies import as_backend, as_solver, fastest_backend
 from mpcsolve.kernels.sample import Plan, accept
 from mpcsolve.kernels.tiles import operand
 from mpcsolve.models.arrays import as_count, as_positive, as_reference, as_vector
@@ -28,7 +28,8 @@ class Session:
 
     def __init__(self, params: Mapping[str, Any], model: LinearModel) -> None:
         self.formulation = formulation = Formulation(params, model)
-        self.solver, self.backend = as_solver(params["solver"]), as_backend(params["backend"])
+        self.solver, width = as_solver(params["solver"]), model.n_states + model.n_inputs
+        self.backend = as_backend(params["backend"], lambda: fastest_backend(self.solver, formulation.horizon, width))
         tol = as_positive("tol", params["tol"])
         if tol >= 1:
             raise ValueError(f"tol is a relative error and must be below 1, got {tol:g}")
