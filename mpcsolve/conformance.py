@@ -121,7 +121,9 @@ def _cases(plant: str, horizon: int) -> tuple[StagewiseQP, list[_Case]]:
     problem, cases = sample_problem(PLANTS[plant], horizon, rng), []
     m, n, size = problem.n_rows, problem.n_variables, problem.n_variables + problem.n_equalities
     for name, (orders, tolerance) in _WEIGHTS.items():
-        weights = np.zeros(m) if orders is None else 10.0 ** rng.integers(-orders, orders + 1, m)
+        weights = np.zeros(m)
+        if orders is not None:
+            weights += 10.0 ** rng.integers(-orders, orders + 1, m)
         regularization = rng.random(n) * (orders == 2)
         # The second is of the kind that the active-set method gives: a first state, and forces on the early stages.
         rhs = rng.normal(size=(2, size))

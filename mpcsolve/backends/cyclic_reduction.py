@@ -3,8 +3,8 @@
 The paper reduces the odd and the even blocks at every level, which takes O(N log N) work and memory. Here one half is
 reduced (32) and the other follows by substitution: the same ⌈log₂ N⌉ levels in O(N), and a Cholesky factorisation.
 
-The method inverts the stage Hessians, which semidefinite weights make singular, and it squares their condition. So small
-pivots are raised, and the solvers refine every step.
+The method inverts the stage Hessians, which semidefinite weights make singular, and it squares their condition. So
+small pivots are raised, and the solvers refine every step.
 """
 
 from dataclasses import dataclass

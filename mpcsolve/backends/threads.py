@@ -31,7 +31,10 @@ def available_threads() -> int:
 def board_for(level_sizes: Sequence[int]) -> Board:
     """The board of a tree with so many segments on each level, from the leaves to the root."""
     sizes = [*level_sizes, *level_sizes, *reversed(level_sizes)]
-    give_way = ctypes.windll.kernel32.SwitchToThread if sys.platform == "win32" else ctypes.CDLL(None).sched_yield
+    if sys.platform == "win32":
+        give_way = ctypes.windll.kernel32.SwitchToThread
+    else:
+        give_way = ctypes.CDLL(None).sched_yield
     return Board(
         counters=np.full(COUNTERS, 0),
         level_end=np.repeat(np.cumsum(sizes), sizes),

@@ -1,8 +1,8 @@
 """Parametric subproblems with terminal constraints: Nielsen and Axehill, "An O(log N) Parallel Algorithm for Newton
 Step Computation in Model Predictive Control", with pre-stabilising feedback so that the plant may be unstable.
 
-Algorithms 1 and 2 are in `kernels.tree_reduction`. Algorithm 3 finds the multipliers of inputs that are held at a bound.
-Here such an input has a large weight instead of being removed, and the solvers find its multiplier from that.
+Algorithms 1 and 2 are in `kernels.tree_reduction`. Algorithm 3 finds the multipliers of inputs that are held at a
+bound. Here such an input has a large weight instead of being removed, and the solvers find its multiplier from that.
 """
 
 from dataclasses import dataclass

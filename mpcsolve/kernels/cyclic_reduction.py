@@ -4,11 +4,12 @@ With Z the upper left part of the Newton system, and (g, d) its right-hand side,
 
     Γ λ = E Z⁻¹ g − d,    Γ = E Z⁻¹ Eᵀ,    z = Z⁻¹ (g − Eᵀλ)                                     (21), (22), (25)
 
-Stage k adds to Γ one link: a symmetric matrix over (λₖ, λₖ₊₁). Two neighbouring links merge into one when the multiplier
-between them is eliminated, which is (31). A segment merges its links, and is a link of the level above. λ_{N+1} is zero.
+Stage k adds to Γ one link: a symmetric matrix over (λₖ, λₖ₊₁). Two neighbouring links merge into one when the
+multiplier between them is eliminated, which is (31). A segment merges its links, and is a link of the level above.
+λ_{N+1} is zero.
 
-Each elimination turns some rows [C M] into [Y T], as in `kernels.elimination`. A solve then takes t = T f on the way up,
-and recovers the eliminated variables as Tᵀ(t − Y λ) on the way down.
+Each elimination turns some rows [C M] into [Y T], as in `kernels.elimination`. A solve then takes t = T f on the way
+up, and recovers the eliminated variables as Tᵀ(t − Y λ) on the way down.
 """
 
 from mpcsolve.kernels.blocks import Blocks, check_factor_arguments, check_solve_arguments, load_block

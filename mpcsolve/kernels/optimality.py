@@ -71,7 +71,7 @@ def _soft_side(excess: float, force: float, soft: float, soft_l1: float, noise: 
 
 @inline
 def _disagreement(rows: Rows, i: int, excess: float, force: float) -> tuple[float, float]:
-    """By how much the value would have to change to agree with the force on this side of a row, and the force likewise."""
+    """How far one side's value is from agreeing with its force, and how far the force is from agreeing."""
     soft, soft_l1 = rows.soft[i], rows.soft_l1[i]
     if excess <= 0.0:
         return -excess, force

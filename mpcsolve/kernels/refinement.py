@@ -7,7 +7,6 @@ from mpcsolve.kernels.rows import evaluate_rows, subtract_rows
 from mpcsolve.kernels.structs import Struct
 from mpcsolve.kernels.views import Vector
 
-
 # Multipliers can dwarf the primal step. A residual that is small only beside them still needs refining.
 _DUAL_SHARE = 1e-5
 

@@ -8,8 +8,8 @@ written as Tᵀv, the segment costs ½ xᵀP x − pᵀx + ½‖v‖² from its 
 Only the part of v in the row space of S is of any use. So for any B̂ with B̂B̂ᵀ = S Sᵀ, the segment acts as one stage
 with the dynamics [Â B̂] and nx inputs of cost ½‖û‖². The next such stage takes P̄ off again.
 
-P̄ is definite, and a guess at the size of the true cost-to-go. That bounds Â and S even where a segment's own cost ignores an unstable mode or an input.
-The backends differ in how they find B̂, and in how they recover v.
+P̄ is definite, and a guess at the size of the true cost-to-go. That bounds Â and S even where a segment's own cost
+ignores an unstable mode or an input. The backends differ in how they find B̂, and in how they recover v.
 """
 
 from mpcsolve.kernels.blocks import check_factor_arguments, check_solve_arguments
@@ -19,7 +19,6 @@ from mpcsolve.kernels.jit import inline, routine
 from mpcsolve.kernels.riccati import (
     PRODUCT,
     STAGE,
-    VECTORS,
     Chain,
     dual_part,
     factor_stage,
