@@ -1,7 +1,7 @@
 """An experiment: would small plants gain from reducing four segments in the four lanes of one vector?
 
 It times only the reduction of the segments, on data that is already interleaved. Gathering the weights, the problem
-above the segments, and the solves, which sweep each segment twice as often, are left out. So the gain is an upper bound.
+above the segments, and the solves, which sweep each segment twice as often, are left out.
 """
 
 import operator
@@ -137,8 +137,10 @@ def measure(nx, nu):
         scratch = np.zeros((width + nx) * width), np.zeros(HORIZON // 4 * nu * (width + nx))
         arrays = [np.repeat(each.ravel(), 4) for each in matrices + scratch]
         solution = mpc.solve(np.full(nx, 10.0))
+        reduce_segments(nx, nu, HORIZON // 4, *map(np.copy, arrays))  # both are timed with a warm cache
+        system.factor(*weights)
         in_lanes = seconds(reduce_segments, nx, nu, HORIZON // 4, *arrays)
-        times.append([in_lanes, seconds(system.factor, *weights), solution.solve_time / (solution.iterations + 1)])
+        times.append([in_lanes, seconds(system.factor, *weights), solution.solve_time / solution.iterations])
     first = mpcsolve.MPCController(HORIZON // 4, 1, 1).fit(A, B).solve(np.ones(nx))
     np.testing.assert_allclose(0.5 * (arrays[2][::4].sum() - nx), first.cost)
     return np.median(times, axis=0) / HORIZON
@@ -146,13 +148,12 @@ def measure(nx, nu):
 
 def main():
     print(report.environment({}))
-    print("| nx, nu | in lanes, ns per stage | Riccati | interior-point iteration | most saved |")
+    print("| nx, nu | in lanes, ns per stage | Riccati | interior-point iteration | share of it saved |")
     print("| --- | ---: | ---: | ---: | ---: |")
     for nx, nu in SIZES:
         in_lanes, serial, iteration = 1e9 * measure(nx, nu)
-        print(
-            f"| {nx}, {nu} | {in_lanes:.0f} | {serial:.0f} | {iteration:.0f} | {(serial - in_lanes) / iteration:.0%} |"
-        )
+        saved = (serial - in_lanes) / iteration
+        print(f"| {nx}, {nu} | {in_lanes:.0f} | {serial:.0f} | {iteration:.0f} | {saved:.0%} |")
 
 
 if __name__ == "__main__":
