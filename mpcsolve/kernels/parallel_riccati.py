@@ -10,7 +10,7 @@ from mpcsolve.kernels.board import FACTOR, UP, claim, finish, meaning
 from mpcsolve.kernels.dense import add_multiple, fill, multiply
 from mpcsolve.kernels.elimination import mirror_lower
 from mpcsolve.kernels.jit import kernel, routine
-from mpcsolve.kernels.riccati import VECTORS, primal_part
+from mpcsolve.kernels.riccati import VECTORS
 from mpcsolve.kernels.segments import (
     COLUMNS,
     SPARE,
@@ -29,21 +29,15 @@ from mpcsolve.kernels.segments import (
     steer,
     vectors_of,
 )
-from mpcsolve.kernels.structs import Struct
 from mpcsolve.kernels.tiles import row_product
-from mpcsolve.kernels.views import Indices, Matrix, Stack, Vector
+from mpcsolve.kernels.views import Matrix, Stack, Vector
 
 # A state with no more than this share of its Gramian entry left cannot be steered apart from the others.
 _DEPENDENT = 4e-16
 
 
-class ParallelRiccatiWork(Struct):
-    tree: Tree
-    pivots: Indices  # for each segment and each column of its B̂, the state that it was pivoted on, or −1
-
-
 @routine
-def _square_root(gramian: Matrix, root: Matrix, pivots: Indices, diagonal: Vector) -> None:
+def _square_root(gramian: Matrix, root: Matrix, diagonal: Vector) -> None:
     """rootᵀ root = gramian, by Cholesky's method with pivoting. An uncontrollable segment leaves rows of zeros."""
     nx = len(gramian)
     for i in range(nx):
@@ -53,7 +47,6 @@ def _square_root(gramian: Matrix, root: Matrix, pivots: Indices, diagonal: Vecto
         for i in range(nx):
             if gramian[i, i] > most * diagonal[i]:
                 pivot, most = i, gramian[i, i] / diagonal[i]
-        pivots[row] = pivot
         fill(root[row], 0.0)
         if pivot >= 0:
             add_multiple(root[row], 1.0 / math.sqrt(gramian[pivot, pivot]), gramian[pivot])
@@ -64,9 +57,9 @@ def _square_root(gramian: Matrix, root: Matrix, pivots: Indices, diagonal: Vecto
 
 
 @routine
-def _reduce(work: ParallelRiccatiWork, segment: int, scratch: Stack) -> None:
+def _reduce(tree: Tree, segment: int, scratch: Stack) -> None:
     """Algorithm 4, without its right-hand side."""
-    tree, nx = work.tree, len(work.tree.provisional)
+    nx = len(tree.provisional)
     gramian, W = scratch[SPARE, :nx, :nx], scratch[COLUMNS, : chain_of(tree, segment).backward.shape[1], :nx]
     for i in range(nx):
         fill(gramian[i], 0.0)
@@ -77,35 +70,17 @@ def _reduce(work: ParallelRiccatiWork, segment: int, scratch: Stack) -> None:
             multiply(gramian, 1.0, W.T, W, 1.0, gramian, True)
             felt_from = k
     mirror_lower(gramian)
-    _square_root(gramian, input_matrix(tree, segment), work.pivots[segment * nx :], scratch[VECTORS, 0])
+    _square_root(gramian, input_matrix(tree, segment), scratch[VECTORS, 0])
     end_reduction(tree, segment, felt_from, scratch)
 
 
 @routine
-def _match_input(work: ParallelRiccatiWork, segment: int, force: Vector) -> None:
-    """Correct the rounding error of `force` so that B̂ᵀ force = û.
-
-    λ̂ = P x − p loses digits beside a large barrier weight, and the segment would miss the next one's first state.
-    """
-    tree, nx = work.tree, len(force)
-    root, wanted = input_matrix(tree, segment), primal_part(tree.reduced, tree.reduced_out, segment)[nx:]
-    for row in range(nx - 1, -1, -1):
-        pivot = work.pivots[segment * nx + row]
-        if pivot >= 0:
-            missing = wanted[row]
-            for i in range(nx):
-                missing -= root[row, i] * force[i]
-            force[pivot] += missing / root[row, pivot]
-
-
-@routine
-def _solve_down(work: ParallelRiccatiWork, segment: int, scratch: Matrix) -> None:
+def _solve_down(tree: Tree, segment: int, scratch: Matrix) -> None:
     """One subproblem of Algorithm 6, on the factors of its reduction."""
-    tree, chain = work.tree, chain_of(work.tree, segment)
+    chain = chain_of(tree, segment)
     _, nu, width = chain.backward.shape
     force, pull, v, out = scratch[0, : width - nu], scratch[1, :width], scratch[2, :nu], vectors_of(tree, segment)[1]
     end_force(tree, segment, force)
-    _match_input(work, segment, force)
     for k in range(tree.end[segment] - 1, tree.felt_from[segment] - 1, -1):
         carry_back(chain, k, force, pull, out)
         row_product(v, 1.0, pull[width - nu :], chain.backward[k, :, width - nu :], 0.0, v)
@@ -114,21 +89,19 @@ def _solve_down(work: ParallelRiccatiWork, segment: int, scratch: Matrix) -> Non
 
 
 @kernel
-def run_parallel_riccati(
-    work: ParallelRiccatiWork, seat: int, begin: int, end: int, first: Vector, second: Vector
-) -> None:
+def run_parallel_riccati(tree: Tree, seat: int, begin: int, end: int, first: Vector, second: Vector) -> None:
     """Take tasks from the board. Seat 0 first posts those from `begin` to `end`."""
-    tree, scratch = work.tree, scratch_of(work.tree, seat)
+    scratch = scratch_of(tree, seat)
     if seat == 0:
         post_job(tree, begin, end, first, second)
     task = claim(tree.board, seat)
     while task >= 0:
         kind, segment = meaning(tree.board, task)
         if kind == FACTOR:
-            _reduce(work, segment, scratch)
+            _reduce(tree, segment, scratch)
         elif kind == UP:
             solve_up(tree, segment, scratch[VECTORS])
         else:
-            _solve_down(work, segment, scratch[VECTORS])
+            _solve_down(tree, segment, scratch[VECTORS])
         finish(tree.board, task)
         task = claim(tree.board, seat)
