@@ -43,8 +43,13 @@ def test_links_lead_to_files(name):
     assert [target for target in targets if not (PAGES[name].parent / target).exists()] == []
 
 
+def test_the_example_backend_is_short():
+    assert len(blocks("writing-a-backend.md", "python")[0].splitlines()) < 50
+
+
 def test_the_reference_names_everything_public():
     reference = PAGES["reference.md"].read_text(encoding="utf-8")
-    names = [*mpcsolve.__all__, *mpcsolve.plants.__all__, *inspect.signature(mpcsolve.MPCController).parameters]
+    names = [*mpcsolve.__all__, *mpcsolve.plants.__all__, *mpcsolve.backends.__all__, *mpcsolve.solvers.__all__]
+    names += inspect.signature(mpcsolve.MPCController).parameters
     names += [name for name in dir(mpcsolve.MPCController) if not name.startswith("_")]
     assert [name for name in names if not re.search(rf"\b{name}\b", reference)] == []
