@@ -21,6 +21,10 @@ from mpcsolve.problems.export import to_qpsolvers
 from mpcsolve.solvers.contract import Solver, Status
 
 _SOLVED = Status.SOLVED
+_MESSAGES = {
+    Status.SOLVED: "The optimality conditions hold.",
+    Status.APPROXIMATE: "The method stopped short of the solution, as it was asked to. The residuals say how far.",
+}
 
 
 class Session:
@@ -58,19 +62,19 @@ class Session:
         self._u_ref = _Reference("u_ref", formulation.u_ref, problem.load_input_target, formulation.horizon)
         self.lock = threading.RLock()
         # The last step's Solution, or what is needed to build it from the plan when it is first asked for.
-        self._last: Solution | tuple[int, float, str] | None = None
+        self._last: Solution | tuple[Status, int, float, str] | None = None
 
     def step(self, x: Any, x_ref: Any, u_ref: Any) -> Array:
         with self.lock:
             start, run = perf_counter(), self._run
             self._load(x, x_ref, u_ref)
             status = run.solve()
-            if status is not _SOLVED:
+            if status is not _SOLVED and status is not Status.APPROXIMATE:
                 failure = InfeasibleError if status is Status.INFEASIBLE else SolverError
                 raise failure(self._current_solution(status, start))
             u = np.empty(self._n_inputs)
             self._accept(u)
-            self._last = run.iterations, perf_counter() - start, run.method
+            self._last = status, run.iterations, perf_counter() - start, run.method
             return u
 
     def solve(self, x: Any, x_ref: Any, u_ref: Any) -> Solution:
@@ -88,11 +92,13 @@ class Session:
         with self.lock:
             if isinstance(self._last, tuple):
                 plan = self._plan
-                self._last = self._solution(_SOLVED, plan.point, plan.multipliers, plan.measures.tolist(), *self._last)
+                self._last = self._solution(plan.point, plan.multipliers, plan.measures.tolist(), *self._last)
             return self._last
 
-    def last_iterations(self) -> int:
-        return self._run.iterations
+    def last_outcome(self) -> tuple[Status, int]:
+        """The status and the iterations of the step just taken."""
+        assert isinstance(self._last, tuple)
+        return self._last[:2]
 
     def resume_from(self, solution: Solution | None) -> None:
         """Continue as if the last step had found this solution, or as if there had been none."""
@@ -120,14 +126,14 @@ class Session:
         if status is not _SOLVED:
             self.problem.check()
         measures = [iterate.cost, iterate.primal_error, iterate.dual_error, iterate.gap_error]
-        return self._solution(status, iterate.point, iterate.multipliers, measures, run.iterations, seconds, run.method)
+        return self._solution(iterate.point, iterate.multipliers, measures, status, run.iterations, seconds, run.method)
 
     def _solution(
         self,
-        status: Status,
         point: Array,
         multipliers: Array,
         measures: list[float],
+        status: Status,
         iterations: int,
         seconds: float,
         method: str,
@@ -138,7 +144,7 @@ class Session:
         if status is Status.INFEASIBLE:
             message = describe_conflict(self.formulation, problem.table.unpack(problem.certificate.multipliers))
         else:
-            message = "The optimality conditions hold." if status is _SOLVED else self._run.advice
+            message = _MESSAGES.get(status, self._run.advice)
         return Solution(
             status=status,
             x=x.copy(),

@@ -44,7 +44,7 @@ def simulate(
         np.empty((steps, nx)),
         np.empty((steps, nu)),
     )
-    seconds, iterations = np.empty(steps), np.empty(steps, np.int64)
+    seconds, iterations, statuses = np.empty(steps), np.empty(steps, np.int64), [Status.SOLVED] * steps
     x[0] = as_vector("x0", x0, nx)
 
     with session.lock:
@@ -55,7 +55,8 @@ def simulate(
                 state, (x_rows, u_rows) = x[k], references(k)
                 start = perf_counter()
                 applied = session.step(state, x_rows, u_rows)
-                seconds[k], iterations[k], u[k] = perf_counter() - start, session.last_iterations(), applied
+                seconds[k], u[k] = perf_counter() - start, applied
+                statuses[k], iterations[k] = session.last_outcome()
                 x_refs[k] = (formulation.x_ref if x_rows is None else x_rows)[0]
                 u_refs[k] = (formulation.u_ref if u_rows is None else u_rows)[0]
                 x[k + 1] = as_vector(f"the plant's state after step {k}", advance(state.copy(), applied), nx)
@@ -74,7 +75,7 @@ def simulate(
         stage_cost=formulation.stage_costs(x[1:] - x_refs, u - u_refs, x[1:]),
         solve_time=seconds,
         iterations=iterations,
-        status=[Status.SOLVED] * steps,
+        status=statuses,
         _model=model,
         _x_limits=(formulation.states.lower.copy(), formulation.states.upper.copy()),
         _u_limits=(formulation.inputs.lower.copy(), formulation.inputs.upper.copy()),

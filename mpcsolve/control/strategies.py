@@ -5,10 +5,16 @@ from typing import Any
 
 from mpcsolve.backends import CyclicReduction, NewtonStepBackend, ParallelRiccati, Riccati, SparseLU, TreeReduction
 from mpcsolve.backends.threads import available_threads
-from mpcsolve.solvers import ActiveSet, Auto, InteriorPoint
+from mpcsolve.solvers import AIHS, IHS, ActiveSet, Auto, InteriorPoint
 from mpcsolve.solvers.contract import Solver
 
-SOLVERS: dict[str, Callable[[], Solver]] = {"auto": Auto, "interior_point": InteriorPoint, "active_set": ActiveSet}
+SOLVERS: dict[str, Callable[[], Solver]] = {
+    "auto": Auto,
+    "interior_point": InteriorPoint,
+    "active_set": ActiveSet,
+    "ihs": IHS,
+    "aihs": AIHS,
+}
 BACKENDS: dict[str, Callable[[], NewtonStepBackend]] = {
     "riccati": Riccati,
     "parallel_riccati": ParallelRiccati,

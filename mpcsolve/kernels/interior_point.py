@@ -16,24 +16,17 @@ import math
 from mpcsolve.kernels.dense import add_multiple, copy, fill, largest_product, magnitude, rank
 from mpcsolve.kernels.jit import inline, kernel
 from mpcsolve.kernels.optimality import TINY, Iterate, Program
-from mpcsolve.kernels.rows import Rows, evaluate_rows, subtract_rows
-from mpcsolve.kernels.structs import Struct
-from mpcsolve.kernels.views import Indices, Vector
+from mpcsolve.kernels.rows import Sides, evaluate_rows, subtract_rows
+from mpcsolve.kernels.views import Vector
 
 # An equality's weight never falls, so it is damped more than the cap on the others.
 _EQUALITY_DAMPING = 1e3
 
 
-class Barrier(Struct):
-    rows: Rows
+class Barrier(Sides):
     iterate: Iterate
-    equalities: Indices
 
     # One entry for each side. Those with an l1 penalty come last.
-    row: Indices
-    sign: Vector
-    limit: Vector
-    unit: Vector
     compliance: Vector  # Δviolation / Δdual
     mismatch: Vector  # the residual of the side's equation
     weight: Vector

@@ -23,6 +23,26 @@ class Rows(Struct):
     unit: Vector  # a change of each row's value that costs about one
 
 
+class Sides(Struct):
+    """Each finite limit of a row, as  sign·value <= limit.  A hard row with equal limits is an equality instead."""
+
+    rows: Rows
+    equalities: Indices
+    row: Indices
+    sign: Vector
+    limit: Vector
+    unit: Vector
+
+
+@inline
+def row_value(rows: Rows, i: int, z: Vector) -> float:
+    total, entry = 0.0, rows.start[i]
+    while entry < rows.start[i + 1]:
+        total += rows.coefficient[entry] * z[rows.column[entry]]
+        entry += 1
+    return total
+
+
 @routine
 def evaluate_rows(rows: Rows, z: Vector, values: Vector) -> None:
     """values = G z."""

@@ -88,10 +88,25 @@ class RowTable:
             part[:, block.kept] = self._view(vector, index)
         return parts
 
-    def pack(self, parts: Sequence[Array], vector: Array) -> None:
+    def pack(self, parts: Sequence[np.ndarray], vector: np.ndarray) -> None:
         """The inverse of `unpack`."""
         for index, (block, part) in enumerate(zip(self.blocks, parts, strict=True)):
             self._view(vector, index)[:] = part[:, block.kept]
+
+    def window(self, first: int, end: int, n_states: int) -> tuple[list[RowBlock], list[Array]]:
+        """The blocks within these stages, counted from `first`, and the numbers of their rows as `pack` takes them."""
+        blocks, numbers = [], []
+        for index, block in enumerate(self.blocks):
+            has_input = block.matrix[block.kept, n_states:].any(axis=1)
+            for chosen, shift in (has_input, 0), (~has_input, 1):
+                stages = range(max(block.stages.start, first + shift), min(block.stages.stop, end + shift))
+                if len(stages) and chosen.any():
+                    fields = block.matrix, block.lower, block.upper, block.soft, block.soft_l1
+                    matrix, *limits = (each[block.kept[chosen]] for each in fields)
+                    blocks.append(RowBlock(matrix, range(stages.start - first, stages.stop - first), *limits))
+                    starts = self._starts[index] + (np.array(stages) - block.stages.start) * len(block.kept)
+                    numbers.append(np.add.outer(starts, np.flatnonzero(chosen)))
+        return blocks, numbers
 
     def hard_bounds(self, n_variables: int) -> NDArray[np.int64]:
         """For each variable, the first hard row that bounds it, or -1."""

@@ -28,7 +28,7 @@ class StagewiseQP:
 
     `dynamics` is a stack of one or N matrices [A B]. `hessians` is a stack of distinct Hessians over (x, u), of which
     stage k uses `hessians[hessian_at[k]]`; the last stage uses only the x block. `offset` is one or N rows, and
-    `gradient` has one entry per variable.
+    `gradient` has one entry per variable. `units` are found by `natural_units` unless they are given.
     """
 
     def __init__(
@@ -39,6 +39,7 @@ class StagewiseQP:
         blocks: Sequence[RowBlock] = (),
         offset: Array | float = 0.0,
         gradient: Array | float = 0.0,
+        units: tuple[Array, Array] | None = None,
     ) -> None:
         horizon, (_, nx, width) = len(hessian_at) - 1, dynamics.shape
         self.horizon, self.n_states, self.n_inputs = horizon, nx, width - nx
@@ -58,9 +59,9 @@ class StagewiseQP:
             deviation=operand(n),
         )
         running, terminal = diagonal[hessian_at[:-1]].mean(axis=0), diagonal[hessian_at[-1], :nx]
-        signal_unit, reach = natural_units(dynamics, running, terminal, horizon)
+        signal_unit, self._reach = units or natural_units(dynamics, running, terminal, horizon)
         self.is_definite = _penalises_every_input(hessians[np.unique(hessian_at[:-1])], nx, signal_unit)
-        self.table = RowTable(blocks, reach)
+        self.table = RowTable(blocks, self._reach)
         self.n_rows = m = len(self.table.successor)
 
         unit = np.concatenate([np.resize(signal_unit, n), np.resize(signal_unit[:nx], p)])
@@ -131,6 +132,17 @@ class StagewiseQP:
         H = _block_diagonal(stages.hessian[stages.hessian_at], 0, (n + self.n_inputs,) * 2)[:n, :n]
         E = _block_diagonal(stages.dynamics[stages.dynamics_at], nx, (p, n))
         return H, E - sparse.csr_array((np.ones(p), (np.arange(p), states)), shape=(p, n)), self._row_matrix()
+
+    def window(self, first: int, end: int, terminal: Array) -> tuple["StagewiseQP", NDArray[np.int64]]:
+        stages, (blocks, numbers) = self.stages, self.table.window(first, end, self.n_states)
+        distinct, at = np.unique(stages.hessian_at[first:end], return_inverse=True)
+        hessians = np.concatenate([stages.hessian[distinct], [np.pad(terminal, (0, self.n_inputs))]])
+        dynamics = stages.dynamics[first:end] if len(stages.dynamics) > 1 else stages.dynamics
+        unit = self.program.unit[: self.n_states + self.n_inputs]
+        window = StagewiseQP(dynamics, hessians, np.append(at, len(distinct)), blocks, units=(unit, self._reach))
+        rows = np.zeros(window.n_rows, np.int64)
+        window.table.pack(numbers, rows)
+        return window, rows
 
     def _row_matrix(self) -> sparse.csr_array:
         rows = self.program.rows

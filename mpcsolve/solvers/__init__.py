@@ -3,5 +3,7 @@
 from mpcsolve.solvers.active_set import ActiveSet
 from mpcsolve.solvers.auto import Auto
 from mpcsolve.solvers.interior_point import InteriorPoint
+from mpcsolve.solvers.splitting.aihs import AIHS
+from mpcsolve.solvers.splitting.ihs import IHS
 
-__all__ = ["ActiveSet", "Auto", "InteriorPoint"]
+__all__ = ["AIHS", "IHS", "ActiveSet", "Auto", "InteriorPoint"]

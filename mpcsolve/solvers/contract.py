@@ -5,8 +5,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Protocol
 
-from mpcsolve.backends.contract import Array, NewtonStepBackend, Problem
+import numpy as np
+from numpy.typing import NDArray
+
+from mpcsolve.backends.contract import Array, NewtonStepBackend, Problem, StageProblem
 from mpcsolve.kernels.optimality import Iterate, Program
+from mpcsolve.kernels.stages import Stages
 
 # A point whose error is below this share of the tolerance is not worth another step.
 EXACT = 1e-3
@@ -47,6 +51,18 @@ class QuadraticProgram(Problem, Protocol):
         """Whether these multipliers lead to a proof that the rows cannot all hold to this tolerance."""
 
 
+class StagewiseProgram(QuadraticProgram, StageProblem, Protocol):
+    """A quadratic program over a horizon, which the horizon-splitting methods can cut up."""
+
+    stages: Stages
+
+    def window(self, first: int, end: int, terminal: Array) -> tuple["StagewiseProgram", NDArray[np.int64]]:
+        """The stages `first` to `end` as a problem with this terminal Hessian, and where its rows are among these.
+
+        It has no gradient or offset. A row on the state alone belongs to the window that ends there.
+        """
+
+
 class Run(ABC):
     """A solver bound to one problem, with its workspace."""
 
@@ -56,7 +72,7 @@ class Run(ABC):
 
     @abstractmethod
     def solve(self) -> Status:
-        """Solve for the problem's current vectors. SOLVED means that `check` has just passed on the iterate."""
+        """Solve for the problem's current vectors. SOLVED or APPROXIMATE means that the iterate has just been checked."""
 
 
 class Solver(ABC):

@@ -12,6 +12,7 @@ from mpcsolve.solvers.contract import EXACT, LENIENCE, QuadraticProgram, Run, So
 from mpcsolve.solvers.farkas import RayProjector
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.polish import BestIterate, Polisher
+from mpcsolve.solvers.sides import sides_of
 
 _MAX_ITER = 100
 _DAMPING = 1e-13
@@ -164,21 +165,13 @@ class _InteriorPointRun(Run):
 
 def _workspace(problem: QuadraticProgram) -> steps.Barrier:
     rows, size = problem.program.rows, problem.n_variables + problem.n_equalities
-    is_hard = np.isinf(rows.soft_l1)
-    is_equality, has_l1 = is_hard & (rows.lower == rows.upper), ~is_hard & (rows.soft_l1 > 0)
-    limits = np.stack([rows.upper, -rows.lower])
-    is_lower, row = np.nonzero(np.isfinite(limits) & ~is_equality)
-    order = np.argsort(has_l1[row], kind="stable")
-    is_lower, row = is_lower[order], row[order]
+    has_l1 = np.isfinite(rows.soft_l1) & (rows.soft_l1 > 0)
+    listed = sides_of(rows, comes_last=has_l1)
+    row = listed["row"]
     sides, pairs = len(row), len(row) + int(has_l1[row].sum())
     return steps.Barrier(
-        rows=rows,
+        **listed,
         iterate=problem.iterate,
-        equalities=np.flatnonzero(is_equality),
-        row=row,
-        sign=1.0 - 2.0 * is_lower,
-        limit=limits[is_lower, row],
-        unit=rows.unit[row],
         compliance=np.divide(1.0, rows.soft[row], out=np.zeros(sides), where=rows.soft[row] > 0),
         rhs=operand(size),
         step=operand(size),

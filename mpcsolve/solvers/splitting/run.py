@@ -1,0 +1,166 @@
+"""What IHS and AIHS do alike: the barrier schedule, the tests for convergence and divergence, and polishing."""
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+
+from mpcsolve.backends.contract import Array, NewtonStepBackend
+from mpcsolve.kernels import primal_barrier as steps
+from mpcsolve.kernels.tiles import operand, vectors
+from mpcsolve.solvers.contract import EXACT, LENIENCE, Run, StagewiseProgram, Status
+from mpcsolve.solvers.farkas import RayProjector
+from mpcsolve.solvers.newton import Newton
+from mpcsolve.solvers.polish import Polisher
+from mpcsolve.solvers.sides import sides_of
+from mpcsolve.solvers.splitting.constrained import ConstrainedSubproblem
+from mpcsolve.solvers.splitting.options import HorizonSplitting
+from mpcsolve.solvers.splitting.second_order import fixed_hessians
+from mpcsolve.solvers.splitting.subproblems import split
+
+_MAX_ITER = 300
+# The default barrier parameter over the square of the problem's scale, and the default last one over the first.
+_FIRST_RHO, _LAST_RHO = 0.1, 1e-4
+# Steps over the problem's scale: one that has converged, one that may have if `epsilon` says so, one that has run away.
+_SETTLED, _SMALL, _RUNAWAY = 1e-4, 1e-2, 1e12
+# Iterations without a shorter step, after which polishing is tried, and after which the method has diverged.
+_IMPATIENT, _HOPELESS = 10, 100
+# An equality's weight, in its units.
+_STIFFNESS = 1e2
+
+
+class SplittingRun(Run):
+    remedy = ""  # what to change when the iterations do not converge
+
+    def __init__(
+        self,
+        options: HorizonSplitting,
+        problem: StagewiseProgram,
+        backend: NewtonStepBackend,
+        tol: float,
+        max_iter: int | None,
+    ) -> None:
+        self._options, self._problem, self._tol, self._max_iter = options, problem, tol, max_iter or _MAX_ITER
+        self._barrier = barrier = _workspace(problem, options.beta)
+        weights = barrier.row_weight + options.delta * np.bincount(barrier.row, minlength=problem.n_rows)
+        hessians = fixed_hessians(problem, backend, weights, float(options.gamma))
+        self._is_prepared = hessians is not None
+        self._hessians = np.zeros((problem.horizon + 1, *2 * [problem.n_states])) if hessians is None else hessians
+        segments = split(problem, int(options.segment), self._hessians) if options.polish_iterations else []
+        self._constrained = [ConstrainedSubproblem(problem, each, backend, tol) for each in segments]
+        self._polisher = Polisher(problem, backend, tol)
+        self._projector = RayProjector(problem, Newton(problem, backend, operand(problem.n_rows)))
+
+        iterate, self._state = problem.iterate, barrier.memory
+        self._multiply = problem.bind_product(problem.program.target, iterate.curved, iterate.coupled)
+        self._measure_start, self._start_inside = steps.measure_start.bind(barrier), steps.start_inside.bind(barrier)
+        self._linearise, self._take_step = steps.linearise.bind(barrier), steps.take_damped_step.bind(barrier)
+        self._report_multipliers = steps.report_multipliers.bind(barrier)
+
+    @abstractmethod
+    def _iterate(self, rho: float) -> float:
+        """Take one iteration, and return the share of its step that the barrier allowed: NaN after a breakdown."""
+
+    @abstractmethod
+    def _iterate_constrained(self) -> bool:
+        """Take one iteration of the thesis' polishing. False if a subproblem has no solution."""
+
+    def solve(self) -> Status:
+        options, state = self._options, self._state
+        rho, rho_min = self._start()
+        shortest, stalls = math.inf, 0
+        while self._is_prepared and self.iterations < self._max_iter and stalls < _HOPELESS:
+            self.iterations += 1
+            length = self._iterate(rho)
+            if not (length > 0 and state.change < _RUNAWAY):
+                break
+            if rho > rho_min and options.rho_divisor > 1:
+                rho = max(rho / options.rho_divisor, rho_min)
+                continue
+            shortest, stalls = (state.change, 0) if state.change < 0.9 * shortest else (shortest, stalls + 1)
+            has_converged = length == 1 and self._is_settled()
+            if has_converged or (stalls == _IMPATIENT and options.polish):
+                if status := self._finish(has_converged):
+                    return status
+                if has_converged:  # the barrier still hides the active set
+                    rho = rho_min = 0.3 * rho
+                    shortest = math.inf
+        return self._finish(has_converged=False) or self._fail(is_exhausted=stalls < _HOPELESS)
+
+    def _start(self) -> tuple[float, float]:
+        """Start at the references, which need obey neither the dynamics nor the limits. Return rho and rho_min."""
+        options, problem, point = self._options, self._problem, self._problem.iterate.point
+        self.iterations = 0
+        point[: problem.n_variables], point[problem.n_variables :] = problem.program.target, 0.0
+        point[: problem.n_states] = -problem.program.rhs[problem.parameter]
+        problem.iterate.multipliers[:] = self._barrier.step[:] = self._barrier.dual[:] = 0.0
+        problem.check()
+        scale = self._measure_start()
+        rho = float(options.rho or max(_FIRST_RHO * scale * scale, options.rho_min or 0.0))
+        self._start_inside(rho)
+        return rho, float(options.rho_min or _LAST_RHO * rho)
+
+    def _prepare_system(self, rho: float) -> None:
+        self._multiply(self._problem.iterate.point)
+        self._linearise(rho)
+
+    def _is_settled(self) -> bool:
+        state, epsilon = self._state, self._options.epsilon
+        return state.change <= _SETTLED if epsilon is None else state.input_change <= epsilon and state.change <= _SMALL
+
+    def _finish(self, has_converged: bool) -> Status | None:
+        """Polish, or prove that there is nothing to find. If neither works, the iterate is left as it was."""
+        problem, iterate = self._problem, self._problem.iterate
+        self._report_multipliers()
+        before = iterate.point.copy(), iterate.multipliers.copy()
+        if has_converged:
+            for _ in range(self._options.polish_iterations):
+                if not self._iterate_constrained():
+                    break
+        error = problem.check()
+        if not self._options.polish:
+            if has_converged and not math.isnan(error):
+                return Status.APPROXIMATE
+        elif error <= EXACT * self._tol or (not math.isnan(error) and self._polisher.polish()):
+            return Status.SOLVED
+        iterate.point[:], iterate.multipliers[:] = before
+        problem.check()
+        return Status.INFEASIBLE if not has_converged and self._is_infeasible(iterate.multipliers) else None
+
+    def _is_infeasible(self, ray: Array) -> bool:
+        tolerance = LENIENCE * self._tol
+        return self._problem.prove_infeasible(ray, tolerance) or self._projector.proves_infeasible(ray, tolerance)
+
+    def _fail(self, is_exhausted: bool) -> Status:
+        name = self.method.upper()
+        if not self._is_prepared:
+            self.advice = f'The backend could not compute the fixed Hessians of {name}. Try solver="auto".'
+        elif is_exhausted and self.iterations == self._max_iter:
+            self.advice = f"{name} ran out of iterations. Raise max_iter; or if it is not converging, {self.remedy}"
+            return Status.MAX_ITER
+        else:
+            self.advice = f"{name} diverged, or the problem is infeasible. To steady it, {self.remedy}"
+        return Status.NUMERICAL_ERROR
+
+
+def _workspace(problem: StagewiseProgram, beta: float) -> steps.PrimalBarrier:
+    rows, size = problem.program.rows, problem.n_variables + problem.n_equalities
+    listed = sides_of(rows, comes_last=np.isinf(rows.soft_l1))
+    soft = listed["row"][np.isfinite(rows.soft_l1[listed["row"]])]
+    is_input = operand(size)
+    problem.split(is_input)[1][:] = 1.0
+    barrier = steps.PrimalBarrier(
+        **listed,
+        program=problem.program,
+        iterate=problem.iterate,
+        is_input=is_input[: problem.n_variables],
+        soft=rows.soft[soft],
+        soft_l1=rows.soft_l1[soft],
+        beta=float(beta),
+        **vectors(len(listed["row"]), "slack", "slack_step", "mismatch", "weight", "shift", "dual"),
+        **vectors(len(soft), "violation", "violation_step", "compliance", "resistance"),
+        **vectors(problem.n_rows, "row_weight", "row_work"),
+        **vectors(size, "rhs", "step"),
+    )
+    barrier.row_weight[barrier.equalities] = _STIFFNESS / rows.unit[barrier.equalities] ** 2
+    return barrier
