@@ -18,7 +18,7 @@ from mpcsolve.kernels.tiles import operand
 from mpcsolve.models.arrays import as_count, as_positive, as_reference, as_vector
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.problems.export import to_qpsolvers
-from mpcsolve.solvers.contract import Solver, Status
+from mpcsolve.solvers.contract import Size, Solver, Status
 
 _SOLVED = Status.SOLVED
 _MESSAGES = {
@@ -62,7 +62,7 @@ class Session:
         self._u_ref = _Reference("u_ref", formulation.u_ref, problem.load_input_target, formulation.horizon)
         self.lock = threading.RLock()
         # The last step's Solution, or what is needed to build it from the plan when it is first asked for.
-        self._last: Solution | tuple[Status, int, float, str] | None = None
+        self._last: Solution | tuple[Status, int, float, str, str] | None = None
 
     def step(self, x: Any, x_ref: Any, u_ref: Any) -> Array:
         with self.lock:
@@ -74,7 +74,7 @@ class Session:
                 raise failure(self._current_solution(status, start))
             u = np.empty(self._n_inputs)
             self._accept(u)
-            self._last = status, run.iterations, perf_counter() - start, run.method
+            self._last = status, run.iterations, perf_counter() - start, run.method, run.remark
             return u
 
     def solve(self, x: Any, x_ref: Any, u_ref: Any) -> Solution:
@@ -126,7 +126,9 @@ class Session:
         if status is not _SOLVED:
             self.problem.check()
         measures = [iterate.cost, iterate.primal_error, iterate.dual_error, iterate.gap_error]
-        return self._solution(iterate.point, iterate.multipliers, measures, status, run.iterations, seconds, run.method)
+        return self._solution(
+            iterate.point, iterate.multipliers, measures, status, run.iterations, seconds, run.method, run.remark
+        )
 
     def _solution(
         self,
@@ -137,6 +139,7 @@ class Session:
         iterations: int,
         seconds: float,
         method: str,
+        remark: str,
     ) -> Solution:
         problem, inputs = self.problem, self.formulation.inputs
         x, u, costates = problem.split(point)
@@ -160,7 +163,7 @@ class Session:
             iterations=iterations,
             solve_time=seconds,
             method=method,
-            message=message,
+            message=message + remark,
         )
 
 
@@ -195,7 +198,8 @@ def _check_memory(formulation: Formulation, solver: Solver, backend: NewtonStepB
         formulation.horizon, model.n_states, model.n_inputs
     )
     if needed <= limit:
-        needed += solver._cache_memory(sum(block.size for block in formulation.blocks))
+        n_rows = sum(block.size for block in formulation.blocks)
+        needed += solver._extra_memory(Size(formulation.horizon, model.n_states, n_rows, needed))
     if needed > limit:
         raise ValueError(
             f"horizon {formulation.horizon} with {model.n_states} states needs about {needed / 1e9:.3g} "

@@ -16,7 +16,7 @@ from mpcsolve.kernels.cholesky import Cholesky
 from mpcsolve.kernels.dense import accumulate
 from mpcsolve.kernels.optimality import ROUNDING
 from mpcsolve.kernels.tiles import operand, vectors
-from mpcsolve.solvers.contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver, Status
+from mpcsolve.solvers.contract import EXACT, LENIENCE, QuadraticProgram, Run, Size, Solver, Status
 from mpcsolve.solvers.gram import Anchor, GramCache
 from mpcsolve.solvers.newton import Newton
 
@@ -45,9 +45,9 @@ class ActiveSet(Solver):
     def _prepare(self, problem: QuadraticProgram, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run:
         return ActiveSetRun(self, problem, backend, tol, max_iter)
 
-    def _cache_memory(self, n_rows: int) -> float:
-        columns = min(n_rows, self.cache_bytes / (8 * n_rows + 1))
-        return 8.0 * columns * (n_rows + columns)
+    def _extra_memory(self, size: Size) -> float:
+        columns = min(size.n_rows, self.cache_bytes / (8 * size.n_rows + 1))
+        return 8.0 * columns * (size.n_rows + columns)
 
 
 class ActiveSetRun(Run):

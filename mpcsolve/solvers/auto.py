@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 from mpcsolve.backends.contract import NewtonStepBackend
 from mpcsolve.solvers.active_set import ActiveSet, ActiveSetRun
-from mpcsolve.solvers.contract import QuadraticProgram, Run, Solver, Status
+from mpcsolve.solvers.contract import QuadraticProgram, Run, Size, Solver
+from mpcsolve.solvers.handover import Handover
 from mpcsolve.solvers.interior_point import InteriorPoint
 
-_SOLVED = Status.SOLVED
 _TYPICAL_ITERATIONS = 12
 
 
@@ -26,22 +26,7 @@ class Auto(Solver):
     def _prepare(self, problem: QuadraticProgram, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run:
         budget = _TYPICAL_ITERATIONS * (problem.factor_work + 6 * problem.solve_work)
         first = ActiveSetRun(self.active_set, problem, backend, tol, max_iter, budget)
-        return _AutoRun(first, self.interior_point._prepare(problem, backend, tol, max_iter))
+        return Handover(first, self.interior_point._prepare(problem, backend, tol, max_iter))
 
-    def _cache_memory(self, n_rows: int) -> float:
-        return self.active_set._cache_memory(n_rows)
-
-
-class _AutoRun(Run):
-    def __init__(self, first: Run, second: Run) -> None:
-        self._first, self._second = first, second
-
-    def solve(self) -> Status:
-        first, second = self._first, self._second
-        status = first.solve()
-        self.iterations, self.method = first.iterations, first.method
-        if status is not _SOLVED and status is not Status.INFEASIBLE:
-            status = second.solve()
-            self.iterations += second.iterations
-            self.method, self.advice = second.method, second.advice
-        return status
+    def _extra_memory(self, size: Size) -> float:
+        return self.active_set._extra_memory(size)

@@ -3,7 +3,7 @@
 import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -69,10 +69,20 @@ class Run(ABC):
     iterations: int = 0
     method: str = ""
     advice: str = ""  # after a failure, what to try next
+    remark: str = ""  # to be added to the message, whatever the status
 
     @abstractmethod
     def solve(self) -> Status:
-        """Solve for the problem's current vectors. SOLVED or APPROXIMATE means that the iterate has just been checked."""
+        """Solve for the problem's current vectors. After SOLVED or APPROXIMATE, the iterate has just been checked."""
+
+
+class Size(NamedTuple):
+    """A problem that is yet to be built."""
+
+    horizon: int
+    n_states: int
+    n_rows: int
+    memory: float  # the bytes for it, three Newton systems and the vectors of the solvers
 
 
 class Solver(ABC):
@@ -82,6 +92,6 @@ class Solver(ABC):
     def _prepare(self, problem: QuadraticProgram, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run:
         """Allocate and compile all that solving will need."""
 
-    def _cache_memory(self, n_rows: int) -> float:
-        """The bytes that `_prepare` allocates beyond what is linear in the problem's size."""
+    def _extra_memory(self, size: Size) -> float:
+        """The bytes that `_prepare` allocates beyond `size.memory`."""
         return 0.0

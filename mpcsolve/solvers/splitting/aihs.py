@@ -28,13 +28,13 @@ class AIHS(HorizonSplitting):
         super().__post_init__()
         self._require("alpha", Real, math.ulp(0), 1, "above 0 and at most 1")
 
-    def _prepare(self, problem: Any, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run:
+    def _prepare_alone(self, problem: Any, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run:
         return _AIHSRun(self, problem, backend, tol, max_iter)
 
 
 class _AIHSRun(SplittingRun):
     method = "aihs"
-    remedy = 'lower alpha or gamma, or raise delta or segment. solver="auto" needs no tuning.'
+    remedy = "lower alpha or gamma, or raise delta or segment."
 
     def __init__(
         self, options: AIHS, problem: StagewiseProgram, backend: NewtonStepBackend, tol: float, max_iter: int | None

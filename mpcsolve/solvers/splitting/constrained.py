@@ -32,7 +32,7 @@ class ConstrainedSubproblem:
         return self.segment.window.iterate.point[self.segment.window.parameter].copy()
 
     def move(self, alpha: float) -> float:
-        """Move the iterate this share of the way to the solution, and take its multipliers. Return the change in units."""
+        """Move the iterate this share of the way to the solution, with its multipliers. Return the change in units."""
         segment, window, whole = self.segment, self.segment.window, self._whole
         point, n, nx = whole.iterate.point, window.n_variables, window.n_states
         change = alpha * (window.iterate.point[nx:n] - point[segment.chosen])

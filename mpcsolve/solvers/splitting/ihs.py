@@ -29,7 +29,7 @@ class IHS(HorizonSplitting):
 
     __doc__ += (HorizonSplitting.__doc__ or "").partition("\n")[2]
 
-    def _prepare(self, problem: Any, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run:
+    def _prepare_alone(self, problem: Any, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run:
         if problem.horizon > _MOST_SUBPROBLEMS * int(self.segment):
             raise ValueError(
                 f"the work of IHS is exponential in horizon / segment, which must be at most {_MOST_SUBPROBLEMS}, got "
@@ -41,7 +41,7 @@ class IHS(HorizonSplitting):
 
 class _IHSRun(SplittingRun):
     method = "ihs"
-    remedy = 'lower beta or gamma, or raise delta or segment. solver="auto" needs no tuning.'
+    remedy = "lower beta or gamma, or raise delta or segment."
 
     def __init__(
         self, options: IHS, problem: StagewiseProgram, backend: NewtonStepBackend, tol: float, max_iter: int | None

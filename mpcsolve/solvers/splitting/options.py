@@ -1,12 +1,21 @@
 """The options that IHS and AIHS share."""
 
 import math
+from abc import abstractmethod
 from dataclasses import dataclass
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 
-from mpcsolve.solvers.contract import Solver
+from mpcsolve.backends.contract import NewtonStepBackend
+from mpcsolve.solvers.active_set import ActiveSet
+from mpcsolve.solvers.contract import QuadraticProgram, Run, Size, Solver
+from mpcsolve.solvers.handover import Handover
+from mpcsolve.solvers.interior_point import InteriorPoint
+
+# What the Python objects of one segment take, whatever its size.
+_SEGMENT_BYTES = 1e5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +33,8 @@ class HorizonSplitting(Solver):
     segment : The stages in a subproblem.
     polish_iterations : So many iterations follow in which the subproblems keep their limits in place of the barrier.
     polish : Whether to end with the exact solution on the active set. Without, the status is APPROXIMATE.
+    rescue : Whether the interior-point method takes over after a failure, which the solution's `method` and `message`
+        then say. It does so only with `polish`.
     """
 
     beta: float = 0.7
@@ -36,6 +47,7 @@ class HorizonSplitting(Solver):
     segment: int = 1
     polish_iterations: int = 0
     polish: bool = True
+    rescue: bool = True
 
     def __post_init__(self) -> None:
         for name in "beta", "gamma":
@@ -49,8 +61,25 @@ class HorizonSplitting(Solver):
         self._require("polish_iterations", Integral, 0, math.inf, "an integer of at least 0")
         if self.rho is not None and self.rho_min is not None and self.rho_min > self.rho:
             raise ValueError(f"rho_min must not exceed rho = {self.rho}, got {self.rho_min}")
-        if not isinstance(self.polish, bool | np.bool_):
-            raise ValueError(f"polish must be True or False, got {self.polish!r}")
+        for name in "polish", "rescue":
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} must be True or False, got {getattr(self, name)!r}")
+
+    @abstractmethod
+    def _prepare_alone(self, problem: Any, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run: ...
+
+    def _prepare(self, problem: QuadraticProgram, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run:
+        run = self._prepare_alone(problem, backend, tol, max_iter)
+        if not (self.polish and self.rescue):
+            return run
+        return Handover(run, InteriorPoint()._prepare(problem, backend, tol, max_iter), is_remarkable=True)
+
+    def _extra_memory(self, size: Size) -> float:
+        count = -(-size.horizon // int(self.segment))
+        segments = size.memory + count * (_SEGMENT_BYTES + size.memory / size.horizon)
+        grams = count * ActiveSet()._extra_memory(size._replace(n_rows=size.n_rows // count + 1))
+        fixed = 0.4 * size.memory + 32.0 * size.horizon * (size.n_states + 3) ** 2
+        return fixed + (self.segment > 1) * segments + (self.polish_iterations > 0) * (segments + grams)
 
     def _require(self, name: str, kind: type, least: float, most: float, expected: str) -> None:
         value = getattr(self, name)

@@ -5,12 +5,10 @@ from abc import abstractmethod
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array, NewtonStepBackend
+from mpcsolve.backends.contract import NewtonStepBackend
 from mpcsolve.kernels import primal_barrier as steps
 from mpcsolve.kernels.tiles import operand, vectors
 from mpcsolve.solvers.contract import EXACT, LENIENCE, Run, StagewiseProgram, Status
-from mpcsolve.solvers.farkas import RayProjector
-from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.polish import Polisher
 from mpcsolve.solvers.sides import sides_of
 from mpcsolve.solvers.splitting.constrained import ConstrainedSubproblem
@@ -24,6 +22,7 @@ _FIRST_RHO, _LAST_RHO = 0.1, 1e-4
 # Steps over the problem's scale: one that has converged, one that may have if `epsilon` says so, one that has run away.
 _SETTLED, _SMALL, _RUNAWAY = 1e-4, 1e-2, 1e12
 # Iterations without a shorter step, after which polishing is tried, and after which the method has diverged.
+# With a rescue at hand, it has diverged after the first.
 _IMPATIENT, _HOPELESS = 10, 100
 # An equality's weight, in its units.
 _STIFFNESS = 1e2
@@ -49,7 +48,6 @@ class SplittingRun(Run):
         segments = split(problem, int(options.segment), self._hessians) if options.polish_iterations else []
         self._constrained = [ConstrainedSubproblem(problem, each, backend, tol) for each in segments]
         self._polisher = Polisher(problem, backend, tol)
-        self._projector = RayProjector(problem, Newton(problem, backend, operand(problem.n_rows)))
 
         iterate, self._state = problem.iterate, barrier.memory
         self._multiply = problem.bind_product(problem.program.target, iterate.curved, iterate.coupled)
@@ -68,8 +66,8 @@ class SplittingRun(Run):
     def solve(self) -> Status:
         options, state = self._options, self._state
         rho, rho_min = self._start()
-        shortest, stalls = math.inf, 0
-        while self._is_prepared and self.iterations < self._max_iter and stalls < _HOPELESS:
+        shortest, stalls, patience = math.inf, 0, _IMPATIENT if options.polish and options.rescue else _HOPELESS
+        while self._is_prepared and self.iterations < self._max_iter and stalls < patience:
             self.iterations += 1
             length = self._iterate(rho)
             if not (length > 0 and state.change < _RUNAWAY):
@@ -79,13 +77,13 @@ class SplittingRun(Run):
                 continue
             shortest, stalls = (state.change, 0) if state.change < 0.9 * shortest else (shortest, stalls + 1)
             has_converged = length == 1 and self._is_settled()
-            if has_converged or (stalls == _IMPATIENT and options.polish):
+            if has_converged or (stalls == _IMPATIENT < patience and options.polish):
                 if status := self._finish(has_converged):
                     return status
                 if has_converged:  # the barrier still hides the active set
                     rho = rho_min = 0.3 * rho
                     shortest = math.inf
-        return self._finish(has_converged=False) or self._fail(is_exhausted=stalls < _HOPELESS)
+        return self._finish(has_converged=False) or self._fail(is_exhausted=stalls < patience)
 
     def _start(self) -> tuple[float, float]:
         """Start at the references, which need obey neither the dynamics nor the limits. Return rho and rho_min."""
@@ -125,16 +123,12 @@ class SplittingRun(Run):
             return Status.SOLVED
         iterate.point[:], iterate.multipliers[:] = before
         problem.check()
-        return Status.INFEASIBLE if not has_converged and self._is_infeasible(iterate.multipliers) else None
-
-    def _is_infeasible(self, ray: Array) -> bool:
-        tolerance = LENIENCE * self._tol
-        return self._problem.prove_infeasible(ray, tolerance) or self._projector.proves_infeasible(ray, tolerance)
+        return Status.INFEASIBLE if problem.prove_infeasible(iterate.multipliers, LENIENCE * self._tol) else None
 
     def _fail(self, is_exhausted: bool) -> Status:
         name = self.method.upper()
         if not self._is_prepared:
-            self.advice = f'The backend could not compute the fixed Hessians of {name}. Try solver="auto".'
+            self.advice = f"{name} got no fixed Hessians from the backend. Try another backend."
         elif is_exhausted and self.iterations == self._max_iter:
             self.advice = f"{name} ran out of iterations. Raise max_iter; or if it is not converging, {self.remedy}"
             return Status.MAX_ITER

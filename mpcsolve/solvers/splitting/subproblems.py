@@ -11,7 +11,7 @@ from mpcsolve.kernels.tiles import operand
 from mpcsolve.solvers.contract import StagewiseProgram
 from mpcsolve.solvers.newton import Newton
 
-# Given the rows' weights, the right-hand side and alpha, writes the damped change of z and then λ to the third argument.
+# sweep(weights, rhs, step, alpha) writes the damped change of z, and then λ, to `step`. False after a breakdown.
 Sweeps = Callable[[Array, Array, Array, float], bool]
 # The least pivot of a one-stage subproblem, as a share of the input's curvature.
 _PROXIMAL = 1e-10
@@ -53,7 +53,7 @@ class Subproblem:
         return self._newton.factor()
 
     def solve_backward(self, rhs: Array, step: Array) -> None:
-        """Solve from the present first state, given the multiplier at the last in `step`. Leave all multipliers there."""
+        """Solve from the present first state, given the multiplier at the last. Multipliers are kept in `step`."""
         segment, n, nx = self.segment, self._n, self._nx
         self._rhs[:n], self._rhs[n:], self._rhs[n : n + nx] = rhs[segment.variables], rhs[segment.equalities], 0.0
         if not segment.is_last:

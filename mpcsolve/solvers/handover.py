@@ -1,0 +1,24 @@
+"""One method, and another when it fails."""
+
+from mpcsolve.solvers.contract import Run, Status
+
+_SOLVED = Status.SOLVED
+
+
+class Handover(Run):
+    """`method` names the one that ended the solve. If `is_remarkable`, `remark` says why the first did not."""
+
+    def __init__(self, first: Run, second: Run, is_remarkable: bool = False) -> None:
+        self._first, self._second, self._is_remarkable = first, second, is_remarkable
+
+    def solve(self) -> Status:
+        first, second = self._first, self._second
+        status = first.solve()
+        self.iterations, self.method, self.remark = first.iterations, first.method, ""
+        if status is not _SOLVED and status is not Status.INFEASIBLE:
+            status = second.solve()
+            self.iterations += second.iterations
+            self.method, self.advice = second.method, second.advice
+            if self._is_remarkable:
+                self.remark = f" The {second.method} method took over, because {first.advice}"
+        return status
