@@ -104,6 +104,15 @@ def test_an_approximate_backend_passes_if_it_asks_for_refinement(integrator):
     np.testing.assert_allclose(solution.u, integrator().solve([3, 0]).u, atol=1e-7)
 
 
+def test_a_prepare_that_returns_nothing_is_named(integrator):
+    class Forgetful(Sound):
+        def prepare(self, problem):
+            pass
+
+    with pytest.raises(ValueError, match="must return a NewtonSystem, got None"):
+        integrator(backend=Forgetful())
+
+
 def test_an_exception_is_passed_on_with_its_case():
     class Unfinished(Sound):
         def solve(self, rhs, out):

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from mpcsolve import MPCController, plants
+from mpcsolve import LinearModel, MPCController, plants
 from mpcsolve.backends import CyclicReduction, ParallelRiccati, Riccati, TreeReduction
 from mpcsolve.backends.threads import available_threads
 from mpcsolve.control import strategies
@@ -87,6 +87,35 @@ def test_helpers_take_tasks_and_leave_afterwards(kind):
     for thread in helpers():
         thread.join(10)
     assert not helpers()
+
+
+def test_a_seat_has_one_helper_however_many_are_started():
+    system, step = newton_system(ParallelRiccati(threads=2, segment=8), 2000)
+    expected, (helper,) = step(0), system._helpers
+    for _ in range(50):
+        threading.Thread(target=helper._serve).start()
+        np.testing.assert_array_equal(step(0), expected)
+
+
+def test_python_exits_while_a_daemon_thread_is_solving():
+    program = """
+import threading, time, mpcsolve
+plant = mpcsolve.plants.mass_chain(10)
+mpc = plant.controller(horizon=300, solver="interior_point", backend=mpcsolve.backends.ParallelRiccati(threads=2))
+threading.Thread(target=lambda: [mpc.step(plant.x0) for _ in range(10**6)], daemon=True).start()
+time.sleep(0.1)
+"""
+    assert subprocess.run([sys.executable, "-c", program], timeout=200).returncode == 0
+
+
+@pytest.mark.parametrize("order", [2, 3, 4])
+def test_cyclic_reduction_with_a_weight_on_one_end_of_a_finely_sampled_chain(order):
+    model, x = LinearModel.from_continuous(np.eye(order, k=1), np.eye(order)[-1], dt=0.01), np.eye(order)[0]
+    serial, cyclic = (
+        MPCController(500, x, 0.1, u_min=-1, u_max=1, backend=backend).fit(model).solve(x)
+        for backend in ("riccati", "cyclic_reduction")
+    )
+    assert cyclic.status.name == "SOLVED" and cyclic.cost == pytest.approx(serial.cost, rel=1e-6)
 
 
 def test_it_works_alone_when_no_thread_can_start(monkeypatch):

@@ -56,4 +56,5 @@ class CyclicReduction(ParallelBackend):
     def _extra_memory(self, horizon: int, nx: int, nu: int) -> float:
         width = nx + nu
         squares = self._most_segments(horizon, width) + 2 * self._threads(horizon, width)
-        return 8.0 * ((horizon + 1) * nx * (3 * nx + 2 * width + 3) + squares * (nx + width + 3) ** 2)
+        refinement = 30 * (nx + width)  # a third of what accelerating it holds at a time
+        return 8.0 * ((horizon + 1) * (nx * (3 * nx + 2 * width + 3) + refinement) + squares * (nx + width + 3) ** 2)

@@ -64,26 +64,33 @@ class ThreadedSystem(NewtonSystem):
 
 
 class _Helper:
+    """Whichever thread holds the seat. `Thread.is_alive` cannot say that: Ctrl-C can make it deny a living thread."""
+
     def __init__(self, run: Callable[..., None], seat: int) -> None:
-        self._run, self._seat = run, seat
-        self._thread: threading.Thread | None = None
-        self._invitations: SimpleQueue[None] = SimpleQueue()
-        self._is_working = False
+        self._run, self._seat, self._process, self._is_working = run, seat, 0, False
 
     def invite(self) -> None:
-        if self._thread is None or not self._thread.is_alive():  # no thread is alive after a fork
-            self._invitations = SimpleQueue()
-            self._thread = threading.Thread(target=self._serve, name="mpcsolve", daemon=False)
+        if self._process != os.getpid():  # no thread survives a fork
+            self._taken = threading.Lock()
+            self._invitations: SimpleQueue[None] = SimpleQueue()
+            self._process = os.getpid()
+        if not self._taken.locked():
             with contextlib.suppress(RuntimeError):  # the system has no more threads, or Python is shutting down
-                self._thread.start()
+                threading.Thread(target=self._serve, name="mpcsolve", daemon=True).start()
         elif not self._is_working and self._invitations.empty():
             self._invitations.put(None)
 
     def _serve(self) -> None:
+        if not self._taken.acquire(blocking=False):
+            return
         nothing = np.zeros(0)
-        with contextlib.suppress(Empty):
+        try:
             while True:
                 self._is_working = True
                 self._run(self._seat, 0, 0, nothing, nothing)
                 self._is_working = False
                 self._invitations.get(timeout=_IDLE_SECONDS)
+        except Empty:
+            pass
+        finally:
+            self._taken.release()

@@ -1,12 +1,15 @@
 """Regularisation, refinement and the test for NaN, written once above all backends."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array, NewtonStepBackend
+from mpcsolve.backends.contract import Array, NewtonStepBackend, NewtonSystem
+from mpcsolve.kernels.optimality import TINY
 from mpcsolve.kernels.refinement import Refinement, add_step, newton_residual
 from mpcsolve.kernels.tiles import operand
+from mpcsolve.solvers.acceleration import accelerate
 from mpcsolve.solvers.contract import QuadraticProgram
 
 # Proximal terms, as shares of each variable's curvature.
@@ -33,6 +36,8 @@ class Newton:
         self.weights = weights
         n, size = problem.n_variables, problem.n_variables + problem.n_equalities
         self.system = backend.prepare(problem)
+        if not isinstance(self.system, NewtonSystem):
+            raise ValueError(f"the prepare of a backend must return a NewtonSystem, got {self.system!r}")
         self.solve: Callable[[Array, Array], object] = self.system.solve
         self._curvature = problem.program.inverse_unit[:n] ** 2
         self._least_proximal = 0.0 if problem.is_definite else proximal
@@ -81,11 +86,27 @@ class Newton:
             # The rounding of heavily weighted rows soon fills the residual. Shrinking corrections still show progress.
             is_converging = change < 0.5 * previous_change
             if not (error < previous or is_converging):
-                return previous
+                error = previous
+                break
             out[:] = self._refined
             if change < _SETTLED or not (error < 0.2 * previous or is_converging):
                 break
+        if self.system.needs_refinement and _ACCURATE < error < math.inf and change > _SETTLED:
+            return self._accelerate(rhs, out)
         return error
+
+    def _accelerate(self, rhs: Array, out: Array) -> float:
+        def correction_of(step: Array) -> Array:
+            self._error(rhs, step)
+            self.system.solve(self._work.residual, self._refined)
+            return self._refined
+
+        program, n = self._work.program, len(self.regularization)
+        with np.errstate(all="ignore"):
+            primal, dual = np.abs(out[:n] / program.unit[:n]).max() + TINY, np.abs(out[n:] * program.unit[n:]).max()
+            scale = np.concatenate([program.inverse_unit[:n] / primal, program.unit[n:] / (primal + dual)])
+            accelerate(correction_of, out, scale, 0.1 * _SETTLED)
+        return self._error(rhs, out)
 
     def _error(self, rhs: Array, step: Array) -> float:
         self._multiply(step)
