@@ -10,6 +10,7 @@ from benchmarks.sparse_form import sparse_form
 
 LABEL = "OSQP"
 MAX_ITER = 20_000  # The default of 4000 is meant for a tolerance of 1e-3.
+SETTINGS = {"eps_abs": TOLERANCE, "eps_rel": TOLERANCE, "max_iter": MAX_ITER, "warm_starting": True, "verbose": False}
 
 
 def version() -> str:
@@ -17,7 +18,7 @@ def version() -> str:
 
 
 class Controller:
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, **settings: object) -> None:
         self._qp = qp = sparse_form(case)
         self._n_inputs = case.n_inputs
         G, lower, upper = qp.inequalities()
@@ -38,11 +39,7 @@ class Controller:
             sparse.vstack([qp.E[order], G], format="csc"),
             self._lower,
             self._upper,
-            eps_abs=TOLERANCE,
-            eps_rel=TOLERANCE,
-            max_iter=MAX_ITER,
-            warm_starting=True,
-            verbose=False,
+            **SETTINGS | settings,
         )
         # The Python front end copies every statistic after each solve, which outlasts a small solve itself.
         self._solver = front._solver
@@ -54,3 +51,6 @@ class Controller:
         solver.update_data_vec(None if x_ref is None else self._qp.gradient(x_ref), self._lower, self._upper)
         solver.solve()
         return solver.solution.x[: self._n_inputs].copy() if solver.info.status_val == self._solved else None
+
+    def iterations(self) -> int:
+        return self._solver.info.iter

@@ -70,3 +70,6 @@ class Controller:
             argument[:] = values
         self._solve()
         return bounds.first_input(self._w) if self._buffer.stats()["success"] else None
+
+    def iterations(self) -> int:
+        return self._buffer.stats()["iter_count"]
