@@ -35,7 +35,7 @@ class MPCController(Parameterised):
         state; a state with neither penalty keeps hard bounds.
     constraints : A list of `LinearConstraint`.
     x_ref, u_ref : The references of steps that give none. None is zero.
-    solver : "auto", "active_set", "interior_point", or an object from `mpcsolve.solvers`.
+    solver : "auto", "active_set", "interior_point", "aihs", "ihs", or an object from `mpcsolve.solvers`.
     backend : "auto", "riccati", "parallel_riccati", "tree_reduction", "cyclic_reduction", "sparse_lu", or any
         `NewtonStepBackend`.
     tol : The largest relative error in the optimality conditions that counts as solved.

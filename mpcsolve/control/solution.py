@@ -9,7 +9,7 @@ from mpcsolve.solvers.contract import Status
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """One plan. Unless `status` is SOLVED, its arrays are merely where the solver stopped.
+    """One plan. Unless `status` is SOLVED or APPROXIMATE, its arrays are merely where the solver stopped.
 
     A multiplier is positive at an upper limit and negative at a lower one, and its size is what a unit of relief would
     save. The residuals and the gap are the relative errors that were compared with `tol`.
