@@ -4,7 +4,7 @@ Each finite limit of a row is a side,  sign·value − limit − violation + sla
 cost. Only a soft side has a violation, which has its penalty and a barrier of its own. The barriers' Hessians are
 divided by β. Eliminating both variables leaves the side a multiplier of  weight·(sign·Δvalue + shift).
 
-Where the starting point is not inside a hard limit, the slack is positive all the same, and the steps close the
+Where no starting point inside a hard limit is found, the slack is positive all the same, and the steps close the
 mismatch. An equality has no inside, and gets the method of multipliers.
 """
 
@@ -13,11 +13,12 @@ import math
 from mpcsolve.kernels.dense import add_multiple, copy, fill, largest_product, magnitude, rank
 from mpcsolve.kernels.jit import inline, kernel
 from mpcsolve.kernels.optimality import TINY, Iterate, Program
-from mpcsolve.kernels.rows import Sides, evaluate_rows, subtract_rows
+from mpcsolve.kernels.rows import Sides, evaluate_rows, row_value, subtract_rows
 from mpcsolve.kernels.views import Vector
 
 # No step takes a slack below this share of what it was.
 _TAU = 0.1
+_PROJECTIONS = 20
 
 
 class PrimalBarrier(Sides):
@@ -65,6 +66,39 @@ def measure_start(barrier: PrimalBarrier) -> float:
     return barrier.scale
 
 
+@inline
+def _project(barrier: PrimalBarrier, row: int, change: float, first_free: int) -> None:
+    """Change a row's value by the shortest move in units."""
+    rows, unit, total = barrier.rows, barrier.program.unit, 0.0
+    first = rows.start[row]
+    while first < rows.start[row + 1] and rows.column[first] < first_free:
+        first += 1
+    for entry in range(first, rows.start[row + 1]):
+        total += (rows.coefficient[entry] * unit[rows.column[entry]]) ** 2
+    for entry in range(first, rows.start[row + 1]):
+        barrier.iterate.point[rows.column[entry]] += (
+            change * rows.coefficient[entry] * unit[rows.column[entry]] ** 2 / total
+        )
+
+
+@kernel
+def move_inside(barrier: PrimalBarrier, first_free: int) -> None:
+    """Project the variables from `first_free` on into each limit in turn, until all hold with room to spare."""
+    rows = barrier.rows
+    for _ in range(_PROJECTIONS):
+        is_inside = True
+        for side in range(len(barrier.row)):
+            row, sign = barrier.row[side], barrier.sign[side]
+            margin = min(0.1 * barrier.scale * barrier.unit[side], 0.25 * (rows.upper[row] - rows.lower[row]))
+            room = barrier.limit[side] - sign * row_value(rows, row, barrier.iterate.point)
+            if room < 0.1 * margin:
+                _project(barrier, row, sign * (room - margin), first_free)
+                is_inside = False
+        if is_inside:
+            break
+    evaluate_rows(rows, barrier.iterate.point, barrier.iterate.values)
+
+
 @kernel
 def start_inside(barrier: PrimalBarrier, rho: float) -> None:
     """Give every side a positive slack, and every soft side a positive violation."""
@@ -79,7 +113,7 @@ def start_inside(barrier: PrimalBarrier, rho: float) -> None:
             barrier.slack[side] = max(room, 0.0) + margin
         else:
             margin = min(math.sqrt(rho) * barrier.unit[side], 0.5 * (rows.upper[row] - rows.lower[row]))
-            barrier.slack[side] = room if room > 0.1 * margin else max(margin, -room)
+            barrier.slack[side] = room if room > 0.01 * margin else max(margin, -room)
 
 
 @kernel

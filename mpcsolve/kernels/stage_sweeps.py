@@ -82,7 +82,11 @@ def _sweep_backward(sweeps: StageSweeps, k: int, weights: Vector, defect: Vector
 
 @inline
 def _sweep_forward(sweeps: StageSweeps, k: int, alpha: float, defect: Vector, step: Vector) -> None:
-    """Solve subproblem k again from its new state, and damp the result."""
+    """Solve subproblem k again from its new state, and damp the result.
+
+    The state has moved already, so the input's answer to that for the rows on both is not damped: a row at its limit
+    would be pushed through it.
+    """
     stages = sweeps.stages
     _, nx, width = stages.dynamics.shape
     here, there, transposed = k * width, (k + 1) * width, stages.dynamics_transposed[stages.dynamics_at[k]]
@@ -95,6 +99,8 @@ def _sweep_forward(sweeps: StageSweeps, k: int, alpha: float, defect: Vector, st
     first, end = sweeps.start[3 * k], sweeps.start[3 * k + 2]
     for position in range(first, end):
         values[position - first] = row_value(sweeps.rows, sweeps.order[position], step)
+    for position in range(sweeps.start[3 * k + 1], end):
+        values[position - first] /= alpha
     row_product(reaction, 1.0, values[: end - first], sweeps.weighted[first:], 1.0, reaction)
     row_product(u, -alpha, reaction, sweeps.inverse[k], alpha, feedforward)
     for i in range(nx):

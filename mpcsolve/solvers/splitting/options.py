@@ -76,7 +76,7 @@ class HorizonSplitting(Solver):
 
     def _extra_memory(self, size: Size) -> float:
         count = -(-size.horizon // int(self.segment))
-        segments = size.memory + count * (_SEGMENT_BYTES + size.memory / size.horizon)
+        segments = size.memory + count * (_SEGMENT_BYTES + 2 * size.memory / size.horizon)
         grams = count * ActiveSet()._extra_memory(size._replace(n_rows=size.n_rows // count + 1))
         fixed = 0.4 * size.memory + 32.0 * size.horizon * (size.n_states + 3) ** 2
         return fixed + (self.segment > 1) * segments + (self.polish_iterations > 0) * (segments + grams)

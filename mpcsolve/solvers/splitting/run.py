@@ -53,6 +53,7 @@ class SplittingRun(Run):
         self._multiply = problem.bind_product(problem.program.target, iterate.curved, iterate.coupled)
         self._measure_start, self._start_inside = steps.measure_start.bind(barrier), steps.start_inside.bind(barrier)
         self._linearise, self._take_step = steps.linearise.bind(barrier), steps.take_damped_step.bind(barrier)
+        self._move_inside = steps.move_inside.bind(barrier)
         self._report_multipliers = steps.report_multipliers.bind(barrier)
 
     @abstractmethod
@@ -86,7 +87,7 @@ class SplittingRun(Run):
         return self._finish(has_converged=False) or self._fail(is_exhausted=stalls < patience)
 
     def _start(self) -> tuple[float, float]:
-        """Start at the references, which need obey neither the dynamics nor the limits. Return rho and rho_min."""
+        """Start at the references, moved inside the limits but not obeying the dynamics. Return rho and rho_min."""
         options, problem, point = self._options, self._problem, self._problem.iterate.point
         self.iterations = 0
         point[: problem.n_variables], point[problem.n_variables :] = problem.program.target, 0.0
@@ -95,6 +96,7 @@ class SplittingRun(Run):
         problem.check()
         scale = self._measure_start()
         rho = float(options.rho or max(_FIRST_RHO * scale * scale, options.rho_min or 0.0))
+        self._move_inside(problem.n_states)
         self._start_inside(rho)
         return rho, float(options.rho_min or _LAST_RHO * rho)
 

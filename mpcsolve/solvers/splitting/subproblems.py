@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mpcsolve.backends.contract import Array, NewtonStepBackend
+from mpcsolve.kernels.rows import row_reaction, row_values
 from mpcsolve.kernels.stage_sweeps import StageSweeps, sweep_stages
 from mpcsolve.kernels.tiles import operand
 from mpcsolve.solvers.contract import StagewiseProgram
@@ -47,6 +48,9 @@ class Subproblem:
         self._newton = Newton(window, backend, operand(window.n_rows))
         self._n, self._nx = window.n_variables, window.n_states
         self._rhs, self._out = (operand(self._n + window.n_equalities) for _ in range(2))
+        rows, self._forces, self._moved = window.program.rows, operand(window.n_rows), operand(len(self._rhs))
+        self._has_mixed_rows = bool((rows.column < self._nx).any())
+        self._find_values, self._find_rhs = row_values.bind(rows), row_reaction.bind(rows, self._forces)
 
     def factor(self, weights: Array) -> bool:
         np.take(weights, self.segment.rows, out=self._newton.weights)
@@ -67,8 +71,18 @@ class Subproblem:
         """Solve again for the change of the first state that `step` has, and put the damped result there."""
         if (change := step[self.segment.first_state]).any():
             np.negative(change, out=self._rhs[self._n : self._n + self._nx])
+            if self._has_mixed_rows:
+                self._spare_mixed_rows(change, alpha)
             self._newton.solve(self._rhs, self._out)
         np.multiply(self._out[self._nx : self._n], alpha, out=step[self.segment.chosen])
+
+    def _spare_mixed_rows(self, change: Array, alpha: float) -> None:
+        """Make up for the damping of the input's answer to the rows that hold the first state too, which has moved."""
+        self._moved[:], self._moved[: self._nx] = 0.0, (1 / alpha - 1) * change
+        self._find_values(self._moved, self._forces)
+        self._forces *= self._newton.weights
+        self._find_rhs(self._moved)
+        self._rhs += self._moved
 
 
 def segment_sweeps(subproblems: Sequence[Subproblem]) -> Sweeps:
