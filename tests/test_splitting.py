@@ -156,6 +156,16 @@ def test_random_problems_are_solved_or_reported(seed):
         (A, {"constraints": LinearConstraint(C=[0, 1], lower=0, upper=0, terminal=True)}),
         (A, {"x_min": [None, -0.5], "soft_l1": 3}),
         (A, {"u_min": None, "u_max": None}),
+        (
+            A,
+            {
+                "u_min": None,
+                "u_max": None,
+                "R": 1e-3,
+                "u_ref": 5,
+                "constraints": LinearConstraint(D=[[1], [-1]], upper=1),
+            },
+        ),
         (A, {"R": 0, "Q": [1, 1]}),
     ],
 )

@@ -18,7 +18,7 @@ from mpcsolve.kernels.views import Vector
 
 # No step takes a slack below this share of what it was.
 _TAU = 0.1
-_PROJECTIONS = 20
+_PROJECTIONS = 40
 
 
 class PrimalBarrier(Sides):
@@ -83,15 +83,18 @@ def _project(barrier: PrimalBarrier, row: int, change: float, first_free: int) -
 
 @kernel
 def move_inside(barrier: PrimalBarrier, first_free: int) -> None:
-    """Project the variables from `first_free` on into each limit in turn, until all hold with room to spare."""
-    rows = barrier.rows
+    """Project the variables from `first_free` on into each limit in turn, until all hold strictly.
+
+    The room that a projection leaves shrinks with each round, since the limits together may not have that much.
+    """
+    rows, share = barrier.rows, 1.0
     for _ in range(_PROJECTIONS):
-        is_inside = True
+        is_inside, share = True, 0.7 * share
         for side in range(len(barrier.row)):
             row, sign = barrier.row[side], barrier.sign[side]
-            margin = min(0.1 * barrier.scale * barrier.unit[side], 0.25 * (rows.upper[row] - rows.lower[row]))
+            margin = share * min(0.1 * barrier.scale * barrier.unit[side], 0.4 * (rows.upper[row] - rows.lower[row]))
             room = barrier.limit[side] - sign * row_value(rows, row, barrier.iterate.point)
-            if room < 0.1 * margin:
+            if room < 1e-3 * margin:
                 _project(barrier, row, sign * (room - margin), first_free)
                 is_inside = False
         if is_inside:
