@@ -28,6 +28,7 @@ def timings(setup: setups.Setup, horizon: int, count: int, repeats: int) -> dict
         "Newton on the barrier": cold.ours(case, setup.newton(horizon)),
         "qpOASES": cold.with_qpoases(case),
         "OSQP": cold.with_osqp(case),
+        "auto": cold.ours(case, "auto"),
     }
     return cold.measure(solvers, setup.samples(count), repeats)
 
@@ -40,33 +41,33 @@ def table(title: str, columns: Sequence[object], rows: Iterable[Sequence[object]
 
 
 def print_timings(title: str, results: Mapping[str, Array]) -> None:
-    columns = ["solver", "mean µs per iteration", "over AIHS", "median iterations", "most iterations"]
+    columns = ["solver", "mean µs per iteration", "over AIHS", "median iterations", "most", "mean µs per solve"]
     base = results["AIHS"][0].mean()
-    rows = [
-        [name, f"{times.mean():.1f}", f"{times.mean() / base:.2f}", f"{np.median(counts):.0f}", f"{counts.max():.0f}"]
-        for name, (times, counts) in results.items()
-    ]
+    rows = []
+    for name, (times, counts, totals) in results.items():
+        whole = (f"{each:.0f}" for each in (np.median(counts), counts.max(), totals.mean()))
+        rows.append([name, f"{times.mean():.1f}", f"{times.mean() / base:.2f}", *whole])
     table(title, columns, rows)
 
 
-def print_suboptimality(count: int) -> None:
+def print_suboptimality(count: int, alpha: float) -> None:
     rows = []
-    for iterations, percent in zip(accuracy.ITERATIONS, accuracy.suboptimality(count), strict=True):
+    for iterations, percent in zip(accuracy.ITERATIONS, accuracy.suboptimality(count, alpha), strict=True):
         most, mean = accuracy.THESIS[iterations]
         rows.append([iterations, "largest", *(f"{a:.1f} ({b})" for a, b in zip(percent.max(1), most, strict=True))])
         rows.append(["", "mean", *(f"{a:.2f} ({b:.2f})" for a, b in zip(percent.mean(1), mean, strict=True))])
     columns = ["iterations", "", *(f"Δ = {delta:g}" for delta in accuracy.DELTAS)]
-    table("Suboptimality in percent, with the thesis' Table 3.1 in brackets", columns, rows)
+    table(f"Suboptimality in percent at alpha = {alpha}, with the thesis' Table 3.1 in brackets", columns, rows)
 
 
 def plot(horizons: Sequence[int], speeds: Mapping[str, Series], errors: Mapping[str, Series]) -> Figure:
     figure = Figure(figsize=(10, 9), layout="constrained")
     grid = figure.subplots(3, len(speeds), sharex=True, sharey="row", squeeze=False)
     for plant, (time, count, error) in zip(speeds, grid.T, strict=True):
-        time.set_title(f"{plant}: mean, shaded up to the largest")
+        time.set_title(f"{plant} (mean, shaded to largest)")
         for axes, series, row in (time, speeds[plant], 0), (count, speeds[plant], 1), (error, errors[plant], 0):
             for name, marker in zip(series[0], "os^vD", strict=False):
-                if name != "exact polish":
+                if name not in ("exact polish", "auto"):
                     values = np.array([each[name][row] for each in series])
                     (line,) = axes.plot(horizons, values.mean(1), marker=marker, markersize=4, label=name)
                     axes.fill_between(horizons, values.mean(1), values.max(1), color=line.get_color(), alpha=0.12, lw=0)
@@ -98,10 +99,11 @@ def main() -> None:
             rows = [[key, f"{u.mean():.1e}", f"{cost.max():.1e}"] for key, (u, cost) in errors[name][-1].items()]
             table(f"{name}, N = {horizon}: errors", ["", "inputs, mean", "cost, largest"], rows)
     chain = setups.chain()
-    pair = {"AIHS": chain.solver, "interior point": InteriorPoint(polish=False)}
+    pair = {"AIHS": chain.solver, "interior point": InteriorPoint(polish=False), "auto": "auto"}
     solvers = {name: cold.ours(chain.case, solver) for name, solver in pair.items()}
     print_timings("40 states and 4 inputs, N = 30", cold.measure(solvers, chain.samples(count), repeats))
-    print_suboptimality(count)
+    for alpha in setups.AGGRESSIVE.solver.alpha, 0.9:
+        print_suboptimality(count, alpha)
     plot(options.horizons, speeds, errors).savefig(options.plot, dpi=100)
 
 

@@ -46,12 +46,12 @@ def errors(setup: Setup, horizon: int, count: int) -> dict[str, Array]:
     return results
 
 
-def suboptimality(count: int) -> Array:
+def suboptimality(count: int, alpha: float) -> Array:
     """(3.34) in percent under aggressive weights, indexed by iterations, delta and sample."""
     horizon = AGGRESSIVE.case.horizon
 
     def costs(iterations: int, delta: float) -> list[float]:
-        solver = replace(AGGRESSIVE.solver, delta=delta)
+        solver = replace(AGGRESSIVE.solver, delta=delta, alpha=alpha)
         return [each.cost for each in _solutions(AGGRESSIVE, horizon, count, solver=solver, max_iter=iterations)]
 
     best = [each.cost for each in _exact(AGGRESSIVE, horizon, count)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.cases import Array, Case
 from benchmarks.peers import osqp, qpoases
-from mpcsolve.solvers import InteriorPoint
+from mpcsolve.solvers import AIHS
 
 # Returns the seconds, the iterations, and the passes among which the seconds are shared.
 ColdSolve = Callable[[Array, Array], tuple[float, int, int]]
@@ -20,8 +20,8 @@ def ours(case: Case, solver: object) -> ColdSolve:
     def solve(x: Array, x_ref: Array) -> tuple[float, int, int]:
         solution = mpc.solve(x, x_ref=x_ref)
         assert solution.status.name in ("SOLVED", "APPROXIMATE"), solution.message
-        # The interior-point method factors once more for its starting point.
-        return solution.solve_time, solution.iterations, solution.iterations + isinstance(solver, InteriorPoint)
+        # The other methods make one more pass, for their starting point.
+        return solution.solve_time, solution.iterations, solution.iterations + (not isinstance(solver, AIHS))
 
     return solve
 
@@ -51,14 +51,14 @@ def with_osqp(case: Case) -> ColdSolve:
 
 
 def measure(solvers: dict[str, ColdSolve], samples: list[tuple[Array, Array]], repeats: int) -> dict[str, Array]:
-    """For each solver, a row of microseconds per iteration and a row of iterations, with one entry per sample.
+    """For each solver, rows of microseconds per iteration, iterations and microseconds, with an entry per sample.
 
     The solvers take turns on batches of samples, so that a drift in the machine's speed reaches them all.
     """
-    results: dict[str, list[tuple[float, int]]] = {name: [] for name in solvers}
+    results: dict[str, list[tuple[float, int, float]]] = {name: [] for name in solvers}
     for first in range(0, len(samples), 20):
         for name, solve in solvers.items():
             for sample in samples[first : first + 20]:
                 seconds, iterations, passes = min(solve(*sample) for _ in range(repeats))
-                results[name].append((1e6 * seconds / passes, iterations))
+                results[name].append((1e6 * seconds / passes, iterations, 1e6 * seconds))
     return {name: np.array(each).T for name, each in results.items()}
