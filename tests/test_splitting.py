@@ -178,6 +178,27 @@ def test_it_needs_neither_an_invertible_plant_nor_an_interior_start(integrator, 
     np.testing.assert_allclose(exact.u, expected.u, atol=1e-7)
 
 
+@pytest.mark.parametrize("solver", [AIHS(polish=False), IHS(polish=False, segment=10)], ids=["AIHS", "IHS"])
+def test_a_large_state_elsewhere_does_not_raise_the_barrier(integrator, solver):
+    for x in [300, 1], [300, 0]:
+        assert integrator(Q=[0, 1], solver=solver).step(x) == pytest.approx(integrator(Q=[0, 1]).step(x), abs=0.02)
+    solution = integrator(horizon=5, solver=solver).fit(np.eye(2), np.eye(2)).solve([1000, 1])
+    assert solution.status is not Status.APPROXIMATE or solution.u[0, 1] == pytest.approx(-0.618, abs=0.15)
+
+
+@pytest.mark.parametrize("setup", [setups.AIRCRAFT, setups.QUADROTOR], ids=["aircraft", "quadrotor"])
+def test_a_plant_at_rest_stays_there(setup):
+    rest = np.zeros(setup.case.n_states)
+    for solver in setup.solver, AIHS(polish=False), AIHS(rescue=False):
+        assert np.abs(setup.case.controller(solver=solver).step(rest, x_ref=rest)).max() < 0.01
+
+
+def test_heavy_damping_is_not_mistaken_for_convergence(integrator):
+    for epsilon in None, 1e-2:
+        solution = integrator(solver=AIHS(polish=False, alpha=1e-4, epsilon=epsilon)).solve([3, 0])
+        assert solution.status in (Status.MAX_ITER, Status.NUMERICAL_ERROR)
+
+
 def test_divergence_is_reported_with_and_without_a_rescue(integrator):
     problem = {"horizon": 30, "Q": [10, 1], "x_max": [1, None], "x_ref": [2, 0]}
     for solver in AIHS(polish=False), AIHS(rescue=False):
@@ -281,6 +302,7 @@ def test_the_memory_limit_is_an_upper_bound(plant, solver):
         {"rho": 0},
         {"rho_min": 2, "rho": 1},
         {"rho_divisor": 0.5},
+        {"rho_min": 1e-6, "rho_divisor": 1},
         {"epsilon": "small"},
         {"segment": 1.5},
         {"polish_iterations": -1},

@@ -11,7 +11,7 @@ from mpcsolve.solvers import AIHS
 
 # Returns the seconds, the iterations, and the passes among which the seconds are shared.
 ColdSolve = Callable[[Array, Array], tuple[float, int, int]]
-OSQP_TOLERANCE = 1e-3  # its default, which is about as accurate as AIHS before polishing
+OSQP_TOLERANCE = 1e-3  # its default
 
 
 def ours(case: Case, solver: object) -> ColdSolve:
@@ -44,7 +44,7 @@ def with_osqp(case: Case) -> ColdSolve:
 
     def solve(x: Array, x_ref: Array) -> tuple[float, int, int]:
         start = perf_counter()
-        peer.step(x, x_ref)
+        assert peer.step(x, x_ref) is not None
         return perf_counter() - start, peer.iterations(), peer.iterations()
 
     return solve

@@ -9,7 +9,7 @@ import numpy as np
 
 from mpcsolve.backends.contract import NewtonStepBackend
 from mpcsolve.solvers.contract import Run, StagewiseProgram
-from mpcsolve.solvers.splitting.options import HorizonSplitting
+from mpcsolve.solvers.splitting.options import OPTIONS, HorizonSplitting
 from mpcsolve.solvers.splitting.run import SplittingRun
 from mpcsolve.solvers.splitting.subproblems import Subproblem, segment_sweeps, split, stage_sweeps
 
@@ -19,8 +19,10 @@ class AIHS(HorizonSplitting):
     """One sweep back and one forward over the subproblems in each iteration, in O(N (nu³ + nx²)) with bounds.
 
     `alpha`, from (0, 1], damps the forward sweep. With `segment` as long as the horizon and `alpha` and `beta` of 1, it
-    is Newton's method. The other options are those of `IHS`.
+    is Newton's method.
     """
+
+    __doc__ = f"{__doc__}{OPTIONS}"
 
     alpha: float = 0.7
 

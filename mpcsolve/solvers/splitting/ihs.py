@@ -8,15 +8,15 @@ import numpy as np
 
 from mpcsolve.backends.contract import Array, NewtonStepBackend
 from mpcsolve.solvers.contract import Run, StagewiseProgram, Status
-from mpcsolve.solvers.splitting.options import HorizonSplitting
+from mpcsolve.solvers.splitting.options import OPTIONS, HorizonSplitting
 from mpcsolve.solvers.splitting.run import SplittingRun
 from mpcsolve.solvers.splitting.subproblems import Subproblem, split
 
 _MOST_SUBPROBLEMS = 6
 # The iterations of one inner call, and the subproblems that one solve may take in all.
 _INNER_ITERATIONS, _WORK = 30, 100_000
-# An inner call ends at a step this small beside the problem's scale.
-_INNER_SETTLED = 1e-5
+# An inner call ends at a step this small beside √ρ; in polishing, beside the problem's scale.
+_INNER_SETTLED, _INNER_POLISHED = 5e-3, 1e-5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +27,7 @@ class IHS(HorizonSplitting):
     in the number of subproblems, so `fit` refuses more than six.
     """
 
-    __doc__ += (HorizonSplitting.__doc__ or "").partition("\n")[2]
+    __doc__ = f"{__doc__}{OPTIONS}"
 
     def _prepare_alone(self, problem: Any, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run:
         if problem.horizon > _MOST_SUBPROBLEMS * int(self.segment):
@@ -75,7 +75,7 @@ class _IHSRun(SplittingRun):
     def _converge(self, rho: float, index: int) -> bool:
         for _ in range(_INNER_ITERATIONS):
             length = self._iterate(rho, index)
-            if not length > 0 or (length == 1 and self._state.change <= _INNER_SETTLED):
+            if not length > 0 or (length == 1 and self._step_beside_barrier(rho) <= _INNER_SETTLED):
                 break
         return length > 0
 
@@ -91,7 +91,7 @@ class _IHSRun(SplittingRun):
                 change = self._step_constrained(index + 1)
                 if change == math.inf:
                     return change
-                if change <= _INNER_SETTLED * self._state.scale:
+                if change <= _INNER_POLISHED * self._state.scale:
                     break
             multiplier = self._constrained[index + 1].first_multiplier()
         self._work += 1

@@ -17,25 +17,27 @@ from mpcsolve.solvers.interior_point import InteriorPoint
 # What the Python objects of one segment take, whatever its size.
 _SEGMENT_BYTES = 1e5
 
-
-@dataclass(frozen=True, kw_only=True)
-class HorizonSplitting(Solver):
-    """A barrier method in which each subproblem sees a fixed Hessian of the cost that follows it.
-
+OPTIONS = """
     Parameters
     ----------
     beta : The barrier's Hessian is divided by this, from (0, 1].
     gamma : The fixed Hessians are divided by this, from (0, 1].
     delta : The weight that every limit has in the fixed Hessians.
     rho, rho_min, rho_divisor : The barrier parameter starts at `rho`, and is divided at each iteration down to
-        `rho_min`. By default `rho` follows the size of the problem, and `rho_min` is 1e-4 of it.
+        `rho_min`. By default `rho` follows the size of the problem, and `rho_min` is 1e-4 of it, or as much lower
+        as the duality gap asks for.
     epsilon : Stop when the inputs change by no more than this, in the Euclidean norm. By default the test is relative.
     segment : The stages in a subproblem.
     polish_iterations : So many iterations follow in which the subproblems keep their limits in place of the barrier.
     polish : Whether to end with the exact solution on the active set. Without, the status is APPROXIMATE.
     rescue : Whether the interior-point method takes over after a failure, which the solution's `method` and `message`
         then say. It does so only with `polish`.
-    """
+"""
+
+
+@dataclass(frozen=True, kw_only=True)
+class HorizonSplitting(Solver):
+    """A barrier method in which each subproblem sees a fixed Hessian of the cost that follows it."""
 
     beta: float = 0.7
     gamma: float = 0.7
@@ -61,6 +63,8 @@ class HorizonSplitting(Solver):
         self._require("polish_iterations", Integral, 0, math.inf, "an integer of at least 0")
         if self.rho is not None and self.rho_min is not None and self.rho_min > self.rho:
             raise ValueError(f"rho_min must not exceed rho = {self.rho}, got {self.rho_min}")
+        if self.rho_divisor == 1 and self.rho_min not in (None, self.rho):
+            raise ValueError(f"rho_min must equal rho when rho_divisor is 1, got {self.rho_min} and {self.rho}")
         for name in "polish", "rescue":
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name} must be True or False, got {getattr(self, name)!r}")

@@ -19,8 +19,12 @@ from mpcsolve.solvers.splitting.subproblems import split
 _MAX_ITER = 300
 # The default barrier parameter over the square of the problem's scale, and the default last one over the first.
 _FIRST_RHO, _LAST_RHO = 0.1, 1e-4
-# Steps over the problem's scale: one that has converged, one that may have if `epsilon` says so, one that has run away.
-_SETTLED, _SMALL, _RUNAWAY = 1e-4, 1e-2, 1e12
+# An undamped step has converged at this share of √ρ, which is about how far the barrier moves the solution.
+_SETTLED = 0.05
+# Steps over the problem's scale: one that may have converged if `epsilon` says so, and one that has run away.
+_SMALL, _RUNAWAY = 1e-2, 1e12
+# The largest relative dual residual of an approximate solution, and its largest gap if the barrier is ours to choose.
+_ROUGH = 0.1
 # Iterations without a shorter step, after which polishing is tried, and after which the method has diverged.
 # With a rescue at hand, it has diverged after the first.
 _IMPATIENT, _HOPELESS = 10, 100
@@ -30,6 +34,7 @@ _STIFFNESS = 1e2
 
 class SplittingRun(Run):
     remedy = ""  # what to change when the iterations do not converge
+    _alpha = 1.0
 
     def __init__(
         self,
@@ -48,6 +53,11 @@ class SplittingRun(Run):
         segments = split(problem, int(options.segment), self._hessians) if options.polish_iterations else []
         self._constrained = [ConstrainedSubproblem(problem, each, backend, tol) for each in segments]
         self._polisher = Polisher(problem, backend, tol)
+
+        # A state without a weight has no reference to speak of, and starts where it is now.
+        self._states = problem.split(problem.iterate.point)[0]
+        self._is_held = problem.split(np.pad(problem.stages.diagonal, (0, problem.n_equalities)))[0] == 0
+        self._is_held[0] = True
 
         iterate, self._state = problem.iterate, barrier.memory
         self._multiply = problem.bind_product(problem.program.target, iterate.curved, iterate.coupled)
@@ -77,25 +87,26 @@ class SplittingRun(Run):
                 rho = max(rho / options.rho_divisor, rho_min)
                 continue
             shortest, stalls = (state.change, 0) if state.change < 0.9 * shortest else (shortest, stalls + 1)
-            has_converged = length == 1 and self._is_settled()
+            has_converged = length == 1 and self._is_settled(rho)
             if has_converged or (stalls == _IMPATIENT < patience and options.polish):
-                if status := self._finish(has_converged):
+                if status := self._finish(has_converged, rho):
                     return status
-                if has_converged:  # the barrier still hides the active set
+                if has_converged and (options.polish or self._is_barrier_too_high()):
                     rho = rho_min = 0.3 * rho
                     shortest = math.inf
-        return self._finish(has_converged=False) or self._fail(is_exhausted=stalls < patience)
+        return self._finish(False, rho) or self._fail(is_exhausted=stalls < patience)
 
     def _start(self) -> tuple[float, float]:
         """Start at the references, moved inside the limits but not obeying the dynamics. Return rho and rho_min."""
         options, problem, point = self._options, self._problem, self._problem.iterate.point
         self.iterations = 0
         point[: problem.n_variables], point[problem.n_variables :] = problem.program.target, 0.0
-        point[: problem.n_states] = -problem.program.rhs[problem.parameter]
+        np.copyto(self._states, -problem.program.rhs[problem.parameter], where=self._is_held)
         problem.iterate.multipliers[:] = self._barrier.step[:] = self._barrier.dual[:] = 0.0
         problem.check()
         scale = self._measure_start()
         rho = float(options.rho or max(_FIRST_RHO * scale * scale, options.rho_min or 0.0))
+        self._state.scale = max(scale, math.sqrt(rho))
         self._move_inside(problem.n_states)
         self._start_inside(rho)
         return rho, float(options.rho_min or _LAST_RHO * rho)
@@ -104,28 +115,44 @@ class SplittingRun(Run):
         self._multiply(self._problem.iterate.point)
         self._linearise(rho)
 
-    def _is_settled(self) -> bool:
+    def _is_settled(self, rho: float) -> bool:
         state, epsilon = self._state, self._options.epsilon
-        return state.change <= _SETTLED if epsilon is None else state.input_change <= epsilon and state.change <= _SMALL
+        if epsilon is None:
+            return self._step_beside_barrier(rho) <= _SETTLED
+        return state.input_change <= epsilon and state.change <= _SMALL * self._alpha
 
-    def _finish(self, has_converged: bool) -> Status | None:
+    def _step_beside_barrier(self, rho: float) -> float:
+        return self._state.change * self._state.scale / (self._alpha * math.sqrt(rho))
+
+    def _is_barrier_too_high(self) -> bool:
+        options = self._options
+        return options.rho_min is None and options.rho_divisor > 1 and self._problem.iterate.gap_error > _ROUGH
+
+    def _finish(self, has_converged: bool, rho: float) -> Status | None:
         """Polish, or prove that there is nothing to find. If neither works, the iterate is left as it was."""
-        problem, iterate = self._problem, self._problem.iterate
+        problem, iterate, wants_exact = self._problem, self._problem.iterate, self._options.polish
         self._report_multipliers()
         before = iterate.point.copy(), iterate.multipliers.copy()
-        if has_converged:
+        if has_converged and (wants_exact or self._is_approximate(rho)):
             for _ in range(self._options.polish_iterations):
                 if not self._iterate_constrained():
                     break
-        error = problem.check()
-        if not self._options.polish:
-            if has_converged and not math.isnan(error):
+            if not wants_exact and not math.isnan(problem.check()):
                 return Status.APPROXIMATE
-        elif error <= EXACT * self._tol or (not math.isnan(error) and self._polisher.polish()):
+        if wants_exact and (problem.check() <= EXACT * self._tol or self._polisher.polish()):
             return Status.SOLVED
         iterate.point[:], iterate.multipliers[:] = before
         problem.check()
         return Status.INFEASIBLE if problem.prove_infeasible(iterate.multipliers, LENIENCE * self._tol) else None
+
+    def _is_approximate(self, rho: float) -> bool:
+        """Short steps alone may mean that the method is stuck, so the residuals must agree."""
+        problem, n = self._problem, self._problem.n_variables
+        if math.isnan(problem.check()) or self._is_barrier_too_high():
+            return False
+        # At rest the cost has no gradient for the residual to be relative to.
+        imbalance = np.abs(problem.iterate.residual[:n] * problem.program.unit[:n]).max()
+        return problem.iterate.dual_error <= _ROUGH or imbalance <= _SETTLED * math.sqrt(rho)
 
     def _fail(self, is_exhausted: bool) -> Status:
         name = self.method.upper()
