@@ -130,4 +130,4 @@ def _source_hash() -> str:
 @functools.cache
 def _announce() -> None:
     if sys.stderr is not None and sys.stderr.isatty():
-        print("mpcsolve: compiling kernels for this machine; this takes up to half a minute, once.", file=sys.stderr)
+        print("mpcsolve: compiling kernels for this machine; this takes about half a minute, once.", file=sys.stderr)
