@@ -5,7 +5,6 @@ above the segments, and the solves, which sweep each segment twice as often, are
 """
 
 import operator
-import time
 
 import numpy as np
 from llvmlite import ir
@@ -14,6 +13,7 @@ from numba.extending import intrinsic, models, overload, register_model
 
 import mpcsolve
 from benchmarks import report
+from benchmarks.timing import seconds_of
 
 SIZES, HORIZON = [(2, 1), (4, 2), (6, 3), (9, 4), (12, 5)], 256
 VECTOR = ir.VectorType(ir.DoubleType(), 4)
@@ -117,12 +117,6 @@ def reduce_segments(nx, nu, stages, Ft, H, P, D, gramian, PF, M, factors):
                 put(D, i * nx + j, get(M, w + nu + j) - inner(M, w, M, (nu + j) * width, nu))
 
 
-def seconds(work, *arguments):
-    start = time.perf_counter()
-    work(*arguments)
-    return time.perf_counter() - start
-
-
 def measure(nx, nu):
     """Seconds per stage of the factorisation in lanes, of the serial one, and of an interior-point iteration."""
     rng, width = np.random.default_rng(0), nx + nu
@@ -139,8 +133,8 @@ def measure(nx, nu):
         solution = mpc.solve(np.full(nx, 10.0))
         reduce_segments(nx, nu, HORIZON // 4, *map(np.copy, arrays))  # both are timed with a warm cache
         system.factor(*weights)
-        in_lanes = seconds(reduce_segments, nx, nu, HORIZON // 4, *arrays)
-        times.append([in_lanes, seconds(system.factor, *weights), solution.solve_time / solution.iterations])
+        in_lanes = seconds_of(reduce_segments, nx, nu, HORIZON // 4, *arrays)
+        times.append([in_lanes, seconds_of(system.factor, *weights), solution.solve_time / solution.iterations])
     first = mpcsolve.MPCController(HORIZON // 4, 1, 1).fit(A, B).solve(np.ones(nx))
     np.testing.assert_allclose(0.5 * (arrays[2][::4].sum() - nx), first.cost)
     return np.median(times, axis=0) / HORIZON

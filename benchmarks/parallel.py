@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 import mpcsolve
 from benchmarks import report
+from benchmarks.timing import seconds_of
 from mpcsolve.backends import CyclicReduction, ParallelRiccati, Riccati, TreeReduction
 
 SIZES = (20, 20), (15, 10)
@@ -51,19 +52,13 @@ class Step:
         np.testing.assert_allclose(self.to_solve[1], self._expected, atol=1e-8 * np.abs(self._expected).max())
 
 
-def seconds(work: Callable[..., object], *arguments: object) -> float:
-    start = time.perf_counter()
-    work(*arguments)
-    return time.perf_counter() - start
-
-
 def wall_clock(step: Step, threads: int, rounds: int) -> dict[str, float]:
     """Medians over rounds in which the backends take turns, each for a few steps in a row as under a solver."""
     runs = {"Riccati": step.on(Riccati())} | {each.__name__: step.on(each(threads=threads)) for each in BACKENDS}
     times: dict[str, list[float]] = {name: [] for name in runs}
     for _ in range(rounds):
         for name, run in runs.items():
-            times[name] += [seconds(run) for _ in range(max(1, min(10, 4096 // step.problem.horizon)))]
+            times[name] += [seconds_of(run) for _ in range(max(1, min(10, 4096 // step.problem.horizon)))]
             step.verify()
             time.sleep(0.005)  # until this backend's helper has left the other core
     return {name: statistics.median(each) for name, each in times.items()}
@@ -75,7 +70,7 @@ def critical_path(step: Step, backend: mpcsolve.NewtonStepBackend, rounds: int) 
     level_end = system.board.level_end
     arguments = [step.to_factor if 3 * task < len(level_end) else step.to_solve for task in range(len(level_end))]
     times = [
-        [seconds(system.run, 0, task, task + 1, *each) for task, each in enumerate(arguments)] for _ in range(rounds)
+        [seconds_of(system.run, 0, task, task + 1, *each) for task, each in enumerate(arguments)] for _ in range(rounds)
     ]
     step.verify()
     return float(np.maximum.reduceat(np.median(times, axis=0), [0, *np.unique(level_end)[:-1]]).sum())

@@ -43,6 +43,12 @@ class Result:
         return float(self.seconds.mean())
 
 
+def seconds_of(work: Callable[..., object], *arguments: object) -> float:
+    start = perf_counter()
+    work(*arguments)
+    return perf_counter() - start
+
+
 def our_solver(solver: str) -> Solver:
     def start(case: Case) -> TimedStep:
         controller = case.controller(solver=solver, tol=TOLERANCE)

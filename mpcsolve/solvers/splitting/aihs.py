@@ -11,7 +11,7 @@ from mpcsolve.backends.contract import NewtonStepBackend
 from mpcsolve.solvers.contract import Run, StagewiseProgram
 from mpcsolve.solvers.splitting.options import OPTIONS, HorizonSplitting
 from mpcsolve.solvers.splitting.run import SplittingRun
-from mpcsolve.solvers.splitting.subproblems import Subproblem, segment_sweeps, split, stage_sweeps
+from mpcsolve.solvers.splitting.subproblems import Subproblem, segment_sweeps, stage_sweeps
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,8 +46,7 @@ class _AIHSRun(SplittingRun):
         if options.segment == 1:
             self._sweep = stage_sweeps(problem, self._hessians)
         else:
-            segments = split(problem, int(options.segment), self._hessians)
-            self._sweep = segment_sweeps([Subproblem(each, backend) for each in segments])
+            self._sweep = segment_sweeps([Subproblem(each, backend) for each in self._segments])
 
     def _iterate(self, rho: float) -> float:
         barrier = self._barrier

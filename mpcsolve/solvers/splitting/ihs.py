@@ -10,7 +10,7 @@ from mpcsolve.backends.contract import Array, NewtonStepBackend
 from mpcsolve.solvers.contract import Run, StagewiseProgram, Status
 from mpcsolve.solvers.splitting.options import OPTIONS, HorizonSplitting
 from mpcsolve.solvers.splitting.run import SplittingRun
-from mpcsolve.solvers.splitting.subproblems import Subproblem, split
+from mpcsolve.solvers.splitting.subproblems import Subproblem
 
 _MOST_SUBPROBLEMS = 6
 # The iterations of one inner call, and the subproblems that one solve may take in all.
@@ -47,7 +47,7 @@ class _IHSRun(SplittingRun):
         self, options: IHS, problem: StagewiseProgram, backend: NewtonStepBackend, tol: float, max_iter: int | None
     ) -> None:
         super().__init__(options, problem, backend, tol, max_iter)
-        self._subproblems = [Subproblem(each, backend) for each in split(problem, int(options.segment), self._hessians)]
+        self._subproblems = [Subproblem(each, backend) for each in self._segments]
         self._work = 0
 
     def solve(self) -> Status:

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from mpcsolve.solvers.sides import sides_of
 from mpcsolve.solvers.splitting.constrained import ConstrainedSubproblem
 from mpcsolve.solvers.splitting.options import HorizonSplitting
 from mpcsolve.solvers.splitting.second_order import fixed_hessians
-from mpcsolve.solvers.splitting.subproblems import split
+from mpcsolve.solvers.splitting.subproblems import Segment, split
 
 _MAX_ITER = 300
 # The default barrier parameter over the square of the problem's scale, and the default last one over the first.
@@ -50,7 +51,7 @@ class SplittingRun(Run):
         hessians = fixed_hessians(problem, backend, weights, float(options.gamma))
         self._is_prepared = hessians is not None
         self._hessians = np.zeros((problem.horizon + 1, *2 * [problem.n_states])) if hessians is None else hessians
-        segments = split(problem, int(options.segment), self._hessians) if options.polish_iterations else []
+        segments = self._segments if options.polish_iterations else []
         self._constrained = [ConstrainedSubproblem(problem, each, backend, tol) for each in segments]
         self._polisher = Polisher(problem, backend, tol)
 
@@ -65,6 +66,11 @@ class SplittingRun(Run):
         self._linearise, self._take_step = steps.linearise.bind(barrier), steps.take_damped_step.bind(barrier)
         self._move_inside = steps.move_inside.bind(barrier)
         self._report_multipliers = steps.report_multipliers.bind(barrier)
+
+    @cached_property
+    def _segments(self) -> list[Segment]:
+        """Built on demand in `fit`, since the kernel for subproblems of one stage needs none."""
+        return split(self._problem, int(self._options.segment), self._hessians)
 
     @abstractmethod
     def _iterate(self, rho: float) -> float:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mpcsolve.backends.contract import Array, NewtonStepBackend
+from mpcsolve.backends.workspaces import curvature
 from mpcsolve.kernels.rows import row_reaction, row_values
 from mpcsolve.kernels.stage_sweeps import StageSweeps, sweep_stages
 from mpcsolve.kernels.tiles import operand
@@ -127,7 +128,7 @@ def stage_sweeps(problem: StagewiseProgram, hessians: Array) -> Sweeps:
         input_rows=operand(horizon, nu, width),
         cross_columns=operand(horizon, nx, nu),
         inverse=operand(horizon, nu, nu),
-        floor=_PROXIMAL * problem.program.inverse_unit[nx:width] ** 2,
+        floor=_PROXIMAL * curvature(problem)[nx:],
         M=operand(nu, nu),
         pull=operand(problem.n_variables),
         scratch=operand(3, max(nu, np.diff(start[::3]).max())),
