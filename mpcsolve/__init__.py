@@ -9,6 +9,8 @@ from mpcsolve.control.controller import MPCController
 from mpcsolve.control.solution import InfeasibleError, Solution, SolverError
 from mpcsolve.models.constraints import LinearConstraint
 from mpcsolve.models.linear import LinearModel
+from mpcsolve.models.nonlinear import NonlinearModel
+from mpcsolve.models.terms import LeastSquaresCost, NonlinearConstraint, NonlinearCost
 from mpcsolve.solvers.contract import Status
 
 __version__ = "0.1.0"
@@ -17,10 +19,14 @@ __all__ = [
     "ClosedLoop",
     "Comparison",
     "InfeasibleError",
+    "LeastSquaresCost",
     "LinearConstraint",
     "LinearModel",
     "MPCController",
     "NewtonStepBackend",
+    "NonlinearConstraint",
+    "NonlinearCost",
+    "NonlinearModel",
     "Solution",
     "SolverError",
     "Status",

@@ -7,6 +7,9 @@ Every exact backend solves the same system:
 
 H is positive semidefinite, E has full row rank, and the weights and the regularisation are not negative. Nothing else
 is regularised. The solvers choose the regularisation, refine the step and look for NaN, so a backend need not.
+
+Under a nonlinear solver H may be indefinite. A backend may then fail or succeed: either way the solver regularises
+until the step leads downhill.
 """
 
 from __future__ import annotations
@@ -60,6 +63,10 @@ class NewtonSystem(ABC):
 
     # Set this, for good or in `factor`, while `solve` is only approximate. The solvers then refine every step.
     needs_refinement: bool = False
+    # The matrices of a nonlinear problem change. Set this if `factor` reads them afresh, or `prepare` is called again.
+    follows_problem: bool = False
+    # Whether `factor` fails exactly when H, with its weights, is not definite on the null space of E.
+    _proves_definite = False
 
     @abstractmethod
     def factor(self, weights: Array, regularization: Array) -> bool:

@@ -53,5 +53,5 @@ def _reduced_stages(count: int, nx: int) -> Stages:
 
 
 def _no_rows() -> Rows:
-    nothing = vectors(0, "coefficient", "lower", "upper", "soft", "soft_l1", "unit")
+    nothing = vectors(0, "coefficient", "lower", "upper", "soft", "soft_l1", "unit", "offset")
     return Rows(start=np.full(1, 0), column=np.full(0, 0), n_bounds=0, **nothing)

@@ -21,6 +21,8 @@ class Riccati(NewtonStepBackend):
 
 
 class _System(NewtonSystem):
+    follows_problem = _proves_definite = True
+
     def __init__(self, problem: Any) -> None:
         chain = chain_of(problem.stages, problem.program.rows)
         work = RiccatiWork(chain=chain, scratch=scratch(VECTORS + 1, problem.n_states + problem.n_inputs))

@@ -45,6 +45,8 @@ def board_for(level_sizes: Sequence[int]) -> Board:
 class ThreadedSystem(NewtonSystem):
     """`run(seat, begin, end, first, second)` is a kernel that takes tasks from `board`; see `kernels.board`."""
 
+    follows_problem = True
+
     def __init__(self, board: Board, run: Callable[..., None], threads: int) -> None:
         self.board, self.run, self._n_segments = board, run, len(board.level_end) // 3
         self._helpers = [_Helper(run, seat) for seat in range(1, threads)]

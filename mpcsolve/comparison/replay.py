@@ -47,8 +47,8 @@ def compare(
     params, horizon, steps = session.params, session.formulation.horizon, as_count("steps", steps)
     peers = find_peers(solvers, float(params["tol"]))
     x0, x_ref, u_ref = as_vector("x0", x0, model.n_states), _repeatable(x_ref), _repeatable(u_ref)
-    references = reference_schedule(session, x_ref, u_ref, preview)
-    x_rows, u_rows = references(0)
+    references = reference_schedule(session, x_ref, u_ref, None, preview)
+    x_rows, u_rows, _ = references(0)
 
     # One copy warms the code up and another is timed, so that no factor from an earlier solve shortens a step.
     MPCController(**params).fit(model).step(x0, x_ref=x_rows, u_ref=u_rows)
@@ -63,7 +63,7 @@ def compare(
         for start in range(0, steps, batch):
             problems = {}
             for k in range(start, min(start + batch, steps)):
-                x_rows, u_rows = references(k)
+                x_rows, u_rows, _ = references(k)
                 problems[k] = timed.to_qp(loop.x[k], x_ref=x_rows, u_ref=u_rows)
                 optimum[k] = exact.first_input(loop.x[k], x_rows, u_rows)
                 bar.update()

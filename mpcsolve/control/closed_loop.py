@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpcsolve.backends.contract import Array
-from mpcsolve.models.linear import LinearModel
+from mpcsolve.control.formulation import Model
 from mpcsolve.solvers.contract import Status
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class ClosedLoop:
     solve_time: Array  # (steps,): seconds in each step
     iterations: NDArray[np.int64]  # (steps,)
     status: list[Status]
-    _model: LinearModel = field(kw_only=True)
+    _model: Model = field(kw_only=True)
     _x_limits: tuple[Array, Array] = field(kw_only=True)
     _u_limits: tuple[Array, Array] = field(kw_only=True)
 

@@ -1,22 +1,32 @@
 """The model predictive controller."""
 
 import copy
-from collections.abc import Callable, Sequence
+import pickle
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
 from mpcsolve.backends.contract import Array, NewtonStepBackend
+from mpcsolve.backends.lagged_riccati import LaggedRiccati
 from mpcsolve.control.closed_loop import ClosedLoop
+from mpcsolve.control.formulation import Formulation, Model
+from mpcsolve.control.nonlinear_session import NonlinearSession
 from mpcsolve.control.parameters import NotFittedError, Parameterised
 from mpcsolve.control.session import Session
 from mpcsolve.control.simulation import Schedule, simulate
 from mpcsolve.control.solution import Solution
+from mpcsolve.control.strategies import as_backend, as_nonlinear, as_solver, fastest_backend
 from mpcsolve.models.constraints import LinearConstraint
 from mpcsolve.models.linear import LinearModel
+from mpcsolve.models.nonlinear import NonlinearModel
+from mpcsolve.models.terms import LeastSquaresCost, NonlinearConstraint, NonlinearCost
 from mpcsolve.solvers.contract import Solver, Status
+from mpcsolve.solvers.nonlinear.contract import NonlinearSolver
 
 _STATE_VERSION = 1
+_Constraint = LinearConstraint | NonlinearConstraint
+_Cost = LeastSquaresCost | NonlinearCost
 
 
 class MPCController(Parameterised):
@@ -33,15 +43,23 @@ class MPCController(Parameterised):
     x_min, x_max : Bounds on x₁…x_N.
     soft, soft_l1 : Make the state bounds soft: a violation s costs ½·soft·s² + soft_l1·s. One number, or one per
         state; a state with neither penalty keeps hard bounds.
-    constraints : A list of `LinearConstraint`.
+    constraints : A list of `LinearConstraint` and `NonlinearConstraint`.
+    costs : Further terms of the cost: a list of `LeastSquaresCost` and `NonlinearCost`.
     x_ref, u_ref : The references of steps that give none. None is zero.
-    solver : "auto", "active_set", "interior_point", "aihs", "ihs", or an object from `mpcsolve.solvers`.
-    backend : "auto", "riccati", "parallel_riccati", "tree_reduction", "cyclic_reduction", "sparse_lu", or any
-        `NewtonStepBackend`.
+    p : The parameters of steps that give none.
+    solver : "auto", "active_set", "interior_point", "aihs", "ihs", "rti", or an object from `mpcsolve.solvers`.
+    backend : "auto", "riccati", "parallel_riccati", "tree_reduction", "cyclic_reduction", "sparse_lu",
+        "lagged_riccati", or any `NewtonStepBackend`.
     tol : The largest relative error in the optimality conditions that counts as solved.
     max_iter : The iteration limit of each method. None lets each choose.
-    warm_start : Whether the active-set method starts from the last step's active constraints.
+    warm_start : Whether a step starts from the last one's active constraints, or if nonlinear from its whole plan.
     memory_limit : `fit` refuses a problem that would need more bytes than this.
+
+    For nonlinear problems only:
+
+    hessian : "exact", "gauss_newton", or "auto", which is exact unless the model is large or the solver is "rti".
+    sample_time : The seconds between two steps, if that is not the model's `dt`.
+    x_guess, u_guess : Where a cold start begins, shaped like references. By default, at x₀ and u_ref.
     """
 
     _session: Session | None = None
@@ -59,65 +77,91 @@ class MPCController(Parameterised):
         x_max: Any = None,
         soft: Any = None,
         soft_l1: Any = None,
-        constraints: Sequence[LinearConstraint] | LinearConstraint | None = None,
+        constraints: Sequence[_Constraint] | _Constraint | None = None,
+        costs: Sequence[_Cost] | _Cost | None = None,
         x_ref: ArrayLike | None = None,
         u_ref: ArrayLike | None = None,
+        p: ArrayLike | None = None,
         solver: str | Solver = "auto",
         backend: str | NewtonStepBackend = "auto",
         tol: float = 1e-6,
         max_iter: int | None = None,
         warm_start: bool = True,
         memory_limit: float = 4e9,
+        hessian: str = "auto",
+        sample_time: float | None = None,
+        x_guess: ArrayLike | None = None,
+        u_guess: ArrayLike | None = None,
     ) -> None:
         self.horizon = horizon
         self.Q, self.R, self.Qf = Q, R, Qf
         self.u_min, self.u_max, self.x_min, self.x_max = u_min, u_max, x_min, x_max
-        self.soft, self.soft_l1, self.constraints = soft, soft_l1, constraints
-        self.x_ref, self.u_ref = x_ref, u_ref
+        self.soft, self.soft_l1, self.constraints, self.costs = soft, soft_l1, constraints, costs
+        self.x_ref, self.u_ref, self.p = x_ref, u_ref, p
         self.solver, self.backend = solver, backend
         self.tol, self.max_iter, self.warm_start, self.memory_limit = tol, max_iter, warm_start, memory_limit
+        self.hessian, self.sample_time, self.x_guess, self.u_guess = hessian, sample_time, x_guess, u_guess
 
-    def fit(self, model: LinearModel | ArrayLike, B: ArrayLike | None = None) -> Self:
-        """Check, allocate and compile everything for a `LinearModel`, or for the matrices A and B."""
-        if B is not None and not isinstance(model, LinearModel):
+    def fit(self, model: Model | ArrayLike, B: ArrayLike | None = None) -> Self:
+        """Check, allocate and compile everything for a model, or for the matrices A and B."""
+        if B is not None and not isinstance(model, Model):
             model = LinearModel(model, B)
-        elif B is not None or not isinstance(model, LinearModel):
+        elif B is not None or not isinstance(model, Model):
             given = type(model).__name__ + ("" if B is None else f" and {type(B).__name__}")
-            raise ValueError(f"fit takes a LinearModel, or the matrices A and B as two arguments, got {given}")
-        self._session = Session(self.get_params(), copy.copy(model))
+            raise ValueError(
+                f"fit takes a LinearModel, a NonlinearModel, or the matrices A and B as two arguments, got {given}"
+            )
+        self._session = _open_session(
+            self.get_params(), model._copy() if isinstance(model, NonlinearModel) else copy.copy(model)
+        )
         return self
 
-    def step(self, x: ArrayLike, *, x_ref: ArrayLike | None = None, u_ref: ArrayLike | None = None) -> Array:
+    def step(
+        self,
+        x: ArrayLike,
+        *,
+        x_ref: ArrayLike | None = None,
+        u_ref: ArrayLike | None = None,
+        p: ArrayLike | None = None,
+    ) -> Array:
         """The input to apply at the measured state `x`, exactly inside its bounds. Sets `solution_`.
 
-        A reference is one vector, or one row per stage: row 0 is for x₁ and u₀, and the last row is held. It applies
-        to this step only. Raises `SolverError` if there is no solution, and then leaves the controller as it was.
+        A reference or `p` is one vector, or one row per stage: row 0 is for x₁ and u₀, and the last row is held. It
+        applies to this step only. Raises `SolverError` if there is no solution, and leaves the controller as it was.
         """
-        return (self._session or self._fitted()).step(x, x_ref, u_ref)
+        return (self._session or self._fitted()).step(x, x_ref, u_ref, p)
 
-    def solve(self, x: ArrayLike, *, x_ref: ArrayLike | None = None, u_ref: ArrayLike | None = None) -> Solution:
+    def solve(
+        self,
+        x: ArrayLike,
+        *,
+        x_ref: ArrayLike | None = None,
+        u_ref: ArrayLike | None = None,
+        p: ArrayLike | None = None,
+    ) -> Solution:
         """The solution that `step` would find, whatever its status. The controller does not advance."""
-        return self._fitted().solve(x, x_ref, u_ref)
+        return self._fitted().solve(x, x_ref, u_ref, p)
 
     def simulate(
         self,
         x0: ArrayLike,
         steps: int,
         *,
-        plant: LinearModel | Callable[[Array, Array], ArrayLike] | None = None,
+        plant: Model | Callable[[Array, Array], ArrayLike] | None = None,
         x_ref: Schedule = None,
         u_ref: Schedule = None,
+        p: Schedule = None,
         preview: bool = False,
         progress: bool | None = None,
     ) -> ClosedLoop:
         """Run the closed loop from a reset controller, and leave the controller as it was.
 
-        `plant` is another model, or a function of (x, u) that gives the next state. A reference is one vector; or one
-        row per sample, which the controller sees coming; or a function of time that returns what `step` takes. With
-        `preview`, such a function is evaluated at every stage of the plan instead of at the present. By default a
+        `plant` is another model, or a function of (x, u) that gives the next state. A reference or `p` is one vector;
+        or one row per sample, which the controller sees coming; or a function of time that returns what `step` takes.
+        With `preview`, such a function is evaluated at every stage of the plan instead of at the present. By default a
         progress bar appears on a terminal when the run lasts over two seconds.
         """
-        return simulate(self._fitted(), x0, steps, plant, x_ref, u_ref, preview, progress)
+        return simulate(self._fitted(), x0, steps, plant, x_ref, u_ref, p, preview, progress)
 
     def to_qp(self, x: ArrayLike, *, x_ref: ArrayLike | None = None, u_ref: ArrayLike | None = None) -> Any:
         """This step's problem as a sparse `qpsolvers.Problem`, without the constant of its cost.
@@ -141,13 +185,19 @@ class MPCController(Parameterised):
         return solution
 
     @property
-    def model_(self) -> LinearModel:
+    def model_(self) -> Model:
         return self._fitted().formulation.model
 
     @property
     def Qf_(self) -> Array:
         """The terminal weight as a matrix."""
         return self._fitted().formulation.Qf.copy()
+
+    @property
+    def hessian_(self) -> str:
+        """ "exact" or "gauss_newton". For a linear problem the two are the same."""
+        session = self._fitted()
+        return "gauss_newton" if isinstance(session, NonlinearSession) and not session.nlp.is_exact else "exact"
 
     @property
     def solver_(self) -> Solver:
@@ -165,6 +215,9 @@ class MPCController(Parameterised):
         attributes = {name: value for name, value in vars(self).items() if name != "_session"}
         state: dict[str, Any] = {"version": _STATE_VERSION, "attributes": attributes, "fitted": None}
         if self._session:
+            for name, traced in self._session.formulation.traced.items():
+                if attributes[name] is self._session.given[name] and not _can_pickle(attributes[name]):
+                    attributes[name] = traced
             last = self._session.last_solution()
             solution = last and vars(last) | {"status": last.status.name}
             state["fitted"] = {"params": self._session.params, "model": self.model_, "solution": solution}
@@ -179,7 +232,7 @@ class MPCController(Parameterised):
         defaults = self._defaults()  # for parameters that did not exist when it was stored
         vars(self).update(defaults | state["attributes"])
         if fitted := state["fitted"]:
-            self._session = Session(defaults | fitted["params"], fitted["model"])
+            self._session = _open_session(defaults | fitted["params"], fitted["model"])
             if solution := fitted["solution"]:
                 self._session.resume_from(Solution(**solution | {"status": Status[solution["status"]]}))
 
@@ -187,3 +240,23 @@ class MPCController(Parameterised):
         if self._session is None:
             raise NotFittedError("this MPCController is not fitted: call fit(model) first")
         return self._session
+
+
+def _open_session(params: Mapping[str, Any], model: Model) -> Session:
+    formulation, solver = Formulation(params, model), as_solver(params["solver"])
+    if not formulation.is_linear:
+        solver = as_nonlinear(solver)
+    width = model.n_states + model.n_inputs
+    backend = as_backend(params["backend"], lambda: fastest_backend(solver, formulation.horizon, width))
+    if isinstance(solver, NonlinearSolver) or isinstance(backend, LaggedRiccati):
+        return NonlinearSession(params, formulation, as_nonlinear(solver), backend)
+    return Session(params, formulation, solver, backend)
+
+
+def _can_pickle(value: Any) -> bool:
+    """A lambda cannot be pickled, but its trace can."""
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True

@@ -12,13 +12,13 @@ from mpcsolve.backends.contract import Array, NewtonStepBackend
 from mpcsolve.control.conflict import describe_conflict
 from mpcsolve.control.formulation import Formulation
 from mpcsolve.control.solution import InfeasibleError, Solution, SolverError
-from mpcsolve.control.strategies import as_backend, as_solver, fastest_backend
 from mpcsolve.kernels.sample import Plan, accept
 from mpcsolve.kernels.tiles import operand
 from mpcsolve.models.arrays import as_count, as_positive, as_reference, as_vector
-from mpcsolve.models.linear import LinearModel
 from mpcsolve.problems.export import to_qpsolvers
-from mpcsolve.solvers.contract import Size, Solver, Status
+from mpcsolve.problems.stagewise import StagewiseQP
+from mpcsolve.solvers.contract import Run, Size, Solver, Status
+from mpcsolve.solvers.nonlinear.contract import NonlinearSolver
 
 _SOLVED = Status.SOLVED
 _MESSAGES = {
@@ -30,10 +30,10 @@ _MESSAGES = {
 class Session:
     """Only the accepted plan carries over from one call to the next, and only a successful step replaces it."""
 
-    def __init__(self, params: Mapping[str, Any], model: LinearModel) -> None:
-        self.formulation = formulation = Formulation(params, model)
-        self.solver, width = as_solver(params["solver"]), model.n_states + model.n_inputs
-        self.backend = as_backend(params["backend"], lambda: fastest_backend(self.solver, formulation.horizon, width))
+    def __init__(
+        self, params: Mapping[str, Any], formulation: Formulation, solver: Solver, backend: NewtonStepBackend
+    ) -> None:
+        self.formulation, self.solver, self.backend, model = formulation, solver, backend, formulation.model
         tol = as_positive("tol", params["tol"])
         if tol >= 1:
             raise ValueError(f"tol is a relative error and must be below 1, got {tol:g}")
@@ -41,10 +41,12 @@ class Session:
         if not isinstance(params["warm_start"], int | np.integer | np.bool_):
             raise ValueError(f"warm_start must be True or False, got {params['warm_start']!r}")
         _check_memory(formulation, self.solver, self.backend, params["memory_limit"])
-        self.params = {name: value if name == "backend" else copy.deepcopy(value) for name, value in params.items()}
+        self.given = {name: params[name] for name in formulation.traced}  # the objects that were traced
+        given = {**params, **formulation.traced}
+        self.params = {name: value if name == "backend" else copy.deepcopy(value) for name, value in given.items()}
 
-        self.problem = problem = formulation.build()
-        self._run = self.solver._prepare(problem, self.backend, tol, max_iter)
+        problem, self._run = self._prepare(params, tol, max_iter)
+        self.problem = problem
         point = operand(problem.n_variables + problem.n_equalities)
         self._plan = Plan(
             iterate=problem.iterate,
@@ -57,17 +59,26 @@ class Session:
             input_lower=formulation.inputs.lower,
             input_upper=formulation.inputs.upper,
         )
-        self._accept, self._n_inputs = accept.bind(self._plan), model.n_inputs
+        self._keep_plan, self._n_inputs = accept.bind(self._plan), model.n_inputs
+        self._accept: Callable[[Array], None] = self._acceptance()
         self._x_ref = _Reference("x_ref", formulation.x_ref, problem.load_state_target, formulation.horizon)
         self._u_ref = _Reference("u_ref", formulation.u_ref, problem.load_input_target, formulation.horizon)
         self.lock = threading.RLock()
         # The last step's Solution, or what is needed to build it from the plan when it is first asked for.
         self._last: Solution | tuple[Status, int, float, str, str] | None = None
 
-    def step(self, x: Any, x_ref: Any, u_ref: Any) -> Array:
+    def _prepare(self, params: Mapping[str, Any], tol: float, max_iter: int | None) -> tuple[StagewiseQP, Run]:
+        problem = self.formulation.build()
+        return problem, self.solver._prepare(problem, self.backend, tol, max_iter)
+
+    def _acceptance(self) -> Callable[[Array], None]:
+        """What keeps a solution, and writes its first input."""
+        return self._keep_plan
+
+    def step(self, x: Any, x_ref: Any, u_ref: Any, p: Any = None) -> Array:
         with self.lock:
             start, run = perf_counter(), self._run
-            self._load(x, x_ref, u_ref)
+            self._load(x, x_ref, u_ref, p)
             status = run.solve()
             if status is not _SOLVED and status is not Status.APPROXIMATE:
                 failure = InfeasibleError if status is Status.INFEASIBLE else SolverError
@@ -77,15 +88,15 @@ class Session:
             self._last = status, run.iterations, perf_counter() - start, run.method, run.remark
             return u
 
-    def solve(self, x: Any, x_ref: Any, u_ref: Any) -> Solution:
+    def solve(self, x: Any, x_ref: Any, u_ref: Any, p: Any = None) -> Solution:
         with self.lock:
             start = perf_counter()
-            self._load(x, x_ref, u_ref)
+            self._load(x, x_ref, u_ref, p)
             return self._current_solution(self._run.solve(), start)
 
     def to_qp(self, x: Any, x_ref: Any, u_ref: Any) -> Any:
         with self.lock:
-            self._load(x, x_ref, u_ref)
+            self._load(x, x_ref, u_ref, None)
             return to_qpsolvers(self.problem)
 
     def last_solution(self) -> Solution | None:
@@ -103,13 +114,19 @@ class Session:
     def resume_from(self, solution: Solution | None) -> None:
         """Continue as if the last step had found this solution, or as if there had been none."""
         with self.lock:
-            self._last, multipliers = solution, np.zeros(self.problem.n_rows)
-            if solution is not None:
-                parts = solution.u_multipliers, solution.x_multipliers[1:], *solution.constraint_multipliers
-                self.problem.table.pack(parts, multipliers)
-            self._plan.guess[:] = multipliers[self._plan.successor[: len(self._plan.guess)]]
+            self._last = solution
+            self._plan.guess[:] = self._row_multipliers(solution)[self._plan.successor[: len(self._plan.guess)]]
 
-    def _load(self, x: Any, x_ref: Any, u_ref: Any) -> None:
+    def _row_multipliers(self, solution: Solution | None) -> Array:
+        multipliers = np.zeros(self.problem.n_rows)
+        if solution is not None:
+            parts = solution.u_multipliers, solution.x_multipliers[1:], *solution.constraint_multipliers
+            self.problem.table.pack(parts, multipliers)
+        return multipliers
+
+    def _load(self, x: Any, x_ref: Any, u_ref: Any, p: Any) -> None:
+        if p is not None:
+            raise ValueError("p must be None, because the model has no parameters")
         try:  # the kernel takes a plain float vector as it is, and refuses anything else
             is_loaded = type(x) is np.ndarray and self.problem.load_state(x)
         except TypeError:
@@ -124,11 +141,17 @@ class Session:
     def _current_solution(self, status: Status, start: float) -> Solution:
         seconds, iterate, run = perf_counter() - start, self.problem.iterate, self._run
         if status is not _SOLVED:
-            self.problem.check()
+            self._measure_again()
         measures = [iterate.cost, iterate.primal_error, iterate.dual_error, iterate.gap_error]
         return self._solution(
             iterate.point, iterate.multipliers, measures, status, run.iterations, seconds, run.method, run.remark
         )
+
+    def _measure_again(self) -> None:
+        self.problem.check()
+
+    def _describe_infeasibility(self) -> str:
+        return describe_conflict(self.formulation, self.problem.table.unpack(self.problem.certificate.multipliers))
 
     def _solution(
         self,
@@ -144,10 +167,8 @@ class Session:
         problem, inputs = self.problem, self.formulation.inputs
         x, u, costates = problem.split(point)
         on_inputs, on_states, *on_constraints = problem.table.unpack(multipliers)
-        if status is Status.INFEASIBLE:
-            message = describe_conflict(self.formulation, problem.table.unpack(problem.certificate.multipliers))
-        else:
-            message = _MESSAGES.get(status, self._run.advice)
+        is_infeasible = status is Status.INFEASIBLE
+        message = self._describe_infeasibility() if is_infeasible else _MESSAGES.get(status, self._run.advice)
         return Solution(
             status=status,
             x=x.copy(),
@@ -194,7 +215,7 @@ class _Reference:
 def _check_memory(formulation: Formulation, solver: Solver, backend: NewtonStepBackend, limit: Any) -> None:
     limit = limit if isinstance(limit, float) and limit == np.inf else as_positive("memory_limit", limit)
     model = formulation.model
-    needed = formulation.memory_needed() + 3 * backend._extra_memory(
+    needed = formulation.memory_needed(isinstance(solver, NonlinearSolver)) + 3 * backend._extra_memory(
         formulation.horizon, model.n_states, model.n_inputs
     )
     if needed <= limit:

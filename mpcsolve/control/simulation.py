@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.control.closed_loop import ClosedLoop
+from mpcsolve.control.formulation import Formulation, Model
 from mpcsolve.control.session import Session
 from mpcsolve.control.solution import SolverError
 from mpcsolve.models.arrays import as_count, as_reference, as_vector
-from mpcsolve.models.linear import LinearModel
+from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.solvers.contract import Status
 
 Schedule = ArrayLike | Callable[[float], ArrayLike] | None
@@ -27,17 +28,19 @@ def simulate(
     plant: Any,
     x_ref: Schedule,
     u_ref: Schedule,
+    p: Schedule,
     preview: bool,
     progress: bool | None,
 ) -> ClosedLoop:
     formulation, model = session.formulation, session.formulation.model
     nx, nu, steps = model.n_states, model.n_inputs, as_count("steps", steps)
-    needed, limit = 8.0 * steps * (6 * (nx + nu) + 5), session.params["memory_limit"]
+    needed, limit = 8.0 * steps * (6 * (nx + nu) + model.n_params + 5), session.params["memory_limit"]
     if needed > limit:
         raise ValueError(
             f"{steps} steps need about {needed / 1e9:.3g} GB, above the memory_limit of {limit / 1e9:.3g} GB"
         )
-    advance, references = _as_plant(plant, model), reference_schedule(session, x_ref, u_ref, preview)
+    advance, references = _as_plant(plant, formulation), reference_schedule(session, x_ref, u_ref, p, preview)
+    parameters = np.empty((steps, model.n_params))
     x, u, x_refs, u_refs = (
         np.empty((steps + 1, nx)),
         np.empty((steps, nu)),
@@ -52,14 +55,17 @@ def simulate(
         try:
             session.resume_from(None)
             for k in _counting(steps, progress):
-                state, (x_rows, u_rows) = x[k], references(k)
+                state, (x_rows, u_rows, p_rows) = x[k], references(k)
                 start = perf_counter()
-                applied = session.step(state, x_rows, u_rows)
+                applied = session.step(state, x_rows, u_rows, p_rows)
                 seconds[k], u[k] = perf_counter() - start, applied
                 statuses[k], iterations[k] = session.last_outcome()
                 x_refs[k] = (formulation.x_ref if x_rows is None else x_rows)[0]
                 u_refs[k] = (formulation.u_ref if u_rows is None else u_rows)[0]
-                x[k + 1] = as_vector(f"the plant's state after step {k}", advance(state.copy(), applied), nx)
+                if (p_rows := formulation.p if p_rows is None else p_rows) is not None:
+                    parameters[k] = p_rows[0]
+                following = advance(state.copy(), applied, parameters[k])
+                x[k + 1] = as_vector(f"the plant's state after step {k}", following, nx)
         except SolverError as error:
             error.add_note(f"This was step {k} of the simulation, at x = {x[k]}.")
             raise
@@ -67,12 +73,13 @@ def simulate(
             session.resume_from(before)
 
     return ClosedLoop(
-        t=(model.dt or 1.0) * np.arange(steps + 1.0),
+        t=formulation.sample_time * np.arange(steps + 1.0),
         x=x,
         u=u,
         x_ref=x_refs,
         u_ref=u_refs,
-        stage_cost=formulation.stage_costs(x[1:] - x_refs, u - u_refs, x[1:]),
+        stage_cost=formulation.stage_costs(x[1:] - x_refs, u - u_refs, x[1:])
+        + formulation.nonlinear_costs(x, u, parameters),
         solve_time=seconds,
         iterations=iterations,
         status=statuses,
@@ -83,39 +90,57 @@ def simulate(
 
 
 def reference_schedule(
-    session: Session, x_ref: Schedule, u_ref: Schedule, preview: bool
-) -> Callable[[int], tuple[Array | None, Array | None]]:
-    """A function from a sample's number to the rows of x_ref and u_ref that its step takes."""
-    model, horizon = session.formulation.model, session.formulation.horizon
-    dt = model.dt or 1.0
+    session: Session, x_ref: Schedule, u_ref: Schedule, p: Schedule, preview: bool
+) -> Callable[[int], tuple[Array | None, Array | None, Array | None]]:
+    """A function from a sample's number to the rows of x_ref, u_ref and p that its step takes."""
+    model, horizon, dt = session.formulation.model, session.formulation.horizon, session.formulation.sample_time
+    stride = (model.dt or 1.0) / dt  # samples per stage
+    if p is not None and not model.n_params:
+        raise ValueError("p must be None, because the model has no parameters")
 
     def schedule(name: str, reference: Any, size: int, lead: int) -> Callable[[int], Array | None]:
         if reference is None:
             return lambda k: None
         if not callable(reference):
             rows = as_reference(name, reference, size)
-            return lambda k: rows[min(k, len(rows) - 1) :][:horizon]
+            if stride == 1 or len(rows) == 1:
+                return lambda k: rows[min(k, len(rows) - 1) :][:horizon]
+            ahead = np.rint((lead + np.arange(horizon)) * stride - lead).clip(0, len(rows)).astype(np.int64)
+            return lambda k: rows[np.minimum(k + ahead, len(rows) - 1)]
         if not preview:
             return lambda k: as_reference(f"{name}(t)", reference(k * dt), size)
         at_sample = lru_cache(horizon)(lambda k: as_vector(f"{name}(t)", reference(k * dt), size, spread=True))
-        return lambda k: np.array([at_sample(k + lead + stage) for stage in range(horizon)])
+        return lambda k: np.array([at_sample(k + (lead + stage) * stride) for stage in range(horizon)])
 
     states, inputs = schedule("x_ref", x_ref, model.n_states, lead=1), schedule("u_ref", u_ref, model.n_inputs, lead=0)
-    return lambda k: (states(k), inputs(k))
+    parameters = schedule("p", p, model.n_params, lead=0)
+    return lambda k: (states(k), inputs(k), parameters(k))
 
 
-def _as_plant(plant: Any, model: LinearModel) -> Callable[[Array, Array], ArrayLike]:
+def _as_plant(plant: Any, formulation: Formulation) -> Callable[[Array, Array, Array], ArrayLike]:
+    """A function of (x, u, p)."""
+    model, dt = formulation.model, formulation.sample_time
     if callable(plant):
-        return plant
-    plant = model if plant is None else plant
-    if not isinstance(plant, LinearModel):
-        raise ValueError(f"plant must be a LinearModel or a function of (x, u), got {type(plant).__name__}")
-    is_same_rate = not (plant.dt and model.dt) or math.isclose(plant.dt, model.dt)
+        return lambda x, u, p: plant(x, u)
+    if plant is None:
+        plant = model._copy(dt) if isinstance(model, NonlinearModel) else model
+    if not isinstance(plant, Model):
+        raise ValueError(
+            f"plant must be a LinearModel, a NonlinearModel or a function of (x, u), got {type(plant).__name__}"
+        )
+    is_same_rate = not (plant.dt and model.dt) or math.isclose(plant.dt, dt)
     if (plant.n_states, plant.n_inputs) != (model.n_states, model.n_inputs) or not is_same_rate:
-        raise ValueError(f"plant must have the sizes and the dt of the controller's {model}, got {plant}")
+        sampling = "" if dt == (model.dt or 1.0) else f", whose sample_time of {dt:g} stands for its dt"
+        raise ValueError(f"plant must have the sizes and the dt of the controller's {model}{sampling}, got {plant}")
+    if isinstance(plant, NonlinearModel):
+        if plant.n_params not in (0, model.n_params):
+            raise ValueError(
+                f"plant must have no parameters or the controller's {model.n_params}, got {plant.n_params}"
+            )
+        return lambda x, u, p: plant.advance(x, u, p[: plant.n_params])
     # Stage 0 of a time-varying model describes the present sample.
     F, offset = plant._dynamics()[0], np.atleast_2d(plant.offset)[0]
-    return lambda x, u: F @ np.concatenate([x, u]) + offset
+    return lambda x, u, p: F @ np.concatenate([x, u]) + offset
 
 
 def _counting(steps: int, progress: bool | None) -> Iterable[int]:

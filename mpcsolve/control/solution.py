@@ -44,4 +44,7 @@ class SolverError(RuntimeError):
 
 
 class InfeasibleError(SolverError):
-    """No input sequence satisfies the hard constraints, and a certificate proves it."""
+    """No input sequence satisfies the hard constraints.
+
+    For a linear problem a certificate proves it. For a nonlinear one it is known only near the plan in `solution`.
+    """

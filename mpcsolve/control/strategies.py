@@ -3,29 +3,56 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from mpcsolve.backends import CyclicReduction, NewtonStepBackend, ParallelRiccati, Riccati, SparseLU, TreeReduction
+from mpcsolve.backends import (
+    CyclicReduction,
+    LaggedRiccati,
+    NewtonStepBackend,
+    ParallelRiccati,
+    Riccati,
+    SparseLU,
+    TreeReduction,
+)
 from mpcsolve.backends.threads import available_threads
-from mpcsolve.solvers import AIHS, IHS, ActiveSet, Auto, InteriorPoint
+from mpcsolve.solvers import AIHS, IHS, RTI, SQP, ActiveSet, Auto, InteriorPoint, NonlinearInteriorPoint
 from mpcsolve.solvers.contract import Solver
+from mpcsolve.solvers.nonlinear.contract import NonlinearSolver
 
-SOLVERS: dict[str, Callable[[], Solver]] = {
+QP_SOLVERS: dict[str, Callable[[], Solver]] = {
     "auto": Auto,
     "interior_point": InteriorPoint,
     "active_set": ActiveSet,
     "ihs": IHS,
     "aihs": AIHS,
 }
-BACKENDS: dict[str, Callable[[], NewtonStepBackend]] = {
+SOLVERS = QP_SOLVERS | {"rti": RTI}
+EXACT_BACKENDS: dict[str, Callable[[], NewtonStepBackend]] = {
     "riccati": Riccati,
     "parallel_riccati": ParallelRiccati,
     "tree_reduction": TreeReduction,
     "cyclic_reduction": CyclicReduction,
     "sparse_lu": SparseLU,
 }
+BACKENDS = EXACT_BACKENDS | {"lagged_riccati": LaggedRiccati}
 
 
 def as_solver(value: Any) -> Solver:
     return value if isinstance(value, Solver) else _named("solver", value, SOLVERS, "an object from mpcsolve.solvers")
+
+
+def as_nonlinear(solver: Solver) -> NonlinearSolver:
+    """The solver itself, or the one that does for nonlinear programs what it does for quadratic ones."""
+    if isinstance(solver, NonlinearSolver):
+        return solver
+    if isinstance(solver, InteriorPoint):
+        return NonlinearInteriorPoint(polish=solver.polish)
+    if isinstance(solver, Auto):
+        return SQP(NonlinearInteriorPoint(polish=solver.interior_point.polish))
+    if isinstance(solver, ActiveSet):
+        return SQP(fallback=None)
+    raise ValueError(
+        f'{type(solver).__name__} needs a linear problem and an exact backend. '
+        'Use solver="auto", "interior_point" or "rti".'
+    )
 
 
 def as_backend(value: Any, auto: Callable[[], NewtonStepBackend] = Riccati) -> NewtonStepBackend:

@@ -26,7 +26,7 @@ from mpcsolve.kernels.cholesky import (
 from mpcsolve.kernels.dense import add_multiple, copy, fill, magnitude, rank
 from mpcsolve.kernels.jit import inline, kernel, routine
 from mpcsolve.kernels.optimality import Iterate
-from mpcsolve.kernels.rows import Rows, evaluate_rows, subtract_row
+from mpcsolve.kernels.rows import Rows, add_offsets, evaluate_rows, subtract_row
 from mpcsolve.kernels.structs import Struct
 from mpcsolve.kernels.tiles import row_product
 from mpcsolve.kernels.views import Indices, Matrix, Vector
@@ -331,6 +331,7 @@ def _begin(search: Search, start: int) -> None:
     else:
         evaluate_rows(rows, search.iterate.point, search.base)
         copy(search.applied, y)
+    add_offsets(rows, search.base)
     copy(search.counted, search.applied)
     for row in range(len(y)):
         search.floor[row] = rows.lower[row] - slack * abs(rows.lower[row])

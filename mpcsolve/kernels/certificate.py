@@ -32,7 +32,7 @@ class Certificate(Struct):
 
 @inline
 def _limit(rows: Rows, i: int, y: float) -> float:
-    return rows.upper[i] if y > 0.0 else rows.lower[i]
+    return (rows.upper[i] if y > 0.0 else rows.lower[i]) - (rows.offset[i] if len(rows.offset) else 0.0)
 
 
 @routine

@@ -59,7 +59,7 @@ def _imbalance(barrier: Barrier, side: int, pair: int) -> float:
 
 
 @inline
-def _gather_multipliers(barrier: Barrier) -> None:
+def gather_multipliers(barrier: Barrier) -> None:
     y = barrier.iterate.multipliers
     for side in range(len(barrier.row)):
         y[barrier.row[side]] = 0.0
@@ -85,7 +85,8 @@ def start_barrier(barrier: Barrier, price: float) -> None:
     barrier.distance = distance
     product, first_l1 = price * distance**2, 2 * sides - len(barrier.slack)
     for side in range(sides):
-        row, margin = barrier.row[side], distance * barrier.unit[side]
+        row = barrier.row[side]
+        barrier.unit[side], margin = rows.unit[row], distance * rows.unit[row]
         dual = product / max(barrier.limit[side] - barrier.sign[side] * values[row], margin)
         if side >= first_l1:
             soft, pair = rows.soft[row], sides + side - first_l1
@@ -95,7 +96,7 @@ def start_barrier(barrier: Barrier, price: float) -> None:
             barrier.slack[pair] = 2.0 * product / (root + rest) if rest > 0.0 else (root - rest) / (2.0 * soft)
             barrier.dual[pair] = product / barrier.slack[pair]
         barrier.dual[side], barrier.slack[side] = dual, product / dual
-    _gather_multipliers(barrier)
+    gather_multipliers(barrier)
 
 
 @kernel
@@ -188,4 +189,4 @@ def take_step(barrier: Barrier, length: float) -> None:
     add_multiple(barrier.slack, length, barrier.slack_step)
     add_multiple(barrier.dual, length, barrier.dual_step)
     add_multiple(barrier.iterate.multipliers, length, barrier.multiplier_step)
-    _gather_multipliers(barrier)
+    gather_multipliers(barrier)

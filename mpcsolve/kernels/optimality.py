@@ -11,7 +11,7 @@ import math
 
 from mpcsolve.kernels.dense import largest_product, magnitude, rank
 from mpcsolve.kernels.jit import inline, kernel, routine
-from mpcsolve.kernels.rows import Rows, evaluate_rows, subtract_row
+from mpcsolve.kernels.rows import Rows, add_offsets, evaluate_rows, subtract_row
 from mpcsolve.kernels.structs import Struct
 from mpcsolve.kernels.views import Vector
 
@@ -31,6 +31,8 @@ class Program(Struct):
     unit: Vector  # of each variable, then of each equality
     inverse_unit: Vector
     revision: int = 0  # counts the changes to `rhs`, other than to the problem's parameter
+    constant: float = 0.0  # of the cost
+    least_level: float = 0.0  # nonlinear functions round as if the point were at least this large
 
 
 class Iterate(Struct):
@@ -43,7 +45,9 @@ class Iterate(Struct):
     coupled: Vector  # (Eᵀλ, E z)
     residual: Vector  # of stationarity and of the equalities, signed as a Newton system's right-hand side
     level: float = 0.0  # the size of the point, in units
+    slope: float = 0.0  # the size of the cost's gradient, in units
     cost: float = 0.0
+    penalty: float = 0.0  # the part of the cost that soft rows cause
     primal_error: float = 0.0
     dual_error: float = 0.0
     gap_error: float = 0.0
@@ -82,18 +86,18 @@ def _disagreement(rows: Rows, i: int, excess: float, force: float) -> tuple[floa
 
 
 @routine
-def _measure_rows(rows: Rows, iterate: Iterate, slope: float) -> tuple[float, float, float, float, float]:
+def _measure_rows(rows: Rows, iterate: Iterate, grain: float) -> tuple[float, float, float, float, float]:
     """Subtract Gᵀy from the residual. Return the worst violation and disagreement, penalties, gap and largest force.
 
     The gap is small beside a large enough cost whatever any one row does. So each row must also agree with its own
     multiplier, on its own scale.
     """
-    worst, strongest, oddest, penalty, gap, level = 0, 0, 0, 0.0, 0.0, iterate.level
+    worst, strongest, oddest, penalty, gap, level, slope = 0, 0, 0, 0.0, 0.0, iterate.level, iterate.slope
     for i in range(len(rows.lower)):
         y, value, lower, upper = iterate.multipliers[i], iterate.values[i], rows.lower[i], rows.upper[i]
         if y == 0.0 and lower <= value <= upper:
             continue
-        terms = 0.0
+        terms = abs(rows.offset[i]) + (grain - level) * rows.unit[i] if len(rows.offset) else 0.0
         for entry in range(rows.start[i], rows.start[i + 1]):
             terms += abs(rows.coefficient[entry] * iterate.point[rows.column[entry]])
         subtract_row(rows, i, y, iterate.residual)
@@ -121,11 +125,11 @@ def _measure_rows(rows: Rows, iterate: Iterate, slope: float) -> tuple[float, fl
 
 
 @inline
-def _cost_of_imbalance(program: Program, iterate: Iterate) -> float:
+def _cost_of_imbalance(program: Program, iterate: Iterate, grain: float) -> float:
     """The residual's share of the gap. Huge multipliers excuse a large residual as rounding, but not its cost."""
     total = 0.0
     for i in range(len(program.target)):
-        noise = ROUNDING * (iterate.level * program.inverse_unit[i] + abs(iterate.coupled[i]))
+        noise = ROUNDING * (grain * program.inverse_unit[i] + abs(iterate.coupled[i]))
         total += max(abs(iterate.residual[i]) - noise, 0.0) * abs(iterate.point[i] - program.target[i])
     return total
 
@@ -143,28 +147,30 @@ def measure(program: Program, iterate: Iterate) -> float:
         slope_rank = max(slope_rank, rank(slope * unit[i]))
         size_rank = max(size_rank, rank(point[i] * program.inverse_unit[i]))
     iterate.level = level = magnitude(max(slope_rank, size_rank))
+    iterate.slope = steepest = magnitude(slope_rank)
+    grain = max(level, program.least_level)  # the size that rounding errors are relative to
 
     defect_rank, costate_rank, gap = 0, 0, 0.0
     for i in range(n, len(point)):
         residual[i] = program.rhs[i] - iterate.coupled[i]
         size = level * unit[i]
-        defect = max(abs(residual[i]) - ROUNDING * size, 0.0)
+        defect = max(abs(residual[i]) - ROUNDING * grain * unit[i], 0.0)
         defect_rank = max(defect_rank, rank(defect / violation_scale(0.0, size)))
         costate_rank = max(costate_rank, rank(point[i] * unit[i]))
         gap += abs(point[i]) * defect
 
     evaluate_rows(program.rows, point, iterate.values)
-    steepest = magnitude(slope_rank)
-    violation, disagreement, penalty, row_gap, force = _measure_rows(program.rows, iterate, steepest)
-    imbalance = largest_product(residual[:n], unit) - ROUNDING * level
+    add_offsets(program.rows, iterate.values)
+    violation, disagreement, penalty, row_gap, force = _measure_rows(program.rows, iterate, grain)
+    imbalance = largest_product(residual[:n], unit) - ROUNDING * grain
     if imbalance > 1e-10 * steepest:
-        gap += _cost_of_imbalance(program, iterate)
+        gap += _cost_of_imbalance(program, iterate, grain)
     imbalance -= ROUNDING * (magnitude(costate_rank) + force)
 
-    iterate.cost = quadratic + linear + penalty
+    iterate.cost, iterate.penalty = quadratic + linear + program.constant + penalty, penalty
     iterate.primal_error = magnitude(max(defect_rank, rank(violation)))
     iterate.dual_error = 0.0 if imbalance <= 0.0 else imbalance / (steepest + TINY)
-    gap = (gap + row_gap) / (abs(iterate.cost) + ROUNDING * (abs(linear) + ROUNDING * level**2) + TINY**2)
+    gap = (gap + row_gap) / (abs(iterate.cost) + ROUNDING * (abs(linear) + ROUNDING * grain**2) + TINY**2)
     iterate.gap_error = magnitude(max(rank(gap), rank(disagreement)))
     if not math.isfinite(level + force + iterate.cost + magnitude(costate_rank)):
         return math.nan

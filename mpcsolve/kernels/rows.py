@@ -1,6 +1,6 @@
 """The inequality rows lower <= G z <= upper of a quadratic program."""
 
-from mpcsolve.kernels.dense import fill
+from mpcsolve.kernels.dense import add_multiple, fill
 from mpcsolve.kernels.jit import inline, kernel, routine
 from mpcsolve.kernels.structs import Struct
 from mpcsolve.kernels.views import Indices, Vector
@@ -21,6 +21,7 @@ class Rows(Struct):
     soft: Vector
     soft_l1: Vector
     unit: Vector  # a change of each row's value that costs about one
+    offset: Vector  # empty, unless the rows are the tangents G z + offset of nonlinear ones
 
 
 class Sides(Struct):
@@ -56,6 +57,11 @@ def evaluate_rows(rows: Rows, z: Vector, values: Vector) -> None:
             total += rows.coefficient[entry] * z[rows.column[entry]]
             entry += 1
         values[i] = total
+
+
+@inline
+def add_offsets(rows: Rows, values: Vector) -> None:
+    add_multiple(values[: len(rows.offset)], 1.0, rows.offset)
 
 
 @inline

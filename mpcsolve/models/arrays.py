@@ -3,6 +3,7 @@
 import math
 import numbers
 import reprlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -129,9 +130,10 @@ def as_penalties(prefix: str, soft: Any, soft_l1: Any, size: int) -> tuple[Array
     return np.where(is_hard, 0.0, penalties[0]), np.where(is_hard, math.inf, penalties[1])
 
 
-def as_count(name: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 1 <= float(value) < math.inf or value % 1:
-        raise ValueError(f"{name} must be a whole number of at least 1, got {reprlib.repr(value)}")
+def as_count(name: str, value: Any, least: int = 1) -> int:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not least <= float(value) < math.inf or value % 1:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {reprlib.repr(value)}")
     return round(float(value))
 
 
@@ -139,6 +141,15 @@ def as_positive(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be a positive number, got {reprlib.repr(value)}")
     return float(value)
+
+
+def as_names(argument: str, names: Sequence[str] | None, letter: str, size: int) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"{letter}[{i}]" for i in range(size))
+    found = tuple(names) if np.iterable(names) and not isinstance(names, str) else (names,)
+    if len(found) != size or not all(isinstance(name, str) for name in found):
+        raise ValueError(f"{argument} must be {size} strings, got {names!r}")
+    return tuple(map(str, found))
 
 
 def _shape(array: Array) -> str:

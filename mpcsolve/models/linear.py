@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import expm
 
 from mpcsolve.backends.contract import Array
-from mpcsolve.models.arrays import as_array, as_matrix, as_positive, as_reference
+from mpcsolve.models.arrays import as_array, as_matrix, as_names, as_positive, as_reference
 
 
 class LinearModel:
@@ -17,6 +17,8 @@ class LinearModel:
     A leading axis of length `horizon` makes A, B, C or the offset time-varying: entry k belongs to stage k of every
     plan. `dt` is the sample time in seconds. The names label plots and messages. The arrays are read-only copies.
     """
+
+    n_params = 0
 
     def __init__(
         self,
@@ -39,8 +41,8 @@ class LinearModel:
         rows = as_reference("offset", 0.0 if offset is None else offset, n)
         self.offset = rows[0] if len(rows) == 1 else rows
         self.dt = None if dt is None else as_positive("dt", dt)
-        self.state_names = _as_names("state_names", state_names, "x", n)
-        self.input_names = _as_names("input_names", input_names, "u", self.n_inputs)
+        self.state_names = as_names("state_names", state_names, "x", n)
+        self.input_names = as_names("input_names", input_names, "u", self.n_inputs)
         lengths = self._stage_counts()
         if len(set(lengths.values())) > 1:
             raise ValueError(f"time-varying matrices must have equally many stages, got {lengths}")
@@ -88,12 +90,3 @@ class LinearModel:
         stacks = [matrix.reshape(-1, *matrix.shape[-2:]) for matrix in (self.A, self.B)]
         count = max(map(len, stacks))
         return np.concatenate([np.broadcast_to(stack, (count, *stack.shape[1:])) for stack in stacks], axis=2)
-
-
-def _as_names(argument: str, names: Sequence[str] | None, letter: str, size: int) -> tuple[str, ...]:
-    if names is None:
-        return tuple(f"{letter}[{i}]" for i in range(size))
-    found = tuple(names) if np.iterable(names) and not isinstance(names, str) else (names,)
-    if len(found) != size or not all(isinstance(name, str) for name in found):
-        raise ValueError(f"{argument} must be {size} strings, got {names!r}")
-    return tuple(map(str, found))

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.kernels.rows import Rows
+from mpcsolve.symbolic.graph import Graph
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,8 @@ class RowBlock:
 
     The limits and penalties have one entry per row of `matrix`. A violation s costs ½·soft·s² + soft_l1·s, and a hard
     row has soft = 0 and soft_l1 = inf. At the last stage of the horizon the columns of u must be zero.
+
+    With a `function`, the rows are its outputs, and `matrix` has ones where their Jacobian can be nonzero.
     """
 
     matrix: Array
@@ -26,6 +29,7 @@ class RowBlock:
     upper: Array
     soft: Array
     soft_l1: Array
+    function: Graph | None = None
 
     @cached_property
     def kept(self) -> NDArray[np.int64]:
@@ -40,7 +44,8 @@ class RowBlock:
     @property
     def is_bounds(self) -> bool:
         matrix = self.matrix[self.kept]
-        return bool(np.all(np.count_nonzero(matrix, axis=1) == 1) and np.all(matrix.sum(axis=1) == 1))
+        is_single = np.all(np.count_nonzero(matrix, axis=1) == 1) and np.all(matrix.sum(axis=1) == 1)
+        return bool(is_single) and self.function is None
 
 
 class RowTable:
@@ -79,6 +84,7 @@ class RowTable:
             soft=repeated([block.soft for block in ordered]),
             soft_l1=repeated([block.soft_l1 for block in ordered]),
             unit=np.where(unit > 0, unit, 1.0),
+            offset=np.zeros(len(unit) if any(block.function for block in blocks) else 0),
         )
 
     def unpack(self, vector: Array) -> list[Array]:
@@ -116,6 +122,10 @@ class RowTable:
         found[variables] = hard[first]
         return found
 
-    def _view(self, vector: Array, index: int) -> Array:
+    def numbers(self, index: int) -> NDArray[np.int64]:
+        """Where the kept rows of this block are among all rows, with one line per stage."""
+        return self._view(np.arange(len(self.successor)), index)
+
+    def _view(self, vector: np.ndarray, index: int) -> np.ndarray:
         block, start = self.blocks[index], self._starts[index]
         return vector[start : start + block.size].reshape(len(block.stages), len(block.kept))

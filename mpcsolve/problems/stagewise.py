@@ -24,12 +24,14 @@ from mpcsolve.problems.scaling import natural_units
 
 
 class StagewiseQP:
-    """The matrices are fixed. The initial state and the targets change between solves.
+    """The initial state and the targets change between solves. The matrices do only if a nonlinear program owns it.
 
     `dynamics` is a stack of one or N matrices [A B]. `hessians` is a stack of distinct Hessians over (x, u), of which
     stage k uses `hessians[hessian_at[k]]`; the last stage uses only the x block. `offset` is one or N rows, and
     `gradient` has one entry per variable. `units` are found by `natural_units` unless they are given.
     """
+
+    varies = False
 
     def __init__(
         self,
@@ -48,16 +50,7 @@ class StagewiseQP:
         self.factor_work, self.solve_work = horizon * (width**3 + 1000), horizon * (4 * width**2 + 400)
 
         diagonal = np.diagonal(hessians, axis1=1, axis2=2)
-        self.stages = Stages(
-            dynamics=_as_operand(dynamics),
-            dynamics_transposed=_as_operand(dynamics.transpose(0, 2, 1)),
-            dynamics_at=np.arange(horizon) % len(dynamics),
-            hessian=_as_operand(hessians),
-            hessian_at=hessian_at,
-            is_dense=np.count_nonzero(hessians, axis=(1, 2)) - np.count_nonzero(diagonal, axis=1),
-            diagonal=diagonal[hessian_at].ravel()[:n],
-            deviation=operand(n),
-        )
+        self.stages = stages_of(_as_operand(dynamics), _as_operand(dynamics.transpose(0, 2, 1)), hessians, hessian_at)
         running, terminal = diagonal[hessian_at[:-1]].mean(axis=0), diagonal[hessian_at[-1], :nx]
         signal_unit, self._reach = units or natural_units(dynamics, running, terminal, horizon)
         self.is_definite = _penalises_every_input(hessians[np.unique(hessian_at[:-1])], nx, signal_unit)
@@ -156,6 +149,22 @@ def memory_needed(horizon: int, n_states: int, n_inputs: int, blocks: Sequence[R
     per_rows = [(72 + nx) * len(block.kept) + 4 * int(np.count_nonzero(block.matrix[block.kept])) for block in blocks]
     rows = sum((block.stages.stop - block.stages.start) * size for block, size in zip(blocks, per_rows, strict=True))
     return 8.0 * (horizon * per_stage + rows)
+
+
+def stages_of(dynamics: Array, transposed: Array, hessians: Array, hessian_at: NDArray[np.int64]) -> Stages:
+    """The two stacks of dynamics are used in place, and the Hessians are copied."""
+    horizon, (_, nx, width) = len(hessian_at) - 1, dynamics.shape
+    diagonal, n = np.diagonal(hessians, axis1=1, axis2=2), horizon * width + nx
+    return Stages(
+        dynamics=dynamics,
+        dynamics_transposed=transposed,
+        dynamics_at=np.arange(horizon) % len(dynamics),
+        hessian=_as_operand(hessians),
+        hessian_at=hessian_at,
+        is_dense=np.count_nonzero(hessians, axis=(1, 2)) - np.count_nonzero(diagonal, axis=1),
+        diagonal=diagonal[hessian_at].ravel()[:n],
+        deviation=operand(n),
+    )
 
 
 def _as_operand(stack: Array) -> Array:

@@ -70,12 +70,11 @@ class ActiveSetRun(Run):
         self._is_factored = self._newton.factor()
         self._gram = gram = GramCache(problem, self._newton, options.cache_bytes)
         variance = problem.program.rows.unit**2
-        capacity = min(gram.size - 1, (12 * budget) ** (1 / 3))
-        if gram.size == m and self._is_factored:
+        capacity = min(m if gram.size == m else gram.size - 1, (12 * budget) ** (1 / 3))
+        if gram.size == m and self._is_factored and not problem.varies:
             for row in range(m):
                 gram.compute(row, keep=gram.slot[:0])
             variance = np.fmax(gram.columns.diagonal(), 1e-12 * variance)
-            capacity = min(m, (12 * budget) ** (1 / 3))
         self._anchor = anchor = Anchor(problem, self._newton)
         if self._is_factored:
             anchor.compute_sensitivity()
@@ -87,6 +86,13 @@ class ActiveSetRun(Run):
         self._point, self._residual = problem.iterate.point, problem.iterate.residual
         self._step = operand(problem.n_variables + problem.n_equalities)
         self._run_search, self._add = run_search.bind(search), accumulate.bind(self._point)
+
+    def refresh(self) -> None:
+        self._is_factored = self._newton.factor()
+        self._gram.clear()
+        np.reciprocal(self._problem.program.rows.unit, out=self._search.priority)
+        if self._is_factored:
+            self._anchor.compute_sensitivity()
 
     def solve(self) -> Status:
         anchor = self._anchor

@@ -38,6 +38,7 @@ class QuadraticProgram(Problem, Protocol):
     guess: Array  # the multipliers to warm-start from
     parameter: slice  # the few entries of the right-hand side that change at every solve
     is_definite: bool  # whether H is known to be definite on the null space of E
+    varies: bool  # whether the matrices change between solves
     factor_work: int  # about how many multiplications one factorisation takes
     solve_work: int
 
@@ -74,6 +75,15 @@ class Run(ABC):
     @abstractmethod
     def solve(self) -> Status:
         """Solve for the problem's current vectors. After SOLVED or APPROXIMATE, the iterate has just been checked."""
+
+    def refresh(self) -> None:  # noqa: B027
+        """The problem's matrices or units have changed since the last solve."""
+
+    def accept(self) -> None:  # noqa: B027
+        """A nonlinear controller has applied the last solution, so the next solve is for the next sample."""
+
+    def forget(self) -> None:  # noqa: B027
+        """A nonlinear controller starts afresh."""
 
 
 class Size(NamedTuple):

@@ -21,6 +21,9 @@ class GramCache:
         self._rhs, self._response = (operand(problem.n_variables + problem.n_equalities) for _ in range(2))
         self._set_force, self._evaluate = row_force.bind(rows, self._rhs), row_values.bind(rows, self._response)
 
+    def clear(self) -> None:
+        self.slot[:], self._owner[:], self._next = -1, -1, 0
+
     def compute(self, row: int, keep: np.ndarray) -> None:
         """Cache this row's column, in place of one that is not in `keep`."""
         while (evicted := self._owner[self._next]) >= 0 and evicted in keep:

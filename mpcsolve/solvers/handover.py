@@ -11,6 +11,10 @@ class Handover(Run):
     def __init__(self, first: Run, second: Run, is_remarkable: bool = False) -> None:
         self._first, self._second, self._is_remarkable = first, second, is_remarkable
 
+    def refresh(self) -> None:
+        self._first.refresh()
+        self._second.refresh()
+
     def solve(self) -> Status:
         first, second = self._first, self._second
         status = first.solve()

@@ -44,7 +44,7 @@ class _InteriorPointRun(Run):
         self, options: InteriorPoint, problem: QuadraticProgram, backend: NewtonStepBackend, tol: float, max_iter: int
     ) -> None:
         self._problem, self._tol, self._max_iter, self._always_polish = problem, tol, max_iter, options.polish
-        self._barrier = barrier = _workspace(problem)
+        self._barrier = barrier = barrier_for(problem, operand(problem.n_rows))
         self._newton = Newton(problem, backend, barrier.row_weight)
         self._polisher, self._best = Polisher(problem, backend, tol), BestIterate(problem)
         self._projector = RayProjector(problem, self._newton)
@@ -163,7 +163,7 @@ class _InteriorPointRun(Run):
         return Status.NUMERICAL_ERROR
 
 
-def _workspace(problem: QuadraticProgram) -> steps.Barrier:
+def barrier_for(problem: QuadraticProgram, weights: Array) -> steps.Barrier:
     rows, size = problem.program.rows, problem.n_variables + problem.n_equalities
     has_l1 = np.isfinite(rows.soft_l1) & (rows.soft_l1 > 0)
     listed = sides_of(rows, comes_last=has_l1)
@@ -173,9 +173,10 @@ def _workspace(problem: QuadraticProgram) -> steps.Barrier:
         **listed,
         iterate=problem.iterate,
         compliance=np.divide(1.0, rows.soft[row], out=np.zeros(sides), where=rows.soft[row] > 0),
+        row_weight=weights,
         rhs=operand(size),
         step=operand(size),
         **vectors(sides, "mismatch", "weight", "shift"),
         **vectors(pairs, "slack", "dual", "slack_step", "dual_step", "surplus"),
-        **vectors(problem.n_rows, "row_weight", "row_work", "multiplier_step"),
+        **vectors(problem.n_rows, "row_work", "multiplier_step"),
     )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -39,8 +40,10 @@ class Newton:
         if not isinstance(self.system, NewtonSystem):
             raise ValueError(f"the prepare of a backend must return a NewtonSystem, got {self.system!r}")
         self.solve: Callable[[Array, Array], object] = self.system.solve
-        self._curvature = problem.program.inverse_unit[:n] ** 2
-        self._least_proximal = 0.0 if problem.is_definite else proximal
+        is_stale = problem.varies and not self.system.follows_problem
+        self._prepare_again = partial(backend.prepare, problem) if is_stale else None
+        self._inverse_unit, self._varies = problem.program.inverse_unit[:n], problem.varies
+        self.least_proximal = 0.0 if problem.is_definite else proximal
         self._proximal, self.regularization = 0.0, operand(n)
         self._work = work = Refinement(
             program=problem.program,
@@ -57,18 +60,25 @@ class Newton:
 
     def factor(self) -> bool:
         """Factor with the least regularisation that works."""
-        proximal = self._least_proximal
+        proximal = self.least_proximal
         while proximal <= _LARGEST_PROXIMAL:
-            if proximal != self._proximal:
-                np.multiply(self._curvature, proximal, out=self.regularization)
-                self._proximal = proximal
+            self.regularize(proximal)
             if self.factor_as_given():
                 return True
             proximal = max(100 * proximal, _SMALLEST_PROXIMAL)
         return False
 
+    def regularize(self, proximal: float) -> None:
+        """Set the regularisation to this share of each variable's curvature."""
+        if proximal != self._proximal or (proximal and self._varies):
+            np.square(self._inverse_unit, out=self.regularization)
+            self.regularization *= proximal
+            self._proximal = proximal
+
     def factor_as_given(self) -> bool:
         """Factor with the present `regularization`, and choose the `solve` that these factors need."""
+        if self._prepare_again:
+            self.system = self._prepare_again()
         is_factored = self.system.factor(self.weights, self.regularization)
         self.solve = self.solve_refined if self.system.needs_refinement else self.system.solve
         return is_factored

@@ -2,7 +2,7 @@
 
 import math
 
-from mpcsolve.backends.contract import NewtonStepBackend
+from mpcsolve.backends.contract import Array, NewtonStepBackend
 from mpcsolve.kernels.polish import Guess, guess_active_set, take_polishing_step
 from mpcsolve.kernels.tiles import operand, vectors
 from mpcsolve.solvers.contract import EXACT, QuadraticProgram
@@ -16,15 +16,7 @@ class Polisher:
     """Guesses the active set from the problem's iterate, solves on it, and corrects the guess."""
 
     def __init__(self, problem: QuadraticProgram, backend: NewtonStepBackend, tol: float) -> None:
-        size = problem.n_variables + problem.n_equalities
-        self._problem, self._tol = problem, tol
-        self._guess = Guess(
-            rows=problem.program.rows,
-            iterate=problem.iterate,
-            rhs=operand(size),
-            step=operand(size),
-            **vectors(problem.n_rows, "weight", "force", "least", "most", "change"),
-        )
+        self._problem, self._tol, self._guess = problem, tol, guess_for(problem, operand(problem.n_rows))
         self._newton = Newton(problem, backend, self._guess.weight)
         self._classify, self._take_step = guess_active_set.bind(self._guess), take_polishing_step.bind(self._guess)
         self._best = BestIterate(problem)
@@ -49,6 +41,16 @@ class Polisher:
             self._best.offer(error)
         self._best.restore()
         return self._best.error < self._tol
+
+
+def guess_for(problem: QuadraticProgram, weights: Array) -> Guess:
+    return Guess(
+        rows=problem.program.rows,
+        iterate=problem.iterate,
+        weight=weights,
+        **vectors(problem.n_variables + problem.n_equalities, "rhs", "step"),
+        **vectors(problem.n_rows, "force", "least", "most", "change"),
+    )
 
 
 class BestIterate:

@@ -1,45 +1,14 @@
-"""Plants from the literature, each with a controller and a scenario to run it in."""
+"""Linear plants."""
 
-import copy
 import itertools
-from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.control.closed_loop import ClosedLoop
-from mpcsolve.control.controller import MPCController
-from mpcsolve.control.simulation import Schedule
 from mpcsolve.models.arrays import as_count
 from mpcsolve.models.constraints import LinearConstraint
 from mpcsolve.models.linear import LinearModel
-
-__all__ = ["Benchmark", "aircraft", "linear_quadrotor", "mass_chain"]
-
-_GRAVITY = 9.81
-
-
-@dataclass(frozen=True, eq=False)
-class Benchmark:
-    """A model, the `settings` of its controller, and a scenario: `steps` samples from `x0`, following `x_ref`."""
-
-    model: LinearModel
-    settings: Mapping[str, Any]
-    x0: Array
-    steps: int
-    x_ref: Schedule = None
-
-    def controller(self, **overrides: Any) -> MPCController:
-        """The fitted controller, with any of its parameters replaced."""
-        return MPCController(**copy.deepcopy(self.settings)).set_params(**overrides).fit(self.model)
-
-    def run(self, steps: int | None = None, **overrides: Any) -> ClosedLoop:
-        """Simulate the scenario, with any of the controller's parameters replaced."""
-        x_ref = None if "x_ref" in overrides else self.x_ref
-        return self.controller(**overrides).simulate(self.x0, self.steps if steps is None else steps, x_ref=x_ref)
+from mpcsolve.plants.benchmark import GRAVITY, Benchmark, setpoint
 
 
 def aircraft() -> Benchmark:
@@ -74,7 +43,7 @@ def aircraft() -> Benchmark:
         "soft": 1000,
     }
     # The two angles are equal in level flight. Any other pair changes the speed, which these weights do not allow.
-    x_ref = partial(_setpoint, [[0, 2, 0, 2], [0, -2, 0, -2], [0, 2, 0, 2], [0, 0, 0, 0]], 1.0)
+    x_ref = partial(setpoint, [[0, 2, 0, 2], [0, -2, 0, -2], [0, 2, 0, 2], [0, 0, 0, 0]], 1.0)
     return Benchmark(model, settings, x0=np.array([0.0, -2.0, 0.0, -2.0]), steps=80, x_ref=x_ref)
 
 
@@ -86,7 +55,7 @@ def linear_quadrotor() -> Benchmark:
     """
     A, B = np.zeros((9, 9)), np.zeros((9, 4))
     A[0, 1] = A[2, 3] = A[4, 5] = 1.0
-    A[1, 7], A[3, 6] = _GRAVITY, -_GRAVITY
+    A[1, 7], A[3, 6] = GRAVITY, -GRAVITY
     B[5:] = np.eye(4)
     translation = [name for axis in "XYZ" for name in (f"{axis} [m]", f"{axis} velocity [m/s]")]
     model = LinearModel.from_continuous(
@@ -101,14 +70,14 @@ def linear_quadrotor() -> Benchmark:
         "horizon": 20,
         "Q": [10, 1, 2, 1, 10, 1, 1, 1, 1],
         "R": 1,
-        "u_min": [-_GRAVITY, -1, -1, -1],
-        "u_max": [11 - _GRAVITY, 1, 1, 1],
+        "u_min": [-GRAVITY, -1, -1, -1],
+        "u_max": [11 - GRAVITY, 1, 1, 1],
         "x_min": [None] * 6 + [-0.2] * 3,
         "x_max": [None] * 6 + [0.2] * 3,
         "soft": 1000,
         "constraints": [LinearConstraint(D=power, upper=2, name="power")],
     }
-    x_ref = partial(_setpoint, [[1, 0, 1, 0, 1, 0, 0, 0, 0], [-1, 0, 0, 0, 0.5, 0, 0, 0, 0]], 4.0)
+    x_ref = partial(setpoint, [[1, 0, 1, 0, 1, 0, 0, 0, 0], [-1, 0, 0, 0, 0.5, 0, 0, 0, 0]], 4.0)
     return Benchmark(model, settings, x0=np.array([0.0] * 8 + [0.15]), steps=160, x_ref=x_ref)
 
 
@@ -140,8 +109,3 @@ def mass_chain(n: int = 6) -> Benchmark:
     return Benchmark(
         model, settings, x0=np.concatenate([3.5 * np.sin(2.0 * np.arange(1, n + 1)), np.zeros(n)]), steps=50
     )
-
-
-def _setpoint(setpoints: list[list[float]], period: float, t: float) -> list[float]:
-    """Each setpoint in turn for `period` seconds, and then the last one."""
-    return setpoints[min(int(t / period + 1e-9), len(setpoints) - 1)]

@@ -1,0 +1,104 @@
+"""The parallel method of Deng's thesis, Algorithms 4.2 and 5.2, in the forward-time form of its appendix A.3.
+
+The horizon is cut into segments. Each is linearised and factored at once, ending at the cost-to-go that the next one
+had in the iteration before. The step is then not quite Newton's, but the outer loop converges to the same solution.
+"""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from mpcsolve.backends.contract import Array, NewtonStepBackend, NewtonSystem
+from mpcsolve.backends.threads import ThreadedSystem, available_threads, board_for
+from mpcsolve.backends.workspaces import chain_of, scratch
+from mpcsolve.kernels.expansion import SQUARES
+from mpcsolve.kernels.lagged_riccati import CURVE, LINEARISE, Lagged, run_lagged, solve_lagged
+from mpcsolve.kernels.tiles import operand, vectors
+
+_NOTHING = np.zeros(0)
+
+
+@dataclass(frozen=True)
+class LaggedRiccati(NewtonStepBackend):
+    """Evaluates the model and factors on `degree` segments of the horizon side by side. It is not an exact backend.
+
+    `degree` is the degree of parallelism, from 1, which is Newton's method, to the horizon. By default it is the number
+    of `threads`, which by default is as many as the process may use. With `approximate_inverse`, a reverse-time model's
+    Jacobian is inverted to first order in dt, by (5.10): iterations are cheaper, and a few more are needed.
+    """
+
+    degree: int | None = None
+    threads: int | None = None
+    approximate_inverse: bool = False
+
+    def __post_init__(self) -> None:
+        for name in "degree", "threads":
+            value = getattr(self, name)
+            if value is not None and (not isinstance(value, Integral) or isinstance(value, bool) or value < 1):
+                raise ValueError(f"{name} must be None or an integer of at least 1, got {value!r}")
+        if not isinstance(self.approximate_inverse, bool | np.bool_):
+            raise ValueError(f"approximate_inverse must be True or False, got {self.approximate_inverse!r}")
+
+    def prepare(self, problem: Any) -> NewtonSystem:
+        if not hasattr(problem, "expansion"):
+            raise ValueError("LaggedRiccati is not an exact backend, and works only under the nonlinear solvers")
+        problem.expansion.may_approximate = bool(self.approximate_inverse)
+        return LaggedSystem(problem, *self._division(problem.horizon))
+
+    def _division(self, horizon: int) -> tuple[int, int]:
+        threads = int(self.threads or available_threads())
+        degree = min(int(self.degree or threads), horizon)
+        return degree, min(threads, degree)
+
+    def _extra_memory(self, horizon: int, nx: int, nu: int) -> float:
+        degree, threads = self._division(horizon)
+        return 8.0 * (2 * degree * nx * (nx + 3) + threads * (nx + nu + 3) ** 2)
+
+
+class LaggedSystem(ThreadedSystem):
+    """`memory` is the lagged cost-to-go. After `restart`, the next factorisation takes the segments in turn."""
+
+    _proves_definite = True
+
+    def __init__(self, problem: Any, degree: int, threads: int) -> None:
+        nx, width, rows = problem.n_states, problem.n_states + problem.n_inputs, problem.program.rows
+        start = np.arange(degree + 1) * problem.horizon // degree
+        used = np.flatnonzero(np.diff(rows.start))
+        stage, last_column = np.divmod(rows.column[rows.start[used + 1] - 1], width)
+        self._work = work = Lagged(
+            board=board_for([threads]),
+            chain=chain_of(problem.stages, rows),
+            expansion=problem.expansion,
+            start=start,
+            task_start=np.arange(threads + 1) * degree // threads,
+            cut_rows=used[np.isin(stage, start[1:-1]) & (last_column < nx)],
+            no_regularization=operand(problem.n_variables),
+            scratch=scratch(SQUARES * threads, width),
+            buffers=operand(threads, 2, problem.expansion.buffer_size),
+            **vectors(problem.n_rows, "inner_weights", "cut_weights"),
+            **{name: operand(degree, nx, nx) for name in ("lagged", "fresh", "following")},
+        )
+        super().__init__(work.board, run_lagged.bind(work), threads)
+        self.memory, self._solve = work.lagged, solve_lagged.bind(work)
+
+    def restart(self) -> None:
+        self._work.is_exact = 1
+
+    def factor(self, weights: Array, regularization: Array) -> bool:
+        is_factored = super().factor(weights, regularization)
+        if not is_factored and not self._work.is_exact:  # only the true cost-to-go can say that H is indefinite
+            self.restart()
+            is_factored = super().factor(weights, regularization)
+        self._work.is_exact = not is_factored
+        return is_factored
+
+    def solve(self, rhs: Array, out: Array) -> None:
+        self._solve(rhs, out)
+
+    def linearise(self) -> None:
+        self._lead(LINEARISE * self._n_segments, (LINEARISE + 1) * self._n_segments, _NOTHING, _NOTHING)
+
+    def curve(self) -> None:
+        self._lead(CURVE * self._n_segments, (CURVE + 1) * self._n_segments, _NOTHING, _NOTHING)

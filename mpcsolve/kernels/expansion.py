@@ -1,0 +1,240 @@
+"""Expand a nonlinear program about its iterate, into the matrices and vectors of a stage-wise quadratic program.
+
+`linearise` makes the quadratic program agree with the nonlinear one in values and slopes, so at the iterate they have
+the same optimality conditions. `curve` adds the second derivatives. Both treat each stage apart from the others.
+"""
+
+import math
+
+from mpcsolve.kernels.dense import add_multiple, copy, fill, largest, multiply
+from mpcsolve.kernels.elimination import mirror_lower
+from mpcsolve.kernels.jit import inline, kernel, routine
+from mpcsolve.kernels.optimality import Iterate, Program, measure
+from mpcsolve.kernels.parts import Part, evaluate, lanes_of
+from mpcsolve.kernels.reverse_time import turn_forward
+from mpcsolve.kernels.stages import Stages, apply_stages
+from mpcsolve.kernels.structs import Struct
+from mpcsolve.kernels.tiles import LANES, row_product
+from mpcsolve.kernels.views import Matrix, Stack, Vector, as_rows
+
+SQUARES = 3  # how many scratch matrices a thread needs
+
+
+class Expansion(Struct):
+    program: Program
+    iterate: Iterate
+    stages: Stages  # the matrices of the Newton system
+    tracking: Stages  # the same dynamics, with the Hessians of the quadratic cost alone
+    dynamics: Part  # it has no stages if they are linear
+    on_inputs: Part  # the costs and rows of stages 0…N-1
+    on_states: Part  # of stages 1…N
+    at_end: Part  # of stage N
+    parameters: Matrix  # one row for each stage 0…N-1
+    intercept: Vector  # for each stage, the value at z = 0 of the tangent to its nonlinear cost
+
+    # One entry for each stage 0…N-1. In forward time the mismatch is the defect, and the last two are empty.
+    defect: Matrix  # by how much the model's next state exceeds the iterate's
+    mismatch: Matrix
+    backward: Stack  # [Φₓ Φᵤ]
+    oversight: Matrix  # what an approximate A misses in the stationarity of the next state
+
+    buffer_size: int
+    may_approximate: int = 0
+
+
+@inline
+def _costate(work: Expansion, k: int) -> Vector:
+    nx = work.dynamics.n_states
+    return work.iterate.point[len(work.program.target) + k * nx :][:nx]
+
+
+@inline
+def _derivative(value: float, is_of_measured_state: bool) -> float:
+    """The measured state cannot move, so the model need not be differentiable there."""
+    return 0.0 if is_of_measured_state and not math.isfinite(value) else value
+
+
+@routine
+def _linearise_dynamics(work: Expansion, k: int, outputs: Matrix, lane: int, scratch: Stack) -> None:
+    part, stages, is_reverse = work.dynamics, work.stages, work.dynamics.state_lead == 1
+    _, nx, width = stages.dynamics.shape
+    F, transposed, other = (
+        stages.dynamics[k],
+        stages.dynamics_transposed[k],
+        work.iterate.point[(k + 1 - is_reverse) * width :],
+    )
+    jacobian, entries, entry = work.backward[k] if is_reverse else F, outputs[nx:], 0
+    for i in range(nx):
+        work.mismatch[k, i] = outputs[i, lane] - other[i]
+        while entry < part.entry_start[i + 1]:
+            j = part.entry_column[entry]
+            jacobian[i, j] = transposed[j, i] = _derivative(entries[entry, lane], k + is_reverse == 0 and j < nx)
+            entry += 1
+    if is_reverse:
+        inverse_unit, oversight = work.program.inverse_unit, work.oversight[k]
+        fill(oversight, 0.0)
+        if turn_forward(
+            jacobian, work.mismatch[k], work.may_approximate == 1, inverse_unit, F, work.defect[k], scratch[0]
+        ):
+            pull = scratch[0, 0, :nx]
+            row_product(pull, -1.0, _costate(work, k + 1), F, 0.0, pull)
+            row_product(oversight, 1.0, pull, jacobian, 1.0, _costate(work, k + 1))
+        for j in range(width):
+            i = 0
+            while i < nx:
+                transposed[j, i] = F[i, j]
+                i += 1
+
+
+@routine
+def _linearise_terms(work: Expansion, part: Part, k: int, outputs: Matrix, lane: int) -> None:
+    rows, first = work.program.rows, k * (part.n_states + part.n_inputs)
+    z, entries = work.iterate.point[first:], outputs[part.n_rows + part.has_cost :]
+    for i in range(part.n_rows + part.has_cost):
+        row = part.row[i] + (k - part.first) * part.row_stride[i] if i < part.n_rows else -1
+        intercept = outputs[i, lane]
+        for entry in range(part.entry_start[i], part.entry_start[i + 1]):
+            j = part.entry_column[entry]
+            slope = _derivative(entries[entry, lane], k == 0 and j < part.n_states)
+            intercept -= slope * z[j]
+            if row < 0:
+                work.program.gradient[first + j] += slope
+            else:
+                rows.coefficient[rows.start[row] + entry - part.entry_start[i]] = slope
+        if row < 0:
+            work.intercept[k] += intercept
+        else:
+            rows.offset[row] = intercept
+
+
+@inline
+def _part(work: Expansion, index: int) -> Part:
+    if index < 2:
+        return work.dynamics if index == 0 else work.on_inputs
+    return work.on_states if index == 2 else work.at_end
+
+
+@routine
+def linearise_stages(work: Expansion, first: int, end: int, buffers: Matrix, scratch: Stack) -> None:
+    gradient, width = work.program.gradient, work.stages.dynamics.shape[2]
+    fill(gradient[first * width : min(end * width, len(gradient))], 0.0)
+    fill(work.intercept[first:end], 0.0)
+    outputs = lanes_of(buffers[1])
+    for index in range(4):
+        part = _part(work, index)
+        stop = min(end, part.end)
+        for k in range(max(first, part.first), stop, LANES):
+            evaluate(part, part.first_order, k, stop, work.iterate.point, work.parameters, buffers)
+            for lane in range(min(LANES, stop - k)):
+                if index == 0:
+                    _linearise_dynamics(work, k + lane, outputs, lane, scratch)
+                else:
+                    _linearise_terms(work, part, k + lane, outputs, lane)
+
+
+@routine
+def _load_multipliers(work: Expansion, index: int, k: int, inputs: Matrix, lane: int, scratch: Vector) -> None:
+    part = _part(work, index)
+    if index > 0:
+        for i in range(part.n_rows):
+            inputs[i, lane] = work.iterate.multipliers[part.row[i] + (k - part.first) * part.row_stride[i]]
+        return
+    multipliers = _costate(work, k + 1)
+    if part.state_lead:
+        row_product(scratch[: part.n_rows], -1.0, multipliers, work.stages.dynamics[k], 0.0, scratch)
+        multipliers = scratch
+    for i in range(part.n_rows):
+        inputs[i, lane] = multipliers[i]
+
+
+@inline
+def _add_curvature(part: Part, k: int, outputs: Matrix, lane: int, H: Matrix) -> None:
+    for entry in range(len(part.hessian_row)):
+        i, j = part.hessian_row[entry], part.hessian_column[entry]
+        H[i, j] += _derivative(outputs[entry, lane], k + part.state_lead == 0 and j < part.n_states)
+
+
+@routine
+def _add_reverse_curvature(work: Expansion, k: int, outputs: Matrix, lane: int, scratch: Stack) -> None:
+    """The Hessian W is over (x⁺, u) = T (x, u) + (defect, 0). So H gains TᵀW T, and the gradient TᵀW (defect, 0)."""
+    F, H = work.stages.dynamics[k], work.stages.hessian[k]
+    nx, width = F.shape
+    W, WT, pull = scratch[0, :width, :width], scratch[1, :width, :width], scratch[2, 0, :width]
+    for i in range(width):
+        fill(W[i], 0.0)
+    _add_curvature(work.dynamics, k, outputs, lane, W)
+    mirror_lower(W)
+    multiply(WT, 1.0, W[:, :nx], F, 0.0, WT, False)
+    for i in range(width):
+        add_multiple(WT[i, nx:], 1.0, W[i, nx:])
+    multiply(H, 1.0, F.T, WT, 1.0, H, True)
+    for i in range(nx, width):
+        add_multiple(H[i], 1.0, WT[i])
+    row_product(pull, 1.0, work.defect[k], WT, 0.0, pull)
+    add_multiple(work.iterate.residual[k * width : (k + 1) * width], -1.0, pull)
+
+
+@routine
+def curve_stages(work: Expansion, first: int, end: int, buffers: Matrix, scratch: Stack) -> None:
+    """Set the Hessians. Call this once after `measure_expansion`, whose residual it turns into a right-hand side."""
+    hessians, tracking, width = work.stages.hessian, work.tracking, work.stages.dynamics.shape[2]
+    for k in range(first, end):
+        for i in range(width):
+            copy(hessians[k, i, : i + 1], tracking.hessian[tracking.hessian_at[k], i])
+    multipliers, outputs = lanes_of(buffers[0])[width + work.parameters.shape[1] :], lanes_of(buffers[1])
+    for index in range(4):
+        part = _part(work, index)
+        stop = min(end, part.end) if part.second_order else 0
+        for k in range(max(first, part.first), stop, LANES):
+            for lane in range(LANES):
+                _load_multipliers(work, index, min(k + lane, stop - 1), multipliers, lane, scratch[2, 0])
+            evaluate(part, part.second_order, k, stop, work.iterate.point, work.parameters, buffers)
+            for lane in range(min(LANES, stop - k)):
+                if part.state_lead:
+                    _add_reverse_curvature(work, k + lane, outputs, lane, scratch)
+                else:
+                    _add_curvature(part, k + lane, outputs, lane, hessians[k + lane])
+    for k in range(first, end):
+        mirror_lower(hessians[k])
+        diagonal = work.stages.diagonal[k * width :]
+        for i in range(min(width, len(diagonal))):
+            diagonal[i] = hessians[k, i, i]
+
+
+class SerialExpansion(Struct):
+    work: Expansion
+    buffers: Matrix
+    scratch: Stack
+
+
+@kernel
+def linearise(serial: SerialExpansion) -> None:
+    linearise_stages(serial.work, 0, len(serial.work.intercept), serial.buffers, serial.scratch)
+
+
+@kernel
+def curve(serial: SerialExpansion) -> None:
+    curve_stages(serial.work, 0, len(serial.work.intercept), serial.buffers, serial.scratch)
+
+
+@kernel
+def measure_expansion(work: Expansion) -> float:
+    """`optimality.measure` for the nonlinear program, at the point where it was linearised. NaN if that failed."""
+    program, iterate, n = work.program, work.iterate, len(work.program.target)
+    horizon, nx, width = len(work.parameters), work.dynamics.n_states, work.stages.dynamics.shape[2]
+    apply_stages(work.tracking, program.target, iterate.curved, iterate.coupled, iterate.point)
+    offset, mapped = as_rows(program.rhs[n + nx :], horizon, nx), as_rows(iterate.coupled[n + nx :], horizon, nx)
+    for k in range(horizon):
+        if work.dynamics.end:
+            for i in range(nx):
+                offset[k, i] = mapped[k, i] - work.defect[k, i]
+        else:
+            for i in range(nx):
+                work.mismatch[k, i] = mapped[k, i] - offset[k, i]
+    for k in range(len(work.oversight) * work.may_approximate):
+        add_multiple(iterate.coupled[(k + 1) * width :][:nx], 1.0, work.oversight[k])
+    program.constant = 0.0
+    for k in range(horizon + 1):
+        program.constant += work.intercept[k]
+    error = measure(program, iterate)
+    return error if largest(program.rows.offset) < math.inf else math.nan

@@ -1,0 +1,136 @@
+"""The Riccati recursion, cut into segments that each end at the cost-to-go of the factorisation before.
+
+What lags is the cost-to-go W of a state without the weights of the rows on that state alone. Those change tenfold from
+one iteration to the next and are known, so the segment that ends there adds the present ones.
+
+The board has one task of each job for each thread: to factor, to linearise and to curve a run of segments.
+"""
+
+from mpcsolve.kernels.blocks import add_weights, check_factor_arguments, check_solve_arguments
+from mpcsolve.kernels.board import Board, arguments, claim, finish, post
+from mpcsolve.kernels.dense import add_multiple, copy, fill
+from mpcsolve.kernels.elimination import mirror_lower
+from mpcsolve.kernels.expansion import SQUARES, Expansion, curve_stages, linearise_stages
+from mpcsolve.kernels.jit import inline, kernel, routine
+from mpcsolve.kernels.riccati import (
+    STAGE,
+    VECTORS,
+    Chain,
+    dual_part,
+    factor_stage,
+    factor_terminal,
+    sweep_backward,
+    sweep_forward,
+)
+from mpcsolve.kernels.structs import Struct
+from mpcsolve.kernels.views import Indices, Matrix, Stack, Vector
+
+FACTOR, LINEARISE, CURVE = range(3)
+
+
+class Lagged(Struct):
+    board: Board
+    chain: Chain
+    expansion: Expansion
+    start: Indices  # each segment's first stage, and then N
+    task_start: Indices  # each task's first segment, and then their number
+    cut_rows: Indices  # the rows on the first state of a segment, other than of the first segment
+    inner_weights: Vector  # the weights with zeros for those rows
+    cut_weights: Vector  # and with zeros for all others
+    no_regularization: Vector
+    lagged: Stack  # W at each segment's first stage
+    fresh: Stack  # the same, as this factorisation finds it
+    following: Stack  # the cost-to-go that each segment ends at
+    scratch: Stack  # SQUARES matrices for each thread
+    buffers: Stack
+    is_exact: int = 1  # whether the segments wait for each other
+
+
+@routine
+def _complete(work: Lagged, k: int, W: Matrix, P: Matrix, scratch: Stack) -> None:
+    """P = W + the weights of the rows on the state of stage k."""
+    width = work.chain.backward.shape[2]
+    M = scratch[STAGE, :width, :width]
+    for i in range(len(P)):
+        copy(M[i, : len(P)], W[i])
+    add_weights(work.chain.blocks, k, work.cut_weights, work.no_regularization, M)
+    for i in range(len(P)):
+        copy(P[i], M[i])
+    mirror_lower(P)
+
+
+@routine
+def _factor_segments(work: Lagged, first: int, end: int, regularization: Vector, scratch: Stack) -> bool:
+    chain, weights = work.chain, work.inner_weights
+    for segment in range(end - 1, first - 1, -1):
+        begin, stop, P = work.start[segment], work.start[segment + 1], work.following[segment]
+        if stop == len(chain.backward):
+            factor_terminal(chain, stop, weights, regularization)
+            P = chain.cost_to_go[stop]
+        else:
+            _complete(work, stop, work.fresh[segment + 1] if work.is_exact else work.lagged[segment + 1], P, scratch)
+        for k in range(stop - 1, begin - 1, -1):
+            if not factor_stage(chain, k, P, weights, regularization, scratch):
+                return False
+            P = chain.cost_to_go[k]
+        for i in range(len(P)):
+            copy(work.fresh[segment, i], P[i])
+        _complete(work, begin, work.fresh[segment], P, scratch)
+    return True
+
+
+@inline
+def _divide_weights(work: Lagged, weights: Vector) -> None:
+    copy(work.inner_weights, weights)
+    for i in range(len(work.cut_rows)):
+        row = work.cut_rows[i]
+        work.inner_weights[row], work.cut_weights[row] = 0.0, weights[row]
+
+
+@kernel
+def run_lagged(work: Lagged, seat: int, begin: int, end: int, first: Vector, second: Vector) -> None:
+    """Take tasks from the board. Seat 0 first posts those from `begin` to `end`."""
+    board, n_tasks, n_segments = work.board, len(work.task_start) - 1, len(work.start) - 1
+    scratch, buffers = work.scratch[seat * SQUARES : (seat + 1) * SQUARES], work.buffers[seat]
+    if seat == 0:
+        if begin == FACTOR:
+            check_factor_arguments(work.chain.blocks, first, second)
+            _divide_weights(work, first)
+        post(board, begin, end, first, second)
+    task = claim(board, seat)
+    while task >= 0:
+        job, share = task // n_tasks, task % n_tasks
+        low, high = work.task_start[share], work.task_start[share + 1]
+        stop = work.start[high] + (high == n_segments)
+        if job == LINEARISE:
+            linearise_stages(work.expansion, work.start[low], stop, buffers, scratch)
+        elif job == CURVE:
+            curve_stages(work.expansion, work.start[low], stop, buffers, scratch)
+        else:
+            if work.is_exact:
+                low, high = 0, n_segments if share == 0 else 0
+            if not _factor_segments(work, low, high, arguments(board)[1], scratch):
+                board.has_failed = 1
+        finish(board, task)
+        task = claim(board, seat)
+    if seat == 0 and begin == FACTOR and not board.has_failed:
+        for segment in range(n_segments):
+            for i in range(work.lagged.shape[1]):
+                copy(work.lagged[segment, i], work.fresh[segment, i])
+
+
+@kernel
+def solve_lagged(work: Lagged, rhs: Vector, out: Vector) -> None:
+    """The backward and the forward correction of Algorithm 4.2."""
+    chain = work.chain
+    check_solve_arguments(chain.blocks, rhs, out)
+    horizon, nu, width = chain.backward.shape
+    costate = dual_part(chain, out)
+    copy(costate[horizon], rhs[horizon * width :])
+    for segment in range(len(work.start) - 2, -1, -1):
+        stop = work.start[segment + 1]
+        P = chain.cost_to_go[stop] if stop == horizon else work.following[segment]
+        sweep_backward(chain, work.start[segment], stop, P, costate[stop], rhs, out, work.scratch[VECTORS])
+    fill(out[: width - nu], 0.0)
+    add_multiple(out[: width - nu], -1.0, dual_part(chain, rhs)[0])
+    sweep_forward(chain, 0, horizon, True, rhs, out)

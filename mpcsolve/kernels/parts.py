@@ -1,0 +1,67 @@
+"""Call a model's machine code on up to four stages at a time; see `symbolic.derivatives` for what it computes."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from mpcsolve.kernels.jit import inline, routine
+from mpcsolve.kernels.structs import Struct
+from mpcsolve.kernels.tiles import LANES
+from mpcsolve.kernels.views import Indices, Matrix, Vector, as_rows, unpack
+
+
+class Part(Struct):
+    """Functions of (x, u, p) that apply at the stages from `first` to before `end`."""
+
+    first: int
+    end: int
+    n_states: int
+    n_inputs: int
+    reads_input: int
+    state_lead: int  # stage k reads the state of stage k + state_lead
+    parameter_lag: int  # and the parameters of stage k − parameter_lag
+    first_order: int  # the addresses of the code; zero where there is none
+    second_order: int
+    n_rows: int  # the values before the cost
+    has_cost: int
+    entry_start: Indices  # the Jacobian, in compressed sparse rows
+    entry_column: Indices
+    hessian_row: Indices
+    hessian_column: Indices
+    row: Indices  # for constraints: the number of each row at stage `first`, and how it grows from stage to stage
+    row_stride: Indices
+
+
+@intrinsic
+def _call(typing_context: Any, address: Any, inputs: Any, outputs: Any) -> Any:
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        pointers = [unpack(builder, kind, value)[0] for kind, value in zip(sig.args[1:], args[1:], strict=True)]
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), pointers)
+
+    return types.none(types.int64, inputs, outputs), emit
+
+
+@inline
+def lanes_of(buffer: Vector) -> Matrix:
+    """One row for each input or output, and one column for each stage."""
+    return as_rows(buffer, len(buffer) // LANES, LANES)
+
+
+@routine
+def evaluate(part: Part, code: int, k: int, end: int, point: Vector, parameters: Matrix, buffers: Matrix) -> None:
+    """Run the code from `buffers[0]` to `buffers[1]` at stage k and those after it. Stages from `end` on are left out."""
+    inputs, nx, nu = lanes_of(buffers[0]), part.n_states, part.n_inputs
+    for lane in range(LANES):
+        stage = min(k + lane, end - 1)
+        x, u = point[(stage + part.state_lead) * (nx + nu) :], point[stage * (nx + nu) + nx :]
+        p = parameters[stage - part.parameter_lag]
+        for i in range(nx):
+            inputs[i, lane] = x[i]
+        for i in range(nu * part.reads_input):
+            inputs[nx + i, lane] = u[i]
+        for i in range(len(p)):
+            inputs[nx + nu + i, lane] = p[i]
+    _call(code, buffers[0], buffers[1])

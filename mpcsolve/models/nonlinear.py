@@ -1,0 +1,162 @@
+"""Nonlinear plants."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.models.arrays import as_count, as_names, as_positive, as_vector
+from mpcsolve.models.integrators import INTEGRATORS, REVERSE, discretise
+from mpcsolve.symbolic.graph import LOCK, Graph
+from mpcsolve.symbolic.tracing import trace
+
+_STATE_VERSION = 1
+_MOST_SIGNALS, _MOST_OPERATIONS = 100_000, 5_000_000
+_NEWTON_STEPS = 200
+
+
+class NonlinearModel:
+    """ẋ = f(x, u), or f(x, u, p) with `n_params` parameters, with u and p held for `dt` seconds.
+
+    `f` is a function in NumPy operations that returns a list or an array, or a `casadi.Function`. It is called once,
+    here, with symbols, so the numbers that it reads are frozen then. `output` is a function y(x) or y(x, u).
+
+    `integrator` is "euler", "heun" or "rk4", taken `substeps` times per stage. Each has an implicit form for stiff
+    plants, "reverse_euler" and so on, which integrates backwards from x⁺. With "discrete", `f` returns x⁺ itself.
+    """
+
+    def __init__(
+        self,
+        f: Callable[..., Any],
+        n_states: int,
+        n_inputs: int,
+        *,
+        dt: float,
+        n_params: int = 0,
+        integrator: str = "rk4",
+        substeps: int = 1,
+        output: Callable[..., Any] | None = None,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+    ) -> None:
+        sizes = as_count("n_states", n_states), as_count("n_inputs", n_inputs), as_count("n_params", n_params, least=0)
+        if sum(sizes) > _MOST_SIGNALS:
+            raise ValueError(f"a model can have {_MOST_SIGNALS} states, inputs and parameters, got {sum(sizes)}")
+        if not isinstance(integrator, str) or integrator not in INTEGRATORS:
+            raise ValueError(f"integrator must be one of {', '.join(map(repr, INTEGRATORS))}, got {integrator!r}")
+        self.n_states, self.n_inputs, self.n_params = sizes
+        self.dt, self.integrator, self.substeps = as_positive("dt", dt), integrator, as_count("substeps", substeps)
+        if integrator == "discrete" and self.substeps != 1:
+            raise ValueError(f'substeps must be 1 with integrator="discrete", got {substeps}')
+        self.state_names = as_names("state_names", state_names, "x", self.n_states)
+        self.input_names = as_names("input_names", input_names, "u", self.n_inputs)
+        self.f = trace("f", f, sizes, least_arguments=2)
+        if len(self.f.outputs) != self.n_states:
+            raise ValueError(f"f must return n_states = {self.n_states} values, got {len(self.f.outputs)}")
+        if self.substeps * len(self.f.nodes) > _MOST_OPERATIONS:
+            raise ValueError(f"{substeps} substeps of {len(self.f.nodes)} operations each are too many to compile")
+        self.output = None if output is None else trace("output", output, sizes)
+
+    def advance(self, x: ArrayLike, u: ArrayLike, p: ArrayLike | None = None) -> Array:
+        """The state one `dt` later, by the model's integrator."""
+        if p is None and self.n_params:
+            raise ValueError(f"p must be a vector of length {self.n_params}, got None")
+        given = as_vector("u", u, self.n_inputs), as_vector("p", () if p is None else p, self.n_params)
+        x = as_vector("x", x, self.n_states)
+        return self._solve_reverse_step(x, *given) if self._is_reverse else self._step(x, *given)
+
+    def __repr__(self) -> str:
+        return f"<NonlinearModel: {self.n_states} states, {self.n_inputs} inputs, dt={self.dt}, {self.integrator}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The functions are stored as plain lists of operations, so a lambda can be pickled."""
+        names = "n_states", "n_inputs", "dt", "n_params", "integrator", "substeps", "state_names", "input_names"
+        functions = {name: graph.__getstate__() for name in ("f", "output") if (graph := getattr(self, name))}
+        return {"version": _STATE_VERSION, "functions": functions, "options": {n: getattr(self, n) for n in names}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["version"] > _STATE_VERSION:
+            raise ValueError(
+                f"this model was stored in format {state['version']} by a newer mpcsolve. Upgrade mpcsolve."
+            )
+        functions: dict[str, Any] = {name: Graph(**graph) for name, graph in state["functions"].items()}
+        NonlinearModel.__init__(self, **functions, **state["options"])
+
+    @property
+    def _is_reverse(self) -> bool:
+        return self.integrator.startswith(REVERSE)
+
+    @property
+    def _step(self) -> Graph:
+        return self._discretisation.step
+
+    @property
+    def _discretisation(self) -> "_Discretisation":
+        """Follows the attributes, should a user have changed one."""
+        key, known = (self.f, self.integrator, self.dt, self.substeps), vars(self).get("_known")
+        if known is None or known.key != key:
+            known = self._known = _Discretisation(*key)
+        return known
+
+    def _copy(self, dt: float | None = None) -> "NonlinearModel":
+        """A copy that shares the graphs, and so need not build them again."""
+        twin = object.__new__(NonlinearModel)
+        vars(twin).update(vars(self), _known=self._discretisation, dt=dt or self.dt)
+        return twin
+
+    def _jacobian(self, x: Array, u: Array, p: Array) -> Array:
+        """[A B] at a state of rest."""
+        F, nx = self._discretisation.linearise(x, u, p)[1], self.n_states
+        return _solve(F[:, :nx], np.hstack([np.eye(nx), -F[:, nx:]])) if self._is_reverse else F
+
+    def _solve_reverse_step(self, x: Array, u: Array, p: Array) -> Array:
+        """Newton's method from x, with steps halved until the next one would be shorter."""
+        following, length = x, 1.0
+        value, jacobian = self._discretisation.linearise(x, u, p)
+        with np.errstate(all="ignore"):
+            for _ in range(_NEWTON_STEPS):
+                step, scale = (
+                    _solve(jacobian[:, : len(x)], x - value),
+                    np.abs(x) + np.abs(following) + 1e-3 * np.abs(x).max() + 1e-9,
+                )
+                size = np.abs(step / scale).max()
+                if size < 1e-12 or (length < 1 and size < 1e-7):
+                    return following + step
+                trial = self._discretisation.linearise(following + length * step, u, p)
+                if np.abs(_solve(jacobian[:, : len(x)], x - trial[0]) / scale).max() < size:
+                    following, (value, jacobian), length = following + length * step, trial, 1.0
+                else:
+                    length /= 2
+        raise ValueError(f"{self.integrator} found no next state from x = {x} with u = {u}. Try a shorter dt.")
+
+
+class _Discretisation:
+    def __init__(self, f: Graph, integrator: str, dt: float, substeps: int) -> None:
+        self.key = f, integrator, dt, substeps
+
+    @cached_property
+    def step(self) -> Graph:
+        return discretise(*self.key)
+
+    def linearise(self, *arguments: Array) -> tuple[Array, Array]:
+        value, jacobian = self._with_jacobian(*arguments)
+        return value.full().ravel(), jacobian.full()
+
+    @cached_property
+    def _with_jacobian(self) -> Any:
+        import casadi
+
+        with LOCK:
+            arguments = self.step.symbols()
+            value = self.step.function(*arguments)
+            return casadi.Function("f", arguments, [value, casadi.jacobian(value, casadi.vertcat(*arguments[:2]))])
+
+
+def _solve(matrix: Array, vector: Array) -> Array:
+    try:
+        return np.linalg.solve(matrix, vector)
+    except np.linalg.LinAlgError:
+        return np.full(vector.shape, np.nan)

@@ -1,0 +1,127 @@
+"""Nonlinear costs and constraints.
+
+Each is a function of x, of (x, u) or of (x, u, p). One that uses u applies at stages 0…N-1, one that does not at stages
+1…N, and a `terminal` one at stage N alone.
+"""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpcsolve.models.arrays import as_limits, as_penalties, as_weight
+from mpcsolve.problems.nonlinear import Term
+from mpcsolve.problems.rows import RowBlock
+from mpcsolve.symbolic.graph import LOCK, Graph
+from mpcsolve.symbolic.tracing import trace
+
+
+class Traceable:
+    _field: str  # the one that holds the function
+    terminal: bool
+
+    @property
+    def _function(self) -> Any:
+        return getattr(self, self._field)
+
+    def _traced(self, label: str, sizes: tuple[int, int, int]) -> Self:
+        """The same with its function as a graph."""
+        graph = trace(label, self._function, sizes)
+        if not graph.outputs:
+            raise ValueError(f"{label} must return at least one value, got none")
+        return replace(self, **{self._field: graph})  # type: ignore[type-var]
+
+    def _stages(self, label: str, horizon: int) -> range:
+        nx, nu, _ = self._function.sizes
+        if not self._function.pattern[:, nx : nx + nu].any():
+            return range(horizon if self.terminal else 1, horizon + 1)
+        if self.terminal:
+            raise ValueError(f"{label} is terminal and must not use u, because the last stage has no input")
+        return range(horizon)
+
+    def __post_init__(self) -> None:
+        if not callable(self._function):
+            raise ValueError(f"{self._field} must be a function, got {type(self._function).__name__}")
+        if not isinstance(self.terminal, bool | np.bool_):
+            raise ValueError(f"terminal must be True or False, got {self.terminal!r}")
+
+
+@dataclass(frozen=True, eq=False)
+class NonlinearConstraint(Traceable):
+    """lower <= g(x, u) <= upper. Equal limits make an equality.
+
+    It holds at stages 0…N-1 when g uses u, at stages 1…N when not, and at stage N alone when `terminal` is set.
+    With `soft` or `soft_l1`, a violation s of one row costs ½·soft·s² + soft_l1·s. `name` appears in messages.
+    """
+
+    g: Callable[..., Any]
+    lower: ArrayLike | None = None
+    upper: ArrayLike | None = None
+    _: KW_ONLY
+    terminal: bool = False
+    soft: ArrayLike | None = None
+    soft_l1: ArrayLike | None = None
+    name: str | None = None
+
+    _field = "g"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.lower is None and self.upper is None:
+            raise ValueError("NonlinearConstraint needs lower, upper or both, got neither")
+
+    def _rows(self, label: str, n_states: int, n_inputs: int, horizon: int) -> RowBlock:
+        pattern = self._function.pattern[:, : n_states + n_inputs].astype(float)
+        limits = as_limits((f"{label}.lower", f"{label}.upper"), self.lower, self.upper, len(pattern))
+        penalties = as_penalties(f"{label}.", self.soft, self.soft_l1, len(pattern))
+        return RowBlock(pattern, self._stages(label, horizon), *limits, *penalties, function=self._function)
+
+
+@dataclass(frozen=True, eq=False)
+class LeastSquaresCost(Traceable):
+    """½‖residual(x, u)‖² in the norm of `weight`: a number, a diagonal or a positive semidefinite matrix.
+
+    It is summed over stages 0…N-1 when it uses u, over stages 1…N when not, and is that of stage N if `terminal`.
+    """
+
+    residual: Callable[..., Any]
+    weight: ArrayLike = 1.0
+    _: KW_ONLY
+    terminal: bool = False
+
+    _field = "residual"
+
+    def _term(self, label: str, horizon: int) -> Term:
+        import casadi
+
+        graph: Graph = self._function
+        weight = as_weight(f"{label}.weight", self.weight, len(graph.outputs))
+        size = np.sqrt(weight.diagonal())
+        divisor = np.where(size > 0, size, 1.0)
+        eigenvalues, vectors = np.linalg.eigh(weight / np.outer(divisor, divisor))
+        root = np.sqrt(eigenvalues.clip(0))[:, None] * vectors.T * size
+        with LOCK:
+            arguments = graph.symbols()
+            weighted = Graph.of(arguments, casadi.sparsify(casadi.DM(root)) @ graph.function(*arguments))
+        return Term(weighted, self._stages(label, horizon), True, self.terminal)
+
+
+@dataclass(frozen=True, eq=False)
+class NonlinearCost(Traceable):
+    """Any smooth `cost(x, u)` that returns one number.
+
+    It is summed over stages 0…N-1 when it uses u, over stages 1…N when not, and is that of stage N if `terminal`.
+    """
+
+    cost: Callable[..., Any]
+    _: KW_ONLY
+    terminal: bool = False
+
+    _field = "cost"
+
+    def _term(self, label: str, horizon: int) -> Term:
+        if len(self._function.outputs) != 1:
+            raise ValueError(f"{label} must return one number, got {len(self._function.outputs)}")
+        return Term(self._function, self._stages(label, horizon), False, self.terminal)

@@ -1,0 +1,7 @@
+"""Plants from the literature, each with a controller and a scenario to run it in."""
+
+from mpcsolve.plants.benchmark import Benchmark
+from mpcsolve.plants.linear import aircraft, linear_quadrotor, mass_chain
+from mpcsolve.plants.nonlinear import helicopter, manipulator, quadrotor
+
+__all__ = ["Benchmark", "aircraft", "helicopter", "linear_quadrotor", "manipulator", "mass_chain", "quadrotor"]

@@ -1,0 +1,167 @@
+"""The stage-wise nonlinear program that every nonlinear control problem is turned into.
+
+It is a `StagewiseQP` whose dynamics may be a function, and whose cost and rows may have functions added to them. The
+solvers see it through its expansion about the iterate, which is again a `StagewiseQP`; see `kernels.expansion`.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.kernels.expansion import SQUARES, Expansion, SerialExpansion, curve, linearise, measure_expansion
+from mpcsolve.kernels.parts import Part
+from mpcsolve.kernels.tiles import LANES, operand
+from mpcsolve.problems.rows import RowBlock
+from mpcsolve.problems.stagewise import StagewiseQP, stages_of
+from mpcsolve.symbolic.derivatives import StageFunctions
+from mpcsolve.symbolic.graph import Graph
+from mpcsolve.symbolic.machine_code import MachineCode
+
+
+class Term(NamedTuple):
+    """A cost at each of `stages`: the function's one value, or half the sum of the squares of its values."""
+
+    function: Graph
+    stages: range
+    is_squared: bool
+    is_terminal: bool
+
+
+class Dynamics(NamedTuple):
+    """x⁺ = step(x, u, p), or in reverse time x = step(x⁺, u, p)."""
+
+    step: Graph
+    is_reverse: bool
+
+
+class Linearisation(StagewiseQP):
+    varies = True
+    expansion: Expansion
+
+
+class StagewiseNLP:
+    """`dynamics` is a function, or a stack of [A B] and an offset. The other arguments are as for `StagewiseQP`.
+
+    Stage k of the dynamics, and a function that uses uₖ, read row k of the parameters. One of xₖ alone reads row k − 1.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics | tuple[Array, Array],
+        hessians: Array,
+        hessian_at: NDArray[np.int64],
+        blocks: Sequence[RowBlock],
+        terms: Sequence[Term],
+        is_exact: bool,
+    ) -> None:
+        horizon, width = len(hessian_at) - 1, hessians.shape[1]
+        self.is_exact, self._code = is_exact, list[MachineCode]()
+        if isinstance(dynamics, Dynamics):
+            nx, _, n_params = dynamics.step.sizes
+            functions, is_reverse = StageFunctions(rows=(dynamics.step,)), dynamics.is_reverse
+            matrices, offset = np.zeros((horizon, nx, width)), np.zeros(nx)
+        else:
+            (matrices, offset), nx, n_params = dynamics, dynamics[0].shape[1], 0
+            functions, is_reverse = StageFunctions(), False
+        self._sizes = nx, width - nx, n_params
+        self.has_curvature = bool(terms) or (is_exact and bool(functions.rows or any(b.function for b in blocks)))
+        given = (hessians[hessian_at], np.arange(horizon + 1)) if self.has_curvature else (hessians, hessian_at)
+        self.qp = qp = Linearisation(matrices, *given, blocks, offset)
+        self.program, self.iterate = qp.program, qp.iterate
+        qp.stages.is_dense[:] |= self.has_curvature
+
+        parts = {"dynamics": self._part(functions, range(horizon), [], state_lead=is_reverse)}
+        ranges = range(horizon), range(1, horizon + 1), range(horizon, horizon + 1)
+        for index, (name, stages) in enumerate(zip(("on_inputs", "on_states", "at_end"), ranges, strict=True)):
+            is_repeat = stages in ranges[:index]
+            parts[name] = self._terms_part(stages, [] if is_repeat else blocks, [] if is_repeat else terms)
+        defect, n_reversed = operand(horizon, nx), horizon * is_reverse
+        self.expansion = qp.expansion = Expansion(
+            program=qp.program,
+            iterate=qp.iterate,
+            stages=qp.stages,
+            tracking=stages_of(qp.stages.dynamics, qp.stages.dynamics_transposed, hessians, hessian_at),
+            **parts,
+            parameters=operand(horizon, n_params),
+            intercept=operand(horizon + 1),
+            defect=defect,
+            mismatch=operand(horizon, nx) if is_reverse else defect,
+            backward=operand(n_reversed, nx, width),
+            oversight=operand(n_reversed, nx),
+            buffer_size=LANES * max([0, *(code.n_places for code in self._code)]) + LANES * (width + n_params),
+        )
+        serial = SerialExpansion(
+            work=self.expansion,
+            buffers=operand(2, self.expansion.buffer_size),
+            scratch=operand(SQUARES, max(width, 4), width),
+        )
+        self.linearise, self.measure = linearise.bind(serial), measure_expansion.bind(self.expansion)
+        self.curve = curve.bind(serial) if self.has_curvature else lambda: None
+        self._origin = operand(len(qp.iterate.point))
+        self._multiply = qp.bind_product(self._origin[: qp.n_variables], qp.iterate.curved, qp.iterate.coupled)
+
+    def complete_qp(self) -> None:
+        """After `measure` and `curve`, give `qp` the gradient that goes with its Hessian, for the QP solvers."""
+        program, iterate, n = self.program, self.iterate, self.qp.n_variables
+        if self.has_curvature:
+            cost, slope = iterate.cost, iterate.curved + program.gradient
+            self._multiply(iterate.point)
+            program.rhs[:n] = iterate.curved - slope
+            self.qp.check()
+            program.gradient[:] = slope - iterate.curved
+            self.qp.check()
+            program.constant += cost - iterate.cost
+        program.revision += 1
+
+    def _terms_part(self, stages: range, blocks: Sequence[RowBlock], terms: Sequence[Term]) -> Part:
+        rows, numbers = [], []
+        for index, block in enumerate(blocks):
+            if block.function and block.stages == stages and len(block.kept):
+                rows.append(block.function.select(block.kept))
+                numbers += [(first, len(block.kept)) for first in self.qp.table.numbers(index)[0]]
+        residuals, costs = (
+            tuple(term.function for term in terms if term.stages == stages and term.is_squared == is_squared)
+            for is_squared in (True, False)
+        )
+        return self._part(StageFunctions(tuple(rows), residuals, costs), stages, numbers)
+
+    def _part(
+        self, functions: StageFunctions, stages: range, numbers: list[tuple[int, int]], state_lead: int = 0
+    ) -> Part:
+        pattern, addresses, places = np.zeros((0, 0), bool), [0, 0], [[], []]  # type: ignore[var-annotated]
+        if functions.graphs:
+            pattern = functions.pattern
+            self._code.append(functions.first_order())
+            addresses[0] = self._code[-1].address
+            if self.is_exact or functions.has_cost:
+                self._code.append(functions.second_order(self.is_exact))
+                addresses[1], places = self._code[-1].address, self._code[-1].notes
+        row, row_stride = np.array(numbers, np.int64).reshape(-1, 2).T.copy()
+        return Part(
+            first=stages.start,
+            end=stages.stop if functions.graphs else 0,
+            n_states=self._sizes[0],
+            n_inputs=self._sizes[1],
+            reads_input=stages.start == 0,
+            state_lead=state_lead,
+            parameter_lag=stages.start > 0,
+            first_order=addresses[0],
+            second_order=addresses[1],
+            n_rows=len(pattern) - functions.has_cost,
+            has_cost=functions.has_cost,
+            entry_start=np.append(0, np.cumsum(pattern.sum(axis=1))),
+            entry_column=np.nonzero(pattern)[1].copy(),
+            hessian_row=np.array(places[0], np.int64),
+            hessian_column=np.array(places[1], np.int64),
+            row=row,
+            row_stride=row_stride,
+        )
+
+
+def extra_memory(horizon: int, n_states: int, n_inputs: int, n_params: int, n_rows: int) -> float:
+    """The bytes beyond those of a `StagewiseQP` of this size: matrices for every stage, and the starting points."""
+    width = n_states + n_inputs + 3
+    return 8.0 * (horizon * (7 * (n_states + 3) * width + 3 * width**2 + 30 * width + n_params) + 90 * n_rows)

@@ -1,0 +1,136 @@
+"""Where the solves of a nonlinear program start, and the natural units that are found there."""
+
+import numpy as np
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.kernels.sqp import Start, keep_start, load_start
+from mpcsolve.kernels.tiles import operand
+from mpcsolve.problems.nonlinear import StagewiseNLP
+from mpcsolve.problems.scaling import natural_units
+
+_SCATTER = 0.1  # of a signal's size
+
+
+class Memory:
+    """A copy of the iterate, moved on by one sample."""
+
+    def __init__(self, start: Start) -> None:
+        self.keep, self.load = keep_start.bind(start), load_start.bind(start)
+
+
+class Starts:
+    """`shift` is the number of stages that pass between two samples. The last row of a guess is held."""
+
+    def __init__(self, problem: StagewiseNLP, shift: int, x_guess: Array | None, u_guess: Array | None) -> None:
+        self._problem, self._shift, qp = problem, shift, problem.qp
+        self._x, self._u, _ = qp.split(qp.iterate.point)
+        self._initial_rhs = qp.program.rhs[qp.parameter]
+        self._x_guess, self._u_guess = (
+            None if rows is None else rows[np.minimum(np.arange(qp.horizon), len(rows) - 1)]
+            for rows in (x_guess, u_guess)
+        )
+        places = np.arange(len(qp.iterate.point))
+        self._point_source, self._row_source = places.copy(), np.arange(qp.n_rows)
+        for source, place in zip(qp.split(self._point_source), qp.split(places), strict=True):
+            source[:] = place[np.minimum(np.arange(len(place)) + shift, len(place) - 1)]
+        for _ in range(min(shift, qp.horizon)):
+            self._row_source = qp.table.successor[self._row_source]
+
+        rows, n = qp.program.rows, qp.n_variables
+        self._lower, self._upper = np.full(n, -np.inf), np.full(n, np.inf)
+        hard = np.flatnonzero(np.isinf(rows.soft_l1[: rows.n_bounds]))
+        np.maximum.at(self._lower, rows.column[hard], rows.lower[hard])
+        np.minimum.at(self._upper, rows.column[hard], rows.upper[hard])
+        self._noise = np.sin(np.arange(1.0, n + 1) ** 2)
+        self._plan = self.new_memory()
+        self.has_plan = self.has_units = False
+        self.is_current = False  # whether the iterate is the plan, and the program is linearised there
+
+    def new_memory(self) -> Memory:
+        iterate = self._problem.iterate
+        point, multipliers = operand(len(iterate.point)), operand(len(iterate.multipliers))
+        sources = {"point_source": self._point_source, "row_source": self._row_source}
+        return Memory(Start(iterate=iterate, point=point, multipliers=multipliers, **sources))
+
+    def keep_plan(self, is_own: bool = True) -> None:
+        """Keep the iterate. If it `is_own`, and not a stored solution, the units and the linearisation are its own."""
+        self._plan.keep()
+        self.has_plan, self.has_units, self.is_current = True, is_own, is_own and not self._shift
+
+    def load_plan(self) -> bool:
+        """Start from the last plan. Return whether the program is already linearised there.
+
+        A plan that is not shifted keeps its old x₀, so that its linearisation holds. The first step then moves x₀.
+        """
+        is_current, self.is_current = self.is_current, False
+        if not is_current:
+            self._plan.load()
+            if self._shift:
+                self.fix_initial_state()
+        return is_current
+
+    def fix_initial_state(self) -> None:
+        np.negative(self._initial_rhs, out=self._x[0])
+
+    def load_cold(self, scatter: bool = False) -> None:
+        """Start from the guesses. Without, the states stay where they are and the inputs are at their reference."""
+        iterate, qp = self._problem.iterate, self._problem.qp
+        z, target = iterate.point[: qp.n_variables], qp.program.target
+        self.is_current = False
+        iterate.point[:] = iterate.multipliers[:] = 0.0
+        z[:] = target
+        self._x[:] = -self._initial_rhs if self._x_guess is None else np.vstack([-self._initial_rhs, self._x_guess])
+        if self._u_guess is not None:
+            self._u[:] = self._u_guess
+        np.clip(z, self._lower, self._upper, out=z)
+        if scatter:
+            size = np.maximum(np.abs(z), np.abs(target))
+            size = np.minimum(
+                np.where(size > 1e-9 * self._unit_guess(), size, self._unit_guess()), self._upper - self._lower
+            )
+            move = _SCATTER * size * self._noise
+            z += np.where((self._lower < z + move) & (z + move < self._upper), move, -move)
+        self.fix_initial_state()
+
+    def find_units(self) -> None:
+        """Take the natural units from the expansion at points scattered about the cold start.
+
+        At the start itself a derivative often vanishes, as a pendulum's does at rest, and would make a unit infinite.
+        """
+        problem, qp = self._problem, self._problem.qp
+        program, stages, nx, width = qp.program, qp.stages, qp.n_states, qp.n_states + qp.n_inputs
+        self.load_cold(scatter=True)
+        program.unit[:] = program.inverse_unit[:] = 1.0
+        problem.linearise()
+        problem.curve()
+        with np.errstate(all="ignore"):
+            floor = np.abs(program.gradient) / np.maximum(np.abs(qp.iterate.point[: qp.n_variables]), 1.0)
+            weights = np.append(_usable(np.maximum(np.abs(stages.diagonal), floor)), np.zeros(width - nx)).reshape(
+                -1, width
+            )
+            unit, reach = natural_units(
+                _usable(stages.dynamics), weights[:-1].mean(axis=0), weights[-1, :nx], qp.horizon
+            )
+            program.unit[: qp.n_variables], program.unit[qp.n_variables :] = (
+                np.resize(unit, qp.n_variables),
+                np.tile(unit[:nx], qp.horizon + 1),
+            )
+            np.reciprocal(program.unit, out=program.inverse_unit)
+            # Functions of signals near zero have the rounding errors of the constants in them, which are near one.
+            program.least_level = min(200.0, 0.2 / unit[:nx].min())
+
+            rows = program.rows
+            owner = np.repeat(np.arange(qp.n_rows), np.diff(rows.start))
+            size = np.sqrt(np.bincount(owner, _usable(rows.coefficient * reach[rows.column % width]) ** 2, qp.n_rows))
+            size = size.astype(float)
+            qp.table.pack([np.broadcast_to(part.max(axis=0), part.shape) for part in qp.table.unpack(size)], size)
+            rows.unit[:] = np.where(size > 0, size, 1.0)
+
+    def _unit_guess(self) -> Array:
+        """The change of each variable that the quadratic weights price at one, or just one."""
+        weights = self._problem.expansion.tracking.diagonal
+        return np.minimum(np.where(weights > 0, weights, 1.0) ** -0.5, 1.0)
+
+
+def _usable(array: Array) -> Array:
+    return np.where(np.abs(array) < 1e50, array, 0.0)

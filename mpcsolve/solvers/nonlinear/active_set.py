@@ -1,0 +1,56 @@
+"""Sequential quadratic programming with full steps, each found by Newton steps on a guessed active set.
+
+This is the method for a start near the solution: the last sample's plan, or an interior point that is to be polished.
+It has no line search, and gives up as soon as it stops contracting.
+"""
+
+import math
+
+from mpcsolve.kernels.sqp import Travel, move_on, set_out
+from mpcsolve.kernels.tiles import operand
+from mpcsolve.solvers.nonlinear.contract import NonlinearProgram
+from mpcsolve.solvers.nonlinear.steps import Steps
+from mpcsolve.solvers.polish import guess_for
+
+_DAMPING = 1e-9
+_GUESSES = 12
+# Regularisation up to this is for a singular Hessian. An indefinite one needs a line search.
+_MOST_CORRECTION = 1e-6
+_CONTRACTION = 0.9
+
+
+class ActiveSetNewton:
+    def __init__(self, problem: NonlinearProgram, steps: Steps) -> None:
+        qp, guess = problem.qp, guess_for(problem.qp, steps.weights)
+        travel = Travel(
+            guess=guess, program=qp.program, origin=operand(qp.n_variables), initial_rhs=qp.program.rhs[qp.parameter]
+        )
+        self._steps, self._travel, self._rhs, self._step = steps, travel.memory, guess.rhs, guess.step
+        self._set_out, self._move_on = set_out.bind(travel, _DAMPING), move_on.bind(travel, _DAMPING)
+        self.iterations = self.factorisations = 0
+
+    def solve_subproblem(self, accuracy: float) -> bool:
+        """Move the iterate, measured and curved, to the solution of its expansion. False if no guess settles."""
+        self._set_out()
+        for self.factorisations in range(1, _GUESSES + 1):
+            if not self._steps.solve(self._rhs, self._step, _MOST_CORRECTION):
+                break
+            if self._move_on() <= accuracy * self._travel.distance:
+                return True
+        return False
+
+    def converge(self, tol: float, max_iter: int) -> bool:
+        """Iterate from the iterate, which has just been measured. Return whether it became a solution."""
+        steps, shortest, setbacks = self._steps, math.inf, 0
+        self.iterations = 0
+        while self.iterations < max_iter and setbacks < 3:
+            self.iterations += 1
+            steps.curve()
+            if not self.solve_subproblem(1e-3):
+                return False
+            error = steps.check()
+            if not error > tol:
+                return error <= tol
+            setbacks = 0 if self._travel.distance < _CONTRACTION * shortest else setbacks + 1
+            shortest = min(shortest, self._travel.distance)
+        return False

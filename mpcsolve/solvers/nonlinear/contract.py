@@ -1,0 +1,60 @@
+"""What a nonlinear outer loop is given, and what it must do."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from mpcsolve.backends.contract import NewtonStepBackend
+from mpcsolve.kernels.expansion import Expansion
+from mpcsolve.kernels.optimality import Iterate, Program
+from mpcsolve.solvers.contract import QuadraticProgram, Run, Solver, StagewiseProgram
+
+
+class NonlinearProgram(Protocol):
+    """A smooth program, seen through its expansion `qp` about the iterate; see `kernels.expansion`."""
+
+    program: Program
+    iterate: Iterate
+    expansion: Expansion
+    is_exact: bool  # whether `curve` gives the exact Hessian, and not that of Gauss-Newton
+    has_curvature: bool  # whether the Hessian changes at all
+    linearise: Callable[[], None]
+    measure: Callable[[], float]
+    curve: Callable[[], None]
+
+    @property
+    def qp(self) -> StagewiseProgram: ...
+
+    def complete_qp(self) -> None: ...
+
+
+class StartingPoints(Protocol):
+    """See `problems.starts`."""
+
+    has_plan: bool
+
+    def load_plan(self) -> bool: ...
+
+    def load_cold(self, scatter: bool = False) -> None: ...
+
+    def fix_initial_state(self) -> None: ...
+
+    def new_memory(self) -> Any: ...
+
+
+class NonlinearSolver(Solver):
+    """It takes a linear problem too, as a nonlinear one that has no functions."""
+
+    @abstractmethod
+    def _prepare_nonlinear(
+        self,
+        problem: NonlinearProgram,
+        starts: StartingPoints,
+        backend: NewtonStepBackend,
+        tol: float,
+        max_iter: int | None,
+    ) -> Run:
+        """Allocate and compile all that solving will need."""
+
+    def _prepare(self, problem: QuadraticProgram, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run:
+        raise TypeError(f"{type(self).__name__} solves nonlinear programs")

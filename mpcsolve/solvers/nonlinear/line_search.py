@@ -1,0 +1,77 @@
+"""The two rules for accepting a step, of section 5.4 of Deng's thesis. See `kernels.line_search` for the terms."""
+
+from abc import ABC, abstractmethod
+
+from mpcsolve.kernels.line_search import Line, assess, set_prices
+
+_ARMIJO, _MARGIN = 1e-6, 1e-5
+_ROUNDING = 1e-14
+
+
+class Acceptance(ABC):
+    def __init__(self, line: Line) -> None:
+        self._line = line.memory
+
+    def reset(self, is_new_solve: bool) -> None:  # noqa: B027
+        """The barrier parameter has changed, and the iterate has been assessed for it."""
+
+    @abstractmethod
+    def begin(self, length: float) -> None:
+        """The iterate is the start of a line, along which the first trial will be at this length."""
+
+    @abstractmethod
+    def accepts(self, length: float) -> bool:
+        """The iterate is the trial point at this length, and has been assessed."""
+
+
+class Merit(Acceptance):
+    """The objective plus the priced infeasibility (5.14) must fall."""
+
+    def __init__(self, line: Line) -> None:
+        super().__init__(line)
+        self._set_prices, self._assess = set_prices.bind(line), assess.bind(line)
+
+    def begin(self, length: float) -> None:
+        line = self._line
+        self._set_prices(length)
+        self._assess()
+        # The thesis' prices are a heuristic. Where they would not make the step lead downhill, they are raised.
+        self._factor = max(1.5, 2 * line.slope / line.penalty) if line.penalty > 0 else 1.5
+        self._merit = line.objective + self._factor * line.penalty
+        self._slope = line.slope - self._factor * line.penalty
+
+    def accepts(self, length: float) -> bool:
+        merit = self._line.objective + self._factor * self._line.penalty
+        return bool(merit <= self._merit + _ARMIJO * length * self._slope + _ROUNDING * abs(self._merit))
+
+
+class Filter(Acceptance):
+    """The objective or the infeasibility must fall, against the start and against every pair in the filter.
+
+    This is the rule of Wächter and Biegler. In natural units a cost is the square of an infeasibility, which sets the
+    exponents.
+    """
+
+    def reset(self, is_new_solve: bool) -> None:
+        if is_new_solve:
+            self._scale = max(self._line.infeasibility, self._line.error, self._line.mu**0.5)
+        self._pairs = [(1e4 * self._scale, -float("inf"))]
+
+    def begin(self, length: float) -> None:
+        self._infeasibility, self._objective = self._line.infeasibility, self._line.objective
+
+    def accepts(self, length: float) -> bool:
+        line, before = self._line, self._infeasibility
+        infeasibility, objective = line.infeasibility, line.objective - _ROUNDING * abs(self._objective)
+        if not all(infeasibility < most or objective < highest for most, highest in self._pairs):
+            return False
+        is_descent = -length * line.slope > before**2
+        has_descended = objective <= self._objective + _ARMIJO * length * line.slope
+        if is_descent and before <= 1e-4 * self._scale:
+            return bool(has_descended)
+        corner = (1 - _MARGIN) * before, self._objective - _MARGIN * before * min(before, self._scale)
+        if not (infeasibility <= corner[0] or objective <= corner[1]):
+            return False
+        if not (is_descent and has_descended):
+            self._pairs.append(corner)
+        return True

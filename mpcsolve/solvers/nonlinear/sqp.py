@@ -1,0 +1,78 @@
+"""Full steps from the last plan, and the interior-point method when those do not converge."""
+
+import math
+from dataclasses import dataclass, field
+
+from mpcsolve.backends.contract import NewtonStepBackend
+from mpcsolve.solvers.contract import Run, Status
+from mpcsolve.solvers.handover import Handover
+from mpcsolve.solvers.nonlinear.active_set import ActiveSetNewton
+from mpcsolve.solvers.nonlinear.contract import NonlinearProgram, NonlinearSolver, StartingPoints
+from mpcsolve.solvers.nonlinear.interior_point import NOT_FINITE, InteriorPointRun, NonlinearInteriorPoint
+from mpcsolve.solvers.nonlinear.steps import Steps
+
+_MAX_ITER = 100
+_SOLVED = Status.SOLVED
+
+
+@dataclass(frozen=True)
+class SQP(NonlinearSolver):
+    """Sequential quadratic programming on the active set: the fastest way to converge in closed loop.
+
+    It takes full steps, so it needs a start near the solution. When it stops contracting, `fallback` takes over.
+    """
+
+    fallback: NonlinearInteriorPoint | None = field(default_factory=NonlinearInteriorPoint)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.fallback, NonlinearInteriorPoint | None):
+            raise ValueError(f"fallback must be None or a NonlinearInteriorPoint object, got {self.fallback!r}")
+
+    def _prepare_nonlinear(
+        self,
+        problem: NonlinearProgram,
+        starts: StartingPoints,
+        backend: NewtonStepBackend,
+        tol: float,
+        max_iter: int | None,
+    ) -> Run:
+        steps = Steps(problem, backend)
+        first = _SQPRun(problem, starts, steps, tol, max_iter or _MAX_ITER)
+        if self.fallback is None:
+            return first
+        return Handover(first, InteriorPointRun(self.fallback, problem, starts, steps, tol, max_iter))
+
+
+class _SQPRun(Run):
+    method = "sqp"
+
+    def __init__(
+        self, problem: NonlinearProgram, starts: StartingPoints, steps: Steps, tol: float, max_iter: int
+    ) -> None:
+        self._newton, self._starts, self._steps = ActiveSetNewton(problem, steps), starts, steps
+        self._tol, self._max_iter = tol, max_iter
+
+    def solve(self) -> Status:
+        self.iterations = 0
+        if not begin(self._starts, self._steps):
+            self.advice = NOT_FINITE
+            return Status.NUMERICAL_ERROR
+        is_solved = self._newton.converge(self._tol, self._max_iter)
+        self.iterations = self._newton.iterations
+        if is_solved:
+            return _SOLVED
+        self._steps.restart()
+        self.advice = 'Full steps did not converge from this start. Try solver="auto".'
+        return Status.MAX_ITER if self.iterations == self._max_iter else Status.NUMERICAL_ERROR
+
+
+def begin(starts: StartingPoints, steps: Steps) -> bool:
+    """Load and measure the first start at which the program is finite. False if there is none."""
+    if starts.has_plan and not math.isnan(steps.measure() if starts.load_plan() else steps.check()):
+        return True
+    steps.restart()
+    for scatter in False, True:
+        starts.load_cold(scatter)
+        if not math.isnan(steps.check()):
+            return True
+    return False

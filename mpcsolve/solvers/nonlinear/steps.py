@@ -1,0 +1,64 @@
+"""Newton steps of a nonlinear program: evaluation, and inertia correction, written once above all backends."""
+
+from collections.abc import Callable
+
+from mpcsolve.backends.contract import Array, NewtonStepBackend
+from mpcsolve.backends.lagged_riccati import LaggedSystem
+from mpcsolve.kernels.tiles import operand
+from mpcsolve.solvers.newton import Newton
+from mpcsolve.solvers.nonlinear.contract import NonlinearProgram
+
+# Regularisation, as shares of each variable's curvature. The schedule is that of Wächter and Biegler.
+_FIRST, _LEAST, _MOST = 1e-4, 1e-12, 1e20
+
+
+class Steps:
+    """One Newton system, for the row weights in `weights`. A lagged backend also evaluates the model."""
+
+    def __init__(self, problem: NonlinearProgram, backend: NewtonStepBackend) -> None:
+        self.weights = operand(problem.qp.n_rows)
+        self._newton = newton = Newton(problem.qp, backend, self.weights)
+        self.lagged = newton.system if isinstance(newton.system, LaggedSystem) else None
+        self.linearise: Callable[[], None] = (self.lagged or problem).linearise
+        self.curve: Callable[[], None] = (self.lagged if self.lagged and problem.has_curvature else problem).curve
+        self.measure = problem.measure
+        self._n, self._is_convex = problem.qp.n_variables, not problem.has_curvature
+        self._tangent_rhs, self._tangent = (operand(len(problem.iterate.point)) for _ in range(2))
+        self.correction = self._last_correction = 0.0
+
+    def check(self) -> float:
+        """The error of the iterate in the optimality conditions, or NaN if the program is not finite there."""
+        self.linearise()
+        return self.measure()
+
+    def restart(self) -> None:
+        """Forget what earlier iterations have left."""
+        self._last_correction = 0.0
+        if self.lagged:
+            self.lagged.restart()
+
+    def solve(self, rhs: Array, out: Array, most_correction: float = _MOST) -> bool:
+        """Solve with the least regularisation that makes the Hessian definite along the linearised dynamics."""
+        newton, self.correction = self._newton, 0.0
+        while self.correction <= most_correction:
+            newton.regularize(self.correction + newton.least_proximal)
+            if newton.factor_as_given() and (newton.system._proves_definite or self._curves_upwards(rhs)):
+                newton.solve(rhs, out)
+                self._last_correction = self.correction or self._last_correction
+                return True
+            if self.correction:
+                self.correction *= 8 if self._last_correction else 100
+            elif self._is_convex or most_correction < _FIRST:
+                self.correction = 100 * _LEAST
+            else:
+                self.correction = max(self._last_correction / 3, _LEAST) if self._last_correction else _FIRST
+        return False
+
+    def _curves_upwards(self, rhs: Array) -> bool:
+        """Without the inertia, test the part of the step that keeps to the dynamics, as Chiang and Zavala do."""
+        if self._is_convex:
+            return True
+        self._tangent_rhs[: self._n] = rhs[: self._n]
+        self._newton.solve(self._tangent_rhs, self._tangent)
+        products = self._tangent[: self._n] * rhs[: self._n]
+        return bool(products.sum() >= -1e-9 * abs(products).sum())

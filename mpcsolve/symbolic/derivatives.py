@@ -1,0 +1,93 @@
+"""Machine code for the functions of one stage, and for their first and second derivatives in z = (x, u)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpcsolve.symbolic.graph import Graph
+from mpcsolve.symbolic.machine_code import MachineCode, machine_code
+
+
+@dataclass(frozen=True)
+class StageFunctions:
+    """Graphs in (x, u, p). Their values are those of all `rows`, and then, if there is any, the whole cost:
+    the sum of `costs` and of half the squares of `residuals`.
+    """
+
+    rows: tuple[Graph, ...] = ()
+    residuals: tuple[Graph, ...] = ()
+    costs: tuple[Graph, ...] = ()
+
+    @property
+    def graphs(self) -> tuple[Graph, ...]:
+        return self.rows + self.residuals + self.costs
+
+    @property
+    def has_cost(self) -> bool:
+        return bool(self.residuals or self.costs)
+
+    @cached_property
+    def pattern(self) -> NDArray[np.bool_]:
+        """Of the Jacobian of the values."""
+        parts = [graph.pattern for graph in self.rows]
+        if self.has_cost:
+            parts.append(np.vstack([graph.pattern for graph in self.residuals + self.costs]).any(axis=0))
+        return np.vstack(parts)[:, : sum(self.graphs[0].sizes[:2])]
+
+    def first_order(self) -> MachineCode:
+        """(x, u, p) to the values, and then the entries of `pattern` row by row."""
+
+        def build() -> tuple[Graph, None]:
+            import casadi
+
+            arguments, z, rows, residuals, cost = self._expressions()
+            values = casadi.vertcat(rows, cost + 0.5 * casadi.sumsqr(residuals)) if self.has_cost else rows
+            entries = _entries(casadi.jacobian(values, z), self.pattern)
+            return Graph.of(arguments, casadi.vertcat(values, entries)), None
+
+        return machine_code(("first", self._description()), build)
+
+    def second_order(self, is_exact: bool) -> MachineCode:
+        """(x, u, p, multipliers of the rows) to the lower triangle of the Lagrangian's Hessian. The notes say where.
+
+        Unless it `is_exact`, this is the Gauss-Newton Hessian, which leaves out the curvature of rows and residuals.
+        """
+
+        def build() -> tuple[Graph, Any]:
+            import casadi
+
+            arguments, z, rows, residuals, cost = self._expressions()
+            multipliers = casadi.SX.sym("y", rows.numel())
+            if is_exact:
+                hessian = casadi.hessian(cost + 0.5 * casadi.sumsqr(residuals) + casadi.dot(multipliers, rows), z)[0]
+            else:
+                slopes = casadi.jacobian(residuals, z)
+                hessian = casadi.hessian(cost, z)[0] + slopes.T @ slopes
+            lower = casadi.sparsify(casadi.tril(hessian))
+            return Graph.of([*arguments, multipliers], lower.nz[:]), lower.sparsity().get_triplet()
+
+        return machine_code(("exact" if is_exact else "gauss_newton", self._description()), build)
+
+    def _description(self) -> list[list[str]]:
+        return [[graph.digest for graph in graphs] for graphs in (self.rows, self.residuals, self.costs)]
+
+    def _expressions(self) -> tuple[Any, ...]:
+        import casadi
+
+        arguments = self.graphs[0].symbols()
+        rows, residuals, costs = (
+            casadi.vertcat(casadi.SX(0, 1), *(graph.function(*arguments) for graph in graphs))
+            for graphs in (self.rows, self.residuals, self.costs)
+        )
+        return arguments, casadi.vertcat(*arguments[:2]), rows, residuals, casadi.densify(casadi.sum1(costs))
+
+
+def _entries(matrix: Any, pattern: NDArray[np.bool_]) -> Any:
+    import casadi
+
+    row, column = np.nonzero(pattern)
+    wanted = casadi.Sparsity.triplet(*pattern.T.shape, column.tolist(), row.tolist())
+    return casadi.vec(casadi.project(matrix.T, wanted).nz[:])

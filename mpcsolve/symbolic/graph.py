@@ -1,0 +1,125 @@
+"""A function as a list of scalar operations: what tracing yields, what is stored, and what is compiled."""
+
+import hashlib
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mpcsolve.backends.contract import Array
+
+# CasADi's expressions share nodes, so only one thread may build them at a time.
+LOCK = threading.RLock()
+
+# CasADi's names for its scalar operations.
+UNARY = """neg exp log sqrt sq twice sin cos tan asin acos atan not floor ceil fabs sign erf inv sinh cosh tanh asinh
+    acosh atanh erfinv log1p expm1""".split()  # noqa: SIM905
+BINARY = """add sub mul div pow constpow lt le eq ne and or fmod copysign if_else_zero fmin fmax atan2 hypot
+    remainder""".split()  # noqa: SIM905
+_PASSING = "assign", "lift", "printme"  # these yield their first operand
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Graph:
+    """Vectors of these `sizes` go in, and the nodes listed in `outputs` come out.
+
+    A node is ("input", place among all the arguments' entries), ("const", value), or an operation and earlier nodes.
+    """
+
+    sizes: tuple[int, ...]
+    nodes: tuple[tuple[Any, ...], ...]
+    outputs: tuple[int, ...]
+
+    @classmethod
+    def of(cls, arguments: Sequence[Any], result: Any) -> "Graph":
+        """From CasADi's symbols and a vector of expressions in them."""
+        import casadi
+
+        function = casadi.Function("f", [casadi.vertcat(*arguments)], [casadi.cse(casadi.densify(casadi.vec(result)))])
+        names = {getattr(casadi, f"OP_{name.upper()}"): name for name in (*UNARY, *BINARY, *_PASSING)}
+        nodes: list[tuple[Any, ...]] = []
+        outputs, held = [0] * result.numel(), {}
+        for k in range(function.n_instructions()):
+            code, read = function.instruction_id(k), function.instruction_input(k)
+            written = function.instruction_output(k)
+            if code == casadi.OP_OUTPUT:
+                outputs[written[1]] = held[read[0]]
+                continue
+            if code == casadi.OP_INPUT:
+                nodes.append(("input", read[1]))
+            elif code == casadi.OP_CONST:
+                nodes.append(("const", function.instruction_constant(k)))
+            elif code not in names:
+                raise ValueError("it calls a CasADi function that has no scalar form, such as an interpolant")
+            elif names[code] in _PASSING:
+                held[written[0]] = held[read[0]]
+                continue
+            else:
+                nodes.append((names[code], *(held[place] for place in read)))
+            held[written[0]] = len(nodes) - 1
+        return cls(tuple(argument.numel() for argument in arguments), tuple(nodes), tuple(outputs))
+
+    def symbols(self) -> list[Any]:
+        """Fresh CasADi symbols for the arguments."""
+        import casadi
+
+        return [casadi.SX.sym("v", size) for size in self.sizes]
+
+    @cached_property
+    def function(self) -> Any:
+        """The same as a `casadi.Function`."""
+        import casadi
+
+        with LOCK:
+            arguments = self.symbols()
+            inputs, values = casadi.vertcat(*arguments), []
+            for name, *operands in self.nodes:
+                if name in ("input", "const"):
+                    values.append(inputs[operands[0]] if name == "input" else casadi.SX(operands[0]))
+                else:
+                    build = casadi.SX.unary if len(operands) == 1 else casadi.SX.binary
+                    values.append(build(getattr(casadi, f"OP_{name.upper()}"), *(values[i] for i in operands)))
+            return casadi.Function(
+                "f", arguments, [casadi.vertcat(casadi.SX(0, 1), *(values[i] for i in self.outputs))]
+            )
+
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(repr((self.sizes, self.nodes, self.outputs)).encode()).hexdigest()
+
+    @cached_property
+    def pattern(self) -> NDArray[np.bool_]:
+        """Which outputs (rows) depend on which entries of the arguments (columns)."""
+        masks: list[int] = []
+        for name, *operands in self.nodes:
+            if name in ("input", "const"):
+                masks.append(1 << operands[0] if name == "input" else 0)
+            else:
+                masks.append(masks[operands[0]] | masks[operands[-1]])
+        width = sum(self.sizes)
+        return np.array([[masks[i] >> j & 1 for j in range(width)] for i in self.outputs], bool).reshape(-1, width)
+
+    def select(self, outputs: ArrayLike) -> "Graph":
+        return Graph(self.sizes, self.nodes, tuple(self.outputs[i] for i in np.ravel(outputs)))
+
+    def __call__(self, *arguments: ArrayLike) -> Array:
+        """The outputs for numbers. Trailing arguments that are left out are zero."""
+        missing = [np.zeros(size) for size in self.sizes[len(arguments) :]]
+        return self.function(*arguments, *missing).full().ravel()
+
+    def at_rows(self, *arguments: Array) -> Array:
+        """One row of outputs for each row of the arguments."""
+        return self.function.map(len(arguments[0]))(*(rows.T for rows in arguments)).full().T
+
+    def __deepcopy__(self, memo: Any) -> "Graph":
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"sizes": self.sizes, "nodes": self.nodes, "outputs": self.outputs}
+
+    def __repr__(self) -> str:
+        return f"<traced function: {len(self.outputs)} outputs, {len(self.nodes)} operations>"

@@ -1,0 +1,263 @@
+"""What a function is called with while it is traced: scalars and NumPy arrays that record what is done to them.
+
+CasADi's own symbols would not do. They are matrices that do not unpack or broadcast, and `math.sin` turns one into NaN.
+"""
+
+import numbers
+import operator
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import partial
+from typing import Any, NoReturn
+
+import casadi
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+# What has been refused during the present trace. NumPy or the function itself may catch the exception and carry on.
+REFUSALS: ContextVar[list[str]] = ContextVar("refusals")
+
+_BRANCH = (
+    "it branches on a state, an input or a parameter, whose value is not known while the function is traced. "
+    "Write np.where(condition, a, b) for if and else, np.maximum and np.minimum for max and min, and &, | and ~ for "
+    "and, or and not."
+)
+_CONVERSION = (
+    "it turns a state, an input or a parameter into a plain number. Write np.sin(x) for math.sin(x), and likewise for "
+    "the other functions of math. Leave out float() and dtype=float. Return a list, or start from np.zeros_like(x) or "
+    "np.zeros(n, dtype=object), instead of filling np.zeros(n)."
+)
+
+
+def refuse(reason: str) -> NoReturn:
+    REFUSALS.get([]).append(reason)
+    raise ValueError(reason)
+
+
+def expression(value: Any) -> Any:
+    """A number or a `Symbol` as a scalar of CasADi."""
+    if isinstance(value, Symbol):
+        return value.expression
+    if isinstance(value, numbers.Real | np.bool_):
+        return casadi.SX(float(value))
+    if isinstance(value, casadi.SX | casadi.DM) and value.numel() == 1:
+        return casadi.SX(value)
+    if isinstance(value, np.ndarray) and value.size == 1:
+        return expression(value.item())
+    raise TypeError(f"expected a real number, got {type(value).__name__}")
+
+
+def to_matrix(value: Any) -> Any:
+    """An array of up to two axes as a matrix of CasADi. A vector becomes a column."""
+    array = np.asarray(_plain(value), object)
+    rows, columns = array.shape if array.ndim == 2 else (array.size, 1)
+    return casadi.reshape(casadi.vertcat(casadi.SX(0, 1), *map(expression, array.T.flat)), rows, columns)
+
+
+def from_matrix(matrix: Any, shape: tuple[int, ...]) -> Any:
+    entries = casadi.vec(casadi.densify(casadi.SX(matrix).T))
+    return _traced(np.array([Symbol(entries[i]) for i in range(entries.numel())], object).reshape(shape))
+
+
+def _floor_divide(a: Any, b: Any) -> Any:
+    return casadi.floor(a / b)
+
+
+# NumPy's universal functions, on CasADi's scalars.
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    **{
+        name: getattr(casadi, name.replace("arc", "a"))
+        for name in (
+            *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "arctan2", "sinh", "cosh", "tanh", "arcsinh"),
+            *("arccosh", "arctanh", "exp", "expm1", "log", "log1p", "log10", "sqrt", "hypot", "floor", "ceil"),
+            *("fabs", "sign", "copysign", "fmod", "fmin", "fmax", "erf", "erfinv"),
+        )
+    },
+    **dict.fromkeys(["logical_and", "bitwise_and"], casadi.logic_and),
+    **dict.fromkeys(["logical_or", "bitwise_or"], casadi.logic_or),
+    **dict.fromkeys(["logical_not", "invert"], casadi.logic_not),
+    **dict.fromkeys(["logical_xor", "bitwise_xor"], lambda a, b: casadi.logic_not(a) != casadi.logic_not(b)),
+    **dict.fromkeys(["power", "float_power"], operator.pow),
+    **dict.fromkeys(["positive", "conjugate"], lambda a: a),
+    **dict.fromkeys(["deg2rad", "radians"], lambda a: a * (np.pi / 180)),
+    **dict.fromkeys(["rad2deg", "degrees"], lambda a: a * (180 / np.pi)),
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "negative": operator.neg,
+    "less": operator.lt,
+    "less_equal": operator.le,
+    "greater": operator.gt,
+    "greater_equal": operator.ge,
+    "equal": operator.eq,
+    "not_equal": operator.ne,
+    "absolute": casadi.fabs,
+    "minimum": casadi.fmin,
+    "maximum": casadi.fmax,
+    "clip": lambda a, lower, upper: casadi.fmin(casadi.fmax(a, lower), upper),
+    "square": lambda a: a * a,
+    "reciprocal": lambda a: 1 / a,
+    "cbrt": lambda a: casadi.sign(a) * casadi.fabs(a) ** (1 / 3),
+    "exp2": lambda a: casadi.exp(np.log(2.0) * a),
+    "log2": lambda a: casadi.log(a) / np.log(2.0),
+    "logaddexp": lambda a, b: casadi.if_else(
+        a > b, a + casadi.log1p(casadi.exp(b - a)), b + casadi.log1p(casadi.exp(a - b))
+    ),
+    "expit": lambda a: 0.5 + 0.5 * casadi.tanh(0.5 * a),
+    "heaviside": lambda a, at_zero: casadi.if_else(a == 0, at_zero, a > 0),
+    "floor_divide": _floor_divide,
+    "remainder": lambda a, b: a - b * _floor_divide(a, b),
+    "trunc": lambda a: a - casadi.fmod(a, 1),
+    "rint": lambda a: a - casadi.remainder(a, 1),
+}
+
+
+def _apply(function: Callable[..., Any], *operands: Any) -> "Symbol":
+    return Symbol(function(*map(expression, operands)))
+
+
+def _each(function: Callable[..., Any], arity: int) -> Any:
+    return np.frompyfunc(partial(_apply, function), arity, 1)
+
+
+def _plain(value: Any) -> Any:
+    """The same with ordinary arrays of objects, on which NumPy does not call back."""
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(_plain, value))
+    if isinstance(value, casadi.SX | casadi.DM):
+        value = from_matrix(value, () if value.numel() == 1 else (-1,) if value.is_column() else value.shape)
+    return np.asarray(value, object) if isinstance(value, Symbol | Symbols) else value
+
+
+def _traced(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(_traced, value))
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return value.view(Symbols) if value.ndim else value[()]
+    return value
+
+
+def _where(condition: Any, a: Any, b: Any) -> Any:
+    return _each(casadi.if_else, 3)(condition, a, b)
+
+
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    for limit, hold in (a_min, np.maximum), (min, np.maximum), (a_max, np.minimum), (max, np.minimum):
+        a = a if limit is None else hold(_traced(np.asarray(a, object)), limit)
+    return a
+
+
+def _extreme(choose: Callable[..., Any], a: Any, axis: int | None = None, keepdims: bool = False) -> Any:
+    a = np.ravel(a) if axis is None else a
+    return _each(choose, 2).reduce(a, axis=axis or 0, keepdims=keepdims)
+
+
+def _norm(x: Any, ord: float | None = None, axis: int | None = None, keepdims: bool = False) -> Any:
+    x = np.asarray(x, object).view(Symbols)
+    if ord is not None and axis is None and x.ndim > 1:
+        refuse("np.linalg.norm of a matrix can be traced only without ord.")
+    if ord in (None, 2):
+        return np.sqrt(np.sum(x * x, axis=axis, keepdims=keepdims))
+    if ord in (np.inf, -np.inf):
+        return (np.max if ord == np.inf else np.min)(abs(x), axis=axis, keepdims=keepdims)
+    return np.sum(abs(x) ** ord, axis=axis, keepdims=keepdims) ** (1 / float(ord or 0))
+
+
+def _interp(x: Any, xp: Any, fp: Any) -> Any:
+    x, xp, fp = (_traced(np.asarray(each, object)) for each in (x, xp, fp))
+    result = fp[0]
+    for left, right, low, high in zip(xp, xp[1:], fp, fp[1:], strict=False):
+        result = np.where(x >= left, low + (high - low) / (right - left) * (x - left), result)
+    return np.where(x >= xp[-1], fp[-1], result)
+
+
+# The functions whose NumPy versions would branch, or call LAPACK.
+_REPLACED: dict[Any, Callable[..., Any]] = {
+    np.where: _where,
+    np.clip: _clip,
+    np.interp: _interp,
+    **dict.fromkeys([np.max, np.amax], partial(_extreme, casadi.fmax)),
+    **dict.fromkeys([np.min, np.amin], partial(_extreme, casadi.fmin)),
+    np.linalg.norm: _norm,
+    np.linalg.solve: lambda a, b: from_matrix(casadi.solve(casadi.sparsify(to_matrix(a)), to_matrix(b)), np.shape(b)),
+    np.linalg.inv: lambda a: from_matrix(casadi.inv(casadi.sparsify(to_matrix(a))), np.shape(a)),
+    np.linalg.det: lambda a: Symbol(casadi.det(to_matrix(a))),
+}
+
+
+class _Recording:
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, out: Any = None, **options: Any) -> Any:
+        name, operands = ufunc.__name__, _plain(inputs)
+        if name == "matmul":
+            result = ufunc(*(np.asarray(each, object) for each in operands))
+        elif name not in _ELEMENTWISE or method == "at":
+            refuse(f"np.{name} cannot be traced. Write it with arithmetic, np.where and the elementary functions.")
+        elif method != "__call__" and name in ("add", "multiply"):
+            result = getattr(ufunc, method)(*operands, **options)
+        else:
+            function = _each(_ELEMENTWISE[name], ufunc.nin)
+            if method == "reduce" and options.get("axis", 0) is None:
+                operands, options["axis"] = (np.ravel(operands[0]),), 0
+            result = getattr(function, method)(*operands, **options | {"dtype": None})
+        if out is None:
+            return _traced(result)
+        if out[0].dtype != object:
+            refuse(f"{_CONVERSION} Write a = a + b for a += b when a holds plain numbers.")
+        out[0][...] = result
+        return out[0]
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        options = {name: _plain(value) for name, value in kwargs.items()}
+        return _traced(_REPLACED.get(function, function)(*_plain(args), **options))
+
+    def __SX__(self) -> Any:
+        """CasADi's functions ask for this."""
+        return to_matrix(self)
+
+
+class Symbols(_Recording, np.ndarray):  # type: ignore[misc]
+    """An array of `Symbol`s and numbers."""
+
+
+class Symbol(_Recording, NDArrayOperatorsMixin):  # type: ignore[misc]
+    """One scalar. Like a float, and unlike an array, it is never changed in place."""
+
+    shape, ndim, size = (), 0, 1
+
+    def __init__(self, expression: Any) -> None:
+        self.expression = expression
+
+    def __getattr__(self, name: str) -> Any:
+        """On an ordinary array of objects, np.sin calls each entry's method `sin`."""
+        if name not in _ELEMENTWISE:
+            raise AttributeError(f"a traced number has no attribute {name!r}")
+        return partial(_apply, _ELEMENTWISE[name], self)
+
+    def __bool__(self) -> NoReturn:
+        refuse(_BRANCH)
+
+    def __float__(self, *digits: Any) -> NoReturn:
+        refuse(_CONVERSION)
+
+    __int__ = __complex__ = __round__ = __trunc__ = __floor__ = __ceil__ = __float__
+
+    def __repr__(self) -> str:
+        return "<traced number>"
+
+
+def _define_arithmetic(name: str) -> None:
+    """Skip NumPy between two scalars, which is most of a large model's trace, and make `a += b` mean `a = a + b`."""
+    function, general = getattr(operator, name), getattr(NDArrayOperatorsMixin, f"__{name}__")
+
+    def method(self: Symbol, other: Any) -> Any:
+        return _apply(function, self, other) if isinstance(other, Symbol | float | int) else general(self, other)
+
+    setattr(Symbol, f"__i{name}__", method)
+    setattr(Symbol, f"__{name}__", method)
+
+
+for _name in "add", "sub", "mul", "truediv", "pow":
+    _define_arithmetic(_name)
+for _name in "mod", "floordiv", "and", "or", "xor":
+    setattr(Symbol, f"__i{_name}__", getattr(Symbol, f"__{_name}__"))

@@ -1,0 +1,109 @@
+"""Record what a user's function computes, by calling it once with symbols."""
+
+import inspect
+import warnings
+from typing import Any
+
+import numpy as np
+
+from mpcsolve.symbolic.graph import LOCK, Graph
+
+_NAMES = "x", "u", "p"
+_OBJECT_ARRAYS = (
+    " np.array([...]) of traced numbers is an array of objects, which only NumPy's arithmetic and elementary functions "
+    "take. Build it with np.hstack([...]), or a matrix with np.block([[...], [...]])."
+)
+
+
+def trace(name: str, function: Any, sizes: tuple[int, int, int], least_arguments: int = 1) -> Graph:
+    """The graph of a function of x, of (x, u) or of (x, u, p), where these have the given sizes."""
+    import casadi
+
+    from mpcsolve.symbolic.symbols import REFUSALS, from_matrix
+
+    if isinstance(function, Graph):
+        if function.sizes != sizes:
+            raise ValueError(f"{name} was traced for x, u and p of sizes {function.sizes}, got {sizes}")
+        return function
+    count = _count_arguments(name, function, least_arguments, 3 if sizes[2] else 2)
+    refusals: list[str] = []
+    token = REFUSALS.set(refusals)
+    try:
+        with LOCK, warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.filterwarnings("ignore", message="(?is).*casadi")
+            arguments = [casadi.SX.sym(letter, size) for letter, size in zip(_NAMES, sizes, strict=True)]
+            if isinstance(function, casadi.Function):
+                result = _call_casadi(function, arguments[:count])
+            else:
+                result = _flatten(function(*(from_matrix(each, (-1,)) for each in arguments[:count])))
+            graph = Graph.of(arguments, result)
+        if refusals:
+            raise ValueError(refusals[0])
+    except Exception as error:
+        raise ValueError(f"{name} cannot be traced: {refusals[0] if refusals else _explain(error, sizes)}") from error
+    finally:
+        REFUSALS.reset(token)
+    if any(node[0] == "const" and np.isnan(node[1]) for node in graph.nodes):
+        raise ValueError(f"{name} contains a NaN constant. Check the numbers that it uses.")
+    return graph
+
+
+def _count_arguments(name: str, function: Any, least: int, most: int) -> int:
+    """As many of x, u and p as the function takes. An optional third argument is p only if the model has one."""
+    import casadi
+
+    if not callable(function):
+        raise ValueError(f"{name} must be a function, got {type(function).__name__}")
+    if isinstance(function, casadi.Function):
+        accepted = [function.n_in()] if least <= function.n_in() <= most else []
+    else:
+        accepted = [count for count in range(least, most + 1) if _accepts(function, count)]
+    if not accepted:
+        forms = " or ".join(f"({', '.join(_NAMES[:count])})" for count in range(least, most + 1))
+        raise ValueError(f"{name} must take the arguments {forms}." + " For p, give the model n_params." * (most == 2))
+    return accepted[-1]
+
+
+def _accepts(function: Any, count: int) -> bool:
+    if isinstance(function, np.ufunc):
+        return count == function.nin
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # a built-in function does not say
+        pass
+    return True
+
+
+def _call_casadi(function: Any, arguments: list[Any]) -> Any:
+    import casadi
+
+    found, expected = ([function.numel_in(i) for i in range(len(arguments))], [each.numel() for each in arguments])
+    if found != expected or function.n_out() != 1:
+        raise ValueError(f"it must have inputs of sizes {expected} and one output, got {function}")
+    shaped = [casadi.reshape(each, function.size_in(i)) for i, each in enumerate(arguments)]
+    return function.call(shaped, True, False)[0].T
+
+
+def _flatten(value: Any) -> Any:
+    """A result as one column, in NumPy's order. A list may mix scalars and vectors."""
+    import casadi
+
+    from mpcsolve.symbolic.symbols import expression
+
+    if isinstance(value, casadi.SX | casadi.DM):
+        return casadi.vec(casadi.SX(value).T)
+    if isinstance(value, list | tuple | np.ndarray):
+        parts = np.asarray(value).flat if isinstance(value, np.ndarray) else value
+        return casadi.vertcat(casadi.SX(0, 1), *map(_flatten, parts))
+    if value is None:
+        raise ValueError("it returned None")
+    return expression(value)
+
+
+def _explain(error: Exception, sizes: tuple[int, int, int]) -> str:
+    text = str(error).rstrip(".") + "."
+    if isinstance(error, TypeError) and any(sign in text for sign in ("dtype('O')", "ufunc", "dtype object")):
+        return text + _OBJECT_ARRAYS
+    return f"{text} It was called with x of length {sizes[0]} and u of length {sizes[1]}."
