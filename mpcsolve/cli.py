@@ -7,14 +7,19 @@ from typing import NoReturn
 
 import numpy as np
 
-from mpcsolve import ClosedLoop, Comparison, MPCController, SolverError, __version__, compare, plants
+from mpcsolve import ClosedLoop, Comparison, MPCController, SolverError, Status, __version__, compare, plants
 from mpcsolve.control.strategies import BACKENDS, SOLVERS
 
 _PLANTS: dict[str, Callable[..., plants.Benchmark]] = {
     "aircraft": plants.aircraft,
     "linear_quadrotor": plants.linear_quadrotor,
     "mass_chain": plants.mass_chain,
+    "quadrotor": plants.quadrotor,
+    "helicopter": plants.helicopter,
+    "manipulator": plants.manipulator,
 }
+# The other solvers of nonlinear programs take up to a tenth of a second for a step.
+_MOST_COMPARED = 300
 _OVERRIDES = "horizon", "solver", "backend", "tol"
 _FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
 
@@ -47,10 +52,11 @@ def _execute(args: argparse.Namespace) -> None:
 
     result: ClosedLoop | Comparison
     if args.command == "run":
-        result = controller.simulate(benchmark.x0, steps, x_ref=benchmark.x_ref)
+        result = controller.simulate(benchmark.x0, steps, plant=benchmark.plant, x_ref=benchmark.x_ref)
         print(heading, _summary(controller, result), sep="\n")
     else:
-        result = compare(controller, benchmark.x0, steps, args.solvers, x_ref=benchmark.x_ref)
+        steps = args.steps or min(steps, _MOST_COMPARED)
+        result = compare(controller, benchmark.x0, steps, args.solvers, plant=benchmark.plant, x_ref=benchmark.x_ref)
         print(heading, result, sep="\n")
     if args.plot is not None:
         try:
@@ -73,8 +79,9 @@ def _benchmark(plant: str, masses: int | None) -> plants.Benchmark:
 
 def _summary(controller: MPCController, loop: ClosedLoop) -> str:
     times = 1e6 * loop.solve_time
+    outcome = "approximate" if Status.APPROXIMATE in loop.status else f"solved to tolerance {controller.tol:g}"
     return (
-        f"steps       {len(loop.u)} ({loop.t[-1]:g} s), solved to tolerance {controller.tol:g}\n"
+        f"steps       {len(loop.u)} ({loop.t[-1]:g} s), {outcome}\n"
         f"cost        {loop.cost:.6g}\n"
         f"step time   {times.mean():.1f} us mean, {np.median(times):.1f} us median, {times.max():.1f} us worst\n"
         f"iterations  {loop.iterations.mean():.1f} mean, {loop.iterations.max()} worst"
@@ -108,7 +115,10 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--tol", type=float, help="the tolerance of the optimality conditions")
         command.add_argument("--plot", metavar="FILE", help="save a figure, such as a .png, .pdf or .svg file")
     comparison.add_argument(
-        "--solvers", nargs="+", metavar="NAME", help="installed solvers of qpsolvers (default: osqp qpoases)"
+        "--solvers",
+        nargs="+",
+        metavar="NAME",
+        help="installed solvers of qpsolvers (default: osqp qpoases), or for a nonlinear plant ipopt and fatrop",
     )
     return parser
 

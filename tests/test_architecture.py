@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,9 +10,9 @@ import mpcsolve
 
 PACKAGE = Path(mpcsolve.__file__).parent
 # A module may import from its own layer and from those before it. Plotting imports nothing of ours above arrays.
-LAYERS = ["kernels", "backends", "plotting", "solvers", "problems", "models", "control", "comparison", "plants"]
-LAYERS += ["conformance", "__init__", "cli", "__main__"]
-PEERS = {"casadi", "clarabel", "daqp", "osqp", "piqp", "qpsolvers"}
+LAYERS = ["kernels", "backends", "plotting", "solvers", "symbolic", "problems", "models", "control", "comparison"]
+LAYERS += ["plants", "conformance", "__init__", "cli", "__main__"]
+PEERS = {"clarabel", "daqp", "osqp", "piqp", "qpsolvers"}
 SOURCES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
 
 
@@ -40,8 +41,14 @@ def test_other_solvers_are_imported_only_to_compare_and_to_export():
     assert {user for user in users if not user.startswith("comparison/")} == {"problems/export.py"}
 
 
-def test_a_step_loads_neither_other_solvers_nor_matplotlib():
+def test_casadi_solves_nothing_outside_the_comparison():
+    for source in SOURCES:
+        text = (PACKAGE / source).read_text(encoding="utf-8")
+        assert source.parts[0] == "comparison" or not re.search(r"casadi\.(nlpsol|qpsol|conic|Opti|rootfinder)", text)
+
+
+def test_a_linear_step_loads_neither_other_solvers_nor_matplotlib():
     program = "import sys, mpcsolve; mpcsolve.plants.aircraft().run(3); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
     assert "mpcsolve" in loaded
-    assert not (PEERS | {"matplotlib"}) & set(loaded)
+    assert not (PEERS | {"casadi", "matplotlib"}) & set(loaded)

@@ -3,12 +3,12 @@ import pytest
 
 from mpcsolve import check_backend, plants
 from mpcsolve.backends import NewtonStepBackend, NewtonSystem
-from mpcsolve.control.strategies import BACKENDS
+from mpcsolve.control.strategies import EXACT_BACKENDS
 from tests.stagewise_problems import random_stagewise
 
-PARALLEL = [kind for kind in BACKENDS.values() if hasattr(kind, "segment")]
+PARALLEL = [kind for kind in EXACT_BACKENDS.values() if hasattr(kind, "segment")]
 OPTIONS = {"threads": 2, "segment": 2}, {"threads": 3}, {"threads": 1, "segment": 5}
-EVERY = [kind() for kind in BACKENDS.values()] + [kind(**options) for kind in PARALLEL for options in OPTIONS]
+EVERY = [kind() for kind in EXACT_BACKENDS.values()] + [kind(**options) for kind in PARALLEL for options in OPTIONS]
 pytestmark = pytest.mark.parametrize("backend", EVERY, ids=repr)
 
 

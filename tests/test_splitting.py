@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from benchmarks.splitting import setups
 from mpcsolve import LinearConstraint, MPCController, SolverError, Status, plants
 from mpcsolve.backends import NewtonStepBackend, NewtonSystem, Riccati
-from mpcsolve.control.strategies import BACKENDS
+from mpcsolve.control.strategies import EXACT_BACKENDS
 from mpcsolve.kernels.tiles import operand
 from mpcsolve.solvers import AIHS, IHS
 from mpcsolve.solvers.splitting.second_order import fixed_hessians
@@ -237,7 +237,7 @@ def test_the_default_iterates_do_not_depend_on_the_scale_of_the_cost(integrator,
     np.testing.assert_allclose(scaled.u, plain.u, atol=1e-8)
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", EXACT_BACKENDS)
 @pytest.mark.parametrize(
     "solver", [AIHS(), AIHS(segment=6, polish_iterations=1), IHS(segment=10)], ids=["1", "6", "IHS"]
 )

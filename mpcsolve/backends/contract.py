@@ -67,6 +67,8 @@ class NewtonSystem(ABC):
     follows_problem: bool = False
     # Whether `factor` fails exactly when H, with its weights, is not definite on the null space of E.
     _proves_definite = False
+    # Whether `prepare` has read the problem's natural units, which a cold start changes.
+    _holds_units = False
 
     @abstractmethod
     def factor(self, weights: Array, regularization: Array) -> bool:

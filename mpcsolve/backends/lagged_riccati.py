@@ -26,7 +26,8 @@ class LaggedRiccati(NewtonStepBackend):
 
     `degree` is the degree of parallelism, from 1, which is Newton's method, to the horizon. By default it is the number
     of `threads`, which by default is as many as the process may use. With `approximate_inverse`, a reverse-time model's
-    Jacobian is inverted to first order in dt, by (5.10): iterations are cheaper, and a few more are needed.
+    Jacobian is inverted to first order in dt, by (5.10), in the first iterations of a warm step. Those are cheaper, but
+    more are needed.
     """
 
     degree: int | None = None
@@ -44,7 +45,7 @@ class LaggedRiccati(NewtonStepBackend):
     def prepare(self, problem: Any) -> NewtonSystem:
         if not hasattr(problem, "expansion"):
             raise ValueError("LaggedRiccati is not an exact backend, and works only under the nonlinear solvers")
-        problem.expansion.may_approximate = bool(self.approximate_inverse)
+        problem.expansion.has_oversight = bool(self.approximate_inverse) and len(problem.expansion.oversight) > 0
         return LaggedSystem(problem, *self._division(problem.horizon))
 
     def _division(self, horizon: int) -> tuple[int, int]:
@@ -60,7 +61,7 @@ class LaggedRiccati(NewtonStepBackend):
 class LaggedSystem(ThreadedSystem):
     """`memory` is the lagged cost-to-go. After `restart`, the next factorisation takes the segments in turn."""
 
-    _proves_definite = True
+    _proves_definite, _holds_units = True, False
 
     def __init__(self, problem: Any, degree: int, threads: int) -> None:
         nx, width, rows = problem.n_states, problem.n_states + problem.n_inputs, problem.program.rows
@@ -74,11 +75,13 @@ class LaggedSystem(ThreadedSystem):
             start=start,
             task_start=np.arange(threads + 1) * degree // threads,
             cut_rows=used[np.isin(stage, start[1:-1]) & (last_column < nx)],
+            lagged=operand(degree, nx, nx),
+            fresh=operand(degree, nx, nx),
+            following=operand(degree, nx, nx),
             no_regularization=operand(problem.n_variables),
             scratch=scratch(SQUARES * threads, width),
             buffers=operand(threads, 2, problem.expansion.buffer_size),
             **vectors(problem.n_rows, "inner_weights", "cut_weights"),
-            **{name: operand(degree, nx, nx) for name in ("lagged", "fresh", "following")},
         )
         super().__init__(work.board, run_lagged.bind(work), threads)
         self.memory, self._solve = work.lagged, solve_lagged.bind(work)

@@ -45,7 +45,7 @@ def board_for(level_sizes: Sequence[int]) -> Board:
 class ThreadedSystem(NewtonSystem):
     """`run(seat, begin, end, first, second)` is a kernel that takes tasks from `board`; see `kernels.board`."""
 
-    follows_problem = True
+    follows_problem = _holds_units = True
 
     def __init__(self, board: Board, run: Callable[..., None], threads: int) -> None:
         self.board, self.run, self._n_segments = board, run, len(board.level_end) // 3

@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _HEADER = "solver", "mean [us]", "median [us]", "worst [us]", "ratio", "input error", "failed"
-_FOOTER = "qpsolvers sets each problem up afresh; benchmarks/ in the repository drives the native interfaces."
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +96,7 @@ class Comparison(Mapping[str, Row]):
         table = ["  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]) for name, *rest in cells]
         notes = [f"{row.label} {row.note}" for row in self.values() if row.note]
         title = f"Time per step over {len(self.closed_loop.u)} steps, at tolerance {self._tol:g}"
-        return "\n".join([title, *table, *notes, *self._notes, _FOOTER])
+        return "\n".join([title, *table, *notes, *self._notes])
 
 
 def _cells(row: Row) -> tuple[str, ...]:

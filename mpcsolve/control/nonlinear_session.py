@@ -54,7 +54,9 @@ class NonlinearSession(Session):
                 self._starts.keep_plan(is_own=False)
 
     def to_qp(self, x: Any, x_ref: Any, u_ref: Any) -> Any:
-        raise ValueError("to_qp needs a linear problem and a QP solver, and this controller solves a nonlinear program")
+        if not self.formulation.is_linear:
+            raise ValueError("to_qp needs a linear problem, and this one has a nonlinear model, cost or constraint")
+        return super().to_qp(x, x_ref, u_ref)
 
     def _load(self, x: Any, x_ref: Any, u_ref: Any, p: Any) -> None:
         if p is not None or self._parameters.size:

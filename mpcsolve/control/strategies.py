@@ -50,7 +50,7 @@ def as_nonlinear(solver: Solver) -> NonlinearSolver:
     if isinstance(solver, ActiveSet):
         return SQP(fallback=None)
     raise ValueError(
-        f'{type(solver).__name__} needs a linear problem and an exact backend. '
+        f"{type(solver).__name__} needs a linear problem and an exact backend. "
         'Use solver="auto", "interior_point" or "rti".'
     )
 

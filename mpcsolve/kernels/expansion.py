@@ -39,7 +39,8 @@ class Expansion(Struct):
     oversight: Matrix  # what an approximate A misses in the stationarity of the next state
 
     buffer_size: int
-    may_approximate: int = 0
+    may_approximate: int = 0  # the inverse of a reverse-time Jacobian, for now
+    has_oversight: int = 0  # whether it ever may
 
 
 @inline
@@ -231,7 +232,7 @@ def measure_expansion(work: Expansion) -> float:
         else:
             for i in range(nx):
                 work.mismatch[k, i] = mapped[k, i] - offset[k, i]
-    for k in range(len(work.oversight) * work.may_approximate):
+    for k in range(len(work.oversight) * work.has_oversight):
         add_multiple(iterate.coupled[(k + 1) * width :][:nx], 1.0, work.oversight[k])
     program.constant = 0.0
     for k in range(horizon + 1):

@@ -52,7 +52,7 @@ def lanes_of(buffer: Vector) -> Matrix:
 
 @routine
 def evaluate(part: Part, code: int, k: int, end: int, point: Vector, parameters: Matrix, buffers: Matrix) -> None:
-    """Run the code from `buffers[0]` to `buffers[1]` at stage k and those after it. Stages from `end` on are left out."""
+    """Run the code from `buffers[0]` to `buffers[1]`, at stage k and the next ones before `end`."""
     inputs, nx, nu = lanes_of(buffers[0]), part.n_states, part.n_inputs
     for lane in range(LANES):
         stage = min(k + lane, end - 1)

@@ -157,6 +157,6 @@ class _Discretisation:
 
 def _solve(matrix: Array, vector: Array) -> Array:
     try:
-        return np.linalg.solve(matrix, vector)
+        return np.asarray(np.linalg.solve(matrix, vector), float)
     except np.linalg.LinAlgError:
         return np.full(vector.shape, np.nan)

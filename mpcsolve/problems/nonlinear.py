@@ -5,7 +5,7 @@ solvers see it through its expansion about the iterate, which is again a `Stagew
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -73,7 +73,7 @@ class StagewiseNLP:
         self.program, self.iterate = qp.program, qp.iterate
         qp.stages.is_dense[:] |= self.has_curvature
 
-        parts = {"dynamics": self._part(functions, range(horizon), [], state_lead=is_reverse)}
+        parts: dict[str, Any] = {"dynamics": self._part(functions, range(horizon), [], state_lead=is_reverse)}
         ranges = range(horizon), range(1, horizon + 1), range(horizon, horizon + 1)
         for index, (name, stages) in enumerate(zip(("on_inputs", "on_states", "at_end"), ranges, strict=True)):
             is_repeat = stages in ranges[:index]

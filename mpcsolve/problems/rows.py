@@ -108,8 +108,9 @@ class RowTable:
                 stages = range(max(block.stages.start, first + shift), min(block.stages.stop, end + shift))
                 if len(stages) and chosen.any():
                     fields = block.matrix, block.lower, block.upper, block.soft, block.soft_l1
-                    matrix, *limits = (each[block.kept[chosen]] for each in fields)
-                    blocks.append(RowBlock(matrix, range(stages.start - first, stages.stop - first), *limits))
+                    matrix, lower, upper, soft, soft_l1 = (each[block.kept[chosen]] for each in fields)
+                    within = range(stages.start - first, stages.stop - first)
+                    blocks.append(RowBlock(matrix, within, lower, upper, soft, soft_l1))
                     starts = self._starts[index] + (np.array(stages) - block.stages.start) * len(block.kept)
                     numbers.append(np.add.outer(starts, np.flatnonzero(chosen)))
         return blocks, numbers

@@ -1,5 +1,7 @@
 """Where the solves of a nonlinear program start, and the natural units that are found there."""
 
+from typing import Any
+
 import numpy as np
 
 from mpcsolve.backends.contract import Array
@@ -29,7 +31,7 @@ class Starts:
             None if rows is None else rows[np.minimum(np.arange(qp.horizon), len(rows) - 1)]
             for rows in (x_guess, u_guess)
         )
-        places = np.arange(len(qp.iterate.point))
+        places: Any = np.arange(len(qp.iterate.point))
         self._point_source, self._row_source = places.copy(), np.arange(qp.n_rows)
         for source, place in zip(qp.split(self._point_source), qp.split(places), strict=True):
             source[:] = place[np.minimum(np.arange(len(place)) + shift, len(place) - 1)]

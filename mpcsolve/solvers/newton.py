@@ -40,8 +40,8 @@ class Newton:
         if not isinstance(self.system, NewtonSystem):
             raise ValueError(f"the prepare of a backend must return a NewtonSystem, got {self.system!r}")
         self.solve: Callable[[Array, Array], object] = self.system.solve
-        is_stale = problem.varies and not self.system.follows_problem
-        self._prepare_again = partial(backend.prepare, problem) if is_stale else None
+        self._may_go_stale = problem.varies and (self.system._holds_units or not self.system.follows_problem)
+        self._prepare, self._units = partial(backend.prepare, problem), problem.program.inverse_unit[:n].copy()
         self._inverse_unit, self._varies = problem.program.inverse_unit[:n], problem.varies
         self.least_proximal = 0.0 if problem.is_definite else proximal
         self._proximal, self.regularization = 0.0, operand(n)
@@ -77,8 +77,8 @@ class Newton:
 
     def factor_as_given(self) -> bool:
         """Factor with the present `regularization`, and choose the `solve` that these factors need."""
-        if self._prepare_again:
-            self.system = self._prepare_again()
+        if self._may_go_stale and not (self.system.follows_problem and np.array_equal(self._units, self._inverse_unit)):
+            self.system, self._units[:] = self._prepare(), self._inverse_unit
         is_factored = self.system.factor(self.weights, self.regularization)
         self.solve = self.solve_refined if self.system.needs_refinement else self.system.solve
         return is_factored

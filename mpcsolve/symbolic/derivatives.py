@@ -34,7 +34,7 @@ class StageFunctions:
         """Of the Jacobian of the values."""
         parts = [graph.pattern for graph in self.rows]
         if self.has_cost:
-            parts.append(np.vstack([graph.pattern for graph in self.residuals + self.costs]).any(axis=0))
+            parts.append(np.vstack([graph.pattern for graph in self.residuals + self.costs]).max(axis=0))
         return np.vstack(parts)[:, : sum(self.graphs[0].sizes[:2])]
 
     def first_order(self) -> MachineCode:

@@ -42,7 +42,7 @@ class Graph:
         function = casadi.Function("f", [casadi.vertcat(*arguments)], [casadi.cse(casadi.densify(casadi.vec(result)))])
         names = {getattr(casadi, f"OP_{name.upper()}"): name for name in (*UNARY, *BINARY, *_PASSING)}
         nodes: list[tuple[Any, ...]] = []
-        outputs, held = [0] * result.numel(), {}
+        outputs, held = [0] * result.numel(), dict[int, int]()
         for k in range(function.n_instructions()):
             code, read = function.instruction_id(k), function.instruction_input(k)
             written = function.instruction_output(k)

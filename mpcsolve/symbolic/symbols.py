@@ -216,11 +216,11 @@ class _Recording:
         return to_matrix(self)
 
 
-class Symbols(_Recording, np.ndarray):  # type: ignore[misc]
+class Symbols(_Recording, np.ndarray):
     """An array of `Symbol`s and numbers."""
 
 
-class Symbol(_Recording, NDArrayOperatorsMixin):  # type: ignore[misc]
+class Symbol(_Recording, NDArrayOperatorsMixin):
     """One scalar. Like a float, and unlike an array, it is never changed in place."""
 
     shape, ndim, size = (), 0, 1

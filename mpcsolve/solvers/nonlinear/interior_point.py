@@ -144,6 +144,7 @@ class InteriorPointRun(Run):
         """Load a warm start, if there is one, and then a cold one. Yield their errors, unless these are NaN."""
         starts, steps = self._starts, self._steps
         if starts.has_plan:
+            steps.begin_warm()
             starts.load_plan()
             if self._centre.is_known:
                 self._centre.load()

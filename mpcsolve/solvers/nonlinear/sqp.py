@@ -68,6 +68,7 @@ class _SQPRun(Run):
 
 def begin(starts: StartingPoints, steps: Steps) -> bool:
     """Load and measure the first start at which the program is finite. False if there is none."""
+    steps.begin_warm()
     if starts.has_plan and not math.isnan(steps.measure() if starts.load_plan() else steps.check()):
         return True
     steps.restart()

@@ -10,6 +10,8 @@ from mpcsolve.solvers.nonlinear.contract import NonlinearProgram
 
 # Regularisation, as shares of each variable's curvature. The schedule is that of Wächter and Biegler.
 _FIRST, _LEAST, _MOST = 1e-4, 1e-12, 1e20
+# An approximate inverse converges only if dt is short. After so many evaluations in a solve, the true one is used.
+_APPROXIMATE_CHECKS = 12
 
 
 class Steps:
@@ -21,19 +23,31 @@ class Steps:
         self.lagged = newton.system if isinstance(newton.system, LaggedSystem) else None
         self.linearise: Callable[[], None] = (self.lagged or problem).linearise
         self.curve: Callable[[], None] = (self.lagged if self.lagged and problem.has_curvature else problem).curve
-        self.measure = problem.measure
+        self.measure, self._expansion = problem.measure, problem.expansion
+        self._may_approximate, self._allowance = bool(problem.expansion.has_oversight), 0
         self._n, self._is_convex = problem.qp.n_variables, not problem.has_curvature
         self._tangent_rhs, self._tangent = (operand(len(problem.iterate.point)) for _ in range(2))
         self.correction = self._last_correction = 0.0
 
     def check(self) -> float:
         """The error of the iterate in the optimality conditions, or NaN if the program is not finite there."""
+        if self._allowance:
+            self._allow_approximation(self._allowance - 1)
         self.linearise()
         return self.measure()
+
+    def begin_warm(self) -> None:
+        self._last_correction = 0.0
+        if self._may_approximate:
+            self._allow_approximation(_APPROXIMATE_CHECKS)
+
+    def _allow_approximation(self, checks: int) -> None:
+        self._allowance, self._expansion.may_approximate = checks, checks > 0
 
     def restart(self) -> None:
         """Forget what earlier iterations have left."""
         self._last_correction = 0.0
+        self._allow_approximation(0)
         if self.lagged:
             self.lagged.restart()
 

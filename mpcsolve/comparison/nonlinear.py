@@ -1,0 +1,90 @@
+"""Give the problems of a nonlinear closed loop to IPOPT and fatrop, as CasADi ships them."""
+
+import contextlib
+import io
+from collections.abc import Callable, Sequence
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.comparison.transcription import Transcription
+from mpcsolve.control.controller import MPCController
+from mpcsolve.control.formulation import Formulation
+from mpcsolve.control.solution import SolverError
+from mpcsolve.symbolic.graph import LOCK
+
+FOOTER = "The others interpret the model; benchmarks/ in the repository compiles it for them, and adds acados."
+_NAMES = "ipopt", "fatrop"
+_EXACT_TOL = 1e-9
+
+
+def nlp_solver_names(solvers: Sequence[str] | str | None) -> list[str]:
+    given = _NAMES if solvers is None else solvers
+    names = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    for name in names:
+        if not isinstance(name, str) or name.lower() not in _NAMES:
+            raise ValueError(f"solvers must name solvers of nonlinear programs ({', '.join(_NAMES)}), got {name!r}")
+    return list(dict.fromkeys(str(name).lower() for name in names))
+
+
+class NlpTrial:
+    """Records the seconds of each step, and its first input, which is NaN if the step failed.
+
+    Each step starts from the last one's plan, shifted as the controller shifts it, and IPOPT from its multipliers too.
+    """
+
+    def __init__(self, name: str, formulation: Formulation, tol: float, steps: int) -> None:
+        import casadi
+
+        self.label, self.note, self._formulation = name, "", formulation
+        self.times, self.inputs = np.zeros(steps), np.full((steps, formulation.model.n_inputs), np.nan)
+        own: dict[str, Any] = {"tol": tol, "print_level": 0}
+        options: dict[str, Any] = {"print_time": False, "error_on_fail": False, "show_eval_warnings": False, name: own}
+        with LOCK:
+            self._form = form = Transcription(formulation, is_explicit=name == "fatrop")
+            if name == "fatrop":
+                is_equality = form.limits["lbg"] == form.limits["ubg"]
+                options |= {"structure_detection": "auto", "equality": is_equality.tolist()}
+            else:
+                own |= {"sb": "yes", "warm_start_init_point": "yes", "mu_strategy": "adaptive"}
+            self._solver = casadi.nlpsol("peer", name, form.nlp, options)
+        self._start: dict[str, Any] = {}
+
+    def step(self, k: int, x: Array, rows: Sequence[Array | None]) -> None:
+        import casadi
+
+        form, formulation = self._form, self._formulation
+        if not self._start:
+            states = x[None] if formulation.x_guess is None else np.vstack([x, formulation.x_guess])
+            inputs = formulation.u_ref if rows[1] is None else rows[1]
+            self._start = {"x0": form.guess(states, inputs if formulation.u_guess is None else formulation.u_guess)}
+        given = self._start | form.limits | {"p": form.parameters(x, *rows)}
+        arguments = {name: casadi.DM(value) for name, value in given.items()}
+        with contextlib.redirect_stdout(io.StringIO()):
+            start = perf_counter()
+            result = self._solver.call(arguments)
+            self.times[k] = perf_counter() - start
+        z = result["x"].full().ravel()
+        if not (stats := self._solver.stats())["success"] or not np.isfinite(z).all():
+            self.note, self._start = self.note or f"first failed at step {k}: {stats['return_status']}", {}
+            return
+        self.inputs[k] = z[form.u_places[0]]
+        if shift := formulation.shift:
+            z = form.guess(z[form.x_places[shift:]], z[form.u_places[min(shift, formulation.horizon - 1) :]])
+        self._start = {"x0": z, "lam_x0": result["lam_x"], "lam_g0": result["lam_g"]}
+
+
+def exact_inputs(controller: MPCController, x: Array, references: Callable[[int], Any]) -> tuple[Array, list[str]]:
+    """The first inputs of a tighter, converged solve at each of these states, and what the reader should know."""
+    params = controller._fitted().params
+    tighter = {"solver": "auto", "backend": "riccati", "max_iter": None, "tol": min(params["tol"], _EXACT_TOL)}
+    exact = MPCController(**params | tighter).fit(controller.model_)
+    inputs = np.full((len(x), controller.model_.n_inputs), np.nan)
+    for k, state in enumerate(x):
+        x_rows, u_rows, p_rows = references(k)
+        with contextlib.suppress(SolverError):
+            inputs[k] = exact.step(state, x_ref=x_rows, u_ref=u_rows, p=p_rows)
+    missing = int(np.isnan(inputs[:, 0]).sum())
+    return inputs, [f"The errors leave out {missing} steps at which no exact solution was found."] * bool(missing)
