@@ -1,1 +1,1 @@
-"""Other solvers of nonlinear MPC problems, each tuned for speed and timed around its own solve call only."""
+"""Nonlinear MPC against other solvers, each tuned for speed and timed around its own solve call only."""

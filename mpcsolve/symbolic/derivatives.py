@@ -45,7 +45,7 @@ class StageFunctions:
 
             arguments, z, rows, residuals, cost = self._expressions()
             values = casadi.vertcat(rows, cost + 0.5 * casadi.sumsqr(residuals)) if self.has_cost else rows
-            entries = _entries(casadi.jacobian(values, z), self.pattern)
+            entries = _entries(_jacobian(values, z), self.pattern)
             return Graph.of(arguments, casadi.vertcat(values, entries)), None
 
         return machine_code(("first", self._description()), build)
@@ -62,10 +62,10 @@ class StageFunctions:
             arguments, z, rows, residuals, cost = self._expressions()
             multipliers = casadi.SX.sym("y", rows.numel())
             if is_exact:
-                hessian = casadi.hessian(cost + 0.5 * casadi.sumsqr(residuals) + casadi.dot(multipliers, rows), z)[0]
+                hessian = _hessian(cost + 0.5 * casadi.sumsqr(residuals) + casadi.dot(multipliers, rows), z)
             else:
-                slopes = casadi.jacobian(residuals, z)
-                hessian = casadi.hessian(cost, z)[0] + slopes.T @ slopes
+                slopes = _jacobian(residuals, z)
+                hessian = _hessian(cost, z) + slopes.T @ slopes
             lower = casadi.sparsify(casadi.tril(hessian))
             return Graph.of([*arguments, multipliers], lower.nz[:]), lower.sparsity().get_triplet()
 
@@ -83,6 +83,24 @@ class StageFunctions:
             for graphs in (self.rows, self.residuals, self.costs)
         )
         return arguments, casadi.vertcat(*arguments[:2]), rows, residuals, casadi.densify(casadi.sum1(costs))
+
+
+def _jacobian(values: Any, z: Any) -> Any:
+    """In forward mode unless reverse mode is far shorter. CasADi's own choice is often the longer one."""
+    import casadi
+
+    forward = casadi.cse(casadi.jacobian(values, z, {"allow_reverse": False}))
+    if 2 * values.numel() > z.numel():
+        return forward
+    return min(forward, casadi.cse(casadi.jacobian(values, z, {"allow_forward": False})), key=casadi.n_nodes)
+
+
+def _hessian(value: Any, z: Any) -> Any:
+    import casadi
+
+    gradient = casadi.cse(casadi.gradient(value, z))
+    modes = {"symmetric": True}, {"allow_reverse": False}
+    return min((casadi.cse(casadi.tril(casadi.jacobian(gradient, z, mode))) for mode in modes), key=casadi.n_nodes)
 
 
 def _entries(matrix: Any, pattern: NDArray[np.bool_]) -> Any:
