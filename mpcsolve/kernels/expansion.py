@@ -15,7 +15,7 @@ from mpcsolve.kernels.reverse_time import turn_forward
 from mpcsolve.kernels.stages import Stages, apply_stages
 from mpcsolve.kernels.structs import Struct
 from mpcsolve.kernels.tiles import LANES, row_product
-from mpcsolve.kernels.views import Matrix, Stack, Vector, as_rows
+from mpcsolve.kernels.views import Indices, Matrix, Stack, Vector, as_rows
 
 SQUARES = 3  # how many scratch matrices a thread needs
 
@@ -25,6 +25,8 @@ class Expansion(Struct):
     iterate: Iterate
     stages: Stages  # the matrices of the Newton system
     tracking: Stages  # the same dynamics, with the Hessians of the quadratic cost alone
+    flat_hessians: Matrix  # the Hessians of the two, each as one vector
+    flat_tracking: Matrix
     dynamics: Part  # it has no stages if they are linear
     on_inputs: Part  # the costs and rows of stages 0…N-1
     on_states: Part  # of stages 1…N
@@ -49,10 +51,12 @@ def _costate(work: Expansion, k: int) -> Vector:
     return work.iterate.point[len(work.program.target) + k * nx :][:nx]
 
 
-@inline
-def _derivative(value: float, is_of_measured_state: bool) -> float:
-    """The measured state cannot move, so the model need not be differentiable there."""
-    return 0.0 if is_of_measured_state and not math.isfinite(value) else value
+@routine
+def _excuse_measured_state(columns: Indices, nx: int, derivatives: Matrix, lane: int) -> None:
+    """The measured state cannot move, so the functions need not be differentiable in it."""
+    for entry in range(len(columns)):
+        if columns[entry] < nx and not math.isfinite(derivatives[entry, lane]):
+            derivatives[entry, lane] = 0.0
 
 
 @routine
@@ -64,13 +68,14 @@ def _linearise_dynamics(work: Expansion, k: int, outputs: Matrix, lane: int, scr
         stages.dynamics_transposed[k],
         work.iterate.point[(k + 1 - is_reverse) * width :],
     )
-    jacobian, entries, entry = work.backward[k] if is_reverse else F, outputs[nx:], 0
+    jacobian, entries = work.backward[k] if is_reverse else F, outputs[nx:]
     for i in range(nx):
         work.mismatch[k, i] = outputs[i, lane] - other[i]
-        while entry < part.entry_start[i + 1]:
-            j = part.entry_column[entry]
-            jacobian[i, j] = transposed[j, i] = _derivative(entries[entry, lane], k + is_reverse == 0 and j < nx)
-            entry += 1
+    if k + is_reverse == 0:
+        _excuse_measured_state(part.entry_column, nx, entries, lane)
+    for entry in range(len(part.entry_row)):
+        i, j = part.entry_row[entry], part.entry_column[entry]
+        jacobian[i, j] = transposed[j, i] = entries[entry, lane]
     if is_reverse:
         inverse_unit, oversight = work.program.inverse_unit, work.oversight[k]
         fill(oversight, 0.0)
@@ -91,12 +96,13 @@ def _linearise_dynamics(work: Expansion, k: int, outputs: Matrix, lane: int, scr
 def _linearise_terms(work: Expansion, part: Part, k: int, outputs: Matrix, lane: int) -> None:
     rows, first = work.program.rows, k * (part.n_states + part.n_inputs)
     z, entries = work.iterate.point[first:], outputs[part.n_rows + part.has_cost :]
+    if k == 0:
+        _excuse_measured_state(part.entry_column, part.n_states, entries, lane)
     for i in range(part.n_rows + part.has_cost):
         row = part.row[i] + (k - part.first) * part.row_stride[i] if i < part.n_rows else -1
         intercept = outputs[i, lane]
         for entry in range(part.entry_start[i], part.entry_start[i + 1]):
-            j = part.entry_column[entry]
-            slope = _derivative(entries[entry, lane], k == 0 and j < part.n_states)
+            j, slope = part.entry_column[entry], entries[entry, lane]
             intercept -= slope * z[j]
             if row < 0:
                 work.program.gradient[first + j] += slope
@@ -150,9 +156,11 @@ def _load_multipliers(work: Expansion, index: int, k: int, inputs: Matrix, lane:
 
 @inline
 def _add_curvature(part: Part, k: int, outputs: Matrix, lane: int, H: Matrix) -> None:
+    if k + part.state_lead == 0:
+        _excuse_measured_state(part.hessian_column, part.n_states, outputs, lane)
     for entry in range(len(part.hessian_row)):
         i, j = part.hessian_row[entry], part.hessian_column[entry]
-        H[i, j] += _derivative(outputs[entry, lane], k + part.state_lead == 0 and j < part.n_states)
+        H[i, j] = H[j, i] = H[i, j] + outputs[entry, lane]
 
 
 @routine
@@ -164,13 +172,13 @@ def _add_reverse_curvature(work: Expansion, k: int, outputs: Matrix, lane: int, 
     for i in range(width):
         fill(W[i], 0.0)
     _add_curvature(work.dynamics, k, outputs, lane, W)
-    mirror_lower(W)
     multiply(WT, 1.0, W[:, :nx], F, 0.0, WT, False)
     for i in range(width):
         add_multiple(WT[i, nx:], 1.0, W[i, nx:])
     multiply(H, 1.0, F.T, WT, 1.0, H, True)
     for i in range(nx, width):
         add_multiple(H[i], 1.0, WT[i])
+    mirror_lower(H)
     row_product(pull, 1.0, work.defect[k], WT, 0.0, pull)
     add_multiple(work.iterate.residual[k * width : (k + 1) * width], -1.0, pull)
 
@@ -180,8 +188,7 @@ def curve_stages(work: Expansion, first: int, end: int, buffers: Matrix, scratch
     """Set the Hessians. Call this once after `measure_expansion`, whose residual it turns into a right-hand side."""
     hessians, tracking, width = work.stages.hessian, work.tracking, work.stages.dynamics.shape[2]
     for k in range(first, end):
-        for i in range(width):
-            copy(hessians[k, i, : i + 1], tracking.hessian[tracking.hessian_at[k], i])
+        copy(work.flat_hessians[k], work.flat_tracking[tracking.hessian_at[k]])
     multipliers, outputs = lanes_of(buffers[0])[width + work.parameters.shape[1] :], lanes_of(buffers[1])
     for index in range(4):
         part = _part(work, index)
@@ -196,7 +203,6 @@ def curve_stages(work: Expansion, first: int, end: int, buffers: Matrix, scratch
                 else:
                     _add_curvature(part, k + lane, outputs, lane, hessians[k + lane])
     for k in range(first, end):
-        mirror_lower(hessians[k])
         diagonal = work.stages.diagonal[k * width :]
         for i in range(min(width, len(diagonal))):
             diagonal[i] = hessians[k, i, i]

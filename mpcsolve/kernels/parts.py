@@ -27,6 +27,7 @@ class Part(Struct):
     n_rows: int  # the values before the cost
     has_cost: int
     entry_start: Indices  # the Jacobian, in compressed sparse rows
+    entry_row: Indices
     entry_column: Indices
     hessian_row: Indices
     hessian_column: Indices

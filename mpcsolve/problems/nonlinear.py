@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
 from mpcsolve.backends.contract import Array
@@ -79,11 +80,14 @@ class StagewiseNLP:
             is_repeat = stages in ranges[:index]
             parts[name] = self._terms_part(stages, [] if is_repeat else blocks, [] if is_repeat else terms)
         defect, n_reversed = operand(horizon, nx), horizon * is_reverse
+        tracking = stages_of(qp.stages.dynamics, qp.stages.dynamics_transposed, hessians, hessian_at)
         self.expansion = qp.expansion = Expansion(
             program=qp.program,
             iterate=qp.iterate,
             stages=qp.stages,
-            tracking=stages_of(qp.stages.dynamics, qp.stages.dynamics_transposed, hessians, hessian_at),
+            tracking=tracking,
+            flat_hessians=_flat(qp.stages.hessian),
+            flat_tracking=_flat(tracking.hessian),
             **parts,
             parameters=operand(horizon, n_params),
             intercept=operand(horizon + 1),
@@ -153,12 +157,18 @@ class StagewiseNLP:
             n_rows=len(pattern) - functions.has_cost,
             has_cost=functions.has_cost,
             entry_start=np.append(0, np.cumsum(pattern.sum(axis=1))),
+            entry_row=np.nonzero(pattern)[0].copy(),
             entry_column=np.nonzero(pattern)[1].copy(),
             hessian_row=np.array(places[0], np.int64),
             hessian_column=np.array(places[1], np.int64),
             row=row,
             row_stride=row_stride,
         )
+
+
+def _flat(stack: Array) -> Array:
+    """Each matrix of an operand as one vector, with its padding."""
+    return as_strided(stack, (len(stack), stack.strides[0] // 8), (stack.strides[0], 8))
 
 
 def extra_memory(horizon: int, n_states: int, n_inputs: int, n_params: int, n_rows: int) -> float:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 from mpcsolve.kernels.tiles import LANES
 from mpcsolve.symbolic.graph import Graph
+from mpcsolve.symbolic.sines import write_sines
 
 _V, _MASK = f"<{LANES} x double>", f"<{LANES} x i1>"
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
@@ -16,7 +17,7 @@ _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 _INTRINSICS = {"sqrt": "sqrt", "fabs": "fabs", "floor": "floor", "ceil": "ceil", "copysign": "copysign"}
 _INTRINSICS |= {"fmin": "minnum", "fmax": "maxnum"}
 # The functions of the C library, which are called lane by lane, and how many operands each has.
-LIBRARY = dict.fromkeys(("exp", "log", "log1p", "expm1", "erf", "erfc", "sin", "cos", "tan", "asin", "acos", "atan"), 1)
+LIBRARY = dict.fromkeys(("exp", "log", "log1p", "expm1", "erf", "erfc", "sin", "cos", "asin", "acos", "atan"), 1)
 LIBRARY |= dict.fromkeys(("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"), 1)
 LIBRARY |= dict.fromkeys(("pow", "fmod", "remainder", "atan2", "hypot"), 2)
 PREFIX = "mpcsolve_"
@@ -26,7 +27,8 @@ _PIECE = 2000
 
 def lower(name: str, graph: Graph) -> str:
     """One module. Values that a later piece needs are handed on through the places after the outputs."""
-    module = _Module()
+    module = Writer()
+    write_sines(module, _V, LANES)
     places = handed_on(graph)
     stores: dict[int, list[int]] = {}
     for place, node in [*enumerate(graph.outputs), *((place, node) for node, place in places.items())]:
@@ -56,9 +58,10 @@ def handed_on(graph: Graph) -> dict[int, int]:
 
 
 def _write_piece(
-    module: "_Module", graph: Graph, piece: range, places: dict[int, int], stores: dict[int, list[int]]
+    module: "Writer", graph: Graph, piece: range, places: dict[int, int], stores: dict[int, list[int]]
 ) -> None:
     values: dict[int, str] = {}
+    module.sines.clear()
 
     def value(node: int) -> str:
         if node not in values:
@@ -79,10 +82,13 @@ def _constant(number: float) -> str:
     return "<" + ", ".join([f"double 0x{struct.pack('>d', number).hex()}"] * LANES) + ">"
 
 
-class _Module:
+class Writer:
+    """The lines of a module. Its methods add instructions, and return the name of the result."""
+
     def __init__(self) -> None:
         self.lines: list[str] = []
         self.declarations: set[str] = set()
+        self.sines: dict[str, str] = {}  # the pairs that the present function has computed
 
     def emit(self, instruction: str) -> str:
         self.lines.append(f"%v{len(self.lines)} = {instruction}")
@@ -103,13 +109,19 @@ class _Module:
             return self._choose(_COMPARISONS[name], a, b, _constant(1.0), _constant(0.0))
         if name in _INTRINSICS:
             return self._call(_V, f"llvm.{_INTRINSICS[name]}.v{LANES}f64", values)
+        if name in ("sin", "cos"):
+            if a not in self.sines:
+                self.sines[a] = self.emit(f"call {{{_V}, {_V}}} @sines({_V} {a})")
+            return self.emit(f"extractvalue {{{_V}, {_V}}} {self.sines[a]}, {int(name == 'cos')}")
         if name in LIBRARY:
-            return self._lane_by_lane(name, values)
+            return self.lane_by_lane(name, values)
         match name:
             case "neg":
                 return self.emit(f"fneg {_V} {a}")
             case "sq" | "twice":
                 return do("mul" if name == "sq" else "add", a, a)
+            case "tan":
+                return do("div", do("sin", a), do("cos", a))
             case "inv":
                 return do("div", 1.0, a)
             case "constpow":
@@ -126,14 +138,19 @@ class _Module:
         return self._inverse_error_function(a)
 
     def _choose(self, comparison: str, a: str, b: str, then: str, otherwise: str) -> str:
-        holds = self.emit(f"fcmp {comparison} {_V} {a}, {b}")
+        return self.select(self.compare(comparison, a, b), then, otherwise)
+
+    def compare(self, comparison: str, a: str, b: str | float) -> str:
+        return self.emit(f"fcmp {comparison} {_V} {a}, {b if isinstance(b, str) else _constant(b)}")
+
+    def select(self, holds: str, then: str, otherwise: str) -> str:
         return self.emit(f"select {_MASK} {holds}, {_V} {then}, {_V} {otherwise}")
 
     def _call(self, kind: str, function: str, operands: list[str]) -> str:
         self.declarations.add(f"declare {kind} @{function}({', '.join([kind] * len(operands))}) nounwind memory(none)")
         return self.emit(f"call {kind} @{function}({', '.join(f'{kind} {each}' for each in operands)})")
 
-    def _lane_by_lane(self, name: str, vectors: list[str]) -> str:
+    def lane_by_lane(self, name: str, vectors: list[str]) -> str:
         result = "poison"
         for lane, operands in enumerate(self._lanes(vectors)):
             scalar = self._call("double", PREFIX + name, operands)
