@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -93,7 +94,7 @@ def test_the_exact_hessian_converges_quadratically(name):
     case = replace(CASES[name], rows=[], settings={"Q": 1, "R": 0.1})
     solutions = [case.controller(solver=SQP(fallback=None), tol=1e-14, max_iter=k).solve(case.x0) for k in range(1, 6)]
     errors = [max(each.primal_residual, each.dual_residual) for each in solutions]
-    pairs = [(before, after) for before, after in zip(errors, errors[1:], strict=False) if 1e-7 < before < 0.1]
+    pairs = [(before, after) for before, after in pairwise(errors) if 1e-7 < before < 0.1]
     assert pairs and all(after < 10 * before**2 for before, after in pairs)
 
 

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from mpcsolve.backends.contract import Array, NewtonStepBackend, NewtonSystem
-from mpcsolve.backends.threads import ThreadedSystem, available_threads, board_for
+from mpcsolve.backends.threads import ThreadedSystem, available_threads, board_of
 from mpcsolve.backends.workspaces import chain_of, scratch
 from mpcsolve.kernels.expansion import SQUARES
-from mpcsolve.kernels.lagged_riccati import CURVE, LINEARISE, Lagged, run_lagged, solve_lagged
+from mpcsolve.kernels.lagged_riccati import BACKWARD, CURVE, FORWARD, LINEARISE, Lagged, run_lagged
 from mpcsolve.kernels.tiles import operand, vectors
 
 _NOTHING = np.zeros(0)
@@ -68,8 +68,9 @@ class LaggedSystem(ThreadedSystem):
         start = np.arange(degree + 1) * problem.horizon // degree
         used = np.flatnonzero(np.diff(rows.start))
         stage, last_column = np.divmod(rows.column[rows.start[used + 1] - 1], width)
+        seats = list(range(threads))
         self._work = work = Lagged(
-            board=board_for([threads]),
+            board=board_of([threads] * 3 + [1] * 2 * threads, seats * 3 + seats[::-1] + seats),
             chain=chain_of(problem.stages, rows),
             expansion=problem.expansion,
             start=start,
@@ -84,7 +85,7 @@ class LaggedSystem(ThreadedSystem):
             **vectors(problem.n_rows, "inner_weights", "cut_weights"),
         )
         super().__init__(work.board, run_lagged.bind(work), threads)
-        self.memory, self._solve = work.lagged, solve_lagged.bind(work)
+        self.memory, self._n_segments = work.lagged, threads
 
     def restart(self) -> None:
         self._work.is_exact = 1
@@ -98,7 +99,7 @@ class LaggedSystem(ThreadedSystem):
         return is_factored
 
     def solve(self, rhs: Array, out: Array) -> None:
-        self._solve(rhs, out)
+        self._lead(BACKWARD * self._n_segments, (FORWARD + 1) * self._n_segments, rhs, out)
 
     def linearise(self) -> None:
         self._lead(LINEARISE * self._n_segments, (LINEARISE + 1) * self._n_segments, _NOTHING, _NOTHING)

@@ -30,7 +30,11 @@ def available_threads() -> int:
 
 def board_for(level_sizes: Sequence[int]) -> Board:
     """The board of a tree with so many segments on each level, from the leaves to the root."""
-    sizes = [*level_sizes, *level_sizes, *reversed(level_sizes)]
+    return board_of([*level_sizes, *level_sizes, *reversed(level_sizes)])
+
+
+def board_of(sizes: Sequence[int], owners: Sequence[int] = ()) -> Board:
+    """A board with levels of so many tasks."""
     if sys.platform == "win32":
         give_way = ctypes.windll.kernel32.SwitchToThread
     else:
@@ -38,6 +42,7 @@ def board_for(level_sizes: Sequence[int]) -> Board:
     return Board(
         counters=np.full(COUNTERS, 0),
         level_end=np.repeat(np.cumsum(sizes), sizes),
+        owner=np.array(owners, np.int64),
         give_way=ctypes.cast(give_way, ctypes.c_void_p).value or 0,
     )
 

@@ -18,11 +18,14 @@ _OPENED, _CLAIMED, _FINISHED, COUNTERS = 0, 8, 16, 24
 FACTOR, UP, DOWN = 0, 1, 2
 # A waiting thread looks so often before each offer of its processor to others. After so many offers a helper leaves.
 _LOOKS, _OFFERS = 256, 1000
+# A task is left to its owner for so many looks.
+_COURTESY = 2000
 
 
 class Board(Struct):
     counters: Indices
     level_end: Indices  # for each task, the first task of the next level
+    owner: Indices  # for each task, the seat whose cache has its data; or empty
     give_way: int  # the address of the system's function that yields the processor
     ticket_of_task_0: int = 0
     end: int = 0  # of the job's tasks
@@ -53,11 +56,16 @@ def arguments(board: Board) -> tuple[Vector, Vector]:
 @routine
 def claim(board: Board, seat: int) -> int:
     """Wait for a task. Return −1 to seat 0 when the job is finished, and to a helper that has waited long enough."""
-    counters, looks = board.counters, 0
+    counters, looks, passed_over = board.counters, 0, 0
     while seat == 0 or looks < _LOOKS * _OFFERS:
         ticket = read(counters, _CLAIMED)
-        if ticket < read(counters, _OPENED) and advance_from(counters, _CLAIMED, ticket):
-            return ticket - board.ticket_of_task_0
+        if ticket < read(counters, _OPENED):
+            passed_over += 1
+            is_mine = not len(board.owner) or board.owner[(ticket - board.ticket_of_task_0) % len(board.owner)] == seat
+            if (is_mine or passed_over > _COURTESY) and advance_from(counters, _CLAIMED, ticket):
+                return ticket - board.ticket_of_task_0
+        else:
+            passed_over = 0
         if seat == 0 and read(counters, _FINISHED) == board.ticket_of_task_0 + board.end:
             break
         looks += 1

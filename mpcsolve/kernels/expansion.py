@@ -12,10 +12,10 @@ from mpcsolve.kernels.jit import inline, kernel, routine
 from mpcsolve.kernels.optimality import Iterate, Program, measure
 from mpcsolve.kernels.parts import Part, evaluate, lanes_of
 from mpcsolve.kernels.reverse_time import turn_forward
-from mpcsolve.kernels.stages import Stages, apply_stages
+from mpcsolve.kernels.stages import Stages
 from mpcsolve.kernels.structs import Struct
 from mpcsolve.kernels.tiles import LANES, row_product
-from mpcsolve.kernels.views import Indices, Matrix, Stack, Vector, as_rows
+from mpcsolve.kernels.views import Indices, Matrix, Stack, Vector
 
 SQUARES = 3  # how many scratch matrices a thread needs
 
@@ -24,7 +24,7 @@ class Expansion(Struct):
     program: Program
     iterate: Iterate
     stages: Stages  # the matrices of the Newton system
-    tracking: Stages  # the same dynamics, with the Hessians of the quadratic cost alone
+    tracking: Stages  # with the Hessians of the quadratic cost alone
     flat_hessians: Matrix  # the Hessians of the two, each as one vector
     flat_tracking: Matrix
     dynamics: Part  # it has no stages if they are linear
@@ -43,6 +43,7 @@ class Expansion(Struct):
     buffer_size: int
     may_approximate: int = 0  # the inverse of a reverse-time Jacobian, for now
     has_oversight: int = 0  # whether it ever may
+    is_overseen: int = 0  # whether the oversight has been added to this linearisation
 
 
 @inline
@@ -114,6 +115,31 @@ def _linearise_terms(work: Expansion, part: Part, k: int, outputs: Matrix, lane:
             rows.offset[row] = intercept
 
 
+@routine
+def _couple(work: Expansion, k: int) -> None:
+    """Stage k's part of (Eᵀλ, E z), while its matrices are in the cache. For a function, E z stands for its defect."""
+    stages, point, coupled, n = work.stages, work.iterate.point, work.iterate.coupled, len(work.program.target)
+    _, nx, width = stages.dynamics.shape
+    pulled, costate = coupled[k * width :], _costate(work, k)
+    if k == len(work.defect):
+        fill(pulled[:nx], 0.0)
+    else:
+        at, mapped, e = stages.dynamics_at[k], coupled[n + (k + 1) * nx :][:nx], work.program.rhs[n + (k + 1) * nx :]
+        row_product(pulled[:width], 1.0, _costate(work, k + 1), stages.dynamics[at], 0.0, pulled)
+        if work.dynamics.end:
+            for i in range(nx):
+                mapped[i], e[i] = work.defect[k, i], 0.0
+        else:
+            z = point[k * width :]
+            row_product(mapped, 1.0, z[:width], stages.dynamics_transposed[at], -1.0, z[width:])
+            for i in range(nx):
+                work.mismatch[k, i] = mapped[i] - e[i]
+    for i in range(nx):
+        pulled[i] -= costate[i]
+    for i in range(nx if k == 0 else 0):
+        coupled[n + i] = -point[i]
+
+
 @inline
 def _part(work: Expansion, index: int) -> Part:
     if index < 2:
@@ -137,6 +163,9 @@ def linearise_stages(work: Expansion, first: int, end: int, buffers: Matrix, scr
                     _linearise_dynamics(work, k + lane, outputs, lane, scratch)
                 else:
                     _linearise_terms(work, part, k + lane, outputs, lane)
+    for k in range(first, end):
+        _couple(work, k)
+    work.is_overseen = 0
 
 
 @routine
@@ -227,19 +256,20 @@ def curve(serial: SerialExpansion) -> None:
 @kernel
 def measure_expansion(work: Expansion) -> float:
     """`optimality.measure` for the nonlinear program, at the point where it was linearised. NaN if that failed."""
-    program, iterate, n = work.program, work.iterate, len(work.program.target)
+    program, iterate, tracking = work.program, work.iterate, work.tracking
     horizon, nx, width = len(work.parameters), work.dynamics.n_states, work.stages.dynamics.shape[2]
-    apply_stages(work.tracking, program.target, iterate.curved, iterate.coupled, iterate.point)
-    offset, mapped = as_rows(program.rhs[n + nx :], horizon, nx), as_rows(iterate.coupled[n + nx :], horizon, nx)
-    for k in range(horizon):
-        if work.dynamics.end:
-            for i in range(nx):
-                offset[k, i] = mapped[k, i] - work.defect[k, i]
-        else:
-            for i in range(nx):
-                work.mismatch[k, i] = mapped[k, i] - offset[k, i]
-    for k in range(len(work.oversight) * work.has_oversight):
-        add_multiple(iterate.coupled[(k + 1) * width :][:nx], 1.0, work.oversight[k])
+    for i in range(len(program.target)):
+        tracking.deviation[i] = iterate.point[i] - program.target[i]
+        iterate.curved[i] = tracking.diagonal[i] * tracking.deviation[i]
+    for k in range(horizon + 1):
+        at, size = tracking.hessian_at[k], width if k < horizon else nx
+        if tracking.is_dense[at]:
+            curved = iterate.curved[k * width :][:size]
+            row_product(curved, 1.0, tracking.deviation[k * width :][:size], tracking.hessian[at], 0.0, curved)
+    if work.has_oversight and not work.is_overseen:
+        work.is_overseen = 1
+        for k in range(horizon):
+            add_multiple(iterate.coupled[(k + 1) * width :][:nx], 1.0, work.oversight[k])
     program.constant = 0.0
     for k in range(horizon + 1):
         program.constant += work.intercept[k]

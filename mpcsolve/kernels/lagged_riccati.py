@@ -3,12 +3,13 @@
 What lags is the cost-to-go W of a state without the weights of the rows on that state alone. Those change tenfold from
 one iteration to the next and are known, so the segment that ends there adds the present ones.
 
-The board has one task of each job for each thread: to factor, to linearise and to curve a run of segments.
+Each thread owns a run of segments, and the board has one task of each kind for it. The sweeps of a solve take turns,
+but they too are left to the owners: moving the factors between caches would cost more than computing them.
 """
 
 from mpcsolve.kernels.blocks import add_weights, check_factor_arguments, check_solve_arguments
 from mpcsolve.kernels.board import Board, arguments, claim, finish, post
-from mpcsolve.kernels.dense import add_multiple, copy, fill
+from mpcsolve.kernels.dense import copy
 from mpcsolve.kernels.elimination import mirror_lower
 from mpcsolve.kernels.expansion import SQUARES, Expansion, curve_stages, linearise_stages
 from mpcsolve.kernels.jit import inline, kernel, routine
@@ -23,9 +24,10 @@ from mpcsolve.kernels.riccati import (
     sweep_forward,
 )
 from mpcsolve.kernels.structs import Struct
+from mpcsolve.kernels.tiles import row_product
 from mpcsolve.kernels.views import Indices, Matrix, Stack, Vector
 
-FACTOR, LINEARISE, CURVE = range(3)
+FACTOR, LINEARISE, CURVE, BACKWARD, FORWARD = range(5)
 
 
 class Lagged(Struct):
@@ -79,6 +81,31 @@ def _factor_segments(work: Lagged, first: int, end: int, regularization: Vector,
     return True
 
 
+@routine
+def _correct(work: Lagged, first: int, end: int, is_forward: bool, scratch: Matrix) -> None:
+    """The backward or the forward correction of Algorithm 4.2, on these segments."""
+    chain, (rhs, out) = work.chain, arguments(work.board)
+    horizon, nu, width = chain.backward.shape
+    costate, is_last = dual_part(chain, out), work.start[end] == horizon
+    if is_forward:
+        for i in range(width - nu if first == 0 else 0):
+            out[i] = -dual_part(chain, rhs)[0, i]
+        sweep_forward(chain, work.start[first], work.start[end], is_last, rhs, out)
+        if not is_last:
+            k, following = work.start[end] - 1, out[work.start[end] * width :][: width - nu]
+            transposed = chain.blocks.stages.dynamics_transposed[chain.blocks.stages.dynamics_at[k]]
+            row_product(
+                following, 1.0, out[k * width : (k + 1) * width], transposed, -1.0, dual_part(chain, rhs)[k + 1]
+            )
+        return
+    if is_last:
+        copy(costate[horizon], rhs[horizon * width :])
+    for segment in range(end - 1, first - 1, -1):
+        stop = work.start[segment + 1]
+        P = chain.cost_to_go[stop] if stop == horizon else work.following[segment]
+        sweep_backward(chain, work.start[segment], stop, P, costate[stop], rhs, out, scratch)
+
+
 @inline
 def _divide_weights(work: Lagged, weights: Vector) -> None:
     copy(work.inner_weights, weights)
@@ -96,16 +123,21 @@ def run_lagged(work: Lagged, seat: int, begin: int, end: int, first: Vector, sec
         if begin == FACTOR:
             check_factor_arguments(work.chain.blocks, first, second)
             _divide_weights(work, first)
+        elif begin == BACKWARD * n_tasks:
+            check_solve_arguments(work.chain.blocks, first, second)
         post(board, begin, end, first, second)
     task = claim(board, seat)
     while task >= 0:
         job, share = task // n_tasks, task % n_tasks
+        share = n_tasks - 1 - share if job == BACKWARD else share
         low, high = work.task_start[share], work.task_start[share + 1]
         stop = work.start[high] + (high == n_segments)
         if job == LINEARISE:
             linearise_stages(work.expansion, work.start[low], stop, buffers, scratch)
         elif job == CURVE:
             curve_stages(work.expansion, work.start[low], stop, buffers, scratch)
+        elif job != FACTOR:
+            _correct(work, low, high, job == FORWARD, scratch[VECTORS])
         else:
             if work.is_exact:
                 low, high = 0, n_segments if share == 0 else 0
@@ -117,20 +149,3 @@ def run_lagged(work: Lagged, seat: int, begin: int, end: int, first: Vector, sec
         for segment in range(n_segments):
             for i in range(work.lagged.shape[1]):
                 copy(work.lagged[segment, i], work.fresh[segment, i])
-
-
-@kernel
-def solve_lagged(work: Lagged, rhs: Vector, out: Vector) -> None:
-    """The backward and the forward correction of Algorithm 4.2."""
-    chain = work.chain
-    check_solve_arguments(chain.blocks, rhs, out)
-    horizon, nu, width = chain.backward.shape
-    costate = dual_part(chain, out)
-    copy(costate[horizon], rhs[horizon * width :])
-    for segment in range(len(work.start) - 2, -1, -1):
-        stop = work.start[segment + 1]
-        P = chain.cost_to_go[stop] if stop == horizon else work.following[segment]
-        sweep_backward(chain, work.start[segment], stop, P, costate[stop], rhs, out, work.scratch[VECTORS])
-    fill(out[: width - nu], 0.0)
-    add_multiple(out[: width - nu], -1.0, dual_part(chain, rhs)[0])
-    sweep_forward(chain, 0, horizon, True, rhs, out)

@@ -8,6 +8,8 @@ from mpcsolve.kernels.rows import evaluate_rows, subtract_row
 from mpcsolve.kernels.structs import Struct
 from mpcsolve.kernels.views import Indices, Vector
 
+_FORETOLD = 0.2
+
 
 class Travel(Struct):
     guess: Guess
@@ -56,6 +58,7 @@ class Start(Struct):
 
     iterate: Iterate
     point: Vector
+    previous: Vector  # the point before; or empty
     multipliers: Vector
     point_source: Indices  # where in the iterate each entry comes from, once the horizon has moved on by one sample
     row_source: Indices
@@ -63,6 +66,7 @@ class Start(Struct):
 
 @kernel
 def keep_start(start: Start) -> None:
+    copy(start.previous, start.point)
     for i in range(len(start.point)):
         start.point[i] = start.iterate.point[start.point_source[i]]
     for i in range(len(start.multipliers)):
@@ -73,3 +77,20 @@ def keep_start(start: Start) -> None:
 def load_start(start: Start) -> None:
     copy(start.iterate.point, start.point)
     copy(start.iterate.multipliers, start.multipliers)
+
+
+@kernel
+def extrapolate(program: Program, point: Vector, last: Vector, before: Vector, initial_rhs: Vector) -> bool:
+    """Continue the line through the last two plans, if that foretells the measured state far better than the last."""
+    stay, go_on = 0, 0
+    for i in range(len(initial_rhs)):
+        change = -initial_rhs[i] - last[i]
+        stay = max(stay, rank(change * program.inverse_unit[i]))
+        go_on = max(go_on, rank((change - last[i] + before[i]) * program.inverse_unit[i]))
+    if not magnitude(go_on) < _FORETOLD * magnitude(stay):
+        return False
+    for i in range(len(point)):
+        point[i] = 2.0 * last[i] - before[i]
+    for i in range(len(initial_rhs)):
+        point[i] = -initial_rhs[i]
+    return True

@@ -108,11 +108,13 @@ class StagewiseNLP:
         self._multiply = qp.bind_product(self._origin[: qp.n_variables], qp.iterate.curved, qp.iterate.coupled)
 
     def complete_qp(self) -> None:
-        """After `measure` and `curve`, give `qp` the gradient that goes with its Hessian, for the QP solvers."""
+        """After `measure` and `curve`, give `qp` the vectors that go with its matrices, for the QP solvers."""
         program, iterate, n = self.program, self.iterate, self.qp.n_variables
+        cost, slope, e = iterate.cost, iterate.curved + program.gradient, iterate.residual[n:].copy()
+        self._multiply(iterate.point)
+        if self.expansion.dynamics.end:
+            program.rhs[self.qp.parameter.stop :] = (iterate.coupled[n:] + e)[self.qp.n_states :]
         if self.has_curvature:
-            cost, slope = iterate.cost, iterate.curved + program.gradient
-            self._multiply(iterate.point)
             program.rhs[:n] = iterate.curved - slope
             self.qp.check()
             program.gradient[:] = slope - iterate.curved

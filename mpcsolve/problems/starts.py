@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mpcsolve.backends.contract import Array
-from mpcsolve.kernels.sqp import Start, keep_start, load_start
+from mpcsolve.kernels.sqp import Start, extrapolate, keep_start, load_start
 from mpcsolve.kernels.tiles import operand
 from mpcsolve.problems.nonlinear import StagewiseNLP
 from mpcsolve.problems.scaling import natural_units
@@ -17,6 +17,7 @@ class Memory:
     """A copy of the iterate, moved on by one sample."""
 
     def __init__(self, start: Start) -> None:
+        self.start = start
         self.keep, self.load = keep_start.bind(start), load_start.bind(start)
 
 
@@ -44,32 +45,45 @@ class Starts:
         np.maximum.at(self._lower, rows.column[hard], rows.lower[hard])
         np.minimum.at(self._upper, rows.column[hard], rows.upper[hard])
         self._noise = np.sin(np.arange(1.0, n + 1) ** 2)
-        self._plan = self.new_memory()
+        self._plan = self.new_memory(with_previous=not shift)
+        plans = self._plan.start.point, self._plan.start.previous
+        self._extrapolate = extrapolate.bind(qp.program, qp.iterate.point, *plans, self._initial_rhs)
+        self._has_previous = False
         self.has_plan = self.has_units = False
         self.is_current = False  # whether the iterate is the plan, and the program is linearised there
 
-    def new_memory(self) -> Memory:
+    def new_memory(self, with_previous: bool = False) -> Memory:
         iterate = self._problem.iterate
         point, multipliers = operand(len(iterate.point)), operand(len(iterate.multipliers))
         sources = {"point_source": self._point_source, "row_source": self._row_source}
-        return Memory(Start(iterate=iterate, point=point, multipliers=multipliers, **sources))
+        return Memory(
+            Start(
+                iterate=iterate,
+                point=point,
+                previous=operand(len(point) * with_previous),
+                multipliers=multipliers,
+                **sources,
+            )
+        )
 
     def keep_plan(self, is_own: bool = True) -> None:
         """Keep the iterate. If it `is_own`, and not a stored solution, the units and the linearisation are its own."""
         self._plan.keep()
+        self._has_previous = self.has_plan and not self._shift
         self.has_plan, self.has_units, self.is_current = True, is_own, is_own and not self._shift
 
-    def load_plan(self) -> bool:
+    def load_plan(self, may_extrapolate: bool = False) -> bool:
         """Start from the last plan. Return whether the program is already linearised there.
 
         A plan that is not shifted keeps its old x₀, so that its linearisation holds. The first step then moves x₀.
+        Where the plans move smoothly, their trend is a better start and worth a new linearisation.
         """
         is_current, self.is_current = self.is_current, False
         if not is_current:
             self._plan.load()
             if self._shift:
                 self.fix_initial_state()
-        return is_current
+        return not (may_extrapolate and self._has_previous and self._extrapolate()) and is_current
 
     def fix_initial_state(self) -> None:
         np.negative(self._initial_rhs, out=self._x[0])

@@ -54,7 +54,7 @@ class _SQPRun(Run):
 
     def solve(self) -> Status:
         self.iterations = 0
-        if not begin(self._starts, self._steps):
+        if not begin(self._starts, self._steps, may_extrapolate=True):
             self.advice = NOT_FINITE
             return Status.NUMERICAL_ERROR
         is_solved = self._newton.converge(self._tol, self._max_iter)
@@ -66,11 +66,12 @@ class _SQPRun(Run):
         return Status.MAX_ITER if self.iterations == self._max_iter else Status.NUMERICAL_ERROR
 
 
-def begin(starts: StartingPoints, steps: Steps) -> bool:
+def begin(starts: StartingPoints, steps: Steps, may_extrapolate: bool = False) -> bool:
     """Load and measure the first start at which the program is finite. False if there is none."""
     steps.begin_warm()
-    if starts.has_plan and not math.isnan(steps.measure() if starts.load_plan() else steps.check()):
-        return True
+    for extrapolates in (may_extrapolate, False) if starts.has_plan else ():
+        if not math.isnan(steps.measure() if starts.load_plan(extrapolates) else steps.check()):
+            return True
     steps.restart()
     for scatter in False, True:
         starts.load_cold(scatter)
