@@ -57,7 +57,8 @@ class MPCController(Parameterised):
 
     For nonlinear problems only:
 
-    hessian : "exact", "gauss_newton", or "auto", which is exact unless the model is large or the solver is "rti".
+    hessian : "exact", "gauss_newton", or "auto": exact, but without the curvature of a large model's dynamics.
+        Real-time iteration always takes Gauss-Newton.
     sample_time : The seconds between two steps, if that is not the model's `dt`.
     x_guess, u_guess : Where a cold start begins, shaped like references. By default, at x₀ and u_ref.
     """
@@ -195,7 +196,7 @@ class MPCController(Parameterised):
 
     @property
     def hessian_(self) -> str:
-        """ "exact" or "gauss_newton". For a linear problem the two are the same."""
+        """Either "exact", or "gauss_newton" if any curvature is left out."""
         session = self._fitted()
         return "gauss_newton" if isinstance(session, NonlinearSession) and not session.nlp.is_exact else "exact"
 

@@ -91,11 +91,9 @@ class Formulation:
         model, is_exact = self.model, self.hessian == "exact" or (self.hessian == "auto" and not prefers_convex)
         if isinstance(model, LinearModel):
             return StagewiseNLP((model._dynamics(), model.offset), *self._hessians(), self.blocks, self.terms, is_exact)
-        if self.hessian == "auto" and len(model._step.nodes) * (model.n_states + model.n_inputs) > _MOST_FOR_EXACT:
-            is_exact = False
-        return StagewiseNLP(
-            Dynamics(model._step, model._is_reverse), *self._hessians(), self.blocks, self.terms, is_exact
-        )
+        is_small = len(model._step.nodes) * (model.n_states + model.n_inputs) <= _MOST_FOR_EXACT
+        dynamics = Dynamics(model._step, model._is_reverse, is_curved=is_small or self.hessian == "exact")
+        return StagewiseNLP(dynamics, *self._hessians(), self.blocks, self.terms, is_exact)
 
     def _hessians(self) -> tuple[Array, NDArray[np.int64]]:
         # The measured state is not the controller's doing, so the first stage has no state cost.

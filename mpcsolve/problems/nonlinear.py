@@ -36,6 +36,7 @@ class Dynamics(NamedTuple):
 
     step: Graph
     is_reverse: bool
+    is_curved: bool  # whether an exact Hessian includes its second derivatives
 
 
 class Linearisation(StagewiseQP):
@@ -59,7 +60,8 @@ class StagewiseNLP:
         is_exact: bool,
     ) -> None:
         horizon, width = len(hessian_at) - 1, hessians.shape[1]
-        self.is_exact, self._code = is_exact, list[MachineCode]()
+        self._code: list[MachineCode] = []
+        self.is_exact = is_exact and (not isinstance(dynamics, Dynamics) or dynamics.is_curved)
         if isinstance(dynamics, Dynamics):
             nx, _, n_params = dynamics.step.sizes
             functions, is_reverse = StageFunctions(rows=(dynamics.step,)), dynamics.is_reverse
@@ -68,17 +70,21 @@ class StagewiseNLP:
             (matrices, offset), nx, n_params = dynamics, dynamics[0].shape[1], 0
             functions, is_reverse = StageFunctions(), False
         self._sizes = nx, width - nx, n_params
-        self.has_curvature = bool(terms) or (is_exact and bool(functions.rows or any(b.function for b in blocks)))
+        self.has_curvature = bool(
+            terms or (self.is_exact and functions.rows) or (is_exact and any(b.function for b in blocks))
+        )
         given = (hessians[hessian_at], np.arange(horizon + 1)) if self.has_curvature else (hessians, hessian_at)
         self.qp = qp = Linearisation(matrices, *given, blocks, offset)
         self.program, self.iterate = qp.program, qp.iterate
         qp.stages.is_dense[:] |= self.has_curvature
 
-        parts: dict[str, Any] = {"dynamics": self._part(functions, range(horizon), [], state_lead=is_reverse)}
+        parts: dict[str, Any] = {
+            "dynamics": self._part(functions, range(horizon), [], self.is_exact, state_lead=is_reverse)
+        }
         ranges = range(horizon), range(1, horizon + 1), range(horizon, horizon + 1)
         for index, (name, stages) in enumerate(zip(("on_inputs", "on_states", "at_end"), ranges, strict=True)):
             is_repeat = stages in ranges[:index]
-            parts[name] = self._terms_part(stages, [] if is_repeat else blocks, [] if is_repeat else terms)
+            parts[name] = self._terms_part(stages, [] if is_repeat else blocks, [] if is_repeat else terms, is_exact)
         defect, n_reversed = operand(horizon, nx), horizon * is_reverse
         tracking = stages_of(qp.stages.dynamics, qp.stages.dynamics_transposed, hessians, hessian_at)
         self.expansion = qp.expansion = Expansion(
@@ -122,7 +128,7 @@ class StagewiseNLP:
             program.constant += cost - iterate.cost
         program.revision += 1
 
-    def _terms_part(self, stages: range, blocks: Sequence[RowBlock], terms: Sequence[Term]) -> Part:
+    def _terms_part(self, stages: range, blocks: Sequence[RowBlock], terms: Sequence[Term], is_exact: bool) -> Part:
         rows, numbers = [], []
         for index, block in enumerate(blocks):
             if block.function and block.stages == stages and len(block.kept):
@@ -132,18 +138,23 @@ class StagewiseNLP:
             tuple(term.function for term in terms if term.stages == stages and term.is_squared == is_squared)
             for is_squared in (True, False)
         )
-        return self._part(StageFunctions(tuple(rows), residuals, costs), stages, numbers)
+        return self._part(StageFunctions(tuple(rows), residuals, costs), stages, numbers, is_exact)
 
     def _part(
-        self, functions: StageFunctions, stages: range, numbers: list[tuple[int, int]], state_lead: int = 0
+        self,
+        functions: StageFunctions,
+        stages: range,
+        numbers: list[tuple[int, int]],
+        is_exact: bool,
+        state_lead: int = 0,
     ) -> Part:
         pattern, addresses, places = np.zeros((0, 0), bool), [0, 0], [[], []]  # type: ignore[var-annotated]
         if functions.graphs:
             pattern = functions.pattern
             self._code.append(functions.first_order())
             addresses[0] = self._code[-1].address
-            if self.is_exact or functions.has_cost:
-                self._code.append(functions.second_order(self.is_exact))
+            if is_exact or functions.has_cost:
+                self._code.append(functions.second_order(is_exact))
                 addresses[1], places = self._code[-1].address, self._code[-1].notes
         row, row_stride = np.array(numbers, np.int64).reshape(-1, 2).T.copy()
         return Part(

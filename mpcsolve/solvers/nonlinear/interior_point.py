@@ -11,7 +11,7 @@ from numbers import Real
 
 import numpy as np
 
-from mpcsolve.backends.contract import NewtonStepBackend
+from mpcsolve.backends.contract import Array, NewtonStepBackend
 from mpcsolve.solvers.contract import Run, Status
 from mpcsolve.solvers.nonlinear.active_set import ActiveSetNewton
 from mpcsolve.solvers.nonlinear.barrier import BarrierMethod
@@ -85,7 +85,7 @@ class _Centre:
 
     def __init__(self, starts: StartingPoints, steps: Steps) -> None:
         self._memory, self.is_known = starts.new_memory(), False
-        self._lagged = steps.lagged.memory if steps.lagged else np.zeros(0)
+        self._lagged = steps.lagged_memory
         self._copy = self._lagged.copy()
 
     def keep(self) -> None:
@@ -116,13 +116,14 @@ class InteriorPointRun(Run):
         with self._elastic_rows.priced(1.0):
             self._elastic = BarrierMethod(problem, steps, "merit")
         self._polisher = ActiveSetNewton(problem, steps)
+        self._polished: Array | None = None
         self._centre, self._next_centre = _Centre(starts, steps), _Centre(starts, steps)
 
     def accept(self) -> None:
         self._centre, self._next_centre = self._next_centre, self._centre
 
     def forget(self) -> None:
-        self._centre.is_known = False
+        self._centre.is_known, self._polished = False, None
 
     def solve(self) -> Status:
         self.iterations, self._next_centre.is_known = 0, False
@@ -217,8 +218,16 @@ class InteriorPointRun(Run):
         return Status.MAX_ITER
 
     def _polish(self) -> bool:
+        """A lagged backend starts from the cost-to-go of the last polished solution, which has a like active set."""
+        lagged, on_path = self._steps.lagged_memory, self._steps.lagged_memory.copy()
+        if self._starts.has_plan and self._polished is not None:
+            lagged[:] = self._polished
         is_solved = self._polisher.converge(self._tol, min(_POLISHING_STEPS, self._max_iter - self.iterations))
         self.iterations += self._polisher.iterations
+        if is_solved:
+            self._polished = lagged.copy()
+        else:
+            lagged[:] = on_path
         return is_solved
 
     def _descend_elastically(self) -> Status:

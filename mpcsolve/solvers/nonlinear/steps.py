@@ -21,6 +21,7 @@ class Steps:
         self.weights = operand(problem.qp.n_rows)
         self._newton = newton = Newton(problem.qp, backend, self.weights)
         self.lagged = newton.system if isinstance(newton.system, LaggedSystem) else None
+        self.lagged_memory = self.lagged.memory if self.lagged else operand(0)
         self.linearise: Callable[[], None] = (self.lagged or problem).linearise
         self.curve: Callable[[], None] = (self.lagged if self.lagged and problem.has_curvature else problem).curve
         self.measure, self._expansion = problem.measure, problem.expansion
