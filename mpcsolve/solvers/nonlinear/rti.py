@@ -12,9 +12,9 @@ from mpcsolve.solvers.contract import Run, Size, Status
 from mpcsolve.solvers.interior_point import InteriorPoint
 from mpcsolve.solvers.nonlinear.active_set import ActiveSetNewton
 from mpcsolve.solvers.nonlinear.contract import NonlinearProgram, NonlinearSolver, StartingPoints
-from mpcsolve.solvers.nonlinear.interior_point import NOT_FINITE
 from mpcsolve.solvers.nonlinear.sqp import begin
 from mpcsolve.solvers.nonlinear.steps import Steps
+from mpcsolve.solvers.nonlinear.two_phase import NOT_FINITE
 
 _APPROXIMATE = Status.APPROXIMATE
 

@@ -8,8 +8,9 @@ from mpcsolve.solvers.contract import Run, Status
 from mpcsolve.solvers.handover import Handover
 from mpcsolve.solvers.nonlinear.active_set import ActiveSetNewton
 from mpcsolve.solvers.nonlinear.contract import NonlinearProgram, NonlinearSolver, StartingPoints
-from mpcsolve.solvers.nonlinear.interior_point import NOT_FINITE, InteriorPointRun, NonlinearInteriorPoint
+from mpcsolve.solvers.nonlinear.interior_point import NonlinearInteriorPoint
 from mpcsolve.solvers.nonlinear.steps import Steps
+from mpcsolve.solvers.nonlinear.two_phase import NOT_FINITE, InteriorPointRun
 
 _MAX_ITER = 100
 _SOLVED = Status.SOLVED
