@@ -98,7 +98,9 @@ def _column(values):
 
 
 class Ipopt:
-    def __init__(self, case):
+    """If it `is_warm`, each solve starts near the end of the central path, from the last one's multipliers."""
+
+    def __init__(self, case, is_warm=False):
         N, nx, nu, given = case.horizon, len(case.x0), case.n_inputs, case.settings
         self.case, self.opti = case, (opti := casadi.Opti())
         self.x, self.u = x, u = opti.variable(nx, N), opti.variable(nu, N)
@@ -135,6 +137,11 @@ class Ipopt:
         opti.minimize(self.cost)
         options = {"print_level": 0, "sb": "yes", "tol": 1e-10, "bound_relax_factor": 0, "max_iter": 3000}
         shared = {"expand": True, "print_time": False, "detect_simple_bounds": True, "show_eval_warnings": False}
+        self.is_warm = is_warm
+        if is_warm:
+            pushes = "bound_push", "slack_bound_push", "mult_bound_push"
+            options |= {"warm_start_init_point": "yes", "mu_init": 1e-9} | {f"warm_start_{n}": 1e-9 for n in pushes}
+            shared["oracle_options"] = {"cse": True}
         opti.solver("ipopt", shared, options)
 
     def limit(self, values, lower, upper, soft=None, soft_l1=None):
@@ -161,5 +168,8 @@ class Ipopt:
         opti.set_initial(self.x, x[1:].T)
         opti.set_initial(self.u, u.T)
         found = opti.solve()
+        if self.is_warm:
+            opti.set_initial(found.value_variables())
+            opti.set_initial(opti.lam_g, found.value(opti.lam_g))
         x, u = (np.reshape(found.value(each), each.shape).T for each in (self.x, self.u))
         return found.value(self.cost), np.vstack([x0, x]), u

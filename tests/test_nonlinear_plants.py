@@ -6,7 +6,7 @@ import pytest
 
 from mpcsolve import Status, plants
 from mpcsolve.plants.iiwa import iiwa_accelerations
-from tests.nlp_oracle import Case
+from tests.nlp_oracle import Case, Ipopt
 
 
 def quadrotor(x, u, p, m):
@@ -63,9 +63,9 @@ def test_cold_starts_and_the_closed_loop_cost_what_they_cost_with_ipopt(name, st
             print(f"{name}, cold start, {solver}: {abs(solution.cost / cost - 1):.1e}")
 
     steps = thorough_steps if request.config.getoption("--thorough") else steps
-    x, u, plan = [benchmark.x0], [], None
+    x, u, plan, ipopt = [benchmark.x0], [], None, Ipopt(case, is_warm=True)
     for k in range(steps):
-        plan = case.ipopt.solve(x[-1], reference(k * dt), plan)[1:]
+        plan = ipopt.solve(x[-1], reference(k * dt), plan)[1:]
         u.append(plan[1][0])
         x.append(benchmark.plant.advance(x[-1], u[-1]))
     loop, x = benchmark.run(steps), np.array(x)

@@ -1,7 +1,9 @@
 """Runge-Kutta methods, forwards and backwards in time."""
 
+from collections.abc import Callable
 from typing import Any
 
+from mpcsolve.symbolic.derivatives import jacobian
 from mpcsolve.symbolic.graph import LOCK, Graph
 
 # In these methods each stage looks ahead along the slope before it. Listed: how far, and the weights of the slopes.
@@ -16,15 +18,39 @@ INTEGRATORS = *_METHODS, *(REVERSE + name for name in _METHODS), "discrete"
 
 def discretise(f: Graph, integrator: str, dt: float, substeps: int) -> Graph:
     """The map from (x, u, p) to x⁺, or for a reverse integrator from (x⁺, u, p) to x."""
-    if integrator == "discrete":
-        return f
-    looks, weights = _METHODS[integrator.removeprefix(REVERSE)]
-    h = (-dt if integrator.startswith(REVERSE) else dt) / substeps
     with LOCK:
         x, u, p = arguments = f.symbols()
-        for _ in range(substeps):
-            slopes: list[Any] = [f.function(x, u, p)]
-            for look in looks:
-                slopes.append(f.function(x + (look * h) * slopes[-1], u, p))
-            x = x + sum((weight * h) * slope for weight, slope in zip(weights, slopes, strict=True))
-        return Graph.of(arguments, x)
+        return Graph.of(arguments, _integrate(lambda x: f.function(x, u, p), x, integrator, dt, substeps))
+
+
+def sensitivity(f: Graph, integrator: str, dt: float, substeps: int, x: Any, u: Any, p: Any) -> Any:
+    """The Jacobian of that map in (x, u), by integrating the variational equation beside the state.
+
+    That differentiates f along the axes only, which for a large model takes half the operations of differentiating the
+    whole map.
+    """
+    import casadi
+
+    z = casadi.vertcat(x, u)
+    value = f.function(x, u, p)
+    linearised = casadi.Function("f", [x, u, p], [value, jacobian(value, z)])
+
+    def slope(state: Any) -> Any:
+        value, matrix = linearised(casadi.densify(state[:, 0]), u, p)
+        return casadi.horzcat(value, matrix @ casadi.vertcat(state[:, 1:], casadi.jacobian(u, z)))
+
+    return _integrate(slope, casadi.horzcat(x, casadi.jacobian(x, z)), integrator, dt, substeps)[:, 1:]
+
+
+def _integrate(slope: Callable[[Any], Any], x: Any, integrator: str, dt: float, substeps: int) -> Any:
+    if integrator == "discrete":
+        return slope(x)
+    looks, weights = _METHODS[integrator.removeprefix(REVERSE)]
+    h = (-dt if integrator.startswith(REVERSE) else dt) / substeps
+    for _ in range(substeps):
+        slopes = [slope(x)]
+        for look in looks:
+            slopes.append(slope(x + (look * h) * slopes[-1]))
+        for weight, each in zip(weights, slopes, strict=True):
+            x = x + (weight * h) * each
+    return x

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.models.arrays import as_count, as_names, as_positive, as_vector
-from mpcsolve.models.integrators import INTEGRATORS, REVERSE, discretise
+from mpcsolve.models.integrators import INTEGRATORS, REVERSE, discretise, sensitivity
 from mpcsolve.symbolic.graph import LOCK, Graph
 from mpcsolve.symbolic.tracing import trace
 
@@ -100,6 +100,9 @@ class NonlinearModel:
         if known is None or known.key != key:
             known = self._known = _Discretisation(*key)
         return known
+
+    def _sensitivity(self, *symbols: Any) -> Any:
+        return sensitivity(*self._discretisation.key, *symbols)
 
     def _copy(self, dt: float | None = None) -> "NonlinearModel":
         """A copy that shares the graphs, and so need not build them again."""

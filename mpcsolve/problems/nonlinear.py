@@ -4,7 +4,7 @@ It is a `StagewiseQP` whose dynamics may be a function, and whose cost and rows 
 solvers see it through its expansion about the iterate, which is again a `StagewiseQP`; see `kernels.expansion`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +35,7 @@ class Dynamics(NamedTuple):
     """x⁺ = step(x, u, p), or in reverse time x = step(x⁺, u, p)."""
 
     step: Graph
+    slopes: Callable[..., Any]  # see `StageFunctions`
     is_reverse: bool
     is_curved: bool  # whether an exact Hessian includes its second derivatives
 
@@ -64,7 +65,7 @@ class StagewiseNLP:
         self.is_exact = is_exact and (not isinstance(dynamics, Dynamics) or dynamics.is_curved)
         if isinstance(dynamics, Dynamics):
             nx, _, n_params = dynamics.step.sizes
-            functions, is_reverse = StageFunctions(rows=(dynamics.step,)), dynamics.is_reverse
+            functions, is_reverse = StageFunctions(rows=(dynamics.step,), slopes=dynamics.slopes), dynamics.is_reverse
             matrices, offset = np.zeros((horizon, nx, width)), np.zeros(nx)
         else:
             (matrices, offset), nx, n_params = dynamics, dynamics[0].shape[1], 0

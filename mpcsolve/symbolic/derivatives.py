@@ -1,5 +1,6 @@
 """Machine code for the functions of one stage, and for their first and second derivatives in z = (x, u)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,6 +21,7 @@ class StageFunctions:
     rows: tuple[Graph, ...] = ()
     residuals: tuple[Graph, ...] = ()
     costs: tuple[Graph, ...] = ()
+    slopes: Callable[..., Any] | None = None  # from symbols for (x, u, p) to the Jacobian, if there is a short way
 
     @property
     def graphs(self) -> tuple[Graph, ...]:
@@ -45,7 +47,7 @@ class StageFunctions:
 
             arguments, z, rows, residuals, cost = self._expressions()
             values = casadi.vertcat(rows, cost + 0.5 * casadi.sumsqr(residuals)) if self.has_cost else rows
-            entries = _entries(_jacobian(values, z), self.pattern)
+            entries = _entries(self.slopes(*arguments) if self.slopes else jacobian(values, z), self.pattern)
             return Graph.of(arguments, casadi.vertcat(values, entries)), None
 
         return machine_code(("first", self._description()), build)
@@ -64,7 +66,7 @@ class StageFunctions:
             if is_exact:
                 hessian = _hessian(cost + 0.5 * casadi.sumsqr(residuals) + casadi.dot(multipliers, rows), z)
             else:
-                slopes = _jacobian(residuals, z)
+                slopes = jacobian(residuals, z)
                 hessian = _hessian(cost, z) + slopes.T @ slopes
             lower = casadi.sparsify(casadi.tril(hessian))
             return Graph.of([*arguments, multipliers], lower.nz[:]), lower.sparsity().get_triplet()
@@ -85,7 +87,7 @@ class StageFunctions:
         return arguments, casadi.vertcat(*arguments[:2]), rows, residuals, casadi.densify(casadi.sum1(costs))
 
 
-def _jacobian(values: Any, z: Any) -> Any:
+def jacobian(values: Any, z: Any) -> Any:
     """In forward mode unless reverse mode is far shorter. CasADi's own choice is often the longer one."""
     import casadi
 
