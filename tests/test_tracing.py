@@ -11,7 +11,7 @@ from scipy import special
 from scipy.linalg import expm
 
 from mpcsolve import NonlinearModel
-from mpcsolve.symbolic.symbols import _ELEMENTWISE
+from mpcsolve.symbolic.scalars import ELEMENTWISE
 from mpcsolve.symbolic.tracing import trace
 
 A = np.array([[0.0, 1.0, 2.0], [-3.0, 0.5, 0.0], [1.0, 0.0, -1.0]])
@@ -69,6 +69,10 @@ IDIOMS = {
     "wrapping": lambda x, u: [(5 * x + np.pi) % (2 * np.pi), x // 0.3, 1 % x[0]],
     "comparisons as numbers": lambda x, u: [(x > 0) * x, 1.0 * (u[0] < u[1])],
     "NumPy scalars": lambda x, u: [np.float64(2) * x[0], x[1] * np.float32(0.5), np.int64(3) - u[0], x[0] * A[0], 7],
+    "table with a jump": lambda x, u: np.interp(x, [-1, 0, 0, 0.5], [3, -1, 5, 2], left=7, right=8),
+    "several cases": lambda x, u: np.select([x < -1, x < 0.5], [x, 2 * x], default=u[0]),
+    "guarded roots": lambda x, u: [np.sqrt(2 * np.maximum(x, 0)), np.clip(u, 0, 1) ** 1.5],
+    "scalars": lambda x, u: [x[0] if np.isscalar(x[0]) else u[0]],
     "unpacking": unpacked,
     "filling": filled,
     "accumulation": accumulated,
@@ -86,7 +90,7 @@ def test_numpy_idioms_mean_what_they_mean_on_numbers(f):
         np.testing.assert_allclose(graph(x, u), expected, rtol=1e-11, atol=1e-13)
 
 
-@pytest.mark.parametrize("name", sorted(_ELEMENTWISE.keys() - {"clip"}))
+@pytest.mark.parametrize("name", sorted(ELEMENTWISE.keys() - {"clip"}))
 def test_each_universal_function(name):
     function = getattr(np, name, None) or getattr(special, name)
     is_logical = "bitwise" in name or name == "invert"
@@ -98,6 +102,32 @@ def test_each_universal_function(name):
     accuracy = 1e-5 if name == "erfinv" else 1e-13  # of CasADi's interpreter; the compiled code has its own test
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(trace("f", f, (7, 7, 0))(x, u), f(x, u).astype(float), rtol=accuracy, atol=1e-15)
+
+
+def test_a_nan_passes_through_a_clamp():
+    assert np.isnan(
+        trace("f", lambda x, u: [np.clip(np.log(x), -1, 1), np.maximum(u, np.sqrt(x))], (1, 1, 0))(-1, 0)
+    ).all()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_linear_solves_are_as_accurate_as_lapack_in_any_scaling(seed):
+    rng = np.random.default_rng(seed)
+    matrix = rng.normal(size=(5, 5)) * (rng.random((5, 5)) < 0.8)
+    matrix[0, 0], scale = 0.0, 10 ** rng.uniform(-5, 5, (2, 5))
+    scaled, solution = scale[0, :, None] * matrix * scale[1], rng.normal(size=5) / scale[1]
+    graph = trace(
+        "f", lambda x, u: [np.linalg.solve(x.reshape(5, 5), u), np.linalg.inv(x.reshape(5, 5)) @ u], (25, 5, 0)
+    )
+    np.testing.assert_allclose(graph(scaled.ravel(), scaled @ solution), np.tile(solution, 2), rtol=1e-8)
+
+
+def test_an_argument_with_a_default_keeps_it_unless_it_is_named_u_or_p():
+    x, u, p = [5.0], [2.0], [3.0]
+    assert trace("g", lambda x, centre=1.0: x - centre, (1, 1, 1))(x, u, p) == 4
+    assert trace("g", lambda x, v, mass=10.0: x + v * mass, (1, 1, 1))(x, u, p) == 25
+    assert trace("g", lambda x, u=0.0, p=0.0: x + u * p, (1, 1, 1))(x, u, p) == 11
+    assert trace("g", lambda *all: sum(all), (1, 1, 1))(x, u, p) == 10
 
 
 def swallowing(x, u):
@@ -132,6 +162,10 @@ def onto_floats(x, u):
         (lambda x, u: [math.floor(x[0])], "plain number"),
         (lambda x, u: [float(u[0])], "plain number"),
         (lambda x, u: np.asarray(x, dtype=float), "dtype=float"),
+        (lambda x, u: np.maximum(np.array([x[0]]), 0), r"np\.hstack"),
+        (lambda x, u: x[x > 0], "index or a mask"),
+        (lambda x, u: np.divide(x, u, out=np.zeros_like(x), where=u > 0), "where="),
+        (lambda x, u: np.linalg.norm(np.outer(x, u), 1, axis=(0, 1)), "without ord"),
         (swallowing, "plain number"),
         (into_floats, r"np\.zeros_like"),
         (onto_floats, r"a = a \+ b"),

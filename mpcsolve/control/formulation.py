@@ -92,7 +92,9 @@ class Formulation:
         if isinstance(model, LinearModel):
             return StagewiseNLP((model._dynamics(), model.offset), *self._hessians(), self.blocks, self.terms, is_exact)
         is_small = len(model._step.nodes) * (model.n_states + model.n_inputs) <= _MOST_FOR_EXACT
-        dynamics = Dynamics(model._step, model._sensitivity, model._is_reverse, is_curved=is_small or self.hessian == "exact")
+        dynamics = Dynamics(
+            model._step, model._sensitivity, model._is_reverse, is_curved=is_small or self.hessian == "exact"
+        )
         return StagewiseNLP(dynamics, *self._hessians(), self.blocks, self.terms, is_exact)
 
     def _hessians(self) -> tuple[Array, NDArray[np.int64]]:

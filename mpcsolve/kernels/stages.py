@@ -52,7 +52,7 @@ def apply_stages(stages: Stages, origin: Vector, curved: Vector, coupled: Vector
         k = end
 
     z, costate = as_rows(point, horizon, width), as_rows(point[n:], horizon + 1, nx)
-    following = as_rows(point[width:], horizon, width)[:, :nx]
+    following = as_rows(point[nx:], horizon, width)[:, width - nx :]
     pulled, mapped = as_rows(coupled, horizon, width), as_rows(coupled[n + nx :], horizon, nx)
     k = 0
     while k < horizon:

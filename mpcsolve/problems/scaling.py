@@ -13,10 +13,13 @@ from mpcsolve.backends.contract import Array
 _LOOKAHEAD = 20
 
 
-def natural_units(dynamics: Array, weights: Array, terminal_weights: Array, horizon: int) -> tuple[Array, Array]:
+def natural_units(
+    dynamics: Array, weights: Array, terminal_weights: Array, horizon: int, sizes: Array | None = None
+) -> tuple[Array, Array]:
     """Return two sizes for each signal of (x, u): the change that costs about one, and the one that inputs can cause.
 
     `dynamics` is a stack of [A B]. The weights are the diagonals of the running and terminal Hessians.
+    `sizes` says, where it is positive, how large a signal is. It places those that the cost does not depend on.
     """
     nx = dynamics.shape[1]
     if np.abs(dynamics).max() > 1e100:
@@ -33,6 +36,8 @@ def natural_units(dynamics: Array, weights: Array, terminal_weights: Array, hori
     is_costly = curvature > 0
     typical = np.exp(np.log(curvature[is_costly]).mean()) if is_costly.any() else 1.0
     variance = 1 / np.where(is_costly, curvature, typical)
+    if sizes is not None and (spans := (curvature * sizes**2)[is_costly & (sizes > 0)]).size:
+        variance = np.where(is_costly | (sizes == 0), variance, sizes**2 / spans.min())
 
     reach, inherited = np.concatenate([np.zeros(nx), variance[nx:]]), variance * is_costly
     inherited[nx:] = variance[nx:]

@@ -113,34 +113,42 @@ class Starts:
 
         At the start itself a derivative often vanishes, as a pendulum's does at rest, and would make a unit infinite.
         """
-        problem, qp = self._problem, self._problem.qp
-        program, stages, nx, width = qp.program, qp.stages, qp.n_states, qp.n_states + qp.n_inputs
+        program, qp = self._problem.program, self._problem.qp
         self.load_cold(scatter=True)
         program.unit[:] = program.inverse_unit[:] = 1.0
-        problem.linearise()
-        problem.curve()
+        self._problem.linearise()
+        self._problem.curve()
         with np.errstate(all="ignore"):
-            floor = np.abs(program.gradient) / np.maximum(np.abs(qp.iterate.point[: qp.n_variables]), 1.0)
-            weights = np.append(_usable(np.maximum(np.abs(stages.diagonal), floor)), np.zeros(width - nx)).reshape(
-                -1, width
-            )
-            unit, reach = natural_units(
-                _usable(stages.dynamics), weights[:-1].mean(axis=0), weights[-1, :nx], qp.horizon
-            )
-            program.unit[: qp.n_variables], program.unit[qp.n_variables :] = (
-                np.resize(unit, qp.n_variables),
-                np.tile(unit[:nx], qp.horizon + 1),
-            )
-            np.reciprocal(program.unit, out=program.inverse_unit)
-            # Functions of signals near zero have the rounding errors of the constants in them, which are near one.
-            program.least_level = min(200.0, 0.2 / unit[:nx].min())
+            unit, reach = self._signal_units()
+            program.rows.unit[:] = self._row_units(reach)
+        for part, size in zip(
+            qp.split(program.unit), (unit[: qp.n_states], unit[qp.n_states :], unit[: qp.n_states]), strict=True
+        ):
+            part[:] = size
+        np.reciprocal(program.unit, out=program.inverse_unit)
+        # Functions of signals near zero have the rounding errors of the constants in them, which are near one.
+        program.least_level = min(200.0, 0.2 / unit[: qp.n_states].min())
 
-            rows = program.rows
-            owner = np.repeat(np.arange(qp.n_rows), np.diff(rows.start))
-            size = np.sqrt(np.bincount(owner, _usable(rows.coefficient * reach[rows.column % width]) ** 2, qp.n_rows))
-            size = size.astype(float)
-            qp.table.pack([np.broadcast_to(part.max(axis=0), part.shape) for part in qp.table.unpack(size)], size)
-            rows.unit[:] = np.where(size > 0, size, 1.0)
+    def _signal_units(self) -> tuple[Array, Array]:
+        qp = self._problem.qp
+        size, span = np.abs(qp.iterate.point[: qp.n_variables]), self._upper - self._lower
+        # A linear cost has no curvature. It gets the one that would double its slope over the signal's size.
+        curvature = _usable(np.maximum(np.abs(qp.stages.diagonal), np.abs(qp.program.gradient) / np.maximum(size, 1.0)))
+        weights, sizes = (
+            np.append(each, np.zeros(qp.n_inputs)).reshape(qp.horizon + 1, -1)
+            for each in (curvature, np.where(span < 1e6 * np.maximum(size, 1.0), span, size))
+        )
+        running, terminal = weights[:-1].mean(axis=0), weights[-1, : qp.n_states]
+        return natural_units(_usable(qp.stages.dynamics), running, terminal, qp.horizon, sizes.max(axis=0))
+
+    def _row_units(self, reach: Array) -> Array:
+        """A row has the same unit at every stage: the largest of them."""
+        qp, rows = self._problem.qp, self._problem.program.rows
+        owner = np.repeat(np.arange(qp.n_rows), np.diff(rows.start))
+        squares = _usable(rows.coefficient * reach[rows.column % len(reach)]) ** 2
+        size = np.sqrt(np.bincount(owner, squares, qp.n_rows))
+        qp.table.pack([np.broadcast_to(part.max(axis=0), part.shape) for part in qp.table.unpack(size)], size)
+        return np.where(size > 0, size, 1.0)
 
     def _unit_guess(self) -> Array:
         """The change of each variable that the quadratic weights price at one, or just one."""

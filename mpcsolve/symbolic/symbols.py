@@ -4,7 +4,6 @@ CasADi's own symbols would not do. They are matrices that do not unpack or broad
 """
 
 import numbers
-import operator
 from collections.abc import Callable
 from contextvars import ContextVar
 from functools import partial
@@ -14,13 +13,16 @@ import casadi
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from mpcsolve.symbolic.scalars import ELEMENTWISE, maximum, minimum, solve
+
 # What has been refused during the present trace. NumPy or the function itself may catch the exception and carry on.
 REFUSALS: ContextVar[list[str]] = ContextVar("refusals")
 
 _BRANCH = (
     "it branches on a state, an input or a parameter, whose value is not known while the function is traced. "
     "Write np.where(condition, a, b) for if and else, np.maximum and np.minimum for max and min, and &, | and ~ for "
-    "and, or and not."
+    "and, or and not. If it has those already, build their arguments with np.hstack([...]) instead of np.array([...]) "
+    "or a list."
 )
 _CONVERSION = (
     "it turns a state, an input or a parameter into a plain number. Write np.sin(x) for math.sin(x), and likewise for "
@@ -50,6 +52,8 @@ def expression(value: Any) -> Any:
 def to_matrix(value: Any) -> Any:
     """An array of up to two axes as a matrix of CasADi. A vector becomes a column."""
     array = np.asarray(_plain(value), object)
+    if array.ndim > 2:
+        refuse("a stack of matrices cannot be traced here. Loop over it.")
     rows, columns = array.shape if array.ndim == 2 else (array.size, 1)
     return casadi.reshape(casadi.vertcat(casadi.SX(0, 1), *map(expression, array.T.flat)), rows, columns)
 
@@ -57,60 +61,6 @@ def to_matrix(value: Any) -> Any:
 def from_matrix(matrix: Any, shape: tuple[int, ...]) -> Any:
     entries = casadi.vec(casadi.densify(casadi.SX(matrix).T))
     return _traced(np.array([Symbol(entries[i]) for i in range(entries.numel())], object).reshape(shape))
-
-
-def _floor_divide(a: Any, b: Any) -> Any:
-    return casadi.floor(a / b)
-
-
-# NumPy's universal functions, on CasADi's scalars.
-_ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    **{
-        name: getattr(casadi, name.replace("arc", "a"))
-        for name in (
-            *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "arctan2", "sinh", "cosh", "tanh", "arcsinh"),
-            *("arccosh", "arctanh", "exp", "expm1", "log", "log1p", "log10", "sqrt", "hypot", "floor", "ceil"),
-            *("fabs", "sign", "copysign", "fmod", "fmin", "fmax", "erf", "erfinv"),
-        )
-    },
-    **dict.fromkeys(["logical_and", "bitwise_and"], casadi.logic_and),
-    **dict.fromkeys(["logical_or", "bitwise_or"], casadi.logic_or),
-    **dict.fromkeys(["logical_not", "invert"], casadi.logic_not),
-    **dict.fromkeys(["logical_xor", "bitwise_xor"], lambda a, b: casadi.logic_not(a) != casadi.logic_not(b)),
-    **dict.fromkeys(["power", "float_power"], operator.pow),
-    **dict.fromkeys(["positive", "conjugate"], lambda a: a),
-    **dict.fromkeys(["deg2rad", "radians"], lambda a: a * (np.pi / 180)),
-    **dict.fromkeys(["rad2deg", "degrees"], lambda a: a * (180 / np.pi)),
-    "add": operator.add,
-    "subtract": operator.sub,
-    "multiply": operator.mul,
-    "divide": operator.truediv,
-    "negative": operator.neg,
-    "less": operator.lt,
-    "less_equal": operator.le,
-    "greater": operator.gt,
-    "greater_equal": operator.ge,
-    "equal": operator.eq,
-    "not_equal": operator.ne,
-    "absolute": casadi.fabs,
-    "minimum": casadi.fmin,
-    "maximum": casadi.fmax,
-    "clip": lambda a, lower, upper: casadi.fmin(casadi.fmax(a, lower), upper),
-    "square": lambda a: a * a,
-    "reciprocal": lambda a: 1 / a,
-    "cbrt": lambda a: casadi.sign(a) * casadi.fabs(a) ** (1 / 3),
-    "exp2": lambda a: casadi.exp(np.log(2.0) * a),
-    "log2": lambda a: casadi.log(a) / np.log(2.0),
-    "logaddexp": lambda a, b: casadi.if_else(
-        a > b, a + casadi.log1p(casadi.exp(b - a)), b + casadi.log1p(casadi.exp(a - b))
-    ),
-    "expit": lambda a: 0.5 + 0.5 * casadi.tanh(0.5 * a),
-    "heaviside": lambda a, at_zero: casadi.if_else(a == 0, at_zero, a > 0),
-    "floor_divide": _floor_divide,
-    "remainder": lambda a, b: a - b * _floor_divide(a, b),
-    "trunc": lambda a: a - casadi.fmod(a, 1),
-    "rint": lambda a: a - casadi.remainder(a, 1),
-}
 
 
 def _apply(function: Callable[..., Any], *operands: Any) -> "Symbol":
@@ -155,7 +105,7 @@ def _extreme(choose: Callable[..., Any], a: Any, axis: int | None = None, keepdi
 
 def _norm(x: Any, ord: float | None = None, axis: int | None = None, keepdims: bool = False) -> Any:
     x = np.asarray(x, object).view(Symbols)
-    if ord is not None and axis is None and x.ndim > 1:
+    if ord is not None and (x.ndim if axis is None else np.size(axis)) > 1:
         refuse("np.linalg.norm of a matrix can be traced only without ord.")
     if ord in (None, 2):
         return np.sqrt(np.sum(x * x, axis=axis, keepdims=keepdims))
@@ -164,24 +114,34 @@ def _norm(x: Any, ord: float | None = None, axis: int | None = None, keepdims: b
     return np.sum(abs(x) ** ord, axis=axis, keepdims=keepdims) ** (1 / float(ord or 0))
 
 
-def _interp(x: Any, xp: Any, fp: Any) -> Any:
+def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Any:
+    if period is not None:
+        refuse("np.interp cannot be traced with a period. Wrap its argument with %.")
     x, xp, fp = (_traced(np.asarray(each, object)) for each in (x, xp, fp))
-    result = fp[0]
-    for left, right, low, high in zip(xp, xp[1:], fp, fp[1:], strict=False):
-        result = np.where(x >= left, low + (high - low) / (right - left) * (x - left), result)
-    return np.where(x >= xp[-1], fp[-1], result)
+    result = fp[0] if left is None else left
+    for start, end, low, high in zip(xp, xp[1:], fp, fp[1:], strict=False):
+        if not expression(end - start).is_zero():
+            result = np.where(x >= start, low + (high - low) / (end - start) * (x - start), result)
+    return np.where(x >= xp[-1], fp[-1] if right is None else np.where(x > xp[-1], right, fp[-1]), result)
+
+
+def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = _where(condition, choice, default)
+    return default
 
 
 # The functions whose NumPy versions would branch, or call LAPACK.
 _REPLACED: dict[Any, Callable[..., Any]] = {
     np.where: _where,
+    np.select: _select,
     np.clip: _clip,
     np.interp: _interp,
-    **dict.fromkeys([np.max, np.amax], partial(_extreme, casadi.fmax)),
-    **dict.fromkeys([np.min, np.amin], partial(_extreme, casadi.fmin)),
+    **dict.fromkeys([np.max, np.amax], partial(_extreme, maximum)),
+    **dict.fromkeys([np.min, np.amin], partial(_extreme, minimum)),
     np.linalg.norm: _norm,
-    np.linalg.solve: lambda a, b: from_matrix(casadi.solve(casadi.sparsify(to_matrix(a)), to_matrix(b)), np.shape(b)),
-    np.linalg.inv: lambda a: from_matrix(casadi.inv(casadi.sparsify(to_matrix(a))), np.shape(a)),
+    np.linalg.solve: lambda a, b: from_matrix(solve(to_matrix(a), to_matrix(b)), np.shape(b)),
+    np.linalg.inv: lambda a: from_matrix(solve(to_matrix(a), casadi.SX.eye(len(a))), np.shape(a)),
     np.linalg.det: lambda a: Symbol(casadi.det(to_matrix(a))),
 }
 
@@ -189,14 +149,16 @@ _REPLACED: dict[Any, Callable[..., Any]] = {
 class _Recording:
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, out: Any = None, **options: Any) -> Any:
         name, operands = ufunc.__name__, _plain(inputs)
+        if options.get("where", True) is not True:
+            refuse(f"np.{name} cannot be traced with where=. Write np.where(condition, a, b).")
         if name == "matmul":
             result = ufunc(*(np.asarray(each, object) for each in operands))
-        elif name not in _ELEMENTWISE or method == "at":
+        elif name not in ELEMENTWISE or method == "at":
             refuse(f"np.{name} cannot be traced. Write it with arithmetic, np.where and the elementary functions.")
         elif method != "__call__" and name in ("add", "multiply"):
             result = getattr(ufunc, method)(*operands, **options)
         else:
-            function = _each(_ELEMENTWISE[name], ufunc.nin)
+            function = _each(ELEMENTWISE[name], ufunc.nin)
             if method == "reduce" and options.get("axis", 0) is None:
                 operands, options["axis"] = (np.ravel(operands[0]),), 0
             result = getattr(function, method)(*operands, **options | {"dtype": None})
@@ -230,9 +192,9 @@ class Symbol(_Recording, NDArrayOperatorsMixin):
 
     def __getattr__(self, name: str) -> Any:
         """On an ordinary array of objects, np.sin calls each entry's method `sin`."""
-        if name not in _ELEMENTWISE:
+        if name not in ELEMENTWISE:
             raise AttributeError(f"a traced number has no attribute {name!r}")
-        return partial(_apply, _ELEMENTWISE[name], self)
+        return partial(_apply, ELEMENTWISE[name], self)
 
     def __bool__(self) -> NoReturn:
         refuse(_BRANCH)
@@ -246,9 +208,9 @@ class Symbol(_Recording, NDArrayOperatorsMixin):
         return "<traced number>"
 
 
-def _define_arithmetic(name: str) -> None:
+def _define_arithmetic(name: str, ufunc: str) -> None:
     """Skip NumPy between two scalars, which is most of a large model's trace, and make `a += b` mean `a = a + b`."""
-    function, general = getattr(operator, name), getattr(NDArrayOperatorsMixin, f"__{name}__")
+    function, general = ELEMENTWISE[ufunc], getattr(NDArrayOperatorsMixin, f"__{name}__")
 
     def method(self: Symbol, other: Any) -> Any:
         return _apply(function, self, other) if isinstance(other, Symbol | float | int) else general(self, other)
@@ -257,7 +219,8 @@ def _define_arithmetic(name: str) -> None:
     setattr(Symbol, f"__{name}__", method)
 
 
-for _name in "add", "sub", "mul", "truediv", "pow":
-    _define_arithmetic(_name)
+numbers.Number.register(Symbol)  # for np.isscalar
+for _name, _ufunc in {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide", "pow": "power"}.items():
+    _define_arithmetic(_name, _ufunc)
 for _name in "mod", "floordiv", "and", "or", "xor":
     setattr(Symbol, f"__i{_name}__", getattr(Symbol, f"__{_name}__"))

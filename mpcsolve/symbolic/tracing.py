@@ -49,7 +49,7 @@ def trace(name: str, function: Any, sizes: tuple[int, int, int], least_arguments
 
 
 def _count_arguments(name: str, function: Any, least: int, most: int) -> int:
-    """As many of x, u and p as the function takes. An optional third argument is p only if the model has one."""
+    """As many of x, u and p as the function takes. An argument with a default keeps it, unless it is named u or p."""
     import casadi
 
     if not callable(function):
@@ -61,7 +61,18 @@ def _count_arguments(name: str, function: Any, least: int, most: int) -> int:
     if not accepted:
         forms = " or ".join(f"({', '.join(_NAMES[:count])})" for count in range(least, most + 1))
         raise ValueError(f"{name} must take the arguments {forms}." + " For p, give the model n_params." * (most == 2))
-    return accepted[-1]
+    count = accepted[0]
+    while count + 1 in accepted and _is_meant_for(function, count):
+        count += 1
+    return count
+
+
+def _is_meant_for(function: Any, position: int) -> bool:
+    try:
+        parameters = list(inspect.signature(function).parameters.values())[: position + 1]
+    except ValueError:
+        return False
+    return parameters[-1].name == _NAMES[position] or parameters[-1].kind is inspect.Parameter.VAR_POSITIONAL
 
 
 def _accepts(function: Any, count: int) -> bool:
@@ -106,4 +117,6 @@ def _explain(error: Exception, sizes: tuple[int, int, int]) -> str:
     text = str(error).rstrip(".") + "."
     if isinstance(error, TypeError) and any(sign in text for sign in ("dtype('O')", "ufunc", "dtype object")):
         return text + _OBJECT_ARRAYS
+    if isinstance(error, IndexError) and "integer" in text:
+        return f"{text} A traced number cannot be an index or a mask. Write np.where(condition, a, b), or np.interp."
     return f"{text} It was called with x of length {sizes[0]} and u of length {sizes[1]}."

@@ -27,6 +27,7 @@ class ActiveSetNewton:
         )
         self._steps, self._travel, self._rhs, self._step = steps, travel.memory, guess.rhs, guess.step
         self._set_out, self._move_on = set_out.bind(travel, _DAMPING), move_on.bind(travel, _DAMPING)
+        self._is_exact = problem.is_exact and problem.has_curvature
         self.iterations = self.factorisations = 0
 
     def solve_subproblem(self, accuracy: float) -> bool:
@@ -38,6 +39,14 @@ class ActiveSetNewton:
             if self._move_on() <= accuracy * self._travel.distance:
                 return True
         return False
+
+    def is_saddle(self) -> bool:
+        """Whether the cost curves downwards along the active constraints, at a solution that has just been measured."""
+        if not self._is_exact:
+            return False
+        self._steps.curve()
+        self._set_out()
+        return not self._steps.solve(self._rhs, self._step, _MOST_CORRECTION)
 
     def converge(self, tol: float, max_iter: int) -> bool:
         """Iterate from the iterate, which has just been measured. Return whether it became a solution."""

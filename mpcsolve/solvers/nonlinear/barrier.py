@@ -43,7 +43,7 @@ class BarrierMethod:
 
     def start(self, mu: float) -> bool:
         """Give the iterate, which has just been measured, slacks and duals. False if a function is not finite."""
-        self.line.mu = mu
+        self.line.mu = self._first_mu = mu
         if self._move_inside() and math.isnan(self._steps.check()):
             return False
         self._centre_sides()
@@ -59,7 +59,11 @@ class BarrierMethod:
 
     @property
     def is_centred(self) -> bool:
-        return bool(self.line.error <= _NEAR * math.sqrt(self.line.mu))
+        """Where the Hessian is indefinite, a small error says little of the distance. There it must fall as μ does."""
+        mu = self.line.mu
+        return bool(
+            self.line.error <= _NEAR * (mu / math.sqrt(self._first_mu) if self._steps.correction else math.sqrt(mu))
+        )
 
     def step(self) -> float:
         """Take one step, and return its length. Zero means that none was found, and the iterate is where it was."""

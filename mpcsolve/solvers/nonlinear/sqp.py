@@ -60,7 +60,8 @@ class _SQPRun(Run):
             return Status.NUMERICAL_ERROR
         is_solved = self._newton.converge(self._tol, self._max_iter)
         self.iterations = self._newton.iterations
-        if is_solved:
+        # The last factorisation has shown that this is a minimum, unless it had the zero multipliers of a cold start.
+        if is_solved and (self._starts.has_plan or not self._newton.is_saddle()):
             return _SOLVED
         self._steps.restart()
         self.advice = 'Full steps did not converge from this start. Try solver="auto".'

@@ -1,7 +1,7 @@
 """A primal-dual interior-point method for nonlinear programs: Algorithm 5.3 of Deng's thesis, with safeguards.
 
 The first phase solves the barrier problem for a fixed μ, and its solution starts the next sample. The second lowers μ.
-A solve that jams at hard rows goes on with those rows elastic, and one that fails from a warm start is tried cold.
+A solve that jams at hard rows goes on with those rows elastic, and one that fails or ends at a saddle starts anew.
 """
 
 import math
@@ -17,18 +17,21 @@ from mpcsolve.solvers.nonlinear.barrier import BarrierMethod
 from mpcsolve.solvers.nonlinear.contract import NonlinearProgram, StartingPoints
 from mpcsolve.solvers.nonlinear.elastic import ElasticRows
 from mpcsolve.solvers.nonlinear.steps import Steps
+from mpcsolve.solvers.polish import BestIterate
 
 if TYPE_CHECKING:
     from mpcsolve.solvers.nonlinear.interior_point import NonlinearInteriorPoint
 
-_MAX_ITER = 1000
+_MAX_ITER, _ATTEMPT = 1000, 400  # in all, and from one start
 _POLISHING_STEPS = 30
 # A solve has jammed after so many steps in a row below this length that have not halved the infeasibility.
 _PATIENCE, _SHORT = 15, 0.02
 # The prices of elastic rows, over the size of the problem.
 _PRICES = 1e2, 1e4, 1e6, 1e8, 1e10
 _ADVICE = {
-    Status.MAX_ITER: "The interior-point method ran out of iterations. Raise max_iter, or give x_guess and u_guess.",
+    Status.MAX_ITER: (
+        "The method ran out of iterations. Raise max_iter, give x_guess and u_guess, or bound the inputs."
+    ),
     Status.UNBOUNDED: "The cost falls without limit. Bound the inputs, or give them a weight.",
     Status.NUMERICAL_ERROR: (
         "The interior-point method stopped making progress. A function may have a kink at the solution, as abs has at "
@@ -78,6 +81,7 @@ class InteriorPointRun(Run):
             self._elastic = [BarrierMethod(problem, steps, rule) for rule in ("filter", "merit")]
         self._costates = problem.iterate.point[problem.qp.n_variables :]
         self._polisher = ActiveSetNewton(problem, steps)
+        self._best = BestIterate(problem.qp)
         self._polished: Array | None = None
         self._centre, self._next_centre = _Centre(starts, steps), _Centre(starts, steps)
 
@@ -88,38 +92,56 @@ class InteriorPointRun(Run):
         self._centre.is_known, self._polished = False, None
 
     def solve(self) -> Status:
+        """Try one start after another. A saddle point or a proof of local infeasibility stands if none does better."""
+        iterate, best = self._problem.iterate, self._best
         self.iterations, self._next_centre.is_known = 0, False
-        status, self.advice = Status.NUMERICAL_ERROR, NOT_FINITE
-        for error in self._starting_points():
-            if error <= self._tol and not self._final:
-                return Status.SOLVED
-            status = self._descend(self._barrier, self._first_barrier())
+        status, self.advice, standing, cost = Status.NUMERICAL_ERROR, NOT_FINITE, None, math.inf
+        for error, mu in self._starting_points():
+            self._limit = min(self.iterations + max(_ATTEMPT, self._max_iter // 3), self._max_iter)
+            self._is_polished = False
+            status = Status.SOLVED if error <= self._tol and not self._final else self._descend(self._barrier, mu)
             if status is Status.NUMERICAL_ERROR:
                 status = self._descend_elastically()
             self.advice = _ADVICE.get(status, "")
-            if status is not Status.NUMERICAL_ERROR and status is not Status.INFEASIBLE:
+            if status is Status.SOLVED and iterate.cost < cost:
+                if self._is_polished or not self._polisher.is_saddle():
+                    return status
+                standing, cost = status, iterate.cost
+                best.save(error)
+            elif status is Status.INFEASIBLE and standing is None:
+                standing = status
+                best.save(error)
+            elif status is Status.APPROXIMATE or status is Status.UNBOUNDED:
+                return status
+            if self.iterations >= self._max_iter:
                 break
-        if status is Status.MAX_ITER and not self._problem.is_exact:
+        if standing:
+            best.restore()
+            self._steps.check()
+        elif status is Status.MAX_ITER and not self._problem.is_exact:
             self.advice += ' Gauss-Newton steps are slow where the cost stays large: try hessian="exact".'
-        return status
+        return standing or status
 
-    def _starting_points(self) -> Iterator[float]:
-        """Load a warm start, if there is one, and then a cold one. Yield their errors, unless these are NaN."""
+    def _starting_points(self) -> Iterator[tuple[float, float]]:
+        """Load the warm start, the cold one and a scattered one. Yield the error and the first μ, if finite."""
         starts, steps = self._starts, self._steps
         if starts.has_plan:
             steps.begin_warm()
             starts.load_plan()
-            if self._centre.is_known:
-                self._centre.load()
             starts.fix_initial_state()
-            if not math.isnan(error := steps.check()):
-                yield error
-        steps.restart()
+            error = steps.check()
+            mu = self._first_barrier()  # at the centre, μ would feed on its own effect
+            if self._centre.is_known and (error > self._tol or self._final):
+                self._centre.load()
+                starts.fix_initial_state()
+                error = steps.check()
+            if not math.isnan(error + mu):
+                yield error, mu
         for scatter in False, True:
+            steps.restart()
             starts.load_cold(scatter)
             if not math.isnan(error := steps.check()):
-                yield error
-                break
+                yield error, self._first_barrier()
 
     def _first_barrier(self) -> float:
         """In natural units, the square of a residual is about the cost of removing it."""
@@ -133,7 +155,7 @@ class InteriorPointRun(Run):
         rows, residual = program.rows, np.abs(iterate.residual)
         violation = np.maximum(iterate.values - rows.upper, rows.lower - iterate.values) / rows.unit
         parts = (
-            residual[:n] * program.unit[:n],
+            np.minimum(residual[:n] * program.unit[:n], iterate.slope),
             residual[n:] * program.inverse_unit[n:],
             violation[np.isinf(rows.soft_l1)],
         )
@@ -147,7 +169,7 @@ class InteriorPointRun(Run):
             return Status.NUMERICAL_ERROR
         polish_below = 1e-2 * mu if self._options.polish and not final else 0.0
         is_first_phase, short_steps, infeasibility, floor = is_hard, 0, method.line.infeasibility, 1e-40 * mu
-        while self.iterations < self._max_iter:
+        while self.iterations < self._limit:
             self.iterations += 1
             length = method.step()
             if method.error <= tol and not final:
@@ -171,6 +193,7 @@ class InteriorPointRun(Run):
                 continue
             if mu <= polish_below:
                 if self._polish():
+                    self._is_polished = True
                     return Status.SOLVED
                 method.return_to_path()
                 polish_below = 1e-2 * mu
@@ -184,7 +207,7 @@ class InteriorPointRun(Run):
         lagged, on_path = self._steps.lagged_memory, self._steps.lagged_memory.copy()
         if self._starts.has_plan and self._polished is not None:
             lagged[:] = self._polished
-        is_solved = self._polisher.converge(self._tol, min(_POLISHING_STEPS, self._max_iter - self.iterations))
+        is_solved = self._polisher.converge(self._tol, min(_POLISHING_STEPS, self._limit - self.iterations))
         self.iterations += self._polisher.iterations
         if is_solved:
             self._polished = lagged.copy()

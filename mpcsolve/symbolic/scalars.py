@@ -1,0 +1,132 @@
+"""NumPy's universal functions and linear algebra, with NumPy's meaning, on CasADi's expressions."""
+
+import operator
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from typing import Any
+
+import casadi
+import numpy as np
+
+# How many operations may lie between a root and the clamp that guards it.
+_GUARD_DEPTH = 6
+
+
+def _extreme(choose: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
+    """Unlike fmax and fmin, this passes a NaN on."""
+    return choose(a, b) + casadi.if_else(casadi.logic_or(a < b, b <= a), 0, a + b)
+
+
+maximum, minimum = partial(_extreme, casadi.fmax), partial(_extreme, casadi.fmin)
+
+
+def _clamps(a: Any, depth: int) -> Iterator[Any]:
+    """For each maximum or minimum of a constant that `a` is made of, whether it is strictly at that constant."""
+    operands = [a.dep(i) for i in range(a.n_dep())] if depth and not a.is_constant() else []
+    if operands and (a.is_op(casadi.OP_FMAX) or a.is_op(casadi.OP_FMIN)):
+        for limit, free in operands, operands[::-1]:
+            if limit.is_constant():
+                yield free < limit if a.is_op(casadi.OP_FMAX) else limit < free
+    for operand in operands:
+        yield from _clamps(operand, depth - 1)
+
+
+def _guarded(root: Callable[[Any], Any], a: Any) -> Any:
+    """Where √max(h, 0) is flat, the chain rule would give 0·∞."""
+    if not (clamps := list(_clamps(a, _GUARD_DEPTH))):
+        return root(a)
+    is_flat = casadi.logic_and(a == 0, reduce(casadi.logic_or, clamps))
+    return casadi.if_else(is_flat, 0, root(casadi.if_else(is_flat, 1, a)))
+
+
+def power(a: Any, exponent: Any) -> Any:
+    is_root = exponent.is_constant() and float(exponent) > 0 and not float(exponent).is_integer()
+    return _guarded(lambda a: a**exponent, a) if is_root else a**exponent
+
+
+def _floor_divide(a: Any, b: Any) -> Any:
+    return casadi.floor(a / b)
+
+
+def _logistic(a: Any) -> Any:
+    small = casadi.exp(casadi.if_else(a > 0, -a, a))
+    return casadi.if_else(a > 0, 1, small) / (1 + small)
+
+
+def _log_of_sum(a: Any, b: Any) -> Any:
+    return casadi.if_else(a > b, a, b) + casadi.log1p(casadi.exp(casadi.if_else(a > b, b - a, a - b)))
+
+
+def solve(matrix: Any, right: Any) -> Any:
+    """Gaussian elimination with scaled row exchanges, as selections. CasADi's own solve loses twice the digits."""
+    n = matrix.size1()
+    if matrix.size2() != n or right.size1() != n:
+        raise ValueError(f"the shapes {matrix.shape} and {right.shape} do not make a square system")
+    rows = [[*casadi.horzsplit(casadi.densify(casadi.horzcat(matrix, right)[i, :]))] for i in range(n)]
+    for row in rows:
+        row.append(reduce(casadi.fmax, map(casadi.fabs, row[:n])))
+    for j in range(n):
+        below = [i for i in range(j + 1, n) if not rows[i][j].is_zero()]
+        for i in below:
+            is_larger = casadi.fabs(rows[i][j]) * rows[j][-1] > casadi.fabs(rows[j][j]) * rows[i][-1]
+            for k in range(j, len(rows[j])):
+                a, b = rows[j][k], rows[i][k]
+                rows[j][k], rows[i][k] = casadi.if_else(is_larger, b, a), casadi.if_else(is_larger, a, b)
+        for i in below:
+            factor = rows[i][j] / rows[j][j]
+            rows[i][j + 1 : -1] = [
+                a - factor * b for a, b in zip(rows[i][j + 1 : -1], rows[j][j + 1 : -1], strict=True)
+            ]
+    solution: list[Any] = []
+    for i in reversed(range(n)):
+        known = sum(coefficient * line for coefficient, line in zip(rows[i][i + 1 : n], solution, strict=True))
+        solution.insert(0, (casadi.horzcat(*rows[i][n:-1]) - known) / rows[i][i])
+    return casadi.vertcat(*solution)
+
+
+ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    **{
+        name: getattr(casadi, name.replace("arc", "a"))
+        for name in (
+            *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "arctan2", "sinh", "cosh", "tanh", "arcsinh"),
+            *("arccosh", "arctanh", "exp", "expm1", "log", "log1p", "log10", "hypot", "floor", "ceil"),
+            *("fabs", "sign", "copysign", "fmod", "fmin", "fmax", "erf", "erfinv"),
+        )
+    },
+    **dict.fromkeys(["logical_and", "bitwise_and"], casadi.logic_and),
+    **dict.fromkeys(["logical_or", "bitwise_or"], casadi.logic_or),
+    **dict.fromkeys(["logical_not", "invert"], casadi.logic_not),
+    **dict.fromkeys(["logical_xor", "bitwise_xor"], lambda a, b: casadi.logic_not(a) != casadi.logic_not(b)),
+    **dict.fromkeys(["power", "float_power"], power),
+    **dict.fromkeys(["positive", "conjugate"], lambda a: a),
+    **dict.fromkeys(["deg2rad", "radians"], lambda a: a * (np.pi / 180)),
+    **dict.fromkeys(["rad2deg", "degrees"], lambda a: a * (180 / np.pi)),
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "negative": operator.neg,
+    "less": operator.lt,
+    "less_equal": operator.le,
+    "greater": operator.gt,
+    "greater_equal": operator.ge,
+    "equal": operator.eq,
+    "not_equal": operator.ne,
+    "absolute": casadi.fabs,
+    "sqrt": partial(_guarded, casadi.sqrt),
+    "minimum": minimum,
+    "maximum": maximum,
+    "clip": lambda a, lower, upper: minimum(maximum(a, lower), upper),
+    "square": lambda a: a * a,
+    "reciprocal": lambda a: 1 / a,
+    "cbrt": lambda a: casadi.sign(a) * casadi.fabs(a) ** (1 / 3),
+    "exp2": lambda a: casadi.exp(np.log(2.0) * a),
+    "log2": lambda a: casadi.log(a) / np.log(2.0),
+    "logaddexp": _log_of_sum,
+    "expit": _logistic,
+    "heaviside": lambda a, at_zero: casadi.if_else(a == 0, at_zero, a > 0),
+    "floor_divide": _floor_divide,
+    "remainder": lambda a, b: a - b * _floor_divide(a, b),
+    "trunc": lambda a: a - casadi.fmod(a, 1),
+    "rint": lambda a: a - casadi.remainder(a, 1),
+}
