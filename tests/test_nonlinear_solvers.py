@@ -24,8 +24,8 @@ from mpcsolve import (
 from mpcsolve.backends import NewtonSystem
 from mpcsolve.control.strategies import EXACT_BACKENDS
 from mpcsolve.solvers import RTI, SQP, ActiveSet, Auto, InteriorPoint, NonlinearInteriorPoint
-from tests.nlp_oracle import Case, Cost, Rows
-from tests.textbook_plants import BASE, FEATURES, TEXTBOOK, four_tanks
+from tests.nlp_oracle import Case, Cost, Ipopt, Rows
+from tests.textbook_plants import BASE, FEATURES, MULTIMODAL, TEXTBOOK, four_tanks
 
 CASES = TEXTBOOK | FEATURES
 METHODS = {
@@ -63,6 +63,42 @@ def test_gauss_newton_finds_it_too(name):
     assert_optimal(name, hessian="gauss_newton")
 
 
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", MULTIMODAL)
+def test_among_many_minima_one_is_found_that_ipopt_keeps(name, method):
+    case = MULTIMODAL[name]
+    solution = case.controller(solver=METHODS[method]).solve(case.x0)
+    assert solution.status is Status.SOLVED and np.abs(solution.u).max() > 0.1
+    kept = Ipopt(case, is_warm=True).solve(case.x0, start=(solution.x, solution.u))[0]
+    assert solution.cost == pytest.approx(kept, rel=1e-5)
+
+
+def test_the_first_barrier_parameter_does_not_grow_from_sample_to_sample():
+    """One-sided rows let the central path run away from the solution."""
+    model = NonlinearModel(lambda x, u: [x[2:], u], 4, 2, dt=0.1)
+    rows = [NonlinearConstraint(lambda x, u: u @ u, upper=4)]
+    rows += [NonlinearConstraint(lambda x, c=c: np.sum((x[:2] - c) ** 2), 0.8) for c in ([2, 0.2], [4, -0.5])]
+    settings = {"x_ref": [6, 0, 0, 0], "constraints": rows, "solver": "interior_point"}
+    controller, rng = MPCController(40, [1, 1, 0.1, 0.1], 0.1, **settings).fit(model), np.random.default_rng(0)
+    loop = controller.simulate(np.zeros(4), 12, plant=lambda x, u: model.advance(x, u) + 0.003 * rng.normal(size=4))
+    assert loop.iterations.max() < 60
+
+
+def test_a_guarded_root_has_a_slope_of_zero_where_it_is_flat():
+    def solve(f):
+        return MPCController(10, 1, 1, x_ref=0.5).fit(NonlinearModel(f, 1, 1, dt=0.1)).solve(0.3)
+
+    guarded = solve(lambda x, u: u - np.sqrt(19.6 * np.maximum(x - 1, 0)) - np.clip(x - 2, 0, 1) ** 1.5)
+    assert guarded.status is Status.SOLVED and guarded.cost == pytest.approx(solve(lambda x, u: u).cost)
+
+
+def test_a_stationary_start_at_a_maximum_is_not_taken_for_the_solution():
+    model = NonlinearModel(lambda x, u: u, 1, 1, dt=1, integrator="discrete")
+    assert (
+        abs(MPCController(3, u_min=-2, u_max=2, costs=NonlinearCost(lambda x, u: -(u[0] ** 2))).fit(model).step(0)) == 2
+    )
+
+
 class Dense(NewtonStepBackend):
     """Like any backend that knows nothing of nonlinear problems, it reads the matrices once."""
 
@@ -84,7 +120,7 @@ class Dense(NewtonStepBackend):
 @pytest.mark.parametrize(
     "backend", [*EXACT_BACKENDS, Dense()], ids=lambda each: each if isinstance(each, str) else "own"
 )
-@pytest.mark.parametrize("name", ["pendulum swing-up", "badly scaled: levitation", "mixed rows", "path equality"])
+@pytest.mark.parametrize("name", ["pendulum swing-up", "badly scaled: levitation", "mixed rows", "state equality"])
 def test_every_exact_backend_serves(name, backend):
     assert_optimal(name, solver="interior_point", backend=backend)
 

@@ -105,9 +105,8 @@ def test_each_universal_function(name):
 
 
 def test_a_nan_passes_through_a_clamp():
-    assert np.isnan(
-        trace("f", lambda x, u: [np.clip(np.log(x), -1, 1), np.maximum(u, np.sqrt(x))], (1, 1, 0))(-1, 0)
-    ).all()
+    graph = trace("f", lambda x, u: [np.clip(np.log(x), -1, 1), np.maximum(u, np.sqrt(x))], (1, 1, 0))
+    assert np.isnan(graph(-1, 0)).all()
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -63,6 +63,11 @@ def rigid_rotation(x, u, p, m):
     return [-x[1] * x[2] + u[0], x[0] * x[2] + u[1] / 2, -x[0] * x[1] / 3]
 
 
+def rocket(x, u, p, m):
+    """In SI units, with the least use of fuel as the only cost."""
+    return [x[2], x[3], u[0] * m.sin(u[1]) / x[4], u[0] * m.cos(u[1]) / x[4] - 9.81, -u[0] / 2800]
+
+
 _HOLDING = 0.01 * (9.81 / 1.6e-15) ** 0.5
 TEXTBOOK = {
     "van der Pol": Case(
@@ -138,15 +143,6 @@ TEXTBOOK = {
     "predator and prey": Case(
         predator_prey, [0.5, 0.7], 1, 0.2, 60, {"Q": 1, "x_ref": 1, "R": 1e-3, "u_min": 0, "u_max": 1}
     ),
-    "economic bioreactor": Case(
-        bioreactor,
-        [1, 0.5],
-        1,
-        0.25,
-        30,
-        {"R": 0.1, "u_min": 0, "u_max": 0.6, "x_min": 0},
-        costs=[Cost(lambda x, u, p, m: -u[0] * x[0], "inputs")],
-    ),
     "underactuated rotation": Case(
         rigid_rotation,
         [1, -0.8, 0.3],
@@ -158,6 +154,47 @@ TEXTBOOK = {
             Rows(lambda x, u, p, m: u[0] ** 2 + u[1] ** 2, upper=0.8, stages="inputs"),
             Rows(lambda x, u, p, m: [x[0], x[1]], 0, 0, "terminal"),
         ],
+    ),
+    "rocket landing": Case(
+        rocket,
+        [300, 1500, -10, -90, 25000],
+        2,
+        0.5,
+        50,
+        {"u_min": [1e5, -0.4], "u_max": [8e5, 0.4], "x_min": [None, 0, None, None, 18000]},
+        rows=[Rows(lambda x, u, p, m: x[:4], 0, 0, "terminal")],
+        costs=[Cost(lambda x, u, p, m: -x[4], "terminal")],
+    ),
+}
+# These have many local minima, or start at a saddle point. Which minimum a method finds is a matter of chance.
+MULTIMODAL = {
+    "economic bioreactor": Case(
+        bioreactor,
+        [1, 0.5],
+        1,
+        0.25,
+        30,
+        {"R": 0.1, "u_min": 0, "u_max": 0.6, "x_min": 0},
+        costs=[Cost(lambda x, u, p, m: -u[0] * x[0], "inputs")],
+    ),
+    "sideways unicycle": Case(unicycle, [0, 1, 0], 2, 0.1, 40, {"Q": [10, 10, 0.1], "R": 0.1, "u_min": -2, "u_max": 2}),
+    "parallel parking": Case(
+        lambda x, u, p, m: [x[3] * m.cos(x[2]), x[3] * m.sin(x[2]), x[3] * m.tan(u[0]) / 2.7, u[1]],
+        [0, 2, 0, 0],
+        2,
+        0.2,
+        50,
+        {"R": 1, "u_min": [-0.6, -2], "u_max": [0.6, 2]},
+        rows=[Rows(lambda x, u, p, m: x, 0, 0, "terminal")],
+    ),
+    "hanging pendulum": Case(
+        pendulum,
+        [0, 0],
+        1,
+        0.05,
+        40,
+        {"R": 0.01, "u_min": -8, "u_max": 8},
+        costs=[Cost(lambda x, u, p, m: 1 + m.cos(x[0]))],
     ),
 }
 
@@ -198,6 +235,15 @@ FEATURES = {
         f=lambda x, u, p, m: [x[1] + u[1], u[0] - m.sin(x[0])],
         n_inputs=2,
         rows=[Rows(lambda x, u, p, m: u[1] - 0.3 * u[0] * x[0], 0.1, 0.1, "inputs")],
+    ),
+    "state equality": Case(
+        lambda x, u, p, m: [x[2], x[3], u[0], u[1]],
+        [1, 0, 0, 0],
+        2,
+        0.1,
+        30,
+        {"Q": [1, 1, 0.1, 0.1], "R": 0.1, "x_ref": [-1, 0.3, 0, 0]},
+        rows=[Rows(lambda x, u, p, m: x[0] ** 2 + x[1] ** 2, 1, 1)],
     ),
     "least squares": replace(
         BASE,

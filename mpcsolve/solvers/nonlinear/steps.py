@@ -4,12 +4,14 @@ from collections.abc import Callable
 
 from mpcsolve.backends.contract import Array, NewtonStepBackend
 from mpcsolve.backends.lagged_riccati import LaggedSystem
+from mpcsolve.kernels.optimality import TINY
 from mpcsolve.kernels.tiles import operand
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.nonlinear.contract import NonlinearProgram
 
 # Regularisation, as shares of each variable's curvature. The schedule is that of Wächter and Biegler.
 _FIRST, _LEAST, _MOST = 1e-4, 1e-12, 1e20
+_PROBES = 3
 # An approximate inverse converges only if dt is short. After so many evaluations in a solve, the true one is used.
 _APPROXIMATE_CHECKS = 12
 
@@ -28,6 +30,7 @@ class Steps:
         self._may_approximate, self._allowance = bool(problem.expansion.has_oversight), 0
         self._n, self._is_convex = problem.qp.n_variables, not problem.has_curvature
         self._tangent_rhs, self._tangent = (operand(len(problem.iterate.point)) for _ in range(2))
+        self._inverse_unit = problem.program.inverse_unit[: self._n]
         self.correction = self._last_correction = 0.0
 
     def check(self) -> float:
@@ -70,10 +73,17 @@ class Steps:
         return False
 
     def _curves_upwards(self, rhs: Array) -> bool:
-        """Without the inertia, test the part of the step that keeps to the dynamics, as Chiang and Zavala do."""
+        """Without the inertia, test steps that keep to the dynamics, as Chiang and Zavala do.
+
+        The right-hand side's step can be ruled by heavily weighted rows. So it becomes the force of further tests.
+        """
         if self._is_convex:
             return True
-        self._tangent_rhs[: self._n] = rhs[: self._n]
-        self._newton.solve(self._tangent_rhs, self._tangent)
-        products = self._tangent[: self._n] * rhs[: self._n]
-        return bool(products.sum() >= -1e-9 * abs(products).sum())
+        force, step = self._tangent_rhs[: self._n], self._tangent[: self._n]
+        force[:] = rhs[: self._n]
+        for _ in range(_PROBES):
+            self._newton.solve(self._tangent_rhs, self._tangent)
+            if not step @ force >= -1e-9 * (abs(step) @ abs(force)):
+                return False
+            force[:] = step * self._inverse_unit**2 / (abs(step * self._inverse_unit).max() + TINY)
+        return True

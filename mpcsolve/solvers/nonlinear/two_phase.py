@@ -92,10 +92,11 @@ class InteriorPointRun(Run):
         self._centre.is_known, self._polished = False, None
 
     def solve(self) -> Status:
-        """Try one start after another. A saddle point or a proof of local infeasibility stands if none does better."""
+        """Try one start after another. A saddle point or local infeasibility stands if none does better."""
         iterate, best = self._problem.iterate, self._best
         self.iterations, self._next_centre.is_known = 0, False
-        status, self.advice, standing, cost = Status.NUMERICAL_ERROR, NOT_FINITE, None, math.inf
+        status, self.advice, cost = Status.NUMERICAL_ERROR, NOT_FINITE, math.inf
+        standing: Status | None = None
         for error, mu in self._starting_points():
             self._limit = min(self.iterations + max(_ATTEMPT, self._max_iter // 3), self._max_iter)
             self._is_polished = False
