@@ -50,9 +50,9 @@ class ParallelBackend(NewtonStepBackend):
 
     def _most_segments(self, horizon: int, width: int) -> int:
         """An upper bound on the size of the tree."""
-        total = count = horizon // self.segment + 1 if self.segment else max(self._threads(horizon, width), 2)
+        total = count = horizon // int(self.segment) + 1 if self.segment else max(self._threads(horizon, width), 2)
         while count > 1:
-            count = -(-count // (self.segment or 2))
+            count = -(-count // int(self.segment or 2))
             total += count
         return total
 
