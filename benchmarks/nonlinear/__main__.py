@@ -20,13 +20,14 @@ def main() -> None:
     parser.add_argument("plants", nargs="*", default=list(FORWARD))
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
     parser.add_argument("--steps", type=int, help="stop each scenario early")
+    parser.add_argument("--noise", type=float, default=0.0, help="the deviation added to each state at each step")
     parser.add_argument("--repeats", type=int, default=3)
     args = parser.parse_args()
     print(report.environment({"casadi": casadi.__version__}))
     print("| plant | solver | mean µs | median | worst | iterations | input error | failed | ratio |")
     print("| --- " * 9 + "|")
     for name in args.plants:
-        scenario = Scenario(name, getattr(plants, name)(FORWARD[name]), args.steps)
+        scenario = Scenario(name, getattr(plants, name)(FORWARD[name]), args.steps, args.noise)
         starts = {"mpcsolve": scenario.ours(), "mpcsolve_rti": scenario.ours(solver="rti")}
         starts |= {peer: scenario.peer(PEERS[peer]) for peer in args.peers}
         timings = scenario.race(starts, args.repeats)

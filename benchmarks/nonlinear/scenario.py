@@ -30,9 +30,17 @@ class Timing:
 
 
 class Scenario:
-    def __init__(self, name: str, benchmark: plants.Benchmark, steps: int | None, **overrides: Any) -> None:
+    def __init__(
+        self, name: str, benchmark: plants.Benchmark, steps: int | None, noise: float = 0.0, **overrides: Any
+    ) -> None:
         self.name, self.benchmark, self._overrides = name, benchmark, overrides
-        self.loop = self.benchmark.run(steps and min(steps, self.benchmark.steps), tol=1e-9, **overrides)
+        rng, steps = np.random.default_rng(0), min(steps or benchmark.steps, benchmark.steps)
+
+        def plant(x: Array, u: Array) -> Array:
+            return benchmark.plant.advance(x, u) + noise * rng.normal(size=len(x))
+
+        controller = benchmark.controller(tol=1e-9, **overrides)
+        self.loop = controller.simulate(benchmark.x0, steps, plant=plant, x_ref=benchmark.x_ref)
 
     def ours(self, **overrides: Any) -> Callable[[], Step]:
         """The whole call of `step` is timed."""

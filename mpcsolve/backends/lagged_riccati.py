@@ -14,7 +14,7 @@ from mpcsolve.backends.contract import Array, NewtonStepBackend, NewtonSystem
 from mpcsolve.backends.threads import ThreadedSystem, available_threads, board_of
 from mpcsolve.backends.workspaces import chain_of, scratch
 from mpcsolve.kernels.expansion import SQUARES
-from mpcsolve.kernels.lagged_riccati import BACKWARD, CURVE, FORWARD, LINEARISE, Lagged, run_lagged
+from mpcsolve.kernels.lagged_riccati import BACKWARD, CURVE, FORWARD, LINEARISE, SPACING, Lagged, run_lagged
 from mpcsolve.kernels.tiles import operand, vectors
 
 _NOTHING = np.zeros(0)
@@ -75,6 +75,7 @@ class LaggedSystem(ThreadedSystem):
             expansion=problem.expansion,
             start=start,
             task_start=np.arange(threads + 1) * degree // threads,
+            next_stage=np.full(SPACING * threads, 0),
             cut_rows=used[np.isin(stage, start[1:-1]) & (last_column < nx)],
             lagged=operand(degree, nx, nx),
             fresh=operand(degree, nx, nx),

@@ -165,7 +165,8 @@ def linearise_stages(work: Expansion, first: int, end: int, buffers: Matrix, scr
                     _linearise_terms(work, part, k + lane, outputs, lane)
     for k in range(first, end):
         _couple(work, k)
-    work.is_overseen = 0
+    if first == 0:
+        work.is_overseen = 0
 
 
 @routine

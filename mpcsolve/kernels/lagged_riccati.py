@@ -7,6 +7,7 @@ Each thread owns a run of segments, and the board has one task of each kind for 
 but they too are left to the owners: moving the factors between caches would cost more than computing them.
 """
 
+from mpcsolve.kernels.atomics import increase
 from mpcsolve.kernels.blocks import add_weights, check_factor_arguments, check_solve_arguments
 from mpcsolve.kernels.board import Board, arguments, claim, finish, post
 from mpcsolve.kernels.dense import copy
@@ -24,10 +25,11 @@ from mpcsolve.kernels.riccati import (
     sweep_forward,
 )
 from mpcsolve.kernels.structs import Struct
-from mpcsolve.kernels.tiles import row_product
+from mpcsolve.kernels.tiles import LANES, row_product
 from mpcsolve.kernels.views import Indices, Matrix, Stack, Vector
 
 FACTOR, LINEARISE, CURVE, BACKWARD, FORWARD = range(5)
+SPACING = 8  # of counters, a cache line apart
 
 
 class Lagged(Struct):
@@ -36,6 +38,7 @@ class Lagged(Struct):
     expansion: Expansion
     start: Indices  # each segment's first stage, and then N
     task_start: Indices  # each task's first segment, and then their number
+    next_stage: Indices  # for each task, the first stage that no thread has begun to linearise
     cut_rows: Indices  # the rows on the first state of a segment, other than of the first segment
     inner_weights: Vector  # the weights with zeros for those rows
     cut_weights: Vector  # and with zeros for all others
@@ -106,6 +109,19 @@ def _correct(work: Lagged, first: int, end: int, is_forward: bool, scratch: Matr
         sweep_backward(chain, work.start[segment], stop, P, costate[stop], rhs, out, scratch)
 
 
+@routine
+def _linearise_and_help(work: Lagged, share: int, buffers: Matrix, scratch: Stack) -> None:
+    """Linearise this task's stages, and then what is left of the others', since cores are seldom equally fast."""
+    n_tasks = len(work.task_start) - 1
+    for turn in range(n_tasks):
+        task = (share + turn) % n_tasks
+        stop = work.start[work.task_start[task + 1]] + (task == n_tasks - 1)
+        end = increase(work.next_stage, task * SPACING, LANES)
+        while end - LANES < stop:
+            linearise_stages(work.expansion, end - LANES, min(end, stop), buffers, scratch)
+            end = increase(work.next_stage, task * SPACING, LANES)
+
+
 @inline
 def _divide_weights(work: Lagged, weights: Vector) -> None:
     copy(work.inner_weights, weights)
@@ -123,6 +139,9 @@ def run_lagged(work: Lagged, seat: int, begin: int, end: int, first: Vector, sec
         if begin == FACTOR:
             check_factor_arguments(work.chain.blocks, first, second)
             _divide_weights(work, first)
+        elif begin == LINEARISE * n_tasks:
+            for share in range(n_tasks):
+                work.next_stage[share * SPACING] = work.start[work.task_start[share]]
         elif begin == BACKWARD * n_tasks:
             check_solve_arguments(work.chain.blocks, first, second)
         post(board, begin, end, first, second)
@@ -131,11 +150,10 @@ def run_lagged(work: Lagged, seat: int, begin: int, end: int, first: Vector, sec
         job, share = task // n_tasks, task % n_tasks
         share = n_tasks - 1 - share if job == BACKWARD else share
         low, high = work.task_start[share], work.task_start[share + 1]
-        stop = work.start[high] + (high == n_segments)
         if job == LINEARISE:
-            linearise_stages(work.expansion, work.start[low], stop, buffers, scratch)
+            _linearise_and_help(work, share, buffers, scratch)
         elif job == CURVE:
-            curve_stages(work.expansion, work.start[low], stop, buffers, scratch)
+            curve_stages(work.expansion, work.start[low], work.start[high] + (high == n_segments), buffers, scratch)
         elif job != FACTOR:
             _correct(work, low, high, job == FORWARD, scratch[VECTORS])
         else:
