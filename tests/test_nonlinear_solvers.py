@@ -92,10 +92,24 @@ def test_a_guarded_root_has_a_slope_of_zero_where_it_is_flat():
     assert guarded.status is Status.SOLVED and guarded.cost == pytest.approx(solve(lambda x, u: u).cost)
 
 
-def test_a_stationary_start_at_a_maximum_is_not_taken_for_the_solution():
+@pytest.mark.parametrize(
+    "radicand", [lambda x, u: np.maximum(x[1], 1) * u[0], lambda x, u: np.maximum(-x[1], 0) + u[0]]
+)
+def test_a_root_that_is_steep_is_not_taken_for_flat(radicand):
+    model = NonlinearModel(lambda x, u: [np.sqrt(radicand(x, u)) - 0.1 * x[0], -x[1]], 2, 1, dt=0.1)
+    assert MPCController(10, [1, 0], 0.1, x_ref=[1, 0], u_min=0, u_max=1).fit(model).step([0, 0.5]) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("backend", EXACT_BACKENDS)
+def test_a_stationary_start_at_a_maximum_is_not_taken_for_the_solution(backend):
     model = NonlinearModel(lambda x, u: u, 1, 1, dt=1, integrator="discrete")
     assert (
-        abs(MPCController(3, u_min=-2, u_max=2, costs=NonlinearCost(lambda x, u: -(u[0] ** 2))).fit(model).step(0)) == 2
+        abs(
+            MPCController(3, u_min=-2, u_max=2, backend=backend, costs=NonlinearCost(lambda x, u: -(u[0] ** 2)))
+            .fit(model)
+            .step(0)
+        )
+        == 2
     )
 
 

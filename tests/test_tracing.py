@@ -176,6 +176,8 @@ def onto_floats(x, u):
         (lambda x, u: [1j * x[0]], "real number"),
         (lambda x, u: x * np.nan, "NaN"),
         (lambda x, u: [x, u], "n_states = 1 values, got 2"),
+        (lambda u, x: x, "its u would receive x"),
+        (lambda x, p: x, "its p would receive u"),
         (lambda x: x, r"arguments \(x, u\)"),
         (lambda x, u, p: x, "n_params"),
         (3, "must be a function"),

@@ -1,7 +1,7 @@
 """NumPy's universal functions and linear algebra, with NumPy's meaning, on CasADi's expressions."""
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
@@ -9,7 +9,7 @@ import casadi
 import numpy as np
 
 # How many operations may lie between a root and the clamp that guards it.
-_GUARD_DEPTH = 6
+_GUARD_DEPTH = 20
 
 
 def _extreme(choose: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
@@ -20,23 +20,32 @@ def _extreme(choose: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
 maximum, minimum = partial(_extreme, casadi.fmax), partial(_extreme, casadi.fmin)
 
 
-def _clamps(a: Any, depth: int) -> Iterator[Any]:
-    """For each maximum or minimum of a constant that `a` is made of, whether it is strictly at that constant."""
-    operands = [a.dep(i) for i in range(a.n_dep())] if depth and not a.is_constant() else []
-    if operands and (a.is_op(casadi.OP_FMAX) or a.is_op(casadi.OP_FMIN)):
-        for limit, free in operands, operands[::-1]:
-            if limit.is_constant():
-                yield free < limit if a.is_op(casadi.OP_FMAX) else limit < free
-    for operand in operands:
-        yield from _clamps(operand, depth - 1)
+def _is_flat(a: Any, depth: int, known: dict[int, Any]) -> Any:
+    """An expression that is true only where `a` is constant all around, as a clamped signal is."""
+    if a.is_leaf() or not depth:
+        return casadi.SX(a.is_constant())
+    if a.element_hash() not in known:
+        p, q = a.dep(0), a.dep(a.n_dep() - 1)
+        flat_p, flat_q = _is_flat(p, depth - 1, known), _is_flat(q, depth - 1, known)
+        cases = [(flat_p, flat_q)]
+        if a.op() in (casadi.OP_FMAX, casadi.OP_FMIN):
+            p_wins, q_wins = (q < p, p < q) if a.op() == casadi.OP_FMAX else (p < q, q < p)
+            cases += [(flat_p, p_wins), (flat_q, q_wins)]
+        elif a.op() in (casadi.OP_LT, casadi.OP_LE):
+            cases.append((casadi.SX(1), p != q))
+        elif a.op() in (casadi.OP_MUL, casadi.OP_DIV, casadi.OP_IF_ELSE_ZERO):
+            cases += [(flat_p, p == 0), (flat_q, q == 0)] if a.op() == casadi.OP_MUL else [(flat_p, p == 0)]
+        possible = [casadi.logic_and(*case) for case in cases if not any(each.is_zero() for each in case)]
+        known[a.element_hash()] = reduce(casadi.logic_or, possible) if possible else casadi.SX(0)
+    return known[a.element_hash()]
 
 
 def _guarded(root: Callable[[Any], Any], a: Any) -> Any:
     """Where √max(h, 0) is flat, the chain rule would give 0·∞."""
-    if not (clamps := list(_clamps(a, _GUARD_DEPTH))):
+    if a.is_constant() or (is_flat := _is_flat(a, _GUARD_DEPTH, {})).is_zero():
         return root(a)
-    is_flat = casadi.logic_and(a == 0, reduce(casadi.logic_or, clamps))
-    return casadi.if_else(is_flat, 0, root(casadi.if_else(is_flat, 1, a)))
+    vanishes = casadi.logic_and(a == 0, is_flat)
+    return casadi.if_else(vanishes, 0, root(casadi.if_else(vanishes, 1, a)))
 
 
 def power(a: Any, exponent: Any) -> Any:
@@ -119,7 +128,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "clip": lambda a, lower, upper: minimum(maximum(a, lower), upper),
     "square": lambda a: a * a,
     "reciprocal": lambda a: 1 / a,
-    "cbrt": lambda a: casadi.sign(a) * casadi.fabs(a) ** (1 / 3),
+    "cbrt": lambda a: casadi.sign(a) * power(casadi.fabs(a), casadi.SX(1 / 3)),
     "exp2": lambda a: casadi.exp(np.log(2.0) * a),
     "log2": lambda a: casadi.log(a) / np.log(2.0),
     "logaddexp": _log_of_sum,

@@ -61,18 +61,23 @@ def _count_arguments(name: str, function: Any, least: int, most: int) -> int:
     if not accepted:
         forms = " or ".join(f"({', '.join(_NAMES[:count])})" for count in range(least, most + 1))
         raise ValueError(f"{name} must take the arguments {forms}." + " For p, give the model n_params." * (most == 2))
-    count = accepted[0]
-    while count + 1 in accepted and _is_meant_for(function, count):
+    count, names = accepted[0], _argument_names(function)
+    while count + 1 in accepted and (names[count : count + 1] in (["x"], ["u"], ["p"]) or "*" in names[: count + 1]):
         count += 1
+    for given, meant in zip(names[:count], _NAMES, strict=False):
+        if given in _NAMES and given != meant:
+            raise ValueError(
+                f"{name} must take its arguments in the order x, u, p, but its {given} would receive {meant}"
+            )
     return count
 
 
-def _is_meant_for(function: Any, position: int) -> bool:
+def _argument_names(function: Any) -> list[str]:
     try:
-        parameters = list(inspect.signature(function).parameters.values())[: position + 1]
-    except ValueError:
-        return False
-    return parameters[-1].name == _NAMES[position] or parameters[-1].kind is inspect.Parameter.VAR_POSITIONAL
+        parameters = inspect.signature(function).parameters.values()
+    except ValueError:  # a built-in function does not say
+        return []
+    return ["*" if each.kind is each.VAR_POSITIONAL else each.name for each in parameters]
 
 
 def _accepts(function: Any, count: int) -> bool:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from mpcsolve.backends.contract import Array, NewtonStepBackend
 from mpcsolve.backends.lagged_riccati import LaggedSystem
 from mpcsolve.kernels.optimality import TINY
@@ -80,7 +82,7 @@ class Steps:
         if self._is_convex:
             return True
         force, step = self._tangent_rhs[: self._n], self._tangent[: self._n]
-        force[:] = rhs[: self._n]
+        force[:] = rhs[: self._n] if rhs[: self._n].any() else np.sin(np.arange(self._n) ** 2.0) * self._inverse_unit
         for _ in range(_PROBES):
             self._newton.solve(self._tangent_rhs, self._tangent)
             if not step @ force >= -1e-9 * (abs(step) @ abs(force)):
