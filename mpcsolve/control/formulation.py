@@ -1,15 +1,15 @@
 """A controller's weights, bounds and constraints, checked and turned into one stage-wise problem."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import LinAlgWarning, block_diag, solve_discrete_are
+from scipy.linalg import block_diag
 
 from mpcsolve.backends.contract import Array
+from mpcsolve.control.infinite_horizon import infinite_horizon_weight
 from mpcsolve.models.arrays import as_count, as_limits, as_penalties, as_positive, as_reference, as_weight
 from mpcsolve.models.constraints import LinearConstraint
 from mpcsolve.models.linear import LinearModel
@@ -17,10 +17,10 @@ from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.models.terms import LeastSquaresCost, NonlinearConstraint, NonlinearCost
 from mpcsolve.problems.nonlinear import Dynamics, StagewiseNLP, extra_memory
 from mpcsolve.problems.rows import RowBlock
-from mpcsolve.problems.scaling import natural_units
 from mpcsolve.problems.stagewise import StagewiseQP, memory_needed
 
 Model = LinearModel | NonlinearModel
+NO_PARAMETERS = "p must be None, because the model has no parameters"
 
 # Beyond this many operations times signals, second derivatives take longer to compile and evaluate than they save.
 _MOST_FOR_EXACT = 20_000
@@ -43,7 +43,7 @@ class Formulation:
         self.x_ref = as_reference("x_ref", 0.0 if params["x_ref"] is None else params["x_ref"], nx)
         self.u_ref = as_reference("u_ref", 0.0 if params["u_ref"] is None else params["u_ref"], nu)
         if params["p"] is not None and not model.n_params:
-            raise ValueError("p must be None, because the model has no parameters")
+            raise ValueError(NO_PARAMETERS)
         self.p, self.x_guess, self.u_guess = (
             None if params[name] is None else as_reference(name, params[name], size)
             for name, size in (("p", model.n_params), ("x_guess", nx), ("u_guess", nu))
@@ -136,34 +136,7 @@ class Formulation:
                     'Qf="dare" linearises the model at x_ref and u_ref, where its derivatives are not finite'
                 )
         A, B = np.hsplit(F, [self.model.n_states])
-        return _infinite_horizon_weight(A, B, self.Q, self.R)
-
-
-def _infinite_horizon_weight(A: Array, B: Array, Q: Array, R: Array) -> Array:
-    """The stabilising solution of the discrete algebraic Riccati equation, solved in natural units."""
-    nx = len(A)
-    weights = np.concatenate([Q.diagonal(), R.diagonal()])
-    unit = natural_units(np.hstack([A, B])[None], weights, Q.diagonal(), horizon=nx + 20)[0]
-    x, u = unit[:nx], unit[nx:]
-    try:
-        with warnings.catch_warnings(action="ignore", category=LinAlgWarning), np.errstate(all="ignore"):
-            P = _solve_riccati_equation(A * x / x[:, None], B * u / x[:, None], Q * np.outer(x, x), R * np.outer(u, u))
-        return as_weight("Qf", P, nx) / np.outer(x, x)
-    except (np.linalg.LinAlgError, ValueError):
-        raise ValueError(
-            'Qf="dare" needs a plant that feedback can stabilise, and a Q that weighs every mode on the unit circle. '
-            "The Riccati equation of this one has no stabilising solution; give Qf as a matrix."
-        ) from None
-
-
-def _solve_riccati_equation(A: Array, B: Array, Q: Array, R: Array) -> Array:
-    """SciPy's solution, checked: where there is none, it may return a huge matrix instead of raising."""
-    P = solve_discrete_are(A, B, Q, R)
-    K = -np.linalg.lstsq(R + B.T @ P @ B, B.T @ P @ A)[0]
-    running, closed = Q + K.T @ R @ K, A + B @ K
-    if not np.abs(running + closed.T @ P @ closed - P).max() <= 1e-3 * np.abs(running).max() + 1e-12:
-        raise np.linalg.LinAlgError
-    return P
+        return infinite_horizon_weight(A, B, self.Q, self.R)
 
 
 def _as_list(name: str, value: Any, *kinds: type) -> list[Any]:

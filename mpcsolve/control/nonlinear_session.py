@@ -7,6 +7,7 @@ import numpy as np
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.control.conflict import describe_violations
+from mpcsolve.control.formulation import NO_PARAMETERS
 from mpcsolve.control.session import Session
 from mpcsolve.control.solution import Solution
 from mpcsolve.models.arrays import as_reference
@@ -68,7 +69,7 @@ class NonlinearSession(Session):
     def _load_parameters(self, p: Any) -> None:
         horizon, size = self._parameters.shape
         if not size:
-            raise ValueError("p must be None, because the model has no parameters")
+            raise ValueError(NO_PARAMETERS)
         if p is None and self.formulation.p is None:
             raise ValueError(f"p must be given, here or to the controller, because the model has n_params = {size}")
         rows = self.formulation.p if p is None else as_reference("p", p, size)

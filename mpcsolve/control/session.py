@@ -10,7 +10,7 @@ import numpy as np
 
 from mpcsolve.backends.contract import Array, NewtonStepBackend
 from mpcsolve.control.conflict import describe_conflict
-from mpcsolve.control.formulation import Formulation
+from mpcsolve.control.formulation import NO_PARAMETERS, Formulation
 from mpcsolve.control.solution import InfeasibleError, Solution, SolverError
 from mpcsolve.kernels.sample import Plan, accept
 from mpcsolve.kernels.tiles import operand
@@ -126,7 +126,7 @@ class Session:
 
     def _load(self, x: Any, x_ref: Any, u_ref: Any, p: Any) -> None:
         if p is not None:
-            raise ValueError("p must be None, because the model has no parameters")
+            raise ValueError(NO_PARAMETERS)
         try:  # the kernel takes a plain float vector as it is, and refuses anything else
             is_loaded = type(x) is np.ndarray and self.problem.load_state(x)
         except TypeError:

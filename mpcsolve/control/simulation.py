@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.control.closed_loop import ClosedLoop
-from mpcsolve.control.formulation import Formulation, Model
+from mpcsolve.control.formulation import NO_PARAMETERS, Formulation, Model
 from mpcsolve.control.session import Session
 from mpcsolve.control.solution import SolverError
 from mpcsolve.models.arrays import as_count, as_reference, as_vector
@@ -96,7 +96,7 @@ def reference_schedule(
     model, horizon, dt = session.formulation.model, session.formulation.horizon, session.formulation.sample_time
     stride = (model.dt or 1.0) / dt  # samples per stage
     if p is not None and not model.n_params:
-        raise ValueError("p must be None, because the model has no parameters")
+        raise ValueError(NO_PARAMETERS)
 
     def schedule(name: str, reference: Any, size: int, lead: int) -> Callable[[int], Array | None]:
         if reference is None:
