@@ -5,12 +5,12 @@ had in the iteration before. The step is then not quite Newton's, but the outer 
 """
 
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from mpcsolve.backends.contract import Array, NewtonStepBackend, NewtonSystem
+from mpcsolve.backends.options import check_flag, check_optional_count
 from mpcsolve.backends.threads import ThreadedSystem, available_threads, board_of
 from mpcsolve.backends.workspaces import chain_of, scratch
 from mpcsolve.kernels.expansion import SQUARES
@@ -35,12 +35,9 @@ class LaggedRiccati(NewtonStepBackend):
     approximate_inverse: bool = False
 
     def __post_init__(self) -> None:
-        for name in "degree", "threads":
-            value = getattr(self, name)
-            if value is not None and (not isinstance(value, Integral) or isinstance(value, bool) or value < 1):
-                raise ValueError(f"{name} must be None or an integer of at least 1, got {value!r}")
-        if not isinstance(self.approximate_inverse, bool | np.bool_):
-            raise ValueError(f"approximate_inverse must be True or False, got {self.approximate_inverse!r}")
+        check_optional_count("degree", self.degree, 1)
+        check_optional_count("threads", self.threads, 1)
+        check_flag("approximate_inverse", self.approximate_inverse)
 
     def prepare(self, problem: Any) -> NewtonSystem:
         if not hasattr(problem, "expansion"):

@@ -1,12 +1,12 @@
 """The options of the parallel backends, and the tree of segments that they lead to."""
 
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpcsolve.backends.contract import NewtonStepBackend
+from mpcsolve.backends.options import check_optional_count
 from mpcsolve.backends.threads import available_threads
 
 # A thread is not worth waking for a factorisation of fewer multiplications than this.
@@ -39,10 +39,8 @@ class ParallelBackend(NewtonStepBackend):
     _last_segment_cost = 1.0
 
     def __post_init__(self) -> None:
-        for name, least in ("threads", 1), ("segment", 2):
-            value = getattr(self, name)
-            if value is not None and (not isinstance(value, Integral) or isinstance(value, bool) or value < least):
-                raise ValueError(f"{name} must be None or an integer of at least {least}, got {value!r}")
+        check_optional_count("threads", self.threads, 1)
+        check_optional_count("segment", self.segment, 2)
 
     def _threads(self, horizon: int, width: int) -> int:
         useful = horizon * (width**3 + 1000) // _WORK_PER_THREAD

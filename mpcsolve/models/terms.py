@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mpcsolve.backends.options import check_flag
 from mpcsolve.models.arrays import as_limits, as_penalties, as_weight
 from mpcsolve.problems.nonlinear import Term
 from mpcsolve.problems.rows import RowBlock
@@ -44,8 +45,7 @@ class Traceable:
     def __post_init__(self) -> None:
         if not callable(self._function):
             raise ValueError(f"{self._field} must be a function, got {type(self._function).__name__}")
-        if not isinstance(self.terminal, bool | np.bool_):
-            raise ValueError(f"terminal must be True or False, got {self.terminal!r}")
+        check_flag("terminal", self.terminal)
 
 
 @dataclass(frozen=True, eq=False)

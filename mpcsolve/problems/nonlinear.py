@@ -12,6 +12,7 @@ from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
 from mpcsolve.backends.contract import Array
+from mpcsolve.backends.workspaces import scratch
 from mpcsolve.kernels.expansion import SQUARES, Expansion, SerialExpansion, curve, linearise, measure_expansion
 from mpcsolve.kernels.parts import Part
 from mpcsolve.kernels.tiles import LANES, operand
@@ -107,12 +108,11 @@ class StagewiseNLP:
         serial = SerialExpansion(
             work=self.expansion,
             buffers=operand(2, self.expansion.buffer_size),
-            scratch=operand(SQUARES, max(width, 4), width),
+            scratch=scratch(SQUARES, width),
         )
         self.linearise, self.measure = linearise.bind(serial), measure_expansion.bind(self.expansion)
         self.curve = curve.bind(serial) if self.has_curvature else lambda: None
-        self._origin = operand(len(qp.iterate.point))
-        self._multiply = qp.bind_product(self._origin[: qp.n_variables], qp.iterate.curved, qp.iterate.coupled)
+        self._multiply = qp.bind_product(operand(qp.n_variables), qp.iterate.curved, qp.iterate.coupled)
 
     def complete_qp(self) -> None:
         """After `measure` and `curve`, give `qp` the vectors that go with its matrices, for the QP solvers."""

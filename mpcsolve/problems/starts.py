@@ -45,6 +45,9 @@ class Starts:
         np.maximum.at(self._lower, rows.column[hard], rows.lower[hard])
         np.minimum.at(self._upper, rows.column[hard], rows.upper[hard])
         self._noise = np.sin(np.arange(1.0, n + 1) ** 2)
+        # The change of each variable that the quadratic weights price at one, or just one.
+        weights = problem.expansion.tracking.diagonal
+        self._unit_guess = np.minimum(np.where(weights > 0, weights, 1.0) ** -0.5, 1.0)
         self._plan = self.new_memory(with_previous=not shift)
         plans = self._plan.start.point, self._plan.start.previous
         self._extrapolate = extrapolate.bind(qp.program, qp.iterate.point, *plans, self._initial_rhs)
@@ -102,7 +105,7 @@ class Starts:
         if scatter:
             size = np.maximum(np.abs(z), np.abs(target))
             size = np.minimum(
-                np.where(size > 1e-9 * self._unit_guess(), size, self._unit_guess()), self._upper - self._lower
+                np.where(size > 1e-9 * self._unit_guess, size, self._unit_guess), self._upper - self._lower
             )
             move = _SCATTER * size * self._noise
             z += np.where((self._lower < z + move) & (z + move < self._upper), move, -move)
@@ -149,11 +152,6 @@ class Starts:
         size = np.sqrt(np.bincount(owner, squares, qp.n_rows))
         qp.table.pack([np.broadcast_to(part.max(axis=0), part.shape) for part in qp.table.unpack(size)], size)
         return np.where(size > 0, size, 1.0)
-
-    def _unit_guess(self) -> Array:
-        """The change of each variable that the quadratic weights price at one, or just one."""
-        weights = self._problem.expansion.tracking.diagonal
-        return np.minimum(np.where(weights > 0, weights, 1.0) ** -0.5, 1.0)
 
 
 def _usable(array: Array) -> Array:

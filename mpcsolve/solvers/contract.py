@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpcsolve.backends.contract import Array, NewtonStepBackend, Problem, StageProblem
+from mpcsolve.kernels.certificate import Certificate
 from mpcsolve.kernels.optimality import Iterate, Program
 from mpcsolve.kernels.stages import Stages
 
@@ -56,6 +57,7 @@ class StagewiseProgram(QuadraticProgram, StageProblem, Protocol):
     """A quadratic program over a horizon, which the horizon-splitting methods can cut up."""
 
     stages: Stages
+    certificate: Certificate
 
     def window(self, first: int, end: int, terminal: Array) -> tuple["StagewiseProgram", NDArray[np.int64]]:
         """The stages `first` to `end` as a problem with this terminal Hessian, and where its rows are among these.

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcsolve.backends.contract import Array, NewtonStepBackend
+from mpcsolve.backends.options import check_flag
 from mpcsolve.kernels import interior_point as steps
 from mpcsolve.kernels.tiles import operand, vectors
 from mpcsolve.solvers.contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver, Status
@@ -30,8 +31,7 @@ class InteriorPoint(Solver):
     polish: bool = True
 
     def __post_init__(self) -> None:
-        if not isinstance(self.polish, bool | np.bool_):
-            raise ValueError(f"polish must be True or False, got {self.polish!r}")
+        check_flag("polish", self.polish)
 
     def _prepare(self, problem: QuadraticProgram, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run:
         return _InteriorPointRun(self, problem, backend, tol, max_iter or _MAX_ITER)

@@ -12,14 +12,8 @@ class ElasticRows:
     """All hard rows but the bounds of inputs, which can always be met."""
 
     def __init__(self, problem: NonlinearProgram) -> None:
-        rows, qp = problem.program.rows, problem.qp
-        is_elastic = np.isinf(rows.soft_l1)
-        on_input = rows.column[: rows.n_bounds] % (qp.n_states + qp.n_inputs) >= qp.n_states
-        first_bounds = np.unique(
-            np.where(on_input & is_elastic[: rows.n_bounds], rows.column[: rows.n_bounds], -1), return_index=True
-        )
-        is_elastic[first_bounds[1][first_bounds[0] >= 0]] = False
-        self._rows, self._iterate, self.index = rows, problem.iterate, np.flatnonzero(is_elastic)
+        self._rows, self._iterate = problem.program.rows, problem.iterate
+        self.index = np.setdiff1d(np.flatnonzero(np.isinf(self._rows.soft_l1)), problem.qp.certificate.input_bound)
 
     @contextmanager
     def priced(self, price: float) -> Iterator[None]:

@@ -4,9 +4,8 @@ import math
 from dataclasses import dataclass
 from numbers import Real
 
-import numpy as np
-
 from mpcsolve.backends.contract import NewtonStepBackend
+from mpcsolve.backends.options import check_flag
 from mpcsolve.solvers.contract import Run
 from mpcsolve.solvers.nonlinear.contract import NonlinearProgram, NonlinearSolver, StartingPoints
 from mpcsolve.solvers.nonlinear.steps import Steps
@@ -40,8 +39,7 @@ class NonlinearInteriorPoint(NonlinearSolver):
                 raise ValueError(f"{name} must be a positive number{' below 1' * (most == 1)}, got {value!r}")
         if self.barrier and self.final_barrier and self.final_barrier > self.barrier:
             raise ValueError(f"final_barrier must not exceed barrier, got {self.final_barrier:g} > {self.barrier:g}")
-        if not isinstance(self.polish, bool | np.bool_):
-            raise ValueError(f"polish must be True or False, got {self.polish!r}")
+        check_flag("polish", self.polish)
 
     def _prepare_nonlinear(
         self,

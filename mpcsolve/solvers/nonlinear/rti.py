@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mpcsolve.backends.contract import NewtonStepBackend
+from mpcsolve.backends.options import check_flag
 from mpcsolve.solvers.active_set import ActiveSet
 from mpcsolve.solvers.auto import Auto
 from mpcsolve.solvers.contract import Run, Size, Status
@@ -33,8 +34,7 @@ class RTI(NonlinearSolver):
     def __post_init__(self) -> None:
         if not isinstance(self.qp_solver, InteriorPoint | ActiveSet | Auto):
             raise ValueError(f"qp_solver must be an InteriorPoint, ActiveSet or Auto object, got {self.qp_solver!r}")
-        if not isinstance(self.polish_first, bool | np.bool_):
-            raise ValueError(f"polish_first must be True or False, got {self.polish_first!r}")
+        check_flag("polish_first", self.polish_first)
 
     def _prepare_nonlinear(
         self,

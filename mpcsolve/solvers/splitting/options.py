@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
-import numpy as np
-
 from mpcsolve.backends.contract import NewtonStepBackend
+from mpcsolve.backends.options import check_flag
 from mpcsolve.solvers.active_set import ActiveSet
 from mpcsolve.solvers.contract import QuadraticProgram, Run, Size, Solver
 from mpcsolve.solvers.handover import Handover
@@ -66,8 +65,7 @@ class HorizonSplitting(Solver):
         if self.rho_divisor == 1 and self.rho_min not in (None, self.rho):
             raise ValueError(f"rho_min must equal rho when rho_divisor is 1, got {self.rho_min} and {self.rho}")
         for name in "polish", "rescue":
-            if not isinstance(getattr(self, name), bool | np.bool_):
-                raise ValueError(f"{name} must be True or False, got {getattr(self, name)!r}")
+            check_flag(name, getattr(self, name))
 
     @abstractmethod
     def _prepare_alone(self, problem: Any, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run: ...
