@@ -4,7 +4,7 @@ import math
 import os
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,8 +21,9 @@ Array = NDArray[np.float64]
 ImagePath = str | os.PathLike[str] | None
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart. Line styles differ too, for print.
-_BLUE, _GREEN, _VERMILION, _GREY = "#0072B2", "#009E73", "#D55E00", "#555555"
+_BLUE, _GREEN, _VERMILION, _PURPLE, _GREY = "#0072B2", "#009E73", "#D55E00", "#CC79A7", "#555555"
 _STYLES: dict[str, dict] = {
+    "output": {"color": _PURPLE, "linewidth": 1.6, "zorder": 3},
     "state": {"color": _BLUE, "linewidth": 1.4, "zorder": 3},
     "input": {"color": _GREEN, "linewidth": 1.4, "zorder": 3, "drawstyle": "steps-post"},
     "reference": {"color": "black", "linewidth": 0.9, "linestyle": "--", "drawstyle": "steps-post"},
@@ -35,11 +36,11 @@ _MAX_SINGLE, _MAX_GROUPS = 16, 12  # signals that get a panel each, and groups o
 
 @dataclass(frozen=True)
 class Signals:
-    """The states or the inputs of a run, one per column. Row k of `references` holds from t[k] to t[k+1]."""
+    """One kind of a run's signals, one per column. Row k of `references`, if any, holds from t[k] to t[k+1]."""
 
     names: Sequence[str]
     values: Array
-    references: Array
+    references: Array | None
     lower: Array
     upper: Array
 
@@ -56,12 +57,11 @@ class Timing:
 
 
 def plot_closed_loop(
-    t: Array, time_unit: str, states: Signals, inputs: Signals, solve_time: Array, path: ImagePath = None
+    t: Array, time_unit: str, kinds: Mapping[str, Signals], solve_time: Array, path: ImagePath = None
 ) -> Figure:
     """A panel for each signal, or for each group when there are many, and one for the seconds of `solve_time`."""
-    room = _MAX_SINGLE if len(states.names) + len(inputs.names) <= _MAX_SINGLE else _MAX_SINGLE // 4
-    panels = [("state", states, *group) for group in _groups("states", states.names, room)]
-    panels += [("input", inputs, *group) for group in _groups("inputs", inputs.names, room)]
+    room = _MAX_SINGLE if sum(len(each.names) for each in kinds.values()) <= _MAX_SINGLE else _MAX_SINGLE // 4
+    panels = [(kind, each, *group) for kind, each in kinds.items() for group in _groups(f"{kind}s", each.names, room)]
     columns = 1 if len(panels) <= 3 else 2 if len(panels) <= 9 else 3
     rows = len(panels) // columns + 1
     figure = _new_figure(_PAGE_WIDTH if columns > 1 else 5.6, 1.35 * rows + 0.6, path)
@@ -70,7 +70,7 @@ def plot_closed_loop(
     axes = [figure.add_subplot(cells[0])]
     axes += [figure.add_subplot(cell, sharex=axes[0]) for cell in cells[1:]]
 
-    magnitude = max(np.abs(states.values).max(), np.abs(inputs.values).max())
+    magnitude = max(np.abs(each.values).max() for each in kinds.values())
     for ax, (kind, signals, label, members) in zip(axes, panels, strict=False):
         _draw_signals(ax, t, kind, signals, members, rounding=1e-12 * magnitude)
         ax.set_ylabel(textwrap.fill(label, 20), fontsize=_FONT_SIZE)
@@ -145,7 +145,8 @@ def _groups(plural: str, names: Sequence[str], room: int) -> list[tuple[str, lis
 
 
 def _draw_signals(ax: Axes, t: Array, kind: str, signals: Signals, members: list[int], rounding: float) -> None:
-    values, references = _held(signals.values[:, members], len(t)), _held(signals.references[:, members], len(t))
+    values = _held(signals.values[:, members], len(t))
+    references = values[:, :0] if signals.references is None else _held(signals.references[:, members], len(t))
     lines = ax.plot(t, values, **_STYLES[kind], label=kind)
     if len(members) > 1:
         for line, shade in zip(lines, colormaps["viridis"](np.linspace(0, 0.85, len(lines))), strict=True):
@@ -160,7 +161,8 @@ def _draw_signals(ax: Axes, t: Array, kind: str, signals: Signals, members: list
     bottom, top = _vertical_range(np.hstack([values, references[:, is_set]]), levels, rounding)
     ax.set_ylim(bottom, top)
     ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
-    ax.plot(t, np.unique(references, axis=1), **_STYLES["reference"], label="reference")
+    if references.size:
+        ax.plot(t, np.unique(references, axis=1), **_STYLES["reference"], label="reference")
     for bound in bounds:
         ax.axhline(bound, **_STYLES["bound"], label="bound")
     if hidden := [f"{bound:g}".replace("-", "−") for bound in bounds if not bottom <= bound <= top]:

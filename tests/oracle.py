@@ -1,6 +1,7 @@
 """The controller's problem written out again from its documented equations, and solved by Clarabel.
 
-Nothing here uses the package's own formulation.
+Nothing here uses the package's own formulation: there is no remembered input and no prediction. Rates and delays are
+couplings between stages, and held inputs are equalities.
 """
 
 from dataclasses import dataclass
@@ -34,87 +35,155 @@ class Answer:
 
 
 class Oracle:
-    """The variables are x₀…x_N, then u₀…u_{N-1}, then one violation for each soft limit."""
+    """The variables are z = (x₀…x_N, u₀…u_{N-1}), then the weighted errors, then one violation for each soft limit.
 
-    def __init__(self, model, params):
-        self.params, self.N = params, params["horizon"]
-        N, nx, nu = self.N, model.n_states, model.n_inputs
-        self.nx, self.nu, self.n = nx, nu, (N + 1) * nx + N * nu
-        Q, R = matrix(params.get("Q"), nx), matrix(params.get("R"), nu)
-        Qf = Q if params.get("Qf") is None else matrix(params["Qf"], nx)
+    `older` is the part of B that acts a sample later under a fractional delay. A step's `past` inputs are newest
+    first, and the last is repeated.
+    """
+
+    def __init__(self, model, params, older=None):
+        self.model, self.params, self.N, get = model, params, params["horizon"], params.get
+        N, nx, nu, ny = self.N, model.n_states, model.n_inputs, model.C.shape[-2]
+        self.nx, self.nu, self.ny, self.n = nx, nu, ny, (N + 1) * nx + N * nu
+        self.delay = int(model.delay / (model.dt or 1) + 1e-6)
+        Q, R = matrix(get("Q"), nx), matrix(get("R"), nu)
+        Qf = Q if get("Qf") is None else matrix(params["Qf"], nx)
         self.H = sparse.block_diag([0 * Q] + [Q] * (N - 1) + [Qf] + [R] * N, format="csr")
 
-        A, B = np.broadcast_to(model.A, (N, nx, nx)), np.broadcast_to(model.B, (N, nx, nu))
-        now, following = sparse.eye(N * nx, (N + 1) * nx), sparse.eye(N * nx, (N + 1) * nx, k=nx)
-        steps = sparse.hstack([following - sparse.block_diag(list(A)) @ now, -sparse.block_diag(list(B))])
-        self.E = sparse.vstack([sparse.eye(nx, self.n), steps]).tocsr()
-        self.offset = np.broadcast_to(model.offset, (N, nx)).ravel()
+        def diagonal(matrices, *shape):
+            return sparse.block_diag(list(np.broadcast_to(matrices, (N, *shape))), format="csr")
 
-        get, parts = params.get, []
-        parts.append(self._rows(None, np.eye(nu), range(N), get("u_min"), get("u_max"), None, None))
-        states = range(1, N + 1)
-        parts.append(self._rows(np.eye(nx), None, states, get("x_min"), get("x_max"), get("soft"), get("soft_l1")))
-        for c in get("constraints") or []:
-            stages = [N] if c.terminal else states if c.D is None else range(N)
-            parts.append(self._rows(c.C, c.D, stages, c.lower, c.upper, c.soft, c.soft_l1))
-        self.G = sparse.vstack([part[0] for part in parts]).tocsr()
+        def inputs(lag):
+            """uₖ₋lag for each k, as far as that is a variable."""
+            return sparse.csr_matrix(np.eye(N * nu, k=-lag * nu)) @ sparse.eye(N * nu, self.n, k=(N + 1) * nx)
+
+        older = 0 * model.B if older is None else older
+        self.taps = {self.delay: diagonal(model.B - older, nx, nu), self.delay + 1: diagonal(older, nx, nu)}
+        now, following = sparse.eye(N * nx, self.n), sparse.eye(N * nx, self.n, k=nx)
+        steps = following - diagonal(model.A, nx, nx) @ now - sum(B @ inputs(lag) for lag, B in self.taps.items())
+        outputs, rates = diagonal(model.C, ny, nx) @ following, inputs(0) - inputs(1)
+        self.E = sparse.vstack([sparse.eye(nx, self.n), steps, rates[(get("control_horizon") or N) * nu :]]).tocsr()
+        self.W = sparse.block_diag([matrix(get("Qy"), ny)] * N + [matrix(get("R_delta"), nu)] * N, format="csr")
+        self.is_weighted = self.W.diagonal() > 0
+        self.M, self.W = sparse.vstack([outputs, rates]).tocsr()[self.is_weighted], self.W[self.is_weighted][:, self.is_weighted]
+
+        early, late, penalties = range(N), range(1, N + 1), (get("soft"), get("soft_l1"))
+        parts = [
+            self._rows("du", rates, early, get("du_min"), get("du_max")),
+            self._rows("u", inputs(0), early, get("u_min"), get("u_max")),
+            self._rows("x", following, late, get("x_min"), get("x_max"), *penalties),
+        ]
+        if get("y_min") is not None or get("y_max") is not None:
+            parts.append(self._rows("y", outputs, late, get("y_min"), get("y_max"), *penalties))
+        for index, c in enumerate(get("constraints") or []):
+            stages = [N] if c.terminal else late if c.D is None else early
+            count, pick = len(np.atleast_2d(c.C if c.D is None else c.D)), sparse.eye(N + 1, format="csr")[list(stages)]
+            C, D = (np.zeros((count, size)) if M is None else np.atleast_2d(M) for M, size in ((c.C, nx), (c.D, nu)))
+            G = sparse.hstack([sparse.kron(pick, C), sparse.kron(pick[:, :N], D)])
+            parts.append(self._rows(c.name or f"constraints[{index}]", G, stages, c.lower, c.upper, c.soft, c.soft_l1))
+        self.G, self.labels = sparse.vstack([part[0] for part in parts]).tocsr(), [a for p in parts for a in p[5]]
         self.lower, self.upper, self.soft, self.l1 = (np.concatenate([p[i] for p in parts]) for i in range(1, 5))
         self.is_soft = self.soft + self.l1 > 0
 
-    def _rows(self, C, D, stages, lower, upper, soft, l1):
-        count = len(np.atleast_2d(C if D is None else D))
-        C = np.zeros((count, self.nx)) if C is None else np.atleast_2d(C)
-        D = np.zeros((count, self.nu)) if D is None else np.atleast_2d(D)
-        pick = sparse.eye(self.N + 1, format="csr")[list(stages)]
-        G = sparse.hstack([sparse.kron(pick, C), sparse.kron(pick[:, : self.N], D)])
-        values = (lower, -np.inf), (upper, np.inf), (soft, 0), (l1, 0)
-        return G, *(np.tile(vector(value, count, missing), len(stages)) for value, missing in values)
+    @staticmethod
+    def _rows(name, G, stages, lower, upper, soft=None, l1=None):
+        count, values = G.shape[0] // len(stages), ((lower, -np.inf), (upper, np.inf), (soft, 0), (l1, 0))
+        labels = [(name, row, stage) for stage in stages for row in range(count)]
+        return G, *(np.tile(vector(value, count, missing), len(stages)) for value, missing in values), labels
 
-    def target(self, x_ref=None, u_ref=None):
-        x_ref = per_stage(self.params.get("x_ref") if x_ref is None else x_ref, self.N, self.nx)
-        u_ref = per_stage(self.params.get("u_ref") if u_ref is None else u_ref, self.N, self.nu)
-        return np.concatenate([np.zeros(self.nx), x_ref.ravel(), u_ref.ravel()])
+    def keep_only(self, conflict):
+        """Drop every limit that a solution's `conflict` does not name."""
+        for side, limits, none in ("lower", self.lower, -np.inf), ("upper", self.upper, np.inf):
+            named = {
+                (each.limit.removesuffix("_min").removesuffix("_max"), each.row, stage)
+                for each in conflict
+                for stage in each.stages
+                if each.side == side
+            }
+            limits[[label not in named for label in self.labels]] = none
+        return self
 
-    def evaluate(self, x0, x, u, **references):
+    def _vectors(self, x0, x_ref=None, u_ref=None, y_ref=None, p=None, past=None):
+        """The target of z, that of M z, the right-hand side of E z, and the lower and upper limits of G z."""
+        N, nx, nu, model = self.N, self.nx, self.nu, self.model
+
+        def rows(name, given, size):
+            return per_stage(self.params.get(name) if given is None else given, N, size)
+
+        if past is None:
+            past = np.clip(0, vector(self.params.get("u_min"), nu, -np.inf), vector(self.params.get("u_max"), nu, np.inf))
+        past = per_stage(past, self.delay + 1, nu)
+        forcing = np.broadcast_to(model.offset, (N, nx)).ravel()
+        if model.E is not None:
+            forcing = forcing + (model.E @ rows("p", p, model.n_params)[:, :, None]).ravel()
+        for lag, B in self.taps.items():
+            forcing = forcing + B @ np.vstack([past[:lag][::-1], np.zeros((N, nu))])[:N].ravel()
+        first_rate = np.pad(past[0], (0, len(self.lower) - nu))
+        return (
+            np.concatenate([np.zeros(nx), rows("x_ref", x_ref, nx).ravel(), rows("u_ref", u_ref, nu).ravel()]),
+            np.concatenate([rows("y_ref", y_ref, self.ny).ravel(), first_rate[: N * nu]])[self.is_weighted],
+            np.concatenate([x0, forcing, np.zeros(self.E.shape[0] - (N + 1) * nx)]),
+            self.lower + first_rate,
+            self.upper + first_rate,
+        )
+
+    def evaluate(self, x0, x, u, **step):
         """The cost of a trajectory, and its largest violation of the dynamics and the hard rows."""
-        z = np.concatenate([x.ravel(), u.ravel()])
-        error, values = z - self.target(**references), self.G @ z
-        s = np.maximum(np.maximum(values - self.upper, self.lower - values), 0)
-        defect = np.abs(self.E @ z - np.concatenate([x0, self.offset])).max()
-        cost = 0.5 * error @ self.H @ error + 0.5 * self.soft @ s**2 + self.l1 @ s
-        return cost, max(defect, s[~self.is_soft].max(initial=0))
+        z, (target, aim, e, lower, upper) = np.concatenate([x.ravel(), u.ravel()]), self._vectors(x0, **step)
+        error, missed, values = z - target, self.M @ z - aim, self.G @ z
+        s = np.maximum(np.maximum(values - upper, lower - values), 0)
+        cost = 0.5 * (error @ self.H @ error + missed @ self.W @ missed + self.soft @ s**2) + self.l1 @ s
+        return cost, max(np.abs(self.E @ z - e).max(), s[~self.is_soft].max(initial=0))
 
-    def solve(self, x0, **references):
+    def solve(self, x0, **step):
         """Solves for the deviation from the references, so that Clarabel's relative gap is that of the true cost."""
-        target = self.target(**references)
-        lower, upper = self.lower - self.G @ target, self.upper - self.G @ target
+        target, aim, e, lower, upper = self._vectors(x0, **step)
+        lower, upper = lower - self.G @ target, upper - self.G @ target
         is_equality = (self.lower == self.upper) & ~self.is_soft
         up, down = (np.flatnonzero(np.isfinite(limit) & ~is_equality) for limit in (upper, lower))
         row = np.concatenate([up, down])
         relief = -sparse.eye(len(row), format="csc")[:, self.is_soft[row]]
-        soft_rows, count = row[self.is_soft[row]], relief.shape[1]
-        equalities = sparse.vstack([self.E, self.G[is_equality]])
-        constraints = sparse.vstack(
+        soft_rows, count, n_errors = row[self.is_soft[row]], relief.shape[1], len(aim)
+        equalities = [e - self.E @ target, upper[is_equality], aim - self.M @ target]
+        result = _clarabel(
+            sparse.block_diag([self.H, self.W, sparse.diags(self.soft[soft_rows])]),
+            np.concatenate([np.zeros(self.n + n_errors), self.l1[soft_rows]]),
             [
-                sparse.hstack([equalities, sparse.csr_matrix((equalities.shape[0], count))]),
-                sparse.hstack([sparse.vstack([self.G[up], -self.G[down]]), relief]),
-                sparse.hstack([sparse.csr_matrix((count, self.n)), -sparse.eye(count)]),
-            ]
+                [sparse.vstack([self.E, self.G[is_equality]]), None, None],
+                [self.M, -sparse.eye(n_errors), None],
+                [sparse.vstack([self.G[up], -self.G[down]]), None, relief],
+                [None, None, -sparse.eye(count)],
+            ],
+            np.concatenate(equalities),
+            np.concatenate([upper[up], -lower[down], np.zeros(count)]),
         )
-        dynamics = np.concatenate([x0, self.offset]) - self.E @ target
-        limits = np.concatenate([dynamics, upper[is_equality], upper[up], -lower[down], np.zeros(count)])
-        settings = clarabel.DefaultSettings()
-        settings.verbose, settings.max_threads = False, 1
-        settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = 1e-13, 1e-10, 1e-10
-        result = clarabel.DefaultSolver(
-            sparse.triu(sparse.block_diag([self.H, sparse.diags(self.soft[soft_rows])]), format="csc"),
-            np.concatenate([np.zeros(self.n), self.l1[soft_rows]]),
-            constraints.tocsc(),
-            limits,
-            [clarabel.ZeroConeT(equalities.shape[0]), clarabel.NonnegativeConeT(len(row) + count)],
-            settings,
-        ).solve()
         z, split = np.array(result.x)[: self.n] + target, (self.N + 1) * self.nx
         return Answer(
             str(result.status), result.obj_val, z[:split].reshape(-1, self.nx), z[split:].reshape(-1, self.nu)
         )
+
+    def least_widening(self, x0, widened=None, **step):
+        """How far the `widened` rows, or all hard ones, must give way for there to be a plan: at least −1.
+
+        It is infinite if that is not enough, and NaN if Clarabel cannot say.
+        """
+        _, _, e, lower, upper = self._vectors(x0, **step)
+        up, down = (np.flatnonzero(np.isfinite(limit) & ~self.is_soft) for limit in (upper, lower))
+        gives = np.array([widened is None or self.labels[i][0] in widened for i in [*up, *down]], float)
+        result = _clarabel(
+            sparse.csr_matrix((self.n + 1, self.n + 1)),
+            np.append(np.zeros(self.n), 1.0),
+            [[self.E, None], [sparse.vstack([self.G[up], -self.G[down]]), -gives[:, None]], [None, -np.ones((1, 1))]],
+            e,
+            np.concatenate([upper[up], -lower[down], [1.0]]),
+        )
+        return {"Solved": result.obj_val, "PrimalInfeasible": np.inf}.get(str(result.status).removeprefix("Almost"), np.nan)
+
+
+def _clarabel(P, q, blocks, equal_to, at_most):
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_threads = False, 1
+    settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = 1e-13, 1e-10, 1e-10
+    cones = [clarabel.ZeroConeT(len(equal_to)), clarabel.NonnegativeConeT(len(at_most))]
+    A, b = sparse.bmat(blocks, format="csc"), np.concatenate([equal_to, at_most])
+    return clarabel.DefaultSolver(sparse.triu(P, format="csc"), q, A, b, cones, settings).solve()

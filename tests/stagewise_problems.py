@@ -25,7 +25,7 @@ def random_stagewise(seed, horizon, nx, nu):
     ]
     n = horizon * width + nx
     offset, gradient = 0.1 * rng.normal(size=(horizon, nx)), 3 * rng.normal(size=n)
-    problem = StagewiseQP(dynamics, hessians, np.arange(horizon + 1), blocks, offset, gradient)
+    problem = StagewiseQP(dynamics, hessians, np.arange(horizon + 1), blocks, offset, gradient=gradient)
 
     stage = np.eye(horizon + 1)
     E = -np.kron(stage, np.eye(nx, width))

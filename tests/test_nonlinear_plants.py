@@ -69,7 +69,10 @@ def test_cold_starts_and_the_closed_loop_cost_what_they_cost_with_ipopt(name, st
         u.append(plan[1][0])
         x.append(benchmark.plant.advance(x[-1], u[-1]))
     loop, x = benchmark.run(steps), np.array(x)
-    cost = controller._fitted().formulation.stage_costs(x[1:] - loop.x_ref, u - loop.u_ref, x[1:]).sum()
+    formulation = controller._session.formulation
+    cost = sum(
+        formulation.state_costs(x[1:], loop.x_ref, None, None) + formulation.input_costs(np.array(u), loop.u_ref, u[0])
+    )
     rti = benchmark.run(steps, solver="rti")
     print(f"{name}, closed loop: {loop.cost / cost - 1:.1e}, and by RTI {rti.cost / cost - 1:.1e}")
     assert loop.cost == pytest.approx(cost, rel=1e-3)

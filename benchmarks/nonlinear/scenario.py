@@ -50,12 +50,12 @@ class Scenario:
             start = perf_counter()
             u = controller.step(x, x_ref=x_ref)
             seconds = perf_counter() - start
-            return u, seconds, controller._fitted().last_outcome()[1], True
+            return u, seconds, controller._session.last_outcome()[1], True
 
         return lambda: controller.reset() and step
 
     def peer(self, kind: Any) -> Callable[[], Step]:
-        formulation = self.benchmark.controller(**self._overrides)._fitted().formulation
+        formulation = self.benchmark.controller(**self._overrides)._session.formulation
         inputs, states, model = formulation.inputs, formulation.states, formulation.model
         x, u = ca.SX.sym("x", model.n_states), ca.SX.sym("u", model.n_inputs)
         step = ca.Function("step", [x, u], [model._step.function(x, u, ca.DM(0, 1))])

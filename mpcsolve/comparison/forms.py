@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from mpcsolve.backends.contract import Array
-from mpcsolve.models.linear import LinearModel
+from mpcsolve.problems.stagewise import StagewiseQP
 
 # The Hessian in the inputs has the square of the plant's growth over the horizon in its condition number.
 _MAX_GROWTH = 1e3
@@ -40,13 +40,13 @@ class CondensedForm:
     The matrices are those of the first problem: only vectors change from step to step.
     """
 
-    def __init__(self, qp: Any, model: LinearModel, horizon: int) -> None:
-        n, width = len(qp.q), model.n_states + model.n_inputs
-        self._n_dynamics = p = horizon * model.n_states
+    def __init__(self, qp: Any, stages: StagewiseQP) -> None:
+        n, width, horizon = len(qp.q), stages.n_states + stages.n_inputs, stages.horizon
+        self._n_dynamics = p = horizon * stages.n_states
         staged, index = horizon * width, np.arange(n)
-        dynamics, is_state = qp.A[:p].toarray(), (index < staged) & (index % width >= model.n_inputs)
+        dynamics, is_state = qp.A[:p].toarray(), (index < staged) & (index % width >= stages.n_inputs)
         self._basis, self._particular = basis, particular = np.zeros((n, n - p)), np.zeros((n, p))
-        if _log_growth(model, horizon) <= math.log(_MAX_GROWTH):
+        if _log_growth(stages) <= math.log(_MAX_GROWTH):
             is_kept = ~is_state
             particular[is_state] = linalg.solve_triangular(dynamics[:, is_state], np.eye(p), lower=True)
             basis[is_state] = -particular[is_state] @ dynamics[:, is_kept]
@@ -69,9 +69,9 @@ class CondensedForm:
         self._P, self._G, self._A = (hessian + hessian.T) / 2, self._rows @ basis, self._equalities @ basis
 
     @staticmethod
-    def memory_needed(qp: Any, model: LinearModel, horizon: int) -> float:
+    def memory_needed(qp: Any, stages: StagewiseQP) -> float:
         """An estimate in bytes, with room for the copies and factors that a dense solver makes."""
-        n, free = len(qp.q), len(qp.q) - horizon * model.n_states
+        n, free = len(qp.q), len(qp.q) - stages.horizon * stages.n_states
         rows = (0 if qp.h is None else len(qp.h)) + len(qp.b) + np.isfinite([qp.lb, qp.ub]).sum()
         return 8.0 * (4 * n**2 + 6 * free * (free + int(rows)))
 
@@ -101,10 +101,10 @@ class CondensedForm:
         return self._particular @ qp.b[: self._n_dynamics]
 
 
-def shifted(plan: Array, qp: Any, model: LinearModel, horizon: int) -> Array:
+def shifted(plan: Array, qp: Any, stages: StagewiseQP) -> Array:
     """The last step's plan one stage on, with the violations that it has in `qp`: the usual warm start."""
-    width = model.n_states + model.n_inputs
-    staged = horizon * width
+    width = stages.n_states + stages.n_inputs
+    staged = stages.horizon * width
     guess = np.concatenate([plan[width:staged], plan[staged - width : staged], np.zeros(len(plan) - staged)])
     if len(plan) > staged:
         violations = -qp.G[:, staged:].T @ np.maximum(qp.G @ guess - qp.h, 0)
@@ -112,6 +112,6 @@ def shifted(plan: Array, qp: Any, model: LinearModel, horizon: int) -> Array:
     return guess
 
 
-def _log_growth(model: LinearModel, horizon: int) -> float:
-    radii = np.abs(np.linalg.eigvals(model.A)).max(axis=-1)
-    return horizon * float(np.log(np.maximum(radii, 1)).mean())
+def _log_growth(stages: StagewiseQP) -> float:
+    radii = np.abs(np.linalg.eigvals(stages.dynamics()[0])).max(axis=-1)
+    return float(np.log(np.maximum(radii, 1)).sum())

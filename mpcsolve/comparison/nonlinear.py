@@ -2,16 +2,18 @@
 
 import contextlib
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from mpcsolve.backends.contract import Array
+from mpcsolve.comparison.exact import UNHURRIED
+from mpcsolve.comparison.recording import Recording
 from mpcsolve.comparison.transcription import Transcription
-from mpcsolve.control.controller import MPCController
-from mpcsolve.control.formulation import Formulation
+from mpcsolve.control.fitted import Fitted
+from mpcsolve.control.nonlinear_session import NonlinearSession
 from mpcsolve.control.solution import SolverError
 from mpcsolve.symbolic.graph import LOCK
 
@@ -35,15 +37,15 @@ class NlpTrial:
     Each step starts from the last one's plan, shifted as the controller shifts it, and IPOPT from its multipliers too.
     """
 
-    def __init__(self, name: str, formulation: Formulation, tol: float, steps: int) -> None:
+    def __init__(self, name: str, session: NonlinearSession, steps: int) -> None:
         import casadi
 
-        self.label, self.note, self._formulation = name, "", formulation
-        self.times, self.inputs = np.zeros(steps), np.full((steps, formulation.model.n_inputs), np.nan)
-        own: dict[str, Any] = {"tol": tol, "print_level": 0}
+        self.label, self.note, self._session = name, "", session
+        self.times, self.inputs = np.zeros(steps), np.full((steps, session.problem.n_inputs), np.nan)
+        own: dict[str, Any] = {"tol": session.options.tol, "print_level": 0}
         options: dict[str, Any] = {"print_time": False, "error_on_fail": False, "show_eval_warnings": False, name: own}
         with LOCK:
-            self._form = form = Transcription(formulation, is_explicit=name == "fatrop")
+            self._form = form = Transcription(session, is_explicit=name == "fatrop")
             if name == "fatrop":
                 is_equality = form.limits["lbg"] == form.limits["ubg"]
                 options |= {"structure_detection": "auto", "equality": is_equality.tolist()}
@@ -52,15 +54,16 @@ class NlpTrial:
             self._solver = casadi.nlpsol("peer", name, form.nlp, options)
         self._start: dict[str, Any] = {}
 
-    def step(self, k: int, x: Array, rows: Sequence[Array | None]) -> None:
+    def step(self, k: int) -> None:
+        """Solve what the session has posed."""
         import casadi
 
-        form, formulation = self._form, self._formulation
+        form, formulation = self._form, self._session.formulation
         if not self._start:
-            states = x[None] if formulation.x_guess is None else np.vstack([x, formulation.x_guess])
-            inputs = formulation.u_ref if rows[1] is None else rows[1]
-            self._start = {"x0": form.guess(states, inputs if formulation.u_guess is None else formulation.u_guess)}
-        given = self._start | form.limits | {"p": form.parameters(x, *rows)}
+            problem = self._session.problem
+            self._session.starts.load_cold()
+            self._start = {"x0": form.guess(*problem.split(problem.iterate.point)[:2])}
+        given = self._start | form.limits | {"p": form.parameters()}
         arguments = {name: casadi.DM(value) for name, value in given.items()}
         with contextlib.redirect_stdout(io.StringIO()):
             start = perf_counter()
@@ -72,19 +75,18 @@ class NlpTrial:
             return
         self.inputs[k] = z[form.u_places[0]]
         if shift := formulation.shift:
-            z = form.guess(z[form.x_places[shift:]], z[form.u_places[min(shift, formulation.horizon - 1) :]])
+            z = form.guess(
+                z[form.x_places[shift:]], z[form.u_places[: formulation.n_moves][min(shift, formulation.n_moves - 1) :]]
+            )
         self._start = {"x0": z, "lam_x0": result["lam_x"], "lam_g0": result["lam_g"]}
 
 
-def exact_inputs(controller: MPCController, x: Array, references: Callable[[int], Any]) -> tuple[Array, list[str]]:
-    """The first inputs of a tighter, converged solve at each of these states, and what the reader should know."""
-    params = controller._fitted().params
-    tighter = {"solver": "auto", "backend": "riccati", "max_iter": None, "tol": min(params["tol"], _EXACT_TOL)}
-    exact = MPCController(**params | tighter).fit(controller.model_)
-    inputs = np.full((len(x), controller.model_.n_inputs), np.nan)
-    for k, state in enumerate(x):
-        x_rows, u_rows, p_rows = references(k)
+def exact_inputs(fitted: Fitted, recording: Recording) -> Array:
+    """The first inputs of a tighter, converged solve of each step, or NaN where there is none."""
+    tighter = {"solver": "auto", "backend": "riccati", "tol": min(fitted.params["tol"], _EXACT_TOL), **UNHURRIED}
+    exact = Fitted(fitted.params | tighter, fitted.session.formulation.model).session
+    inputs = np.full((len(recording), exact.problem.n_inputs), np.nan)
+    for k in range(len(recording)):
         with contextlib.suppress(SolverError):
-            inputs[k] = exact.step(state, x_ref=x_rows, u_ref=u_rows, p=p_rows)
-    missing = int(np.isnan(inputs[:, 0]).sum())
-    return inputs, [f"The errors leave out {missing} steps at which no exact solution was found."] * bool(missing)
+            inputs[k] = exact.step(*recording.recall(exact, k))
+    return inputs

@@ -14,20 +14,23 @@ from mpcsolve.comparison.forms import CondensedForm, SparseForm
 from mpcsolve.comparison.nonlinear import FOOTER as NLP_FOOTER
 from mpcsolve.comparison.nonlinear import NlpTrial, exact_inputs, nlp_solver_names
 from mpcsolve.comparison.peers import Peer, find_peers
+from mpcsolve.comparison.recording import Recording
 from mpcsolve.comparison.table import Comparison, Row
 from mpcsolve.comparison.trial import Trial
-from mpcsolve.control.closed_loop import ClosedLoop
 from mpcsolve.control.controller import MPCController
-from mpcsolve.control.formulation import Model
-from mpcsolve.control.simulation import Schedule, reference_schedule
+from mpcsolve.control.fitted import Fitted
+from mpcsolve.control.nonlinear_session import NonlinearSession
+from mpcsolve.control.schedule import Schedule, reference_schedule
+from mpcsolve.control.simulation import simulate
 from mpcsolve.models.arrays import as_count, as_vector
-from mpcsolve.models.linear import LinearModel
+from mpcsolve.problems.stagewise import StagewiseQP
+from mpcsolve.reformulation.limits import Model
+from mpcsolve.solvers.contract import Status
 
 # A solver takes up to this many problems in a row, so that it finds the processor's caches as it left them.
 _BATCH, _BATCH_BYTES = 50, 1e8
 _QP_FOOTER = "qpsolvers sets each problem up afresh; benchmarks/ in the repository drives the native interfaces."
 
-_References = Callable[[int], tuple[Array | None, Array | None, Array | None]]
 # The exact inputs, the notes under the table, and each solver's label, times, inputs and note.
 _Replay = tuple[Array, list[str], dict[str, tuple[str, Array, Array, str]]]
 
@@ -41,7 +44,9 @@ def compare(
     plant: Model | Callable[[Array, Array], ArrayLike] | None = None,
     x_ref: Schedule = None,
     u_ref: Schedule = None,
+    y_ref: Schedule = None,
     p: Schedule = None,
+    u_prev: ArrayLike | None = None,
     preview: bool = False,
     progress: bool | None = None,
 ) -> Comparison:
@@ -54,63 +59,55 @@ def compare(
     """
     if not isinstance(controller, MPCController):
         raise ValueError(f"controller must be a fitted MPCController, got {type(controller).__name__}")
-    session, model = controller._fitted(), controller.model_
-    params, steps, is_nonlinear = session.params, as_count("steps", steps), not session.formulation.is_linear
-    peers: Any = nlp_solver_names(solvers) if is_nonlinear else find_peers(solvers, float(params["tol"]))
-    x0, x_ref, u_ref, p = as_vector("x0", x0, model.n_states), _repeatable(x_ref), _repeatable(u_ref), _repeatable(p)
-    references = reference_schedule(session, x_ref, u_ref, p, preview)
+    params, model, formulation = controller._fitted().params, controller.model_, controller._session.formulation
+    steps, tol, x0 = as_count("steps", steps), float(params["tol"]), as_vector("x0", x0, model.n_states)
+    peers: Any = find_peers(solvers, tol) if formulation.is_linear else nlp_solver_names(solvers)
+    u_prev = None if u_prev is None else as_vector("u_prev", u_prev, model.n_inputs, spread=True)
+    references = reference_schedule(formulation, [_repeatable(each) for each in (x_ref, u_ref, y_ref, p)], preview)
 
     # One copy warms the code up and another is timed, so that no factor from an earlier solve shortens a step.
-    MPCController(**params).fit(model)._fitted().step(x0, *references(0))
-    timed = MPCController(**params).fit(model)
-    loop = timed.simulate(x0, steps, plant=plant, x_ref=x_ref, u_ref=u_ref, p=p, preview=preview, progress=progress)
+    Fitted(params, model).session.solve(x0, *references(0), u_prev)
+    timed = Fitted(params, model)
+    loop = simulate(timed, x0, steps, plant, references, u_prev, progress)
+    recording = Recording(timed.session, loop, references, u_prev)
     with _progress_bar(steps * (len(peers) + 1), progress) as bar:
-        optimum, notes, others = (_replay_nlps if is_nonlinear else _replay_qps)(timed, loop, references, peers, bar)
+        optimum, notes, others = (_replay_qps if formulation.is_linear else _replay_nlps)(timed, recording, peers, bar)
+    if missing := int(np.isnan(optimum[:, 0]).sum()):
+        notes.insert(-1, f"The errors leave out {missing} steps at which no exact solution was found.")
 
     def row(label: str, times: Array, inputs: Array, note: str) -> Row:
         errors, solved = np.abs(inputs - optimum).max(axis=1), ~np.isnan(inputs[:, 0])
         return Row(label, times, errors, solved, note, _baseline=float(loop.solve_time.mean()))
 
-    rows = {
-        name: row(*result)
-        for name, result in ({"mpcsolve": ("mpcsolve", loop.solve_time, loop.u, "")} | others).items()
-    }
-    return Comparison(rows, loop, float(params["tol"]), notes)
+    has_failed = np.array([status not in (Status.SOLVED, Status.APPROXIMATE) for status in loop.status])
+    ours = "mpcsolve", loop.solve_time, np.where(has_failed[:, None], np.nan, loop.u), ""
+    return Comparison({name: row(*result) for name, result in ({"mpcsolve": ours} | others).items()}, loop, tol, notes)
 
 
-def _replay_nlps(
-    timed: MPCController, loop: ClosedLoop, references: _References, names: list[str], bar: Any
-) -> _Replay:
-    session, steps, others = timed._fitted(), len(loop.u), {}
-    optimum, notes = exact_inputs(timed, loop.x[:-1], references)
-    bar.update(steps)
+def _replay_nlps(timed: Fitted, recording: Recording, names: list[str], bar: Any) -> _Replay:
+    session, optimum, others = timed.session, exact_inputs(timed, recording), {}
+    assert isinstance(session, NonlinearSession)
+    bar.update(len(recording))
     for name in names:
-        trial = NlpTrial(name, session.formulation, float(session.params["tol"]), steps)
-        for k in range(steps):
-            trial.step(k, loop.x[k], references(k))
+        trial = NlpTrial(name, session, len(recording))
+        for k in range(len(recording)):
+            session.pose(*recording.recall(session, k))
+            trial.step(k)
             bar.update()
         others[name] = trial.label, trial.times, trial.inputs, trial.note
-    return optimum, [*notes, NLP_FOOTER], others
+    return optimum, [NLP_FOOTER], others
 
 
-def _replay_qps(
-    timed: MPCController, loop: ClosedLoop, references: _References, peers: Mapping[str, Peer], bar: Any
-) -> _Replay:
-    session, model, steps = timed._fitted(), timed.model_, len(loop.u)
-    assert isinstance(model, LinearModel)
-    first = session.to_qp(loop.x[0], *references(0)[:2])
-    trials, reason_to_skip = _start_trials(
-        peers, first, model, session.formulation.horizon, steps, session.params["memory_limit"]
-    )
-    exact, optimum = Exact(session.params, model), np.empty_like(loop.u)
-    batch = _batch_size(first)
+def _replay_qps(timed: Fitted, recording: Recording, peers: Mapping[str, Peer], bar: Any) -> _Replay:
+    session, steps = timed.session, len(recording)
+    first = session.to_qp(*recording.recall(session, 0))
+    trials, reason_to_skip = _start_trials(peers, first, session.problem, steps, timed.params["memory_limit"])
+    exact, optimum, batch = Exact(timed), np.empty((steps, session.problem.n_inputs)), _batch_size(first)
     for start in range(0, steps, batch):
         problems = {}
         for k in range(start, min(start + batch, steps)):
-            x_rows, u_rows, _ = references(k)
-            problems[k] = session.to_qp(loop.x[k], x_rows, u_rows)
-            optimum[k] = exact.first_input(loop.x[k], x_rows, u_rows)
-            bar.update()
+            problems[k], optimum[k] = session.to_qp(*recording.recall(session, k)), exact.first_input(recording, k)
+            bar.update(1 + len(peers) - len(trials))
         for trial in trials.values():
             for k, qp in problems.items():
                 trial.step(k, qp)
@@ -120,20 +117,20 @@ def _replay_qps(
         if name in trials:
             others[name] = peer.label, trials[name].times, trials[name].inputs, trials[name].note
         else:
-            others[name] = peer.label, np.full(steps, np.nan), np.full_like(loop.u, np.nan), reason_to_skip
+            others[name] = peer.label, np.full(steps, np.nan), np.full_like(optimum, np.nan), reason_to_skip
     return optimum, [*exact.notes(), _QP_FOOTER], others
 
 
 def _start_trials(
-    peers: Mapping[str, Peer], qp: Any, model: LinearModel, horizon: int, steps: int, memory_limit: float
+    peers: Mapping[str, Peer], qp: Any, stages: StagewiseQP, steps: int, memory_limit: float
 ) -> tuple[dict[str, Trial], str]:
     """A warmed-up trial for each solver whose problem fits in memory, and what to say of the others."""
-    needed = CondensedForm.memory_needed(qp, model, horizon)
-    condensed = cache(lambda: CondensedForm(qp, model, horizon))
+    needed = CondensedForm.memory_needed(qp, stages)
+    condensed = cache(lambda: CondensedForm(qp, stages))
     trials = {}
     for name, peer in peers.items():
         if not peer.is_dense or needed <= memory_limit:
-            trials[name] = Trial(peer, condensed() if peer.is_dense else SparseForm(), model, horizon, steps)
+            trials[name] = Trial(peer, condensed() if peer.is_dense else SparseForm(), stages, steps)
             trials[name].warm_up(qp)
     return trials, (
         f"was skipped: the dense problem needs about {needed / 1e9:.3g} GB, "

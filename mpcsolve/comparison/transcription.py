@@ -1,65 +1,60 @@
-"""A controller's problem as the sparse nonlinear program that CasADi's solvers take."""
+"""A controller's stage-wise problem as the sparse nonlinear program that CasADi's solvers take."""
 
 from typing import Any
 
 import numpy as np
 
 from mpcsolve.backends.contract import Array
-from mpcsolve.control.formulation import Formulation
-from mpcsolve.models.linear import LinearModel
+from mpcsolve.control.nonlinear_session import NonlinearSession
 
 
 class Transcription:
     """The variables go stage by stage, as fatrop needs: x, u, and then the violations of soft rows.
 
-    The parameters are x₀, and then the rows of x_ref, of u_ref and of p. With `is_explicit`, a reverse-time stage gets
-    a copy of its next state as a further input, because fatrop takes only explicit dynamics.
+    The parameters are the vectors that a step changes. With `is_explicit`, a reverse-time stage gets a copy of its next
+    state as a further input, because fatrop takes only explicit dynamics.
     """
 
-    def __init__(self, formulation: Formulation, is_explicit: bool) -> None:
+    def __init__(self, session: NonlinearSession, is_explicit: bool) -> None:
         import casadi
 
-        self._formulation, model, horizon = formulation, formulation.model, formulation.horizon
-        nx, nu = model.n_states, model.n_inputs
-        self._sizes = nx, nu, model.n_params
-        x0, (x_ref, u_ref, p) = casadi.SX.sym("x0", nx), (casadi.SX.sym("r", size, horizon) for size in self._sizes)
+        self._session, self._data, self._functions = session, session.lifting.data, session.functions
+        horizon, nx, nu = session.problem.horizon, session.problem.n_states, session.problem.n_inputs
+        self._n_plant, _, n_params = self._functions.sizes
+        target, gradient = (casadi.SX.sym("r", nx + nu, horizon + 1) for _ in range(2))
+        e, p = casadi.SX.sym("e", nx, horizon + 1), casadi.SX.sym("p", n_params, horizon)
         x, u = casadi.SX.sym("x", nx, horizon + 1), casadi.horzcat(casadi.SX.sym("u", nu, horizon), np.zeros(nu))
         self._variables: list[tuple[Any, Array, Array]] = []
         self._rows: list[tuple[Any, Array, Array]] = []
-        self._cost, places = casadi.SX(0), []
+        self._cost, places, is_tilted = casadi.SX(0), [], not session.lifting.layout.is_plain
         for k in range(horizon + 1):
+            z = casadi.vertcat(x[:, k], u[:, k])
             places.append(sum(len(lower) for _, lower, _ in self._variables))
-            self._add_signals(x[:, k], formulation.states, k > 0)
+            self._add_signals(k, z[: nx + nu * (k < horizon)])
             if k < horizon:
-                self._add_signals(u[:, k], formulation.inputs, True)
-                self._add_dynamics(k, x[:, k], u[:, k], p[:, k], x[:, k + 1], is_explicit)
-                self._cost += casadi.bilin(formulation.R / 2, u[:, k] - u_ref[:, k])
+                self._add_dynamics(k, z, p[:, k], x[:, k + 1], e[:, k + 1], is_explicit)
             if k == 0:
-                self._constrain(x[:, 0] - x0, 0, 0)
-            else:
-                self._cost += casadi.bilin(
-                    (formulation.Q if k < horizon else formulation.Qf) / 2, x[:, k] - x_ref[:, k - 1]
-                )
-            self._add_terms(k, x[:, k], u[:, k], p)
+                self._constrain(x[:, 0] + e[:, 0], 0, 0)
+            H = casadi.sparsify(casadi.DM(self._data.hessians[self._data.hessian_at[k]]))
+            self._cost += casadi.bilin(H / 2, z - target[:, k]) + (casadi.dot(gradient[:, k], z) if is_tilted else 0)
+            self._add_terms(k, z, p)
 
         def stacked(parts: list[tuple[Any, Array, Array]]) -> tuple[Any, Array, Array]:
             symbols, lower, upper = zip(*parts, strict=True)
             return casadi.vertcat(*symbols), np.concatenate(lower), np.concatenate(upper)
 
         (z, lbx, ubx), (g, lbg, ubg) = stacked(self._variables), stacked(self._rows)
-        parameters = casadi.vertcat(x0, *map(casadi.vec, (x_ref, u_ref, p)))
-        self.nlp = {"x": z, "f": self._cost, "g": g, "p": parameters}
+        self.nlp = {"x": z, "f": self._cost, "g": g, "p": casadi.vertcat(*map(casadi.vec, (target, gradient, e, p)))}
         self.limits = {"lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
         self.x_places = np.add.outer(places, np.arange(nx))
         self.u_places = np.add.outer(places[:-1], nx + np.arange(nu))
-        self._has_copies = is_explicit and not isinstance(model, LinearModel) and model._is_reverse
+        self._has_copies = is_explicit and bool(self._functions.dynamics and self._functions.dynamics.is_reverse)
 
-    def parameters(self, x0: Array, *rows: Array | None) -> Array:
-        """For a step with these x_ref, u_ref and p."""
-        defaults, parts = (self._formulation.x_ref, self._formulation.u_ref, self._formulation.p), [x0]
-        for given, default in zip(rows, defaults, strict=True):
-            if (chosen := default if given is None else given) is not None:
-                parts.append(self._held(chosen).ravel())
+    def parameters(self) -> Array:
+        """For the step that the session has posed."""
+        problem, expansion = self._session.problem, self._session.nlp.expansion
+        no_input, e = np.zeros(problem.n_inputs), problem.program.rhs[problem.n_variables :]
+        parts = problem.program.target, no_input, expansion.tracking_gradient, no_input, e, expansion.parameters.ravel()
         return np.concatenate(parts)
 
     def guess(self, x: Array, u: Array) -> Array:
@@ -67,17 +62,20 @@ class Transcription:
         z, following = np.zeros(len(self.limits["lbx"])), self._held(x[min(1, len(x) - 1) :])
         z[self.x_places], z[self.u_places] = np.vstack([x[0], following]), self._held(u)
         if self._has_copies:
-            z[self.x_places[:-1] + sum(self._sizes[:2])] = following
+            z[self.u_places[:, -1:] + 1 + np.arange(self._n_plant)] = following[:, : self._n_plant]
         return z.clip(self.limits["lbx"], self.limits["ubx"])
 
     def _held(self, rows: Array) -> Array:
-        return rows[np.minimum(np.arange(self._formulation.horizon), len(rows) - 1)]
+        return rows[np.minimum(np.arange(len(self.u_places)), len(rows) - 1)]
 
-    def _add_signals(self, signals: Any, bounds: Any, is_bounded: bool) -> None:
-        is_hard = np.isinf(bounds.soft_l1) & is_bounded
-        self._variables.append(
-            (signals, np.where(is_hard, bounds.lower, -np.inf), np.where(is_hard, bounds.upper, np.inf))
-        )
+    def _add_signals(self, k: int, signals: Any) -> None:
+        lower, upper = np.full(signals.numel(), -np.inf), np.full(signals.numel(), np.inf)
+        for block in self._data.blocks:
+            if block.is_bounds and k in block.stages:
+                hard = block.kept[np.isinf(block.soft_l1[block.kept])]
+                np.maximum.at(lower, block.matrix[hard].argmax(axis=1), block.lower[hard])
+                np.minimum.at(upper, block.matrix[hard].argmax(axis=1), block.upper[hard])
+        self._variables.append((signals, lower, upper))
 
     def _add_variables(self, size: int, lower: float) -> Any:
         import casadi
@@ -88,35 +86,37 @@ class Transcription:
     def _constrain(self, values: Any, lower: float, upper: float) -> None:
         self._rows.append((values, np.full(values.numel(), float(lower)), np.full(values.numel(), float(upper))))
 
-    def _add_dynamics(self, k: int, x: Any, u: Any, p: Any, following: Any, is_explicit: bool) -> None:
+    def _add_dynamics(self, k: int, z: Any, p: Any, following: Any, e: Any, is_explicit: bool) -> None:
         import casadi
 
-        model = self._formulation.model
-        if isinstance(model, LinearModel):
-            F, offset = model._dynamics(), np.atleast_2d(model.offset)
-            self._constrain(following - casadi.DM(F[k % len(F)]) @ casadi.vertcat(x, u) - offset[k % len(offset)], 0, 0)
-        elif not model._is_reverse:
-            self._constrain(following - model._step.function(x, u, p), 0, 0)
+        dynamics, n = self._functions.dynamics, self._n_plant
+        mapped = casadi.densify(casadi.sparsify(casadi.DM(self._data.dynamics[self._data.dynamics_at[k]])) @ z)
+        if dynamics is None:
+            self._constrain(following - mapped + e, 0, 0)
+            return
+        if not dynamics.is_reverse:
+            mapped[:n] = dynamics.step.function(z[:n], z[n:], p)
         else:
-            copy = self._add_variables(model.n_states, -np.inf) if is_explicit else following
-            if is_explicit:
-                self._constrain(following - copy, 0, 0)
-            self._constrain(model._step.function(copy, u, p) - x, 0, 0)
+            mapped[:n] = self._add_variables(n, -np.inf) if is_explicit else following[:n]
+        self._constrain((following - mapped)[n * (dynamics.is_reverse and not is_explicit) :, 0], 0, 0)
+        if dynamics.is_reverse:
+            self._constrain(dynamics.step.function(mapped[:n], z[n:], p) - z[:n], 0, 0)
 
-    def _add_terms(self, k: int, x: Any, u: Any, p: Any) -> None:
+    def _add_terms(self, k: int, z: Any, p: Any) -> None:
         import casadi
 
-        for term in self._formulation.terms:
+        signals = z[: self._n_plant], z[self._n_plant :]
+        for term in self._functions.terms:
             if k in term.stages:
-                values = term.function.function(x, u, p[:, k - (term.stages.start > 0)])
+                values = term.function.function(*signals, p[:, k - (term.stages.start > 0)])
                 self._cost += casadi.sumsqr(values) / 2 if term.is_squared else values
-        for index, block in enumerate(self._formulation.blocks):
+        for block in self._data.blocks:
             if k not in block.stages:
                 continue
             if block.function:
-                values = block.function.function(x, u, p[:, k - (block.stages.start > 0)])
+                values = block.function.function(*signals, p[:, k - (block.stages.start > 0)])
             else:
-                values = casadi.sparsify(casadi.DM(block.matrix)) @ casadi.vertcat(x, u)
+                values = casadi.sparsify(casadi.DM(block.matrix)) @ z
             for i in block.kept.tolist():
                 if np.isfinite(block.soft_l1[i]):
                     # One violation serves both limits, since only one can be passed.
@@ -125,5 +125,5 @@ class Transcription:
                     for sign, limit in (1, block.upper[i]), (-1, -block.lower[i]):
                         if np.isfinite(limit):
                             self._constrain(sign * values[i] - violation, -np.inf, limit)
-                elif index >= 2:
+                elif not block.is_bounds:
                     self._constrain(values[i], block.lower[i], block.upper[i])

@@ -11,17 +11,15 @@ import numpy as np
 from mpcsolve.backends.contract import Array
 from mpcsolve.comparison.forms import CondensedForm, SparseForm, shifted
 from mpcsolve.comparison.peers import NotSolved, Peer
-from mpcsolve.models.linear import LinearModel
+from mpcsolve.problems.stagewise import StagewiseQP
 
 
 class Trial:
     """Records the seconds of each step, and its first input, which is NaN if the step failed."""
 
-    def __init__(
-        self, peer: Peer, form: SparseForm | CondensedForm, model: LinearModel, horizon: int, steps: int
-    ) -> None:
-        self._peer, self._form, self._model, self._horizon = peer, form, model, horizon
-        self.times, self.inputs = np.zeros(steps), np.full((steps, model.n_inputs), np.nan)
+    def __init__(self, peer: Peer, form: SparseForm | CondensedForm, stages: StagewiseQP, steps: int) -> None:
+        self._peer, self._form, self._stages = peer, form, stages
+        self.times, self.inputs = np.zeros(steps), np.full((steps, stages.n_inputs), np.nan)
         self.note = ""
         self._plan: Array | None = None
 
@@ -36,12 +34,12 @@ class Trial:
             self.note = self.note or f"first failed at step {k}: {' '.join(outcome.split())}"
             self._forget()
         else:
-            self._plan, self.inputs[k] = outcome, outcome[: self._model.n_inputs]
+            self._plan, self.inputs[k] = outcome, outcome[: self._stages.n_inputs]
 
     def _attempt(self, qp: Any) -> tuple[float, Array | str]:
         """The seconds that the solver took, and its plan or the reason why it has none."""
         peer, form, seconds = self._peer, self._form, 0.0
-        guess = None if self._plan is None else form.from_plan(shifted(self._plan, qp, self._model, self._horizon))
+        guess = None if self._plan is None else form.from_plan(shifted(self._plan, qp, self._stages))
         problem = form.pose(qp)
         # Solvers report through warnings and print whatever their options say. The table is the place for that.
         with warnings.catch_warnings(record=True, action="always") as said, contextlib.redirect_stdout(io.StringIO()):

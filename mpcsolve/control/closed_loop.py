@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpcsolve.backends.contract import Array
-from mpcsolve.control.formulation import Model
+from mpcsolve.reformulation.limits import Model
 from mpcsolve.solvers.contract import Status
 
 if TYPE_CHECKING:
@@ -24,15 +24,19 @@ class ClosedLoop:
     t: Array  # (steps+1,), in seconds, or in samples if the model has no dt
     x: Array  # (steps+1, n_states)
     u: Array  # (steps, n_inputs)
+    y: Array  # (steps+1, n_outputs)
     x_ref: Array  # (steps, n_states): what x[k+1] was meant to be
     u_ref: Array  # (steps, n_inputs)
-    stage_cost: Array  # (steps,): the running cost of u[k] and x[k+1], with the penalties of soft state bounds
+    y_ref: Array  # (steps, n_outputs)
+    stage_cost: Array  # (steps,): the running cost of u[k] and x[k+1], with the penalties of soft bounds
     solve_time: Array  # (steps,): seconds in each step
     iterations: NDArray[np.int64]  # (steps,)
     status: list[Status]
     _model: Model = field(kw_only=True)
     _x_limits: tuple[Array, Array] = field(kw_only=True)
     _u_limits: tuple[Array, Array] = field(kw_only=True)
+    _y_limits: tuple[Array, Array] = field(kw_only=True)
+    _shown: frozenset[str] = field(kw_only=True)  # which of "y", "x_ref" and "y_ref" mean something
 
     @property
     def cost(self) -> float:
@@ -40,16 +44,18 @@ class ClosedLoop:
         return float(self.stage_cost.sum())
 
     def plot(self, path: str | PathLike[str] | None = None) -> Figure:
-        """Draw states, inputs, references, bounds and solve time.
+        """Draw outputs, states, inputs, references, bounds and solve time.
 
         With `path`, the figure is saved there. Without, it is a pyplot figure, which `plt.show()` and notebooks show.
         """
         from mpcsolve.plotting import Signals, plot_closed_loop
 
-        model = self._model
-        states = Signals(model.state_names, self.x, self.x_ref, *self._x_limits)
-        inputs = Signals(model.input_names, self.u, self.u_ref, *self._u_limits)
-        return plot_closed_loop(self.t, "s" if model.dt else "samples", states, inputs, self.solve_time, path)
+        model, shown = self._model, self._shown
+        x_ref, y_ref = self.x_ref if "x_ref" in shown else None, self.y_ref if "y_ref" in shown else None
+        kinds = {"output": Signals(model.output_names, self.y, y_ref, *self._y_limits)} if "y" in shown else {}
+        kinds["state"] = Signals(model.state_names, self.x, x_ref, *self._x_limits)
+        kinds["input"] = Signals(model.input_names, self.u, self.u_ref, *self._u_limits)
+        return plot_closed_loop(self.t, "s" if model.dt else "samples", kinds, self.solve_time, path)
 
     def __repr__(self) -> str:
         microseconds = 1e6 * self.solve_time

@@ -1,52 +1,64 @@
-"""Put a certificate of infeasibility into the user's terms."""
+"""Put the limits that make a problem infeasible into the user's terms."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from mpcsolve.backends.contract import Array
-from mpcsolve.control.formulation import Formulation
+from mpcsolve.control.solution import Conflict
+from mpcsolve.reformulation.formulation import Formulation
+from mpcsolve.reformulation.limits import BOUNDS, INPUTS, OUTPUTS, RATES, STATES
 
 _MOST_NAMED = 6
-_REMEDY = "Widen them, or make them soft (soft=... on the controller or on the constraint)."
+_KINDS = {INPUTS: "input", RATES: "input", STATES: "state", OUTPUTS: "output"}
+_SOFTEN = "Widen them, or make them soft (soft=... on the controller or on the constraint)."
+
+PROVEN = "The problem is infeasible. From this state these limits cannot all hold: {named}. {remedy}"
+LINEARISED = PROVEN.replace("The problem", "The problem, linearised about the last plan,")
+IN_TRANSIT = (
+    "The problem is infeasible. The inputs in transit take this state past {named}, before a new one can act. {remedy}"
+)
+LOCAL = (
+    "The problem is locally infeasible: no plan near the best one found meets all limits. That plan violates {named}. "
+    "{remedy} If a quite different plan would do, give it as x_guess and u_guess."
+)
 
 
-def describe_conflict(formulation: Formulation, multipliers: list[Array]) -> str:
-    """Name the limits that carry a certificate's `multipliers`, of which there is one array per block."""
-    named = _name(formulation, multipliers)
-    return f"The problem is infeasible. From this state these limits cannot all hold: {named}. {_REMEDY}"
-
-
-def describe_violations(formulation: Formulation, excesses: list[Array]) -> str:
-    """Name the limits that the least infeasible plan of a nonlinear problem exceeds."""
-    return (
-        "The problem is locally infeasible: no plan near the best one found meets all limits. That plan violates "
-        f"{_name(formulation, excesses)}. {_REMEDY} If a quite different plan would do, give it as x_guess and u_guess."
-    )
-
-
-def _name(formulation: Formulation, multipliers: list[Array]) -> str:
-    model, named = formulation.model, []
-    signals = ("u", "input", model.input_names), ("x", "state", model.state_names)
-    for index in [*range(1, len(multipliers)), 0]:
-        for is_upper, leans in (True, multipliers[index] > 0), (False, multipliers[index] < 0):
-            for row in np.flatnonzero(leans.any(axis=0)):
-                if index < 2:
-                    letter, kind, names = signals[index]
-                    what = f"{letter}_{'max' if is_upper else 'min'} of {kind} {row}"
-                    what += "" if names[row] == f"{letter}[{row}]" else f" ({names[row]})"
-                else:
-                    what = (
-                        f"the {'upper' if is_upper else 'lower'} limit of {formulation.labels[index - 2]}, row {row},"
+def describe(
+    template: str, formulation: Formulation, leanings: Sequence[Array], u_prev: Array
+) -> tuple[str, tuple[Conflict, ...]]:
+    """`leanings` has an array for each limit, positive where its upper side is involved and negative at its lower."""
+    conflict, phrases, involved = [], [], set()
+    for index in [*range(STATES, len(leanings)), RATES, INPUTS]:
+        limit = formulation.limits[index]
+        for side, leans in ("upper", leanings[index] > 0), ("lower", leanings[index] < 0):
+            for row in np.flatnonzero(leans.any(axis=0)).tolist():
+                stages = tuple((limit.stages.start + np.flatnonzero(leans[:, row])).tolist())
+                name, phrase = limit.name, f"the {side} limit of {limit.name}, row {row},"
+                if index in BOUNDS:
+                    name, signal = f"{name}_{'max' if side == 'upper' else 'min'}", limit.signals[row]
+                    phrase = f"{name} of {_KINDS[index]} {row}" + f" ({signal})" * (
+                        signal != f"{limit.name[-1]}[{row}]"
                     )
-                stages = formulation.blocks[index].stages.start + np.flatnonzero(leans[:, row])
-                named.append(f"{what} at {_stages(stages)}")
-    if len(named) > _MOST_NAMED:
-        named[_MOST_NAMED:] = [f"and {len(named) - _MOST_NAMED} more"]
-    return "; ".join(named)
+                conflict.append(Conflict(name, side, row, stages))
+                phrases.append(f"{phrase} at {_stages(stages)}")
+                involved.add(index)
+    if len(phrases) > _MOST_NAMED:
+        phrases[_MOST_NAMED:] = [f"and {len(phrases) - _MOST_NAMED} more"]
+    named = "; ".join(phrases)
+    if leanings[RATES][0].any():
+        named += f"; with the previous input at [{', '.join(f'{value:g}' for value in u_prev)}]"
+    if formulation.n_moves < min(formulation.horizon, max((each.stages[-1] for each in conflict), default=0) + 1):
+        named += f"; with control_horizon holding the inputs from stage {formulation.n_moves}"
+    remedy = _SOFTEN if involved - {INPUTS, RATES} else "Widen them, or check u_prev."
+    return template.format(named=named, remedy=remedy), tuple(conflict)
 
 
-def _stages(stages: np.ndarray) -> str:
+def _stages(stages: tuple[int, ...]) -> str:
     if len(stages) == 1:
         return f"stage {stages[0]}"
     if stages[-1] - stages[0] == len(stages) - 1:
         return f"stages {stages[0]} to {stages[-1]}"
+    if len(stages) <= 4:
+        return f"stages {', '.join(map(str, stages[:-1]))} and {stages[-1]}"
     return f"{len(stages)} stages from {stages[0]} to {stages[-1]}"

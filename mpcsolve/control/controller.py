@@ -1,30 +1,28 @@
 """The model predictive controller."""
 
-import copy
-import pickle
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
 from mpcsolve.backends.contract import Array, NewtonStepBackend
-from mpcsolve.backends.lagged_riccati import LaggedRiccati
+from mpcsolve.control import storage
 from mpcsolve.control.closed_loop import ClosedLoop
-from mpcsolve.control.formulation import Formulation, Model
+from mpcsolve.control.fitted import Fitted, as_model
+from mpcsolve.control.iosystem import to_iosystem
+from mpcsolve.control.lifted_feed import LiftedFeed
 from mpcsolve.control.nonlinear_session import NonlinearSession
+from mpcsolve.control.observer import Observer
 from mpcsolve.control.parameters import NotFittedError, Parameterised
-from mpcsolve.control.session import Session
-from mpcsolve.control.simulation import Schedule, simulate
+from mpcsolve.control.schedule import Schedule, reference_schedule
+from mpcsolve.control.session import Progress, Session
+from mpcsolve.control.simulation import simulate
 from mpcsolve.control.solution import Solution
-from mpcsolve.control.strategies import as_backend, as_nonlinear, as_solver, fastest_backend
 from mpcsolve.models.constraints import LinearConstraint
-from mpcsolve.models.linear import LinearModel
-from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.models.terms import LeastSquaresCost, NonlinearConstraint, NonlinearCost
-from mpcsolve.solvers.contract import Solver, Status
-from mpcsolve.solvers.nonlinear.contract import NonlinearSolver
+from mpcsolve.reformulation.limits import Model
+from mpcsolve.solvers.contract import Solver
 
-_STATE_VERSION = 1
 _Constraint = LinearConstraint | NonlinearConstraint
 _Cost = LeastSquaresCost | NonlinearCost
 
@@ -32,26 +30,33 @@ _Cost = LeastSquaresCost | NonlinearCost
 class MPCController(Parameterised):
     """Minimises, over a horizon of N samples from the measured state x₀,
 
-        Σ_{k=1..N-1} ½‖x_k − x_ref,k‖²_Q + ½‖x_N − x_ref,N‖²_Qf + Σ_{k=0..N-1} ½‖u_k − u_ref,k‖²_R
+        Σ_{k=1..N-1} ½‖x_k − x_ref,k‖²_Q + ½‖x_N − x_ref,N‖²_Qf + Σ_{k=1..N} ½‖y_k − y_ref,k‖²_Qy
+        + Σ_{k=0..N-1} ( ½‖u_k − u_ref,k‖²_R + ½‖u_k − u_{k-1}‖²_R_delta )
 
     Parameters
     ----------
     horizon : N.
-    Q, R : A number, a diagonal or a positive semidefinite matrix. None is zero.
+    Q, R, Qy, R_delta : A number, a diagonal or a positive semidefinite matrix. None is zero.
     Qf : Likewise. None is Q, and "dare" is the cost of the infinite horizon without constraints.
     u_min, u_max : Bounds on u₀…u_{N-1}. None, ±inf and magnitudes from 1e20 mean no bound.
-    x_min, x_max : Bounds on x₁…x_N.
-    soft, soft_l1 : Make the state bounds soft: a violation s costs ½·soft·s² + soft_l1·s. One number, or one per
-        state; a state with neither penalty keeps hard bounds.
+    du_min, du_max : Bounds on the inputs' change per sample.
+    x_min, x_max, y_min, y_max : Bounds on the states and outputs of stages 1…N.
+    soft, soft_l1 : Make the state and output bounds soft: a violation s costs ½·soft·s² + soft_l1·s. One number, or
+        one per signal; a signal with neither penalty keeps hard bounds.
     constraints : A list of `LinearConstraint` and `NonlinearConstraint`.
     costs : Further terms of the cost: a list of `LeastSquaresCost` and `NonlinearCost`.
-    x_ref, u_ref : The references of steps that give none. None is zero.
-    p : The parameters of steps that give none.
+    x_ref, u_ref, y_ref : The references of steps that give none. None is zero.
+    p : The parameters, or the measured disturbances, of steps that give none.
+    control_horizon : So many inputs are free, and the last of them is held.
+    offset_free : Whether to estimate what the model gets wrong, and to aim at the steady state that makes up for it.
+        A number from 0 to 1 is the observer's gain, and True is 0.2.
     solver : "auto", "active_set", "interior_point", "aihs", "ihs", "rti", or an object from `mpcsolve.solvers`.
     backend : "auto", "riccati", "parallel_riccati", "tree_reduction", "cyclic_reduction", "sparse_lu",
         "lagged_riccati", or any `NewtonStepBackend`.
     tol : The largest relative error in the optimality conditions that counts as solved.
     max_iter : The iteration limit of each method. None lets each choose.
+    time_limit : The seconds after which a step gives up.
+    on_failure : "raise", or "fallback": warn, and return the next input of the last good plan.
     warm_start : Whether a step starts from the last one's active constraints, or if nonlinear from its whole plan.
     memory_limit : `fit` refuses a problem that would need more bytes than this.
 
@@ -63,7 +68,7 @@ class MPCController(Parameterised):
     x_guess, u_guess : Where a cold start begins, shaped like references. By default, at x₀ and u_ref.
     """
 
-    _session: Session | None = None
+    _fit: Fitted | None = None
 
     def __init__(
         self,
@@ -72,21 +77,32 @@ class MPCController(Parameterised):
         R: ArrayLike | None = None,
         *,
         Qf: ArrayLike | str | None = None,
+        Qy: ArrayLike | None = None,
+        R_delta: ArrayLike | None = None,
         u_min: Any = None,
         u_max: Any = None,
+        du_min: Any = None,
+        du_max: Any = None,
         x_min: Any = None,
         x_max: Any = None,
+        y_min: Any = None,
+        y_max: Any = None,
         soft: Any = None,
         soft_l1: Any = None,
         constraints: Sequence[_Constraint] | _Constraint | None = None,
         costs: Sequence[_Cost] | _Cost | None = None,
         x_ref: ArrayLike | None = None,
         u_ref: ArrayLike | None = None,
+        y_ref: ArrayLike | None = None,
         p: ArrayLike | None = None,
+        control_horizon: int | None = None,
+        offset_free: bool | float = False,
         solver: str | Solver = "auto",
         backend: str | NewtonStepBackend = "auto",
         tol: float = 1e-6,
         max_iter: int | None = None,
+        time_limit: float | None = None,
+        on_failure: str = "raise",
         warm_start: bool = True,
         memory_limit: float = 4e9,
         hessian: str = "auto",
@@ -95,26 +111,19 @@ class MPCController(Parameterised):
         u_guess: ArrayLike | None = None,
     ) -> None:
         self.horizon = horizon
-        self.Q, self.R, self.Qf = Q, R, Qf
-        self.u_min, self.u_max, self.x_min, self.x_max = u_min, u_max, x_min, x_max
+        self.Q, self.R, self.Qf, self.Qy, self.R_delta = Q, R, Qf, Qy, R_delta
+        self.u_min, self.u_max, self.du_min, self.du_max = u_min, u_max, du_min, du_max
+        self.x_min, self.x_max, self.y_min, self.y_max = x_min, x_max, y_min, y_max
         self.soft, self.soft_l1, self.constraints, self.costs = soft, soft_l1, constraints, costs
-        self.x_ref, self.u_ref, self.p = x_ref, u_ref, p
-        self.solver, self.backend = solver, backend
+        self.x_ref, self.u_ref, self.y_ref, self.p = x_ref, u_ref, y_ref, p
+        self.control_horizon, self.offset_free = control_horizon, offset_free
+        self.solver, self.backend, self.time_limit, self.on_failure = solver, backend, time_limit, on_failure
         self.tol, self.max_iter, self.warm_start, self.memory_limit = tol, max_iter, warm_start, memory_limit
         self.hessian, self.sample_time, self.x_guess, self.u_guess = hessian, sample_time, x_guess, u_guess
 
-    def fit(self, model: Model | ArrayLike, B: ArrayLike | None = None) -> Self:
-        """Check, allocate and compile everything for a model, or for the matrices A and B."""
-        if B is not None and not isinstance(model, Model):
-            model = LinearModel(model, B)
-        elif B is not None or not isinstance(model, Model):
-            given = type(model).__name__ + ("" if B is None else f" and {type(B).__name__}")
-            raise ValueError(
-                f"fit takes a LinearModel, a NonlinearModel, or the matrices A and B as two arguments, got {given}"
-            )
-        self._session = _open_session(
-            self.get_params(), model._copy() if isinstance(model, NonlinearModel) else copy.copy(model)
-        )
+    def fit(self, model: Any, B: ArrayLike | None = None) -> Self:
+        """Check, allocate and compile everything for a model, a python-control or SciPy system, or A and B."""
+        self._fit = Fitted(self.get_params(), as_model(model, B))
         return self
 
     def step(
@@ -123,14 +132,17 @@ class MPCController(Parameterised):
         *,
         x_ref: ArrayLike | None = None,
         u_ref: ArrayLike | None = None,
+        y_ref: ArrayLike | None = None,
         p: ArrayLike | None = None,
+        u_prev: ArrayLike | None = None,
     ) -> Array:
         """The input to apply at the measured state `x`, exactly inside its bounds. Sets `solution_`.
 
         A reference or `p` is one vector, or one row per stage: row 0 is for x₁ and u₀, and the last row is held. It
-        applies to this step only. Raises `SolverError` if there is no solution, and leaves the controller as it was.
+        applies to this step only. `u_prev` is the input that was last applied, if that is not the one last returned.
+        Without a solution this raises `SolverError` and leaves the controller as it was, unless `on_failure` says not.
         """
-        return (self._session or self._fitted()).step(x, x_ref, u_ref, p)
+        return (self._fit or self._fitted()).session.step(x, x_ref, u_ref, y_ref, p, u_prev)
 
     def solve(
         self,
@@ -138,10 +150,12 @@ class MPCController(Parameterised):
         *,
         x_ref: ArrayLike | None = None,
         u_ref: ArrayLike | None = None,
+        y_ref: ArrayLike | None = None,
         p: ArrayLike | None = None,
+        u_prev: ArrayLike | None = None,
     ) -> Solution:
         """The solution that `step` would find, whatever its status. The controller does not advance."""
-        return self._fitted().solve(x, x_ref, u_ref, p)
+        return self._session.solve(x, x_ref, u_ref, y_ref, p, u_prev)
 
     def simulate(
         self,
@@ -151,113 +165,128 @@ class MPCController(Parameterised):
         plant: Model | Callable[[Array, Array], ArrayLike] | None = None,
         x_ref: Schedule = None,
         u_ref: Schedule = None,
+        y_ref: Schedule = None,
         p: Schedule = None,
+        u_prev: ArrayLike | None = None,
         preview: bool = False,
         progress: bool | None = None,
     ) -> ClosedLoop:
         """Run the closed loop from a reset controller, and leave the controller as it was.
 
-        `plant` is another model, or a function of (x, u) that gives the next state. A reference or `p` is one vector;
-        or one row per sample, which the controller sees coming; or a function of time that returns what `step` takes.
-        With `preview`, such a function is evaluated at every stage of the plan instead of at the present. By default a
-        progress bar appears on a terminal when the run lasts over two seconds.
+        `plant` is another model or system, or a function of (x, u) that gives the next state. A reference or `p` is one
+        vector; or one row per sample, which the controller sees coming; or a function of time that returns what `step`
+        takes. With `preview`, such a function is evaluated at every stage of the plan instead of at the present.
+        `u_prev` is the input before the run. By default a progress bar appears on a terminal after two seconds.
         """
-        return simulate(self._fitted(), x0, steps, plant, x_ref, u_ref, p, preview, progress)
+        references = reference_schedule(self._session.formulation, (x_ref, u_ref, y_ref, p), preview)
+        return simulate(self._fitted(), x0, steps, plant, references, u_prev, progress)
 
-    def to_qp(self, x: ArrayLike, *, x_ref: ArrayLike | None = None, u_ref: ArrayLike | None = None) -> Any:
+    def update(self, **changes: Any) -> Self:
+        """Change parameters, or `model`, between steps. What follows is as after a fresh `fit`, but for the past.
+
+        The controller keeps the inputs that it has applied, its estimate of the load and its last plan.
+        """
+        model = changes.pop("model", None)
+        self._check_names(changes)
+        if model is not None:
+            model = as_model(*model) if isinstance(model, tuple) and len(model) == 2 else as_model(model)
+        self._fitted().update(changes, model)
+        return self.set_params(**changes)
+
+    def to_qp(
+        self,
+        x: ArrayLike,
+        *,
+        x_ref: ArrayLike | None = None,
+        u_ref: ArrayLike | None = None,
+        y_ref: ArrayLike | None = None,
+        p: ArrayLike | None = None,
+        u_prev: ArrayLike | None = None,
+    ) -> Any:
         """This step's problem as a sparse `qpsolvers.Problem`, without the constant of its cost.
 
-        Its variables are (u₀, x₁, u₁, …, x_N), followed by one violation for each soft limit at each stage.
+        Its variables are (u₀, x₁, u₁, …, x_N), followed by one violation for each soft limit at each stage. With rates,
+        a control horizon or a delay, the states are those of the reformulation.
         """
-        return self._fitted().to_qp(x, x_ref, u_ref)
+        return self._session.to_qp(x, x_ref, u_ref, y_ref, p, u_prev)
+
+    def to_iosystem(self, signals: Sequence[str] | str = (), *, name: str | None = None) -> Any:
+        """A reset copy of the controller as a discrete-time `control.NonlinearIOSystem`.
+
+        Its inputs are the model's states, and then the `signals`: any of "x_ref", "u_ref", "y_ref", "p" and "u_prev".
+        Its outputs are the model's inputs.
+        """
+        return to_iosystem(self, signals, name)
 
     def reset(self) -> Self:
         """Forget all steps, as after `fit`."""
-        if self._session:
-            self._session.resume_from(None)
+        if self._fit:
+            self._session.resume(Progress())
         return self
 
     @property
     def solution_(self) -> Solution:
-        """The solution of the last successful step."""
-        solution = self._fitted().last_solution()
+        """The solution of the last step that returned an input. After a fallback, that is the failed one."""
+        solution = self._session.last_solution()
         if solution is None:
             raise AttributeError("solution_ is set by step, and this controller has not taken one")
         return solution
 
     @property
     def model_(self) -> Model:
-        return self._fitted().formulation.model
+        return self._session.formulation.model
 
     @property
     def Qf_(self) -> Array:
-        """The terminal weight as a matrix."""
-        return self._fitted().formulation.Qf.copy()
+        """The terminal weight as a matrix. If "dare" has to weigh the last input too, that follows the state."""
+        return self._session.lifting.Qf
+
+    @property
+    def disturbance_(self) -> Array:
+        """With `offset_free`: what the last step estimated that the model's next state lacks."""
+        return self._observer().last_load.copy()
+
+    @property
+    def target_(self) -> tuple[Array, Array]:
+        """With `offset_free`: the steady state and input that the last step aimed at."""
+        target, n_states = self._observer().last_target.copy(), self.model_.n_states
+        return target[:n_states], target[n_states:]
 
     @property
     def hessian_(self) -> str:
         """Either "exact", or "gauss_newton" if any curvature is left out."""
-        session = self._fitted()
+        session = self._session
         return "gauss_newton" if isinstance(session, NonlinearSession) and not session.nlp.is_exact else "exact"
 
     @property
     def solver_(self) -> Solver:
-        return self._fitted().solver
+        return self._session.options.solver
 
     @property
     def backend_(self) -> NewtonStepBackend:
-        return self._fitted().backend
+        return self._session.options.backend
 
     def __sklearn_is_fitted__(self) -> bool:
-        return self._session is not None
+        return self._fit is not None
 
     def __getstate__(self) -> dict[str, Any]:
-        """What the user gave and the last solution. Loading fits again, so no workspace is stored."""
-        attributes = {name: value for name, value in vars(self).items() if name != "_session"}
-        state: dict[str, Any] = {"version": _STATE_VERSION, "attributes": attributes, "fitted": None}
-        if self._session:
-            for name, traced in self._session.formulation.traced.items():
-                if attributes[name] is self._session.given[name] and not _can_pickle(attributes[name]):
-                    attributes[name] = traced
-            last = self._session.last_solution()
-            solution = last and vars(last) | {"status": last.status.name}
-            state["fitted"] = {"params": self._session.params, "model": self.model_, "solution": solution}
-        return state
+        return storage.store({name: value for name, value in vars(self).items() if name != "_fit"}, self._fit)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["version"] > _STATE_VERSION:
-            raise ValueError(
-                f"this controller was stored in format {state['version']} by a newer mpcsolve, and this one reads "
-                f"formats up to {_STATE_VERSION}. Upgrade mpcsolve."
-            )
-        defaults = self._defaults()  # for parameters that did not exist when it was stored
-        vars(self).update(defaults | state["attributes"])
-        if fitted := state["fitted"]:
-            self._session = _open_session(defaults | fitted["params"], fitted["model"])
-            if solution := fitted["solution"]:
-                self._session.resume_from(Solution(**solution | {"status": Status[solution["status"]]}))
+        attributes, self._fit = storage.load(state, self._defaults())
+        vars(self).update(attributes)
 
-    def _fitted(self) -> Session:
-        if self._session is None:
+    @property
+    def _session(self) -> Session:
+        return self._fitted().session
+
+    def _fitted(self) -> Fitted:
+        if self._fit is None:
             raise NotFittedError("this MPCController is not fitted: call fit(model) first")
-        return self._session
+        return self._fit
 
-
-def _open_session(params: Mapping[str, Any], model: Model) -> Session:
-    formulation, solver = Formulation(params, model), as_solver(params["solver"])
-    if not formulation.is_linear:
-        solver = as_nonlinear(solver)
-    width = model.n_states + model.n_inputs
-    backend = as_backend(params["backend"], lambda: fastest_backend(solver, formulation.horizon, width))
-    if isinstance(solver, NonlinearSolver) or isinstance(backend, LaggedRiccati):
-        return NonlinearSession(params, formulation, as_nonlinear(solver), backend)
-    return Session(params, formulation, solver, backend)
-
-
-def _can_pickle(value: Any) -> bool:
-    """A lambda cannot be pickled, but its trace can."""
-    try:
-        pickle.dumps(value)
-    except (pickle.PicklingError, AttributeError, TypeError):
-        return False
-    return True
+    def _observer(self) -> Observer:
+        feed = self._session.feed
+        if not isinstance(feed, LiftedFeed) or feed.observer is None:
+            raise AttributeError("only a controller with offset_free has a disturbance_ and a target_")
+        return feed.observer

@@ -1,18 +1,16 @@
 """The session of a controller whose problem, solver or backend is nonlinear."""
 
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from mpcsolve.backends.contract import Array
-from mpcsolve.control.conflict import describe_violations
-from mpcsolve.control.formulation import NO_PARAMETERS
-from mpcsolve.control.session import Session
-from mpcsolve.control.solution import Solution
-from mpcsolve.models.arrays import as_reference
+from mpcsolve.control import conflict
+from mpcsolve.control.session import Progress, Session, followed_by
+from mpcsolve.problems.nonlinear import StagewiseNLP
 from mpcsolve.problems.stagewise import StagewiseQP
 from mpcsolve.problems.starts import Starts
+from mpcsolve.reformulation.lifting import Lifting
 from mpcsolve.solvers.contract import Run
 from mpcsolve.solvers.nonlinear.contract import NonlinearSolver
 from mpcsolve.solvers.nonlinear.rti import RTI
@@ -21,74 +19,77 @@ from mpcsolve.solvers.nonlinear.rti import RTI
 class NonlinearSession(Session):
     """The accepted plan is also where the next solve starts."""
 
-    def _prepare(self, params: Mapping[str, Any], tol: float, max_iter: int | None) -> tuple[StagewiseQP, Run]:
-        assert isinstance(self.solver, NonlinearSolver)
-        formulation = self.formulation
-        self.nlp = nlp = formulation.build_nonlinear(prefers_convex=isinstance(self.solver, RTI))
-        self._starts = Starts(nlp, formulation.shift, formulation.x_guess, formulation.u_guess)
-        self._is_warm = bool(params["warm_start"])
-        self._parameters, self._loaded_p = nlp.expansion.parameters, b""
-        return nlp.qp, self.solver._prepare_nonlinear(nlp, self._starts, self.backend, tol, max_iter)
-
-    def _acceptance(self) -> Callable[[Array], None]:
-        keep_plan, starts, run = self._keep_plan, self._starts, self._run
-
-        def accept(u: Array) -> None:
-            keep_plan(u)
-            starts.keep_plan()
-            run.accept()
-
-        return accept if self._is_warm else keep_plan
-
-    def resume_from(self, solution: Solution | None) -> None:
+    def progress(self) -> Progress:
         with self.lock:
-            super().resume_from(solution)
+            progress, layout = super().progress(), self.lifting.layout
+            shows_all = not (layout.n_remembered or layout.skipped)
+            return (
+                progress if shows_all or not self.starts.has_plan else progress._replace(point=self._plan.point.copy())
+            )
+
+    def resume(self, progress: Progress) -> None:
+        with self.lock:
+            super().resume(progress)
             self._run.forget()
-            self._starts.has_units = self._starts.has_plan = False
-            if solution is not None and self._is_warm:
+            self.starts.has_units = self.starts.has_plan = False
+            if self.options.warm_start and self._recover_point(progress):
                 iterate = self.problem.iterate
-                for part, given in zip(
-                    self.problem.split(iterate.point), (solution.x, solution.u, solution.costates), strict=True
-                ):
-                    part[:] = given
-                iterate.multipliers[:] = self._row_multipliers(solution)
-                self._starts.keep_plan(is_own=False)
+                iterate.point[:], iterate.multipliers[:] = self._plan.point, self._plan.multipliers
+                self.starts.keep_plan(is_own=False)
 
-    def to_qp(self, x: Any, x_ref: Any, u_ref: Any) -> Any:
-        if not self.formulation.is_linear:
-            raise ValueError("to_qp needs a linear problem, and this one has a nonlinear model, cost or constraint")
-        return super().to_qp(x, x_ref, u_ref)
+    def can_become(self, lifting: Lifting, options: Any) -> bool:
+        return False
 
-    def _load(self, x: Any, x_ref: Any, u_ref: Any, p: Any) -> None:
-        if p is not None or self._parameters.size:
-            self._load_parameters(p)
-        super()._load(x, x_ref, u_ref, None)
-        if not self._starts.has_units:
-            self._starts.find_units()
+    def _prepare(self, lifting: Lifting) -> tuple[StagewiseQP, Run]:
+        (solver, backend, tol, max_iter, *_), formulation = self.options, lifting.formulation
+        assert isinstance(solver, NonlinearSolver)
+        is_exact = formulation.hessian == "exact" or (formulation.hessian == "auto" and not isinstance(solver, RTI))
+        self.functions = lifting.functions.all()
+        self.nlp = nlp = StagewiseNLP(lifting.data, self.functions, is_exact, self._deadline)
+        self._expansion, x_guess = nlp.expansion, formulation.x_guess
+        x_guess = None if x_guess is None else x_guess[min(lifting.layout.skipped, len(x_guess) - 1) :]
+        self.starts = Starts(nlp, formulation.shift, formulation.n_moves, x_guess, formulation.u_guess)
+        return nlp.qp, solver._prepare_nonlinear(nlp, self.starts, backend, tol, max_iter)
 
-    def _load_parameters(self, p: Any) -> None:
-        horizon, size = self._parameters.shape
-        if not size:
-            raise ValueError(NO_PARAMETERS)
-        if p is None and self.formulation.p is None:
-            raise ValueError(f"p must be given, here or to the controller, because the model has n_params = {size}")
-        rows = self.formulation.p if p is None else as_reference("p", p, size)
-        assert rows is not None
-        if (loaded := rows[:horizon].tobytes()) != self._loaded_p:
-            self._loaded_p, self._starts.is_current = b"", False
-            self._parameters[: len(rows)], self._parameters[len(rows) :] = rows[:horizon], rows[-1]
-            self._loaded_p = loaded
+    def _connect(self, lifting: Lifting) -> None:
+        super()._connect(lifting)
+        load_feed, starts = self._load, self.starts
+
+        def load(*arguments: Any) -> None:
+            if load_feed(*arguments):
+                starts.is_current = False
+            if not starts.has_units:
+                starts.find_units()
+
+        self._load = load
+        if self.options.warm_start:
+            self._accept = followed_by(self._accept, starts.keep_plan, self._run.accept)
+
+    def _recover_point(self, progress: Progress) -> bool:
+        """Put the plan back among the kept variables, unless it belongs to a problem of another shape."""
+        plan, point, parts = progress.plan, self._plan.point, self.problem.split(self._plan.point)
+        if progress.point is not None and len(progress.point) == len(point):
+            point[:] = progress.point
+        elif plan is not None and (plan.x.shape, plan.u.shape) == (parts[0].shape, parts[1].shape):
+            for part, given in zip(parts, (plan.x, plan.u, plan.costates), strict=True):
+                part[:] = given
+        else:
+            return False
+        return True
+
+    def _stay_at_start(self) -> None:
+        super()._stay_at_start()
+        self.starts.load_cold()
 
     def _measure_again(self) -> None:
         self.nlp.linearise()
         self.nlp.measure()
 
-    def _describe_infeasibility(self) -> str:
-        if isinstance(self.solver, RTI):
-            return (
-                super()._describe_infeasibility().replace("The problem", "The problem, linearised about the last plan,")
-            )
-        rows, values = self.problem.program.rows, self.problem.iterate.values
-        excess = np.where(np.isinf(rows.soft_l1), values - values.clip(rows.lower, rows.upper), 0.0) / rows.unit
-        excess[np.abs(excess) < 1e-4 * np.abs(excess).max()] = 0.0
-        return describe_violations(self.formulation, self.problem.table.unpack(excess))
+    def _blame(self, start: float) -> tuple[str, list[Array]]:
+        if isinstance(self.options.solver, RTI):  # the rows have been linearised anew, so the proof cannot be redone
+            template, leanings = conflict.LINEARISED, self.problem.certificate.multipliers
+        else:
+            template, rows, values = conflict.LOCAL, self.problem.program.rows, self.problem.iterate.values
+            leanings = np.where(np.isinf(rows.soft_l1), values - values.clip(rows.lower, rows.upper), 0.0) / rows.unit
+            leanings[np.abs(leanings) < 1e-4 * np.abs(leanings).max()] = 0.0
+        return template, self.lifting.gather(self.problem.table.unpack(leanings))

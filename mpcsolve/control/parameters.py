@@ -1,5 +1,6 @@
 """scikit-learn's conventions for parameters, without depending on it."""
 
+import functools
 import inspect
 from typing import Any, Self
 
@@ -17,9 +18,7 @@ class Parameterised:
 
     def set_params(self, **params: Any) -> Self:
         """Change constructor arguments. They take effect at the next `fit`."""
-        known = self._defaults()
-        for name in sorted(params.keys() - known.keys()):
-            raise ValueError(f"{name!r} is not a parameter of {type(self).__name__}; it has {', '.join(known)}")
+        self._check_names(params)
         vars(self).update(params)
         return self
 
@@ -34,6 +33,12 @@ class Parameterised:
 
         return Tags(estimator_type=None, target_tags=TargetTags(required=False))
 
+    def _check_names(self, params: dict[str, Any]) -> None:
+        known = self._defaults()
+        for name in sorted(params.keys() - known.keys()):
+            raise ValueError(f"{name!r} is not a parameter of {type(self).__name__}; it has {', '.join(known)}")
+
     @classmethod
+    @functools.cache
     def _defaults(cls) -> dict[str, Any]:
         return {name: parameter.default for name, parameter in inspect.signature(cls).parameters.items()}

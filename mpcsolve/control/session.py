@@ -1,52 +1,146 @@
 """What a fitted controller works with: the problem, a solver bound to it, and the last accepted plan."""
 
-import copy
+import math
 import threading
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array, NewtonStepBackend
-from mpcsolve.control.conflict import describe_conflict
-from mpcsolve.control.formulation import NO_PARAMETERS, Formulation
-from mpcsolve.control.solution import InfeasibleError, Solution, SolverError
+from mpcsolve.backends.contract import Array
+from mpcsolve.control import conflict
+from mpcsolve.control.feed import Feed, Memory
+from mpcsolve.control.lifted_feed import LiftedFeed
+from mpcsolve.control.options import Options
+from mpcsolve.control.readout import Outcome, read_solution, row_multipliers
+from mpcsolve.control.solution import Conflict, InfeasibleError, Solution, SolverError
+from mpcsolve.kernels.expansion import Expansion
 from mpcsolve.kernels.sample import Plan, accept
 from mpcsolve.kernels.tiles import operand
-from mpcsolve.models.arrays import as_count, as_positive, as_reference, as_vector
+from mpcsolve.problems.certificates import plainest_certificate
 from mpcsolve.problems.export import to_qpsolvers
 from mpcsolve.problems.stagewise import StagewiseQP
-from mpcsolve.solvers.contract import Run, Size, Solver, Status
-from mpcsolve.solvers.nonlinear.contract import NonlinearSolver
+from mpcsolve.reformulation.lifting import Lifting
+from mpcsolve.solvers.contract import LENIENCE, Run, Status
+from mpcsolve.solvers.deadline import Deadline, OutOfTime
 
 _SOLVED = Status.SOLVED
 _MESSAGES = {
     Status.SOLVED: "The optimality conditions hold.",
     Status.APPROXIMATE: "The method stopped short of the solution, as it was asked to. The residuals say how far.",
 }
+_OUT_OF_TIME = "The time_limit of {:g} s ran out. Raise it, or shorten the horizon."
+
+
+class Progress(NamedTuple):
+    """All that a controller's next step depends on, in terms that outlast its workspace."""
+
+    solution: Solution | None = None  # of the last step
+    plan: Solution | None = None  # the last good one
+    age: int = 0  # the steps that have failed since
+    memory: Memory = Memory()
+    point: Array | None = None  # the plan as a nonlinear solver had it, where `plan` does not show all of it
 
 
 class Session:
-    """Only the accepted plan carries over from one call to the next, and only a successful step replaces it."""
+    """Only a step that returns an input changes what later steps do."""
 
-    def __init__(
-        self, params: Mapping[str, Any], formulation: Formulation, solver: Solver, backend: NewtonStepBackend
-    ) -> None:
-        self.formulation, self.solver, self.backend, model = formulation, solver, backend, formulation.model
-        tol = as_positive("tol", params["tol"])
-        if tol >= 1:
-            raise ValueError(f"tol is a relative error and must be below 1, got {tol:g}")
-        max_iter = None if params["max_iter"] is None else min(as_count("max_iter", params["max_iter"]), 2**62)
-        if not isinstance(params["warm_start"], int | np.integer | np.bool_):
-            raise ValueError(f"warm_start must be True or False, got {params['warm_start']!r}")
-        _check_memory(formulation, self.solver, self.backend, params["memory_limit"])
-        self.given = {name: params[name] for name in formulation.traced}  # the objects that were traced
-        given = {**params, **formulation.traced}
-        self.params = {name: value if name == "backend" else copy.deepcopy(value) for name, value in given.items()}
+    _expansion: Expansion | None = None
+    # The last step's Solution, or what is needed to build it from the plan when it is first asked for.
+    _last: Solution | tuple[Status, int, float, str, str] | None
+    _reserve: tuple[Solution | None, int]  # if the last step failed: the last good plan, and the steps since
+    _passed: list[Array] | None  # the limits that the inputs in transit break
 
-        problem, self._run = self._prepare(params, tol, max_iter)
-        self.problem = problem
+    def __init__(self, lifting: Lifting, options: Options) -> None:
+        self.options, self.lock, self._deadline = options, threading.RLock(), Deadline(options.time_limit)
+        self.problem, self._run = self._prepare(lifting)
+        self._connect(lifting)
+
+    def step(self, x: Any, x_ref: Any, u_ref: Any, y_ref: Any, p: Any, u_prev: Any) -> Array:
+        with self.lock:
+            start, run = perf_counter(), self._run
+            self._load(x, x_ref, u_ref, y_ref, p, u_prev)
+            status = run.solve() if self._is_unguarded else self._solve_guarded(start)
+            if status is not _SOLVED and status is not Status.APPROXIMATE:
+                return self._fail(self._current_solution(status, start))
+            u = np.empty(self._n_inputs)
+            self._accept(u)
+            self._last = status, run.iterations, perf_counter() - start, run.method, run.remark
+            return u
+
+    def solve(self, *arguments: Any) -> Solution:
+        """The arguments are those of `step`."""
+        with self.lock:
+            start = perf_counter()
+            self._load(*arguments)
+            return self._current_solution(self._solve_guarded(start), start)
+
+    def foresee(self, *arguments: Any) -> Array:
+        """The input that `step` would return, or fall back on. Nothing is raised, and nothing advances."""
+        with self.lock:
+            solution = self.solve(*arguments)
+            return solution.u[0] if solution.status in _MESSAGES else self._reserve_input(*self._good_plan())
+
+    def pose(self, *arguments: Any) -> None:
+        """Load a step's problem without solving it."""
+        self._load(*arguments)
+
+    def to_qp(self, *arguments: Any) -> Any:
+        if not self.formulation.is_linear:
+            raise ValueError("to_qp needs a linear problem, and this one has a nonlinear model, cost or constraint")
+        with self.lock:
+            self._load(*arguments)
+            return to_qpsolvers(self.problem)
+
+    def last_solution(self) -> Solution | None:
+        with self.lock:
+            if isinstance(self._last, tuple):
+                (status, iterations, seconds, method, remark), plan = self._last, self._plan
+                message = _MESSAGES[status] + remark
+                outcome = Outcome(status, iterations, seconds, method, message, (), plan.measures.tolist())
+                self._last = read_solution(self.lifting, self.problem, self.feed, plan, outcome)
+            return self._last
+
+    def last_outcome(self) -> tuple[Status, int]:
+        """The status and the iterations of the step just taken."""
+        assert self._last
+        return self._last[:2] if isinstance(self._last, tuple) else (self._last.status, self._last.iterations)
+
+    def progress(self) -> Progress:
+        with self.lock:
+            return Progress(self.last_solution(), *self._good_plan(), self.feed.memory())
+
+    def resume(self, progress: Progress) -> None:
+        """Continue from there. A plan of another shape is still good to fall back on, but not to start from."""
+        with self.lock:
+            self._last, self._reserve = progress.solution, (progress.plan, progress.age)
+            self.feed.remember(progress.memory)
+            plan = self._plan
+            plan.multipliers[:] = row_multipliers(self.lifting, self.problem, progress.plan)
+            plan.guess[:] = plan.multipliers[plan.successor[: len(plan.guess)]]
+
+    def can_become(self, lifting: Lifting, options: Options) -> bool:
+        """Whether the workspace would serve as it is."""
+        is_alike = options._replace(falls_back=False) == self.options._replace(falls_back=False)
+        return is_alike and self._run.can_revise and self.problem.has_structure_of(lifting.data)
+
+    def become(self, lifting: Lifting, options: Options) -> None:
+        """Take another problem in place, as if newly made."""
+        self.options = options
+        self._run.revise(self.problem.assign(lifting.data))
+        self._connect(lifting)
+
+    def _prepare(self, lifting: Lifting) -> tuple[StagewiseQP, Run]:
+        options, problem = self.options, StagewiseQP(*lifting.data, deadline=self._deadline)
+        return problem, options.solver._prepare(problem, options.backend, options.tol, options.max_iter)
+
+    def _connect(self, lifting: Lifting) -> None:
+        """Make the ways into the problem and out of it."""
+        self.lifting, self.formulation, problem = lifting, lifting.formulation, self.problem
+        is_plain = lifting.layout.is_plain
+        self.feed = feed = Feed(lifting, problem) if is_plain else LiftedFeed(lifting, problem, self._expansion)
         point = operand(problem.n_variables + problem.n_equalities)
         self._plan = Plan(
             iterate=problem.iterate,
@@ -54,175 +148,87 @@ class Session:
             multipliers=operand(problem.n_rows),
             measures=operand(4),
             successor=problem.table.successor,
-            guess=problem.guess if params["warm_start"] else problem.guess[:0],
-            first_input=problem.split(point)[1][0],
-            input_lower=formulation.inputs.lower,
-            input_upper=formulation.inputs.upper,
+            guess=problem.guess if self.options.warm_start else problem.guess[:0],
+            first_input=point[problem.n_states : problem.n_states + problem.n_inputs],
+            history=feed.history.struct,
         )
-        self._keep_plan, self._n_inputs = accept.bind(self._plan), model.n_inputs
-        self._accept: Callable[[Array], None] = self._acceptance()
-        self._x_ref = _Reference("x_ref", formulation.x_ref, problem.load_state_target, formulation.horizon)
-        self._u_ref = _Reference("u_ref", formulation.u_ref, problem.load_input_target, formulation.horizon)
-        self.lock = threading.RLock()
-        # The last step's Solution, or what is needed to build it from the plan when it is first asked for.
-        self._last: Solution | tuple[Status, int, float, str, str] | None = None
+        self._load: Callable[..., Any] = feed.load
+        self._accept: Callable[[Array], None] = accept.bind(self._plan)
+        may_be_barred = isinstance(feed, LiftedFeed) and feed.may_be_barred
+        if isinstance(feed, LiftedFeed) and may_be_barred:
+            self._accept = followed_by(self._accept, feed.accept)
+        self._is_unguarded = not may_be_barred and self.options.time_limit == math.inf
+        self._n_inputs, self._passed, self._last, self._reserve = problem.n_inputs, None, None, (None, 0)
 
-    def _prepare(self, params: Mapping[str, Any], tol: float, max_iter: int | None) -> tuple[StagewiseQP, Run]:
-        problem = self.formulation.build()
-        return problem, self.solver._prepare(problem, self.backend, tol, max_iter)
-
-    def _acceptance(self) -> Callable[[Array], None]:
-        """What keeps a solution, and writes its first input."""
-        return self._keep_plan
-
-    def step(self, x: Any, x_ref: Any, u_ref: Any, p: Any = None) -> Array:
-        with self.lock:
-            start, run = perf_counter(), self._run
-            self._load(x, x_ref, u_ref, p)
+    def _solve_guarded(self, start: float) -> Status:
+        """Solve within the time limit, and heed what the reformulation has kept from the solver."""
+        feed, deadline, run = self.feed, self._deadline, self._run
+        deadline.at, self._passed = start + deadline.seconds, None
+        try:
+            if deadline.has_passed or feed.obstacle:
+                self._stay_at_start()
+                return Status.NUMERICAL_ERROR if feed.obstacle else Status.TIME_LIMIT
             status = run.solve()
-            if status is not _SOLVED and status is not Status.APPROXIMATE:
-                failure = InfeasibleError if status is Status.INFEASIBLE else SolverError
-                raise failure(self._current_solution(status, start))
-            u = np.empty(self._n_inputs)
-            self._accept(u)
-            self._last = status, run.iterations, perf_counter() - start, run.method, run.remark
-            return u
+        except OutOfTime:
+            return Status.TIME_LIMIT
+        finally:
+            deadline.at = math.inf
+        if isinstance(feed, LiftedFeed) and feed.transit and status is not Status.APPROXIMATE:
+            self._passed = feed.transit.violations(feed.prediction, self.options.tol, self.problem)
+        return Status.INFEASIBLE if self._passed else status
 
-    def solve(self, x: Any, x_ref: Any, u_ref: Any, p: Any = None) -> Solution:
-        with self.lock:
-            start = perf_counter()
-            self._load(x, x_ref, u_ref, p)
-            return self._current_solution(self._run.solve(), start)
+    def _stay_at_start(self) -> None:
+        """Leave an iterate that belongs to this step, although no solver has run."""
+        problem, self._run.iterations, self._run.remark = self.problem, 0, ""
+        problem.iterate.point[:] = problem.iterate.multipliers[:] = 0.0
+        problem.split(problem.iterate.point)[0][:] = -problem.program.rhs[problem.parameter]
 
-    def to_qp(self, x: Any, x_ref: Any, u_ref: Any) -> Any:
-        with self.lock:
-            self._load(x, x_ref, u_ref, None)
-            return to_qpsolvers(self.problem)
+    def _fail(self, solution: Solution) -> Array:
+        if not self.options.falls_back:
+            raise (InfeasibleError if solution.status is Status.INFEASIBLE else SolverError)(solution)
+        plan, age = self._good_plan()
+        u, source = self._reserve_input(plan, age), "the last good plan" if plan else "the previous input"
+        # A warning may be made an error, so it comes before anything changes.
+        warnings.warn(f"step falls back on {source}. {solution.message}", RuntimeWarning, stacklevel=4)
+        self.feed.advance(u)
+        self._last, self._reserve = solution, (plan, age + 1)
+        return u
 
-    def last_solution(self) -> Solution | None:
-        with self.lock:
-            if isinstance(self._last, tuple):
-                plan = self._plan
-                self._last = self._solution(plan.point, plan.multipliers, plan.measures.tolist(), *self._last)
-            return self._last
+    def _good_plan(self) -> tuple[Solution | None, int]:
+        last = self.last_solution()
+        return (last, 0) if last is None or last.status in _MESSAGES else self._reserve
 
-    def last_outcome(self) -> tuple[Status, int]:
-        """The status and the iterations of the step just taken."""
-        assert isinstance(self._last, tuple)
-        return self._last[:2]
-
-    def resume_from(self, solution: Solution | None) -> None:
-        """Continue as if the last step had found this solution, or as if there had been none."""
-        with self.lock:
-            self._last = solution
-            self._plan.guess[:] = self._row_multipliers(solution)[self._plan.successor[: len(self._plan.guess)]]
-
-    def _row_multipliers(self, solution: Solution | None) -> Array:
-        multipliers = np.zeros(self.problem.n_rows)
-        if solution is not None:
-            parts = solution.u_multipliers, solution.x_multipliers[1:], *solution.constraint_multipliers
-            self.problem.table.pack(parts, multipliers)
-        return multipliers
-
-    def _load(self, x: Any, x_ref: Any, u_ref: Any, p: Any) -> None:
-        if p is not None:
-            raise ValueError(NO_PARAMETERS)
-        try:  # the kernel takes a plain float vector as it is, and refuses anything else
-            is_loaded = type(x) is np.ndarray and self.problem.load_state(x)
-        except TypeError:
-            is_loaded = False
-        if not is_loaded:
-            self.problem.load_state(as_vector("x", x, self.problem.n_states))
-        if x_ref is not None or self._x_ref.is_replaced:
-            self._x_ref.load(x_ref)
-        if u_ref is not None or self._u_ref.is_replaced:
-            self._u_ref.load(u_ref)
+    def _reserve_input(self, plan: Solution | None, age: int) -> Array:
+        history, stage = self.feed.history, int((age + 1) * self.formulation.stages_per_sample + 1e-9)
+        return history.clip(history.past[0] if plan is None else plan.u[min(stage, len(plan.u) - 1)])
 
     def _current_solution(self, status: Status, start: float) -> Solution:
         seconds, iterate, run = perf_counter() - start, self.problem.iterate, self._run
+        message, named = _MESSAGES.get(status) or self.feed.obstacle or run.advice, tuple[Conflict, ...]()
         if status is not _SOLVED:
             self._measure_again()
+        if status is Status.TIME_LIMIT:
+            message = _OUT_OF_TIME.format(self._deadline.seconds)
+        elif status is Status.INFEASIBLE:
+            template, leanings = (conflict.IN_TRANSIT, self._passed) if self._passed else self._blame(start)
+            message, named = conflict.describe(template, self.formulation, leanings, self.feed.history.past[0])
         measures = [iterate.cost, iterate.primal_error, iterate.dual_error, iterate.gap_error]
-        return self._solution(
-            iterate.point, iterate.multipliers, measures, status, run.iterations, seconds, run.method, run.remark
-        )
+        outcome = Outcome(status, run.iterations, seconds, run.method, message + run.remark, named, measures)
+        return read_solution(self.lifting, self.problem, self.feed, None, outcome)
 
     def _measure_again(self) -> None:
         self.problem.check()
 
-    def _describe_infeasibility(self) -> str:
-        return describe_conflict(self.formulation, self.problem.table.unpack(self.problem.certificate.multipliers))
-
-    def _solution(
-        self,
-        point: Array,
-        multipliers: Array,
-        measures: list[float],
-        status: Status,
-        iterations: int,
-        seconds: float,
-        method: str,
-        remark: str,
-    ) -> Solution:
-        problem, inputs = self.problem, self.formulation.inputs
-        x, u, costates = problem.split(point)
-        on_inputs, on_states, *on_constraints = problem.table.unpack(multipliers)
-        is_infeasible = status is Status.INFEASIBLE
-        message = self._describe_infeasibility() if is_infeasible else _MESSAGES.get(status, self._run.advice)
-        return Solution(
-            status=status,
-            x=x.copy(),
-            u=u.clip(inputs.lower, inputs.upper),
-            cost=measures[0],
-            costates=costates.copy(),
-            x_multipliers=np.concatenate([np.zeros((1, problem.n_states)), on_states]),
-            u_multipliers=on_inputs,
-            constraint_multipliers=tuple(on_constraints),
-            primal_residual=measures[1],
-            dual_residual=measures[2],
-            gap=measures[3],
-            iterations=iterations,
-            solve_time=seconds,
-            method=method,
-            message=message + remark,
-        )
+    def _blame(self, start: float) -> tuple[str, list[Array]]:
+        """A template from `conflict`, and the leanings for it."""
+        ray = plainest_certificate(self.problem, LENIENCE * self.options.tol, start + self._deadline.seconds)
+        return conflict.PROVEN, self.lifting.gather(self.problem.table.unpack(ray))
 
 
-class _Reference:
-    """Loads a step's reference into the problem, and the default again once a step gives none."""
+def followed_by(first: Callable[[Array], None], *others: Callable[[], None]) -> Callable[[Array], None]:
+    def accept(u: Array) -> None:
+        first(u)
+        for other in others:
+            other()
 
-    def __init__(self, name: str, default: Array, load: Callable[[Array], bool], horizon: int) -> None:
-        self._name, self._size, self._horizon = name, default.shape[1], horizon
-        self._default, self._load = default[:horizon].ravel(), load
-        self.is_replaced = False
-        load(self._default)
-
-    def load(self, value: Any) -> None:
-        if value is None:
-            self._load(self._default)
-            self.is_replaced = False
-            return
-        self.is_replaced = True
-        if type(value) is np.ndarray and 0 < value.ndim < 3 and value.shape[-1] == self._size and len(value):
-            try:
-                if self._load(value.ravel()):
-                    return
-            except TypeError:
-                pass
-        self._load(as_reference(self._name, value, self._size)[: self._horizon].ravel())
-
-
-def _check_memory(formulation: Formulation, solver: Solver, backend: NewtonStepBackend, limit: Any) -> None:
-    limit = limit if isinstance(limit, float) and limit == np.inf else as_positive("memory_limit", limit)
-    model = formulation.model
-    needed = formulation.memory_needed(isinstance(solver, NonlinearSolver)) + 3 * backend._extra_memory(
-        formulation.horizon, model.n_states, model.n_inputs
-    )
-    if needed <= limit:
-        n_rows = sum(block.size for block in formulation.blocks)
-        needed += solver._extra_memory(Size(formulation.horizon, model.n_states, n_rows, needed))
-    if needed > limit:
-        raise ValueError(
-            f"horizon {formulation.horizon} with {model.n_states} states needs about {needed / 1e9:.3g} "
-            f"GB, above the memory_limit of {limit / 1e9:.3g} GB. Shorten the horizon or raise memory_limit."
-        )
+    return accept

@@ -1,10 +1,19 @@
 """The result of one solve, and the errors that carry it."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.solvers.contract import Status
+
+
+class Conflict(NamedTuple):
+    """One of the limits that cannot all hold."""
+
+    limit: str  # the argument, such as "x_max", or the constraint's name
+    side: str  # "lower" or "upper"
+    row: int  # the signal's number, or the constraint's row
+    stages: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +30,9 @@ class Solution:
     cost: float
     costates: Array = field(repr=False)  # (N+1, n_states): the multipliers of the dynamics
     x_multipliers: Array = field(repr=False)  # (N+1, n_states); row 0 is zero
+    y_multipliers: Array = field(repr=False)  # (N+1, n_outputs); row 0 is zero
     u_multipliers: Array = field(repr=False)  # (N, n_inputs)
+    du_multipliers: Array = field(repr=False)  # (N, n_inputs)
     constraint_multipliers: tuple[Array, ...] = field(repr=False)  # for each constraint, (its stages, its rows)
     primal_residual: float
     dual_residual: float
@@ -30,6 +41,7 @@ class Solution:
     solve_time: float  # seconds
     method: str  # the one that ended the solve
     message: str
+    conflict: tuple[Conflict, ...] = field(default=(), repr=False)  # if INFEASIBLE
 
 
 class SolverError(RuntimeError):

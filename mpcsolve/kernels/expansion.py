@@ -2,6 +2,9 @@
 
 `linearise` makes the quadratic program agree with the nonlinear one in values and slopes, so at the iterate they have
 the same optimality conditions. `curve` adds the second derivatives. Both treat each stage apart from the others.
+
+The function of the dynamics gives the plant's states, which come first. Any further states remember past inputs. Their
+rows of [A B] are constant, and to the functions they are inputs.
 """
 
 import math
@@ -18,6 +21,8 @@ from mpcsolve.kernels.tiles import LANES, row_product
 from mpcsolve.kernels.views import Indices, Matrix, Stack, Vector
 
 SQUARES = 3  # how many scratch matrices a thread needs
+TERM_PARTS = "terms_1", "terms_2", "terms_3", "terms_4"
+_PARTS = 1 + len(TERM_PARTS)
 
 
 class Expansion(Struct):
@@ -28,10 +33,14 @@ class Expansion(Struct):
     flat_hessians: Matrix  # the Hessians of the two, each as one vector
     flat_tracking: Matrix
     dynamics: Part  # it has no stages if they are linear
-    on_inputs: Part  # the costs and rows of stages 0…N-1
-    on_states: Part  # of stages 1…N
-    at_end: Part  # of stage N
+    # The costs and rows, by their stages: those of the input, of the state, of the end and of the outputs can differ.
+    terms_1: Part
+    terms_2: Part
+    terms_3: Part
+    terms_4: Part
     parameters: Matrix  # one row for each stage 0…N-1
+    tracking_gradient: Vector  # what the quadratic cost has beside its Hessian and target
+    tracking_constant: Vector  # one for each stage
     intercept: Vector  # for each stage, the value at z = 0 of the tangent to its nonlinear cost
 
     # One entry for each stage 0…N-1. In forward time the mismatch is the defect, and the last two are empty.
@@ -48,7 +57,7 @@ class Expansion(Struct):
 
 @inline
 def _costate(work: Expansion, k: int) -> Vector:
-    nx = work.dynamics.n_states
+    nx = work.stages.dynamics.shape[1]
     return work.iterate.point[len(work.program.target) + k * nx :][:nx]
 
 
@@ -63,9 +72,9 @@ def _excuse_measured_state(columns: Indices, nx: int, derivatives: Matrix, lane:
 @routine
 def _linearise_dynamics(work: Expansion, k: int, outputs: Matrix, lane: int, scratch: Stack) -> None:
     part, stages, is_reverse = work.dynamics, work.stages, work.dynamics.state_lead == 1
-    _, nx, width = stages.dynamics.shape
+    nx, width = part.n_states, stages.dynamics.shape[2]
     F, transposed, other = (
-        stages.dynamics[k],
+        stages.dynamics[k, :nx],
         stages.dynamics_transposed[k],
         work.iterate.point[(k + 1 - is_reverse) * width :],
     )
@@ -78,14 +87,13 @@ def _linearise_dynamics(work: Expansion, k: int, outputs: Matrix, lane: int, scr
         i, j = part.entry_row[entry], part.entry_column[entry]
         jacobian[i, j] = transposed[j, i] = entries[entry, lane]
     if is_reverse:
-        inverse_unit, oversight = work.program.inverse_unit, work.oversight[k]
+        inverse_unit, oversight, costate = work.program.inverse_unit, work.oversight[k], _costate(work, k + 1)[:nx]
+        mismatch, defect = work.mismatch[k, :nx], work.defect[k, :nx]
         fill(oversight, 0.0)
-        if turn_forward(
-            jacobian, work.mismatch[k], work.may_approximate == 1, inverse_unit, F, work.defect[k], scratch[0]
-        ):
+        if turn_forward(jacobian, mismatch, work.may_approximate == 1, inverse_unit, F, defect, scratch[0]):
             pull = scratch[0, 0, :nx]
-            row_product(pull, -1.0, _costate(work, k + 1), F, 0.0, pull)
-            row_product(oversight, 1.0, pull, jacobian, 1.0, _costate(work, k + 1))
+            row_product(pull, -1.0, costate, F, 0.0, pull)
+            row_product(oversight, 1.0, pull, jacobian, 1.0, costate)
         for j in range(width):
             i = 0
             while i < nx:
@@ -126,14 +134,14 @@ def _couple(work: Expansion, k: int) -> None:
     else:
         at, mapped, e = stages.dynamics_at[k], coupled[n + (k + 1) * nx :][:nx], work.program.rhs[n + (k + 1) * nx :]
         row_product(pulled[:width], 1.0, _costate(work, k + 1), stages.dynamics[at], 0.0, pulled)
-        if work.dynamics.end:
-            for i in range(nx):
-                mapped[i], e[i] = work.defect[k, i], 0.0
-        else:
+        n_given = work.dynamics.n_states if work.dynamics.end else 0
+        if n_given < nx:
             z = point[k * width :]
             row_product(mapped, 1.0, z[:width], stages.dynamics_transposed[at], -1.0, z[width:])
-            for i in range(nx):
-                work.mismatch[k, i] = mapped[i] - e[i]
+        for i in range(n_given):
+            mapped[i], e[i] = work.defect[k, i], 0.0
+        for i in range(n_given, nx):
+            work.mismatch[k, i] = mapped[i] - e[i]
     for i in range(nx):
         pulled[i] -= costate[i]
     for i in range(nx if k == 0 else 0):
@@ -143,17 +151,19 @@ def _couple(work: Expansion, k: int) -> None:
 @inline
 def _part(work: Expansion, index: int) -> Part:
     if index < 2:
-        return work.dynamics if index == 0 else work.on_inputs
-    return work.on_states if index == 2 else work.at_end
+        return work.dynamics if index == 0 else work.terms_1
+    if index < 4:
+        return work.terms_2 if index == 2 else work.terms_3
+    return work.terms_4
 
 
 @routine
 def linearise_stages(work: Expansion, first: int, end: int, buffers: Matrix, scratch: Stack) -> None:
     gradient, width = work.program.gradient, work.stages.dynamics.shape[2]
-    fill(gradient[first * width : min(end * width, len(gradient))], 0.0)
-    fill(work.intercept[first:end], 0.0)
+    copy(gradient[first * width : min(end * width, len(gradient))], work.tracking_gradient[first * width :])
+    copy(work.intercept[first:end], work.tracking_constant[first:])
     outputs = lanes_of(buffers[1])
-    for index in range(4):
+    for index in range(_PARTS):
         part = _part(work, index)
         stop = min(end, part.end)
         for k in range(max(first, part.first), stop, LANES):
@@ -176,7 +186,7 @@ def _load_multipliers(work: Expansion, index: int, k: int, inputs: Matrix, lane:
         for i in range(part.n_rows):
             inputs[i, lane] = work.iterate.multipliers[part.row[i] + (k - part.first) * part.row_stride[i]]
         return
-    multipliers = _costate(work, k + 1)
+    multipliers = _costate(work, k + 1)[: part.n_rows]
     if part.state_lead:
         row_product(scratch[: part.n_rows], -1.0, multipliers, work.stages.dynamics[k], 0.0, scratch)
         multipliers = scratch
@@ -196,7 +206,7 @@ def _add_curvature(part: Part, k: int, outputs: Matrix, lane: int, H: Matrix) ->
 @routine
 def _add_reverse_curvature(work: Expansion, k: int, outputs: Matrix, lane: int, scratch: Stack) -> None:
     """The Hessian W is over (x⁺, u) = T (x, u) + (defect, 0). So H gains TᵀW T, and the gradient TᵀW (defect, 0)."""
-    F, H = work.stages.dynamics[k], work.stages.hessian[k]
+    F, H = work.stages.dynamics[k, : work.dynamics.n_states], work.stages.hessian[k]
     nx, width = F.shape
     W, WT, pull = scratch[0, :width, :width], scratch[1, :width, :width], scratch[2, 0, :width]
     for i in range(width):
@@ -209,7 +219,7 @@ def _add_reverse_curvature(work: Expansion, k: int, outputs: Matrix, lane: int, 
     for i in range(nx, width):
         add_multiple(H[i], 1.0, WT[i])
     mirror_lower(H)
-    row_product(pull, 1.0, work.defect[k], WT, 0.0, pull)
+    row_product(pull, 1.0, work.defect[k, :nx], WT, 0.0, pull)
     add_multiple(work.iterate.residual[k * width : (k + 1) * width], -1.0, pull)
 
 
@@ -220,7 +230,7 @@ def curve_stages(work: Expansion, first: int, end: int, buffers: Matrix, scratch
     for k in range(first, end):
         copy(work.flat_hessians[k], work.flat_tracking[tracking.hessian_at[k]])
     multipliers, outputs = lanes_of(buffers[0])[width + work.parameters.shape[1] :], lanes_of(buffers[1])
-    for index in range(4):
+    for index in range(_PARTS):
         part = _part(work, index)
         stop = min(end, part.end) if part.second_order else 0
         for k in range(max(first, part.first), stop, LANES):
@@ -258,7 +268,7 @@ def curve(serial: SerialExpansion) -> None:
 def measure_expansion(work: Expansion) -> float:
     """`optimality.measure` for the nonlinear program, at the point where it was linearised. NaN if that failed."""
     program, iterate, tracking = work.program, work.iterate, work.tracking
-    horizon, nx, width = len(work.parameters), work.dynamics.n_states, work.stages.dynamics.shape[2]
+    horizon, (_, nx, width) = len(work.parameters), work.stages.dynamics.shape
     for i in range(len(program.target)):
         tracking.deviation[i] = iterate.point[i] - program.target[i]
         iterate.curved[i] = tracking.diagonal[i] * tracking.deviation[i]
@@ -270,7 +280,7 @@ def measure_expansion(work: Expansion) -> float:
     if work.has_oversight and not work.is_overseen:
         work.is_overseen = 1
         for k in range(horizon):
-            add_multiple(iterate.coupled[(k + 1) * width :][:nx], 1.0, work.oversight[k])
+            add_multiple(iterate.coupled[(k + 1) * width :][: work.dynamics.n_states], 1.0, work.oversight[k])
     program.constant = 0.0
     for k in range(horizon + 1):
         program.constant += work.intercept[k]

@@ -10,6 +10,17 @@ from mpcsolve.kernels.structs import Struct
 from mpcsolve.kernels.views import Indices, Vector
 
 
+class History(Struct):
+    """The inputs that have been applied, and the limits of the next one."""
+
+    past: Vector  # newest first
+    lower: Vector
+    upper: Vector
+    rate_lower: Vector
+    rate_upper: Vector
+    count: int = 0  # grows with each input, and is zero before the first
+
+
 class Plan(Struct):
     """A copy of the last accepted iterate, which later solves leave alone."""
 
@@ -20,8 +31,7 @@ class Plan(Struct):
     successor: Indices  # the same row one stage later, or the row itself at its last stage
     guess: Vector  # the multipliers shifted by one stage; empty without warm starts
     first_input: Vector  # the place of u₀ in `point`
-    input_lower: Vector
-    input_upper: Vector
+    history: History
 
 
 @kernel
@@ -67,8 +77,8 @@ def load_target(program: Program, stages: Stages, first: int, stage_count: int, 
 
 @kernel
 def accept(plan: Plan, u: Vector) -> None:
-    """Keep the iterate, and write its first input to `u`, exactly inside the bounds."""
-    iterate = plan.iterate
+    """Keep the iterate, and write its first input to `u` and to the history, exactly inside the limits."""
+    iterate, history, past = plan.iterate, plan.history, plan.history.past
     copy(plan.point, iterate.point)
     copy(plan.multipliers, iterate.multipliers)
     for i in range(len(plan.guess)):
@@ -76,4 +86,8 @@ def accept(plan: Plan, u: Vector) -> None:
     plan.measures[0], plan.measures[1] = iterate.cost, iterate.primal_error
     plan.measures[2], plan.measures[3] = iterate.dual_error, iterate.gap_error
     for i in range(len(u)):
-        u[i] = min(max(plan.first_input[i], plan.input_lower[i]), plan.input_upper[i])
+        reached = min(max(plan.first_input[i], past[i] + history.rate_lower[i]), past[i] + history.rate_upper[i])
+        u[i] = plan.first_input[i] = min(max(reached, history.lower[i]), history.upper[i])
+    for i in range(len(past) - 1, -1, -1):
+        past[i] = u[i] if i < len(u) else past[i - len(u)]
+    history.count += 1

@@ -35,6 +35,12 @@ def operand(*shape: int) -> NDArray[np.float64]:
     return memory[start : start + size].reshape(padded)[..., : shape[-1]]
 
 
+def as_operand(array: NDArray[np.float64]) -> NDArray[np.float64]:
+    padded = operand(*array.shape)
+    padded[:] = array
+    return padded
+
+
 def vectors(size: int, *names: str) -> dict[str, Any]:
     """One `operand` of this size for each name, as keyword arguments for a `Struct`."""
     return {name: operand(size) for name in names}

@@ -103,6 +103,14 @@ def as_weight(name: str, value: Any, size: int) -> Array:
     return array
 
 
+def square_root(weight: Array) -> Array:
+    """A matrix S with SᵀS = weight. It is found with a unit diagonal, so that small entries keep their accuracy."""
+    size = np.sqrt(weight.diagonal())
+    divisor = np.where(size > 0, size, 1.0)
+    eigenvalues, vectors = np.linalg.eigh(weight / np.outer(divisor, divisor))
+    return np.sqrt(np.where(eigenvalues > 1e-14, eigenvalues, 0.0))[:, None] * vectors.T * size
+
+
 def as_limits(names: tuple[str, str], lower: Any, upper: Any, size: int) -> tuple[Array, Array]:
     """Lower and upper limits, infinite where there is none."""
     low, high = (

@@ -16,15 +16,23 @@ REVERSE = "reverse_"
 INTEGRATORS = *_METHODS, *(REVERSE + name for name in _METHODS), "discrete"
 
 
-def discretise(f: Graph, integrator: str, dt: float, substeps: int) -> Graph:
-    """The map from (x, u, p) to x⁺, or for a reverse integrator from (x⁺, u, p) to x."""
+def discretise(f: Graph, integrator: str, dt: float, substeps: int, fraction: float) -> Graph:
+    """The map from (x, u, p) to x⁺, or for a reverse integrator from (x⁺, u, p) to x.
+
+    With a `fraction`, u stands for two acting inputs, and the older one acts for that first part of dt.
+    """
+    import casadi
+
     with LOCK:
-        x, u, p = arguments = f.symbols()
-        return Graph.of(arguments, _integrate(lambda x: f.function(x, u, p), x, integrator, dt, substeps))
+        (x, newer, p), older = f.symbols(), f.symbols()[1]
+        spells, value = [(older, fraction), (newer, 1 - fraction)] if fraction else [(newer, 1.0)], x
+        for u, share in reversed(spells) if integrator.startswith(REVERSE) else spells:
+            value = _integrate(lambda x, u=u: f.function(x, u, p), value, integrator, share * dt, substeps)  # type: ignore[misc]
+        return Graph.of([x, casadi.vertcat(newer, older) if fraction else newer, p], value)
 
 
 def sensitivity(f: Graph, integrator: str, dt: float, substeps: int, x: Any, u: Any, p: Any) -> Any:
-    """The Jacobian of that map in (x, u), by integrating the variational equation beside the state.
+    """The Jacobian in (x, u) of that map without a fraction, by integrating the variational equation beside the state.
 
     That differentiates f along the axes only, which for a large model takes half the operations of differentiating the
     whole map.

@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.models.arrays import as_count, as_names, as_positive, as_vector
+from mpcsolve.models.delay import Lag, as_lag
 from mpcsolve.models.integrators import INTEGRATORS, REVERSE, discretise, sensitivity
-from mpcsolve.symbolic.graph import LOCK, Graph
+from mpcsolve.symbolic.graph import Graph
 from mpcsolve.symbolic.tracing import trace
 
-_STATE_VERSION = 1
+_STATE_VERSION = 2
 _MOST_SIGNALS, _MOST_OPERATIONS = 100_000, 5_000_000
 _NEWTON_STEPS = 200
 
@@ -22,7 +23,8 @@ class NonlinearModel:
     """ẋ = f(x, u), or f(x, u, p) with `n_params` parameters, with u and p held for `dt` seconds.
 
     `f` is a function in NumPy operations that returns a list or an array, or a `casadi.Function`. It is called once,
-    here, with symbols, so the numbers that it reads are frozen then. `output` is a function y(x) or y(x, u).
+    here, with symbols, so the numbers that it reads are frozen then. `output` gives y, which by default is x.
+    `delay` holds the input back by that many seconds.
 
     `integrator` is "euler", "heun" or "rk4", taken `substeps` times per stage. Each has an implicit form for stiff
     plants, "reverse_euler" and so on, which integrates backwards from x⁺. With "discrete", `f` returns x⁺ itself.
@@ -39,8 +41,10 @@ class NonlinearModel:
         integrator: str = "rk4",
         substeps: int = 1,
         output: Callable[..., Any] | None = None,
+        delay: float = 0.0,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
     ) -> None:
         sizes = as_count("n_states", n_states), as_count("n_inputs", n_inputs), as_count("n_params", n_params, least=0)
         if sum(sizes) > _MOST_SIGNALS:
@@ -51,6 +55,9 @@ class NonlinearModel:
         self.dt, self.integrator, self.substeps = as_positive("dt", dt), integrator, as_count("substeps", substeps)
         if integrator == "discrete" and self.substeps != 1:
             raise ValueError(f'substeps must be 1 with integrator="discrete", got {substeps}')
+        if as_lag(delay, self.dt).fraction and integrator == "discrete":
+            raise ValueError(f'delay must be a multiple of dt = {dt:g} with integrator="discrete", got {delay:g}')
+        self.delay = float(delay)
         self.state_names = as_names("state_names", state_names, "x", self.n_states)
         self.input_names = as_names("input_names", input_names, "u", self.n_inputs)
         self.f = trace("f", f, sizes, least_arguments=2)
@@ -59,21 +66,24 @@ class NonlinearModel:
         if self.substeps * len(self.f.nodes) > _MOST_OPERATIONS:
             raise ValueError(f"{substeps} substeps of {len(self.f.nodes)} operations each are too many to compile")
         self.output = None if output is None else trace("output", output, sizes)
+        self.n_outputs = self.n_states if self.output is None else len(self.output.outputs)
+        self.output_names = as_names("output_names", output_names, "y", self.n_outputs)
 
     def advance(self, x: ArrayLike, u: ArrayLike, p: ArrayLike | None = None) -> Array:
-        """The state one `dt` later, by the model's integrator."""
+        """The state one `dt` later, by the model's integrator, with u acting all that time whatever the delay."""
         if p is None and self.n_params:
             raise ValueError(f"p must be a vector of length {self.n_params}, got None")
-        given = as_vector("u", u, self.n_inputs), as_vector("p", () if p is None else p, self.n_params)
-        x = as_vector("x", x, self.n_states)
-        return self._solve_reverse_step(x, *given) if self._is_reverse else self._step(x, *given)
+        u, p = as_vector("u", u, self.n_inputs), as_vector("p", () if p is None else p, self.n_params)
+        return self._follow(as_vector("x", x, self.n_states), np.tile(u, self._lag.n_acting), p)
 
     def __repr__(self) -> str:
-        return f"<NonlinearModel: {self.n_states} states, {self.n_inputs} inputs, dt={self.dt}, {self.integrator}>"
+        sampling = f"dt={self.dt}, " + f"delay={self.delay:g}, " * bool(self.delay) + self.integrator
+        return f"<NonlinearModel: {self.n_states} states, {self.n_inputs} inputs, {sampling}>"
 
     def __getstate__(self) -> dict[str, Any]:
         """The functions are stored as plain lists of operations, so a lambda can be pickled."""
-        names = "n_states", "n_inputs", "dt", "n_params", "integrator", "substeps", "state_names", "input_names"
+        names = ["n_states", "n_inputs", "dt", "n_params", "integrator", "substeps", "delay"]
+        names += ["state_names", "input_names", "output_names"]
         functions = {name: graph.__getstate__() for name in ("f", "output") if (graph := getattr(self, name))}
         return {"version": _STATE_VERSION, "functions": functions, "options": {n: getattr(self, n) for n in names}}
 
@@ -90,19 +100,24 @@ class NonlinearModel:
         return self.integrator.startswith(REVERSE)
 
     @property
+    def _lag(self) -> Lag:
+        return as_lag(self.delay, self.dt)
+
+    @property
     def _step(self) -> Graph:
+        """A function of the state, the acting inputs and p."""
         return self._discretisation.step
 
     @property
     def _discretisation(self) -> "_Discretisation":
         """Follows the attributes, should a user have changed one."""
-        key, known = (self.f, self.integrator, self.dt, self.substeps), vars(self).get("_known")
+        key, known = (self.f, self.integrator, self.dt, self.substeps, self._lag.fraction), vars(self).get("_known")
         if known is None or known.key != key:
             known = self._known = _Discretisation(*key)
         return known
 
     def _sensitivity(self, *symbols: Any) -> Any:
-        return sensitivity(*self._discretisation.key, *symbols)
+        return sensitivity(self.f, self.integrator, self.dt, self.substeps, *symbols)
 
     def _copy(self, dt: float | None = None) -> "NonlinearModel":
         """A copy that shares the graphs, and so need not build them again."""
@@ -110,15 +125,34 @@ class NonlinearModel:
         vars(twin).update(vars(self), _known=self._discretisation, dt=dt or self.dt)
         return twin
 
-    def _jacobian(self, x: Array, u: Array, p: Array) -> Array:
-        """[A B] at a state of rest."""
-        F, nx = self._discretisation.linearise(x, u, p)[1], self.n_states
-        return _solve(F[:, :nx], np.hstack([np.eye(nx), -F[:, nx:]])) if self._is_reverse else F
+    def _follow(self, x: Array, acting: Array, p: Array) -> Array:
+        return self._solve_reverse_step(x, acting, p) if self._is_reverse else self._step(x, acting, p)
+
+    def _linearised(self, x: Array, u: Array, p: Array) -> tuple[Array, Array]:
+        """The next state and its Jacobian in the state and the acting inputs, near a state of rest."""
+        (value, F), nx = self._step.linearise(x, np.tile(u, self._lag.n_acting), p), self.n_states
+        if not self._is_reverse:
+            return value, F
+        F = _solve(F[:, :nx], np.hstack([np.eye(nx), -F[:, nx:]]))
+        return x + F[:, :nx] @ (x - value), F
+
+    def _output_matrices(self) -> Array:
+        """C as a stack, for a model without an `output` function."""
+        return np.eye(self.n_outputs, self.n_states)[None]
+
+    def _outputs(self, x: Array, u: Array, p: Array) -> Array:
+        return x.copy() if self.output is None else self.output.at_rows(x, u, p)
+
+    def _linearised_output(self, x: Array, p: Array) -> tuple[Array, Array]:
+        if self.output is None:
+            return x, np.eye(len(x))
+        value, jacobian = self.output.linearise(x, np.zeros(self.n_inputs), p)
+        return value, jacobian[:, : len(x)]
 
     def _solve_reverse_step(self, x: Array, u: Array, p: Array) -> Array:
         """Newton's method from x, with steps halved until the next one would be shorter."""
         following, length = x, 1.0
-        value, jacobian = self._discretisation.linearise(x, u, p)
+        value, jacobian = self._step.linearise(x, u, p)
         with np.errstate(all="ignore"):
             for _ in range(_NEWTON_STEPS):
                 step, scale = (
@@ -128,7 +162,7 @@ class NonlinearModel:
                 size = np.abs(step / scale).max()
                 if size < 1e-12 or (length < 1 and size < 1e-7):
                     return following + step
-                trial = self._discretisation.linearise(following + length * step, u, p)
+                trial = self._step.linearise(following + length * step, u, p)
                 if np.abs(_solve(jacobian[:, : len(x)], x - trial[0]) / scale).max() < size:
                     following, (value, jacobian), length = following + length * step, trial, 1.0
                 else:
@@ -137,25 +171,12 @@ class NonlinearModel:
 
 
 class _Discretisation:
-    def __init__(self, f: Graph, integrator: str, dt: float, substeps: int) -> None:
-        self.key = f, integrator, dt, substeps
+    def __init__(self, f: Graph, integrator: str, dt: float, substeps: int, fraction: float) -> None:
+        self.key = f, integrator, dt, substeps, fraction
 
     @cached_property
     def step(self) -> Graph:
         return discretise(*self.key)
-
-    def linearise(self, *arguments: Array) -> tuple[Array, Array]:
-        value, jacobian = self._with_jacobian(*arguments)
-        return value.full().ravel(), jacobian.full()
-
-    @cached_property
-    def _with_jacobian(self) -> Any:
-        import casadi
-
-        with LOCK:
-            arguments = self.step.symbols()
-            value = self.step.function(*arguments)
-            return casadi.Function("f", arguments, [value, casadi.jacobian(value, casadi.vertcat(*arguments[:2]))])
 
 
 def _solve(matrix: Array, vector: Array) -> Array:

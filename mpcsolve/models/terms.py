@@ -8,11 +8,10 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from mpcsolve.backends.options import check_flag
-from mpcsolve.models.arrays import as_limits, as_penalties, as_weight
+from mpcsolve.models.arrays import as_limits, as_penalties, as_weight, square_root
 from mpcsolve.problems.nonlinear import Term
 from mpcsolve.problems.rows import RowBlock
 from mpcsolve.symbolic.graph import LOCK, Graph
@@ -97,11 +96,7 @@ class LeastSquaresCost(Traceable):
         import casadi
 
         graph: Graph = self._function
-        weight = as_weight(f"{label}.weight", self.weight, len(graph.outputs))
-        size = np.sqrt(weight.diagonal())
-        divisor = np.where(size > 0, size, 1.0)
-        eigenvalues, vectors = np.linalg.eigh(weight / np.outer(divisor, divisor))
-        root = np.sqrt(eigenvalues.clip(0))[:, None] * vectors.T * size
+        root = square_root(as_weight(f"{label}.weight", self.weight, len(graph.outputs)))
         with LOCK:
             arguments = graph.symbols()
             weighted = Graph.of(arguments, casadi.sparsify(casadi.DM(root)) @ graph.function(*arguments))

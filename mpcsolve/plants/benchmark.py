@@ -8,8 +8,8 @@ from typing import Any
 from mpcsolve.backends.contract import Array
 from mpcsolve.control.closed_loop import ClosedLoop
 from mpcsolve.control.controller import MPCController
-from mpcsolve.control.formulation import Model
-from mpcsolve.control.simulation import Schedule
+from mpcsolve.control.schedule import Schedule
+from mpcsolve.reformulation.limits import Model
 
 GRAVITY = 9.81
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mpcsolve.backends.contract import Array
-from mpcsolve.control.simulation import Schedule
+from mpcsolve.control.schedule import Schedule
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.plants.benchmark import GRAVITY, Benchmark, setpoint
 from mpcsolve.plants.iiwa import iiwa_accelerations

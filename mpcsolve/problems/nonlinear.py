@@ -9,15 +9,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
-from numpy.typing import NDArray
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.backends.workspaces import scratch
-from mpcsolve.kernels.expansion import SQUARES, Expansion, SerialExpansion, curve, linearise, measure_expansion
+from mpcsolve.kernels.expansion import (
+    SQUARES,
+    TERM_PARTS,
+    Expansion,
+    SerialExpansion,
+    curve,
+    linearise,
+    measure_expansion,
+)
 from mpcsolve.kernels.parts import Part
-from mpcsolve.kernels.tiles import LANES, operand
+from mpcsolve.kernels.tiles import LANES, operand, vectors
 from mpcsolve.problems.rows import RowBlock
-from mpcsolve.problems.stagewise import StagewiseQP, stages_of
+from mpcsolve.problems.stagewise import StageData, StagewiseQP, stages_of
+from mpcsolve.solvers.deadline import Deadline
 from mpcsolve.symbolic.derivatives import StageFunctions
 from mpcsolve.symbolic.graph import Graph
 from mpcsolve.symbolic.machine_code import MachineCode
@@ -31,14 +39,30 @@ class Term(NamedTuple):
     is_squared: bool
     is_terminal: bool
 
+    def costs(self, x: Array, u: Array, p: Array) -> Array:
+        """One for each row of the arguments."""
+        values = self.function.at_rows(x, u, p)
+        return 0.5 * np.sum(values**2, axis=1) if self.is_squared else values[:, 0]
+
 
 class Dynamics(NamedTuple):
     """x⁺ = step(x, u, p), or in reverse time x = step(x⁺, u, p)."""
 
     step: Graph
-    slopes: Callable[..., Any]  # see `StageFunctions`
+    slopes: Callable[..., Any] | None  # see `StageFunctions`
     is_reverse: bool
     is_curved: bool  # whether an exact Hessian includes its second derivatives
+
+
+class Functions(NamedTuple):
+    """What a nonlinear program has beyond a QP. `sizes` are those of the arguments (x, u, p) that all of them take.
+
+    Their x is the first part of a stage's state, and their u is the rest of the stage; see `kernels.expansion`.
+    """
+
+    sizes: tuple[int, int, int]
+    dynamics: Dynamics | None
+    terms: Sequence[Term]
 
 
 class Linearisation(StagewiseQP):
@@ -47,48 +71,36 @@ class Linearisation(StagewiseQP):
 
 
 class StagewiseNLP:
-    """`dynamics` is a function, or a stack of [A B] and an offset. The other arguments are as for `StagewiseQP`.
+    """The QP that `data` describe, with `functions` added. A function of the dynamics replaces their first rows.
 
     Stage k of the dynamics, and a function that uses uₖ, read row k of the parameters. One of xₖ alone reads row k − 1.
     """
 
-    def __init__(
-        self,
-        dynamics: Dynamics | tuple[Array, Array],
-        hessians: Array,
-        hessian_at: NDArray[np.int64],
-        blocks: Sequence[RowBlock],
-        terms: Sequence[Term],
-        is_exact: bool,
-    ) -> None:
-        horizon, width = len(hessian_at) - 1, hessians.shape[1]
+    def __init__(self, data: StageData, functions: Functions, is_exact: bool, deadline: Deadline) -> None:
+        (n_plant, _, n_params), dynamics, terms = self._sizes, _, _ = functions
+        horizon, (_, nx, width), blocks = len(data.dynamics_at), data.dynamics.shape, data.blocks
         self._code: list[MachineCode] = []
-        self.is_exact = is_exact and (not isinstance(dynamics, Dynamics) or dynamics.is_curved)
-        if isinstance(dynamics, Dynamics):
-            nx, _, n_params = dynamics.step.sizes
-            functions, is_reverse = StageFunctions(rows=(dynamics.step,), slopes=dynamics.slopes), dynamics.is_reverse
-            matrices, offset = np.zeros((horizon, nx, width)), np.zeros(nx)
-        else:
-            (matrices, offset), nx, n_params = dynamics, dynamics[0].shape[1], 0
-            functions, is_reverse = StageFunctions(), False
-        self._sizes = nx, width - nx, n_params
+        self.is_exact = is_exact and (dynamics is None or dynamics.is_curved)
         self.has_curvature = bool(
-            terms or (self.is_exact and functions.rows) or (is_exact and any(b.function for b in blocks))
+            terms or (self.is_exact and dynamics) or (is_exact and any(block.function for block in blocks))
         )
-        given = (hessians[hessian_at], np.arange(horizon + 1)) if self.has_curvature else (hessians, hessian_at)
-        self.qp = qp = Linearisation(matrices, *given, blocks, offset)
+        own, step, is_reverse = data, StageFunctions(), bool(dynamics and dynamics.is_reverse)
+        if dynamics:
+            step = StageFunctions(rows=(dynamics.step,), slopes=dynamics.slopes)
+            own = own._replace(dynamics=data.dynamics[data.dynamics_at], dynamics_at=np.arange(horizon))
+        if self.has_curvature:
+            own = own._replace(hessians=data.hessians[data.hessian_at], hessian_at=np.arange(horizon + 1))
+        self.qp = qp = Linearisation(*own, deadline=deadline)
         self.program, self.iterate = qp.program, qp.iterate
         qp.stages.is_dense[:] |= self.has_curvature
 
-        parts: dict[str, Any] = {
-            "dynamics": self._part(functions, range(horizon), [], self.is_exact, state_lead=is_reverse)
-        }
-        ranges = range(horizon), range(1, horizon + 1), range(horizon, horizon + 1)
-        for index, (name, stages) in enumerate(zip(("on_inputs", "on_states", "at_end"), ranges, strict=True)):
-            is_repeat = stages in ranges[:index]
-            parts[name] = self._terms_part(stages, [] if is_repeat else blocks, [] if is_repeat else terms, is_exact)
+        parts: dict[str, Any] = {"dynamics": self._part(step, range(horizon), [], self.is_exact, state_lead=is_reverse)}
+        ranges = list(dict.fromkeys([*(b.stages for b in blocks if b.function), *(term.stages for term in terms)]))
+        for name, stages in zip(TERM_PARTS, ranges + [range(0)] * (len(TERM_PARTS) - len(ranges)), strict=True):
+            parts[name] = self._terms_part(stages, blocks, terms, is_exact)
         defect, n_reversed = operand(horizon, nx), horizon * is_reverse
-        tracking = stages_of(qp.stages.dynamics, qp.stages.dynamics_transposed, hessians, hessian_at)
+        stacks = qp.stages.dynamics, qp.stages.dynamics_transposed, qp.stages.dynamics_at
+        tracking = stages_of(*stacks, data.hessians, data.hessian_at)
         self.expansion = qp.expansion = Expansion(
             program=qp.program,
             iterate=qp.iterate,
@@ -98,11 +110,12 @@ class StagewiseNLP:
             flat_tracking=_flat(tracking.hessian),
             **parts,
             parameters=operand(horizon, n_params),
-            intercept=operand(horizon + 1),
+            tracking_gradient=operand(qp.n_variables),
+            **vectors(horizon + 1, "tracking_constant", "intercept"),
             defect=defect,
             mismatch=operand(horizon, nx) if is_reverse else defect,
-            backward=operand(n_reversed, nx, width),
-            oversight=operand(n_reversed, nx),
+            backward=operand(n_reversed, n_plant, width),
+            oversight=operand(n_reversed, n_plant),
             buffer_size=LANES * max([0, *(code.n_places for code in self._code)]) + LANES * (width + n_params),
         )
         serial = SerialExpansion(

@@ -12,6 +12,8 @@ from mpcsolve.backends.contract import Array
 from mpcsolve.kernels.rows import Rows
 from mpcsolve.symbolic.graph import Graph
 
+_LIMITS = "lower", "upper", "soft", "soft_l1"
+
 
 @dataclass(frozen=True)
 class RowBlock:
@@ -41,7 +43,14 @@ class RowBlock:
     def size(self) -> int:
         return len(self.stages) * len(self.kept)
 
-    @property
+    @cached_property
+    def structure(self) -> tuple[object, ...]:
+        """All that the solvers lay their workspaces out by. Blocks that agree in it differ only in their numbers."""
+        is_finite = np.isfinite([self.lower, self.upper, self.soft_l1])
+        flags = np.vstack([is_finite, self.soft_l1 > 0, self.lower == self.upper, self.matrix.T != 0])
+        return self.stages, self.is_bounds, self.kept.tobytes(), flags[:, self.kept].tobytes()
+
+    @cached_property
     def is_bounds(self) -> bool:
         matrix = self.matrix[self.kept]
         is_single = np.all(np.count_nonzero(matrix, axis=1) == 1) and np.all(matrix.sum(axis=1) == 1)
@@ -57,35 +66,45 @@ class RowTable:
         order = sorted(range(len(blocks)), key=lambda i: not blocks[i].is_bounds)
         ordered = [blocks[i] for i in order]
         starts = np.cumsum([0, *(block.size for block in ordered)])
-        self._starts = dict(zip(order, starts, strict=False))
+        self._starts = dict(zip(order, starts.tolist(), strict=False))
 
-        def repeated(per_row: list[Array]) -> Array:
-            tiles = (np.tile(each[block.kept], len(block.stages)) for each, block in zip(per_row, ordered, strict=True))
-            return np.concatenate([np.zeros(0), *tiles])
-
-        columns, coefficients, successors = [np.zeros(0, np.int64)], [np.zeros(0)], [np.zeros(0, np.int64)]
+        columns, successors, lengths = ([np.zeros(0, np.int64)] for _ in range(3))
         for block, start in zip(ordered, starts, strict=False):
             matrix, rows = block.matrix[block.kept], np.arange(block.size)
-            line, column = np.nonzero(matrix)
+            column = np.nonzero(matrix)[1]
             columns.append(np.add.outer(len(signal_unit) * np.array(block.stages, np.int64), column).ravel())
-            coefficients.append(np.tile(matrix[line, column], len(block.stages)))
+            lengths.append(np.tile(np.count_nonzero(matrix, axis=1), len(block.stages)))
             successors.append(start + np.where(rows + len(matrix) < block.size, rows + len(matrix), rows))
-        lengths = repeated([np.count_nonzero(block.matrix, axis=1) for block in ordered]).astype(np.int64)
-        unit = repeated([np.linalg.norm(block.matrix * signal_unit, axis=1) for block in ordered])
 
         self.successor = np.concatenate(successors)
+        start, count = np.append(0, np.cumsum(np.concatenate(lengths))), len(self.successor)
         self.rows = Rows(
-            start=np.concatenate([[0], np.cumsum(lengths)]),
+            start=start,
             column=np.concatenate(columns),
-            coefficient=np.concatenate(coefficients),
+            coefficient=np.zeros(start[-1]),
             n_bounds=sum(block.size for block in ordered if block.is_bounds),
-            lower=repeated([block.lower for block in ordered]),
-            upper=repeated([block.upper for block in ordered]),
-            soft=repeated([block.soft for block in ordered]),
-            soft_l1=repeated([block.soft_l1 for block in ordered]),
-            unit=np.where(unit > 0, unit, 1.0),
-            offset=np.zeros(len(unit) if any(block.function for block in blocks) else 0),
+            offset=np.zeros(count if any(block.function for block in blocks) else 0),
+            **{name: np.zeros(count) for name in (*_LIMITS, "unit")},
         )
+        self.assign_limits(blocks)
+        self.assign_matrices(signal_unit)
+
+    def assign_limits(self, blocks: Sequence[RowBlock]) -> None:
+        """Take the limits and penalties of blocks with the present ones' structure."""
+        self.blocks = blocks
+        for index, block in enumerate(blocks):
+            for name in _LIMITS:
+                self._view(getattr(self.rows, name), index)[:] = getattr(block, name)[block.kept]
+
+    def assign_matrices(self, signal_unit: Array) -> None:
+        """Take the blocks' coefficients, and find the rows' units."""
+        rows = self.rows
+        for index, block in enumerate(self.blocks):
+            matrix, first = block.matrix[block.kept], self._starts[index]
+            entries = rows.coefficient[rows.start[first] : rows.start[first + block.size]]
+            entries.reshape(len(block.stages), np.count_nonzero(matrix))[:] = matrix[matrix != 0]
+            unit = np.linalg.norm(matrix * signal_unit, axis=1)
+            self._view(rows.unit, index)[:] = np.where(unit > 0, unit, 1.0)
 
     def unpack(self, vector: Array) -> list[Array]:
         """Split a vector over the rows into one (stages, rows of the matrix) array per block."""

@@ -7,6 +7,7 @@ with zₖ = (xₖ, uₖ) for k < N and z_N = x_N.
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -18,17 +19,30 @@ from mpcsolve.kernels.certificate import Certificate, prove_infeasible
 from mpcsolve.kernels.optimality import Iterate, Program, measure
 from mpcsolve.kernels.sample import load_state, load_target
 from mpcsolve.kernels.stages import Stages, apply_stages
-from mpcsolve.kernels.tiles import operand
+from mpcsolve.kernels.tiles import as_operand, operand, vectors
 from mpcsolve.problems.rows import RowBlock, RowTable
 from mpcsolve.problems.scaling import natural_units
+from mpcsolve.solvers.deadline import Deadline
+
+
+class StageData(NamedTuple):
+    """The arguments of a `StagewiseQP` that say what the problem is."""
+
+    dynamics: Array
+    hessians: Array
+    hessian_at: NDArray[np.int64]
+    blocks: Sequence[RowBlock]
+    offset: Array | float
+    dynamics_at: NDArray[np.int64]
 
 
 class StagewiseQP:
     """The initial state and the targets change between solves. The matrices do only if a nonlinear program owns it.
 
-    `dynamics` is a stack of one or N matrices [A B]. `hessians` is a stack of distinct Hessians over (x, u), of which
-    stage k uses `hessians[hessian_at[k]]`; the last stage uses only the x block. `offset` is one or N rows, and
-    `gradient` has one entry per variable. `units` are found by `natural_units` unless they are given.
+    `hessians` is a stack of distinct Hessians over (x, u), of which stage k uses `hessians[hessian_at[k]]`; the last
+    stage uses only the x block. `dynamics` is likewise a stack of [A B], which needs no index if it has one or N.
+    `offset` is one or N rows, and `gradient` has one entry per variable. `units` are found by `natural_units` unless
+    they are given.
     """
 
     varies = False
@@ -40,8 +54,11 @@ class StagewiseQP:
         hessian_at: NDArray[np.int64],
         blocks: Sequence[RowBlock] = (),
         offset: Array | float = 0.0,
+        dynamics_at: NDArray[np.int64] | None = None,
+        *,
         gradient: Array | float = 0.0,
         units: tuple[Array, Array] | None = None,
+        deadline: Deadline | None = None,
     ) -> None:
         horizon, (_, nx, width) = len(hessian_at) - 1, dynamics.shape
         self.horizon, self.n_states, self.n_inputs = horizon, nx, width - nx
@@ -49,15 +66,14 @@ class StagewiseQP:
         # The constants are the fixed cost of a stage, in the multiplications that would take as long.
         self.factor_work, self.solve_work = horizon * (width**3 + 1000), horizon * (4 * width**2 + 400)
 
-        diagonal = np.diagonal(hessians, axis1=1, axis2=2)
-        self.stages = stages_of(_as_operand(dynamics), _as_operand(dynamics.transpose(0, 2, 1)), hessians, hessian_at)
-        running, terminal = diagonal[hessian_at[:-1]].mean(axis=0), diagonal[hessian_at[-1], :nx]
-        signal_unit, self._reach = units or natural_units(dynamics, running, terminal, horizon)
-        self.is_definite = _penalises_every_input(hessians[np.unique(hessian_at[:-1])], nx, signal_unit)
+        self.deadline = deadline or Deadline()
+        dynamics_at = np.arange(horizon) % len(dynamics) if dynamics_at is None else dynamics_at
+        stacks = as_operand(dynamics), as_operand(dynamics.transpose(0, 2, 1))
+        self.stages = stages_of(*stacks, dynamics_at, hessians, hessian_at)
+        unit = self._find_units(units)
         self.table = RowTable(blocks, self._reach)
         self.n_rows = m = len(self.table.successor)
 
-        unit = np.concatenate([np.resize(signal_unit, n), np.resize(signal_unit[:nx], p)])
         self.program = Program(
             rows=self.table.rows,
             target=operand(n),
@@ -95,6 +111,34 @@ class StagewiseQP:
         self._multiply = self.bind_product(self.program.target, iterate.curved, iterate.coupled)
         self._measure = measure.bind(self.program, iterate)
 
+    def has_structure_of(self, data: StageData) -> bool:
+        """Whether `assign` can take these data."""
+        stages = self.stages
+        return (
+            (data.dynamics.shape, data.hessians.shape) == (stages.dynamics.shape, stages.hessian.shape)
+            and np.array_equal(data.dynamics_at, stages.dynamics_at)
+            and np.array_equal(data.hessian_at, stages.hessian_at)
+            and [block.structure for block in data.blocks] == [block.structure for block in self.table.blocks]
+        )
+
+    def assign(self, data: StageData) -> bool:
+        """Become that problem in place, with targets of zero. Return whether a matrix has changed."""
+        stages, program = self.stages, self.program
+        pairs = [(data.dynamics, stages.dynamics), (data.hessians, stages.hessian)]
+        pairs += [(new.matrix, old.matrix) for new, old in zip(data.blocks, self.table.blocks, strict=True)]
+        self.table.assign_limits(data.blocks)
+        program.target[:] = program.gradient[:] = program.rhs[:] = program.constant = 0.0
+        self.split(program.rhs)[2][1:] -= data.offset
+        program.revision += 1
+        if all(np.array_equal(new, old) for new, old in pairs):
+            return False
+        stages.dynamics[:], stages.dynamics_transposed[:] = data.dynamics, data.dynamics.transpose(0, 2, 1)
+        _set_hessians(stages, data.hessians)
+        program.unit[:] = self._find_units(None)
+        np.reciprocal(program.unit, out=program.inverse_unit)
+        self.table.assign_matrices(self._reach)
+        return True
+
     def bind_product(self, origin: Array, curved: Array, coupled: Array) -> Callable[[Array], None]:
         return apply_stages.bind(self.stages, origin, curved, coupled)
 
@@ -109,7 +153,8 @@ class StagewiseQP:
         return x, vector[: n - nx].reshape(horizon, width)[:, nx:], costate
 
     def dynamics(self) -> tuple[Array, Array]:
-        F = np.broadcast_to(self.stages.dynamics, (self.horizon, *self.stages.dynamics.shape[1:]))
+        F = self.stages.dynamics
+        F = np.broadcast_to(F, (self.horizon, *F.shape[1:])) if len(F) == 1 else F[self.stages.dynamics_at]
         return F[:, :, : self.n_states], F[:, :, self.n_states :]
 
     def stage_hessians(self, weights: Array, regularization: Array) -> tuple[Array, Array]:
@@ -130,12 +175,21 @@ class StagewiseQP:
         stages, (blocks, numbers) = self.stages, self.table.window(first, end, self.n_states)
         distinct, at = np.unique(stages.hessian_at[first:end], return_inverse=True)
         hessians = np.concatenate([stages.hessian[distinct], [np.pad(terminal, (0, self.n_inputs))]])
-        dynamics = stages.dynamics[first:end] if len(stages.dynamics) > 1 else stages.dynamics
-        unit = self.program.unit[: self.n_states + self.n_inputs]
-        window = StagewiseQP(dynamics, hessians, np.append(at, len(distinct)), blocks, units=(unit, self._reach))
+        dynamics = stages.dynamics[stages.dynamics_at[first:end]] if len(stages.dynamics) > 1 else stages.dynamics
+        units, at = (self.program.unit[: self.n_states + self.n_inputs], self._reach), np.append(at, len(distinct))
+        window = StagewiseQP(dynamics, hessians, at, blocks, units=units, deadline=self.deadline)
         rows = np.zeros(window.n_rows, np.int64)
         window.table.pack(numbers, rows)
         return window, rows
+
+    def _find_units(self, given: tuple[Array, Array] | None) -> Array:
+        """Return the unit of each variable and equality, and judge in those whether the problem is definite."""
+        stages, nx, at = self.stages, self.n_states, self.stages.hessian_at
+        diagonal = np.diagonal(stages.hessian, axis1=1, axis2=2)
+        running, terminal = diagonal[at[:-1]].mean(axis=0), diagonal[at[-1], :nx]
+        unit, self._reach = given or natural_units(stages.dynamics, running, terminal, self.horizon)
+        self.is_definite = _penalises_every_input(stages.hessian[np.unique(at[:-1])], nx, unit)
+        return np.concatenate([np.resize(unit, self.n_variables), np.resize(unit[:nx], self.n_equalities)])
 
     def _row_matrix(self) -> sparse.csr_array:
         rows = self.program.rows
@@ -151,26 +205,28 @@ def memory_needed(horizon: int, n_states: int, n_inputs: int, blocks: Sequence[R
     return 8.0 * (horizon * per_stage + rows)
 
 
-def stages_of(dynamics: Array, transposed: Array, hessians: Array, hessian_at: NDArray[np.int64]) -> Stages:
+def stages_of(
+    dynamics: Array, transposed: Array, dynamics_at: NDArray[np.int64], hessians: Array, hessian_at: NDArray[np.int64]
+) -> Stages:
     """The two stacks of dynamics are used in place, and the Hessians are copied."""
-    horizon, (_, nx, width) = len(hessian_at) - 1, dynamics.shape
-    diagonal, n = np.diagonal(hessians, axis1=1, axis2=2), horizon * width + nx
-    return Stages(
+    n = len(dynamics_at) * dynamics.shape[2] + dynamics.shape[1]
+    stages = Stages(
         dynamics=dynamics,
         dynamics_transposed=transposed,
-        dynamics_at=np.arange(horizon) % len(dynamics),
-        hessian=_as_operand(hessians),
+        dynamics_at=dynamics_at,
+        hessian=operand(*hessians.shape),
         hessian_at=hessian_at,
-        is_dense=np.count_nonzero(hessians, axis=(1, 2)) - np.count_nonzero(diagonal, axis=1),
-        diagonal=diagonal[hessian_at].ravel()[:n],
-        deviation=operand(n),
+        is_dense=np.zeros(len(hessians), np.int64),
+        **vectors(n, "diagonal", "deviation"),
     )
+    _set_hessians(stages, hessians)
+    return stages
 
 
-def _as_operand(stack: Array) -> Array:
-    padded = operand(*stack.shape)
-    padded[:] = stack
-    return padded
+def _set_hessians(stages: Stages, hessians: Array) -> None:
+    diagonal = np.diagonal(hessians, axis1=1, axis2=2)
+    stages.hessian[:], stages.diagonal[:] = hessians, diagonal[stages.hessian_at].ravel()[: len(stages.diagonal)]
+    stages.is_dense[:] = np.count_nonzero(hessians, axis=(1, 2)) - np.count_nonzero(diagonal, axis=1)
 
 
 def _block_diagonal(blocks: Array, first_row: int, shape: tuple[int, ...]) -> sparse.csr_array:

@@ -22,9 +22,14 @@ class Memory:
 
 
 class Starts:
-    """`shift` is the number of stages that pass between two samples. The last row of a guess is held."""
+    """`shift` is the number of stages that pass between two samples. The last row of a guess is held.
 
-    def __init__(self, problem: StagewiseNLP, shift: int, x_guess: Array | None, u_guess: Array | None) -> None:
+    The inputs from stage `n_moves` on have no effect. States beyond the plant's begin with the input before.
+    """
+
+    def __init__(
+        self, problem: StagewiseNLP, shift: int, n_moves: int, x_guess: Array | None, u_guess: Array | None
+    ) -> None:
         self._problem, self._shift, qp = problem, shift, problem.qp
         self._x, self._u, _ = qp.split(qp.iterate.point)
         self._initial_rhs = qp.program.rhs[qp.parameter]
@@ -36,6 +41,13 @@ class Starts:
         self._point_source, self._row_source = places.copy(), np.arange(qp.n_rows)
         for source, place in zip(qp.split(self._point_source), qp.split(places), strict=True):
             source[:] = place[np.minimum(np.arange(len(place)) + shift, len(place) - 1)]
+        self._n_plant, self._last_move = (
+            problem.expansion.dynamics.n_states,
+            np.minimum(np.arange(qp.horizon), n_moves - 1),
+        )
+        qp.split(self._point_source)[1][:n_moves] = qp.split(places)[1][
+            np.minimum(np.arange(n_moves) + shift, n_moves - 1)
+        ]
         for _ in range(min(shift, qp.horizon)):
             self._row_source = qp.table.successor[self._row_source]
 
@@ -98,10 +110,14 @@ class Starts:
         self.is_current = False
         iterate.point[:] = iterate.multipliers[:] = 0.0
         z[:] = target
-        self._x[:] = -self._initial_rhs if self._x_guess is None else np.vstack([-self._initial_rhs, self._x_guess])
+        self._x[:] = -self._initial_rhs
+        if self._x_guess is not None:
+            self._x[1:, : self._n_plant] = self._x_guess
         if self._u_guess is not None:
             self._u[:] = self._u_guess
         np.clip(z, self._lower, self._upper, out=z)
+        if qp.n_states > self._n_plant:
+            self._x[1:, self._n_plant : self._n_plant + qp.n_inputs] = self._u[self._last_move]
         if scatter:
             size = np.maximum(np.abs(z), np.abs(target))
             size = np.minimum(

@@ -26,6 +26,8 @@ _CORRECTIONS = 20
 _PROXIMAL = 1e-6
 # The search comes back to Python after so many multiplications, so that Ctrl-C works.
 _WORK_SLICE = 20_000_000
+# With a time limit it comes back after so many for each second of the limit, which take about a twentieth of it.
+_WORK_RATE = 1e8
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class ActiveSet(Solver):
 class ActiveSetRun(Run):
     """`budget` is the number of multiplications after which a solve gives up."""
 
-    method = "active_set"
+    method, can_revise = "active_set", True
 
     def __init__(
         self,
@@ -80,7 +82,7 @@ class ActiveSetRun(Run):
             anchor.compute_sensitivity()
         self._search = search = _workspace(problem, gram, anchor, int(capacity), variance)
         search.slack, search.max_iterations = 0.5 * ROUNDING, max_iter or 100 + 10 * m
-        search.work_slice = int(min(budget, _WORK_SLICE))
+        search.work_slice = int(min(budget, _WORK_SLICE, _WORK_RATE * problem.deadline.seconds + 1000))
         self._state, self._program = search.memory, problem.program.memory
 
         self._point, self._residual = problem.iterate.point, problem.iterate.residual
@@ -93,6 +95,11 @@ class ActiveSetRun(Run):
         np.reciprocal(self._problem.program.rows.unit, out=self._search.priority)
         if self._is_factored:
             self._anchor.compute_sensitivity()
+
+    def revise(self, has_new_matrices: bool) -> None:
+        if has_new_matrices:
+            self._newton.revise()
+            self.refresh()
 
     def solve(self) -> Status:
         anchor = self._anchor
@@ -145,6 +152,8 @@ class ActiveSetRun(Run):
     def _handle(self, event: int) -> Status | None:
         """Give the search what it stopped for, or return the status that ends the solve."""
         search, problem = self._search, self._problem
+        self.iterations = self._state.iterations
+        problem.deadline.check()
         if event == events.NEEDS_COLUMN:
             self._gram.compute(search.queue[search.head], keep=search.member[: search.factor.size])
             search.work += problem.solve_work

@@ -12,6 +12,7 @@ from mpcsolve.backends.contract import Array, NewtonStepBackend, Problem, StageP
 from mpcsolve.kernels.certificate import Certificate
 from mpcsolve.kernels.optimality import Iterate, Program
 from mpcsolve.kernels.stages import Stages
+from mpcsolve.solvers.deadline import Deadline
 
 # A point whose error is below this share of the tolerance is not worth another step.
 EXACT = 1e-3
@@ -42,6 +43,7 @@ class QuadraticProgram(Problem, Protocol):
     varies: bool  # whether the matrices change between solves
     factor_work: int  # about how many multiplications one factorisation takes
     solve_work: int
+    deadline: Deadline  # the solvers check it at every factorisation, or as often
 
     def bind_product(self, origin: Array, curved: Array, coupled: Array) -> Callable[[Array], None]:
         """A function of (z, λ) that sets curved = H (z − origin) and coupled = (Eᵀλ, E z)."""
@@ -73,6 +75,7 @@ class Run(ABC):
     method: str = ""
     advice: str = ""  # after a failure, what to try next
     remark: str = ""  # to be added to the message, whatever the status
+    can_revise: bool = False
 
     @abstractmethod
     def solve(self) -> Status:
@@ -80,6 +83,10 @@ class Run(ABC):
 
     def refresh(self) -> None:  # noqa: B027
         """The problem's matrices or units have changed since the last solve."""
+
+    def revise(self, has_new_matrices: bool) -> None:
+        """The problem has been given other limits, and perhaps other matrices. Only for a run that `can_revise`."""
+        raise NotImplementedError
 
     def accept(self) -> None:  # noqa: B027
         """A nonlinear controller has applied the last solution, so the next solve is for the next sample."""

@@ -10,6 +10,11 @@ class Handover(Run):
 
     def __init__(self, first: Run, second: Run, is_remarkable: bool = False) -> None:
         self._first, self._second, self._is_remarkable = first, second, is_remarkable
+        self.can_revise = first.can_revise and second.can_revise
+
+    def revise(self, has_new_matrices: bool) -> None:
+        self._first.revise(has_new_matrices)
+        self._second.revise(has_new_matrices)
 
     def refresh(self) -> None:
         self._first.refresh()
@@ -17,12 +22,16 @@ class Handover(Run):
 
     def solve(self) -> Status:
         first, second = self._first, self._second
-        status = first.solve()
-        self.iterations, self.method, self.remark = first.iterations, first.method, ""
+        try:
+            status = first.solve()
+        finally:
+            self.iterations, self.method, self.remark = first.iterations, first.method, ""
         if status is not _SOLVED and status is not Status.INFEASIBLE:
-            status = second.solve()
-            self.iterations += second.iterations
-            self.method, self.advice = second.method, second.advice
+            try:
+                status = second.solve()
+            finally:
+                self.iterations += second.iterations
+                self.method, self.advice = second.method, second.advice
             if self._is_remarkable:
                 self.remark = f" The {second.method} method took over, because {first.advice}"
         return status

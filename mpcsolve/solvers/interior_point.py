@@ -38,7 +38,7 @@ class InteriorPoint(Solver):
 
 
 class _InteriorPointRun(Run):
-    method = "interior_point"
+    method, can_revise = "interior_point", True
 
     def __init__(
         self, options: InteriorPoint, problem: QuadraticProgram, backend: NewtonStepBackend, tol: float, max_iter: int
@@ -55,6 +55,15 @@ class _InteriorPointRun(Run):
         self._complete_step = steps.complete_step.bind(barrier)
         self._mean_product = steps.mean_product.bind(barrier)
         self._take_step = steps.take_step.bind(barrier)
+
+    def revise(self, has_new_matrices: bool) -> None:
+        barrier, rows = self._barrier, self._problem.program.rows
+        barrier.limit[:] = np.where(barrier.sign > 0, rows.upper[barrier.row], -rows.lower[barrier.row])
+        barrier.compliance[:] = _compliance(rows.soft[barrier.row])
+        if has_new_matrices:
+            barrier.unit[:] = rows.unit[barrier.row]
+            self._newton.revise()
+            self._polisher.revise()
 
     def solve(self) -> Status:
         self.iterations = 0
@@ -163,6 +172,10 @@ class _InteriorPointRun(Run):
         return Status.NUMERICAL_ERROR
 
 
+def _compliance(soft: Array) -> Array:
+    return np.divide(1.0, soft, out=np.zeros(len(soft)), where=soft > 0)
+
+
 def barrier_for(problem: QuadraticProgram, weights: Array) -> steps.Barrier:
     rows, size = problem.program.rows, problem.n_variables + problem.n_equalities
     has_l1 = np.isfinite(rows.soft_l1) & (rows.soft_l1 > 0)
@@ -172,7 +185,7 @@ def barrier_for(problem: QuadraticProgram, weights: Array) -> steps.Barrier:
     return steps.Barrier(
         **listed,
         iterate=problem.iterate,
-        compliance=np.divide(1.0, rows.soft[row], out=np.zeros(sides), where=rows.soft[row] > 0),
+        compliance=_compliance(rows.soft[row]),
         row_weight=weights,
         rhs=operand(size),
         step=operand(size),

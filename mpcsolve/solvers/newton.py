@@ -43,6 +43,7 @@ class Newton:
         self._may_go_stale = problem.varies and (self.system._holds_units or not self.system.follows_problem)
         self._prepare, self._units = partial(backend.prepare, problem), problem.program.inverse_unit[:n].copy()
         self._inverse_unit, self._varies = problem.program.inverse_unit[:n], problem.varies
+        self._problem, self._singular_proximal, self._check_time = problem, proximal, problem.deadline.check
         self.least_proximal = 0.0 if problem.is_definite else proximal
         self._proximal, self.regularization = 0.0, operand(n)
         self._work = work = Refinement(
@@ -57,6 +58,13 @@ class Newton:
         self._refined = operand(size)
         self._multiply = problem.bind_product(operand(n), work.curved, work.coupled)
         self._residual, self._correct = newton_residual.bind(work), add_step.bind(problem.program)
+
+    def revise(self) -> None:
+        """Follow a problem that has been given other matrices and units."""
+        if self.system._holds_units or not self.system.follows_problem:
+            self.system = self._prepare()
+        self.least_proximal = 0.0 if self._problem.is_definite else self._singular_proximal
+        self._proximal = self.regularization[:] = 0.0
 
     def factor(self) -> bool:
         """Factor with the least regularisation that works."""
@@ -77,6 +85,7 @@ class Newton:
 
     def factor_as_given(self) -> bool:
         """Factor with the present `regularization`, and choose the `solve` that these factors need."""
+        self._check_time()
         if self._may_go_stale and not (self.system.follows_problem and np.array_equal(self._units, self._inverse_unit)):
             self.system, self._units[:] = self._prepare(), self._inverse_unit
         is_factored = self.system.factor(self.weights, self.regularization)

@@ -21,6 +21,9 @@ class Polisher:
         self._classify, self._take_step = guess_active_set.bind(self._guess), take_polishing_step.bind(self._guess)
         self._best = BestIterate(problem)
 
+    def revise(self) -> None:
+        self._newton.revise()
+
     def polish(self) -> bool:
         """Return whether the iterate, which has just been checked, could be made a solution. If not, it is kept."""
         self._best.save(self._tol)

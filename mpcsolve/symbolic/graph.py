@@ -111,6 +111,20 @@ class Graph:
         missing = [np.zeros(size) for size in self.sizes[len(arguments) :]]
         return self.function(*arguments, *missing).full().ravel()
 
+    def linearise(self, *arguments: Array) -> tuple[Array, Array]:
+        """The outputs for numbers, and their Jacobian in the first two arguments."""
+        value, jacobian = self._with_jacobian(*arguments)
+        return value.full().ravel(), jacobian.full()
+
+    @cached_property
+    def _with_jacobian(self) -> Any:
+        import casadi
+
+        with LOCK:
+            arguments = self.symbols()
+            value = self.function(*arguments)
+            return casadi.Function("f", arguments, [value, casadi.jacobian(value, casadi.vertcat(*arguments[:2]))])
+
     def at_rows(self, *arguments: Array) -> Array:
         """One row of outputs for each row of the arguments."""
         return self.function.map(len(arguments[0]))(*(rows.T for rows in arguments)).full().T

@@ -58,8 +58,10 @@ class _SQPRun(Run):
         if not begin(self._starts, self._steps, may_extrapolate=True):
             self.advice = NOT_FINITE
             return Status.NUMERICAL_ERROR
-        is_solved = self._newton.converge(self._tol, self._max_iter)
-        self.iterations = self._newton.iterations
+        try:
+            is_solved = self._newton.converge(self._tol, self._max_iter)
+        finally:
+            self.iterations = self._newton.iterations
         # The last factorisation has shown that this is a minimum, unless it had the zero multipliers of a cold start.
         if is_solved and (self._starts.has_plan or not self._newton.is_saddle()):
             return _SOLVED

@@ -85,6 +85,7 @@ class SplittingRun(Run):
         rho, rho_min = self._start()
         shortest, stalls, patience = math.inf, 0, _IMPATIENT if options.polish and options.rescue else _HOPELESS
         while self._is_prepared and self.iterations < self._max_iter and stalls < patience:
+            self._problem.deadline.check()
             self.iterations += 1
             length = self._iterate(rho)
             if not (length > 0 and state.change < _RUNAWAY):

@@ -1,0 +1,68 @@
+"""How a controller is to solve its problems, as distinct from what they are."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpcsolve.backends.contract import NewtonStepBackend
+from mpcsolve.backends.lagged_riccati import LaggedRiccati
+from mpcsolve.control.strategies import as_backend, as_nonlinear, as_solver, fastest_backend
+from mpcsolve.models.arrays import as_count, as_positive
+from mpcsolve.problems.nonlinear import extra_memory
+from mpcsolve.problems.stagewise import memory_needed
+from mpcsolve.reformulation.layout import Layout
+from mpcsolve.solvers.contract import Size, Solver
+from mpcsolve.solvers.nonlinear.contract import NonlinearSolver
+
+
+class Options(NamedTuple):
+    solver: Solver
+    backend: NewtonStepBackend
+    tol: float
+    max_iter: int | None
+    time_limit: float
+    warm_start: bool
+    falls_back: bool
+
+
+def options_for(params: Mapping[str, Any], layout: Layout) -> Options:
+    """Check them, and that the problem would fit the memory limit under them."""
+    solver = as_solver(params["solver"])
+    solver = solver if layout.formulation.is_linear else as_nonlinear(solver)
+    backend = as_backend(params["backend"], lambda: fastest_backend(solver, layout.horizon, layout.width))
+    solver = as_nonlinear(solver) if isinstance(backend, LaggedRiccati) else solver
+    tol = as_positive("tol", params["tol"])
+    if tol >= 1:
+        raise ValueError(f"tol is a relative error and must be below 1, got {tol:g}")
+    max_iter = None if params["max_iter"] is None else min(as_count("max_iter", params["max_iter"]), 2**62)
+    time_limit = math.inf if params["time_limit"] is None else _as_limit("time_limit", params["time_limit"])
+    if not isinstance(params["warm_start"], int | np.integer | np.bool_):
+        raise ValueError(f"warm_start must be True or False, got {params['warm_start']!r}")
+    if not isinstance(params["on_failure"], str) or params["on_failure"] not in ("raise", "fallback"):
+        raise ValueError(f'on_failure must be "raise" or "fallback", got {params["on_failure"]!r}')
+    _check_memory(layout, solver, backend, _as_limit("memory_limit", params["memory_limit"]))
+    falls_back = params["on_failure"] == "fallback"
+    return Options(solver, backend, tol, max_iter, time_limit, bool(params["warm_start"]), falls_back)
+
+
+def _as_limit(name: str, value: Any) -> float:
+    return value if isinstance(value, float) and value == math.inf else as_positive(name, value)
+
+
+def _check_memory(layout: Layout, solver: Solver, backend: NewtonStepBackend, limit: float) -> None:
+    formulation, sizes = layout.formulation, (layout.horizon, layout.n_states, layout.n_inputs)
+    blocks = [piece for each in formulation.limits for piece in each.pieces]
+    n_rows = sum((block.stages.stop - block.stages.start) * len(block.kept) for block in blocks)
+    needed = memory_needed(*sizes, blocks) + 3 * backend._extra_memory(*sizes) + layout.memory_needed()
+    if isinstance(solver, NonlinearSolver):
+        needed += extra_memory(*sizes, formulation.model.n_params, n_rows)
+    if needed <= limit:
+        needed += solver._extra_memory(Size(layout.horizon, layout.n_states, n_rows, needed))
+    if needed > limit:
+        delay = f" and a delay of {formulation.model._lag.whole} samples" * bool(formulation.model._lag.whole)
+        raise ValueError(
+            f"horizon {layout.horizon} with {layout.n_states} states{delay} needs about {needed / 1e9:.3g} "
+            f"GB, above the memory_limit of {limit / 1e9:.3g} GB. Shorten the horizon or raise memory_limit."
+        )

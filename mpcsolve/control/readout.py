@@ -1,0 +1,73 @@
+"""From the vectors of the stage-wise problem to a `Solution` in the user's terms, and back."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.control.feed import Feed
+from mpcsolve.control.lifted_feed import LiftedFeed
+from mpcsolve.control.solution import Conflict, Solution
+from mpcsolve.kernels.sample import Plan
+from mpcsolve.problems.stagewise import StagewiseQP
+from mpcsolve.reformulation.lifting import Lifting
+from mpcsolve.solvers.contract import Status
+
+
+class Outcome(NamedTuple):
+    status: Status
+    iterations: int
+    solve_time: float
+    method: str
+    message: str
+    conflict: tuple[Conflict, ...]
+    measures: list[float]  # the cost, and the primal, dual and gap errors
+
+
+def read_solution(lifting: Lifting, problem: StagewiseQP, feed: Feed, kept: Plan | None, outcome: Outcome) -> Solution:
+    """That of the `kept` plan, or without one that of the problem's iterate."""
+    source, nx, inputs = kept or problem.iterate, lifting.layout.n_plant, lifting.formulation.inputs
+    x, u, costates = problem.split(source.point)
+    x, u, costates = x[:, :nx].copy(), u.clip(inputs.lower, inputs.upper), costates[:, :nx].copy()
+    if kept is None and outcome.status in (Status.SOLVED, Status.APPROXIMATE):
+        u[0] = feed.history.clip(u[0])
+    multipliers, (cost, *errors) = lifting.gather(problem.table.unpack(source.multipliers)), outcome.measures
+    if isinstance(feed, LiftedFeed) and feed.transit:
+        prediction = feed.kept_prediction if kept else feed.prediction
+        cost += feed.transit.complete(prediction, multipliers)
+        x = np.concatenate([prediction.states, x[1:]])[: len(x)]
+        costates = np.concatenate([np.zeros(prediction.states.shape), costates[1:]])[: len(x)]
+    on_inputs, on_rates, on_states, on_outputs, *on_constraints = multipliers
+    return Solution(
+        status=outcome.status,
+        x=x,
+        u=lifting.inputs_in_force(u),
+        cost=cost,
+        costates=costates,
+        x_multipliers=np.concatenate([np.zeros((1, nx)), on_states]),
+        y_multipliers=np.concatenate([np.zeros((1, on_outputs.shape[1])), on_outputs]),
+        u_multipliers=on_inputs,
+        du_multipliers=on_rates,
+        constraint_multipliers=tuple(on_constraints),
+        primal_residual=errors[0],
+        dual_residual=errors[1],
+        gap=errors[2],
+        iterations=outcome.iterations,
+        solve_time=outcome.solve_time,
+        method=outcome.method,
+        message=outcome.message,
+        conflict=outcome.conflict,
+    )
+
+
+def row_multipliers(lifting: Lifting, problem: StagewiseQP, plan: Solution | None) -> Array:
+    """The plan's multipliers, as far as the problem has such rows and they can bear them."""
+    multipliers, rows = np.zeros(problem.n_rows), problem.program.rows
+    if plan is None:
+        return multipliers
+    parts = [plan.u_multipliers, plan.du_multipliers, plan.x_multipliers[1:], plan.y_multipliers[1:]]
+    parts += plan.constraint_multipliers
+    if [part.shape for part in parts] == [limit.shape for limit in lifting.formulation.limits]:
+        problem.table.pack(lifting.scatter(parts), multipliers)
+    most = np.where(rows.soft > 0, np.inf, rows.soft_l1)
+    return multipliers.clip(np.where(np.isinf(rows.lower), 0.0, -most), np.where(np.isinf(rows.upper), 0.0, most))

@@ -1,0 +1,82 @@
+"""What a pickled controller holds: what the user gave, and how far it has come. Loading fits again.
+
+Format 1 had the last solution alone. Format 2 adds the inputs applied, the observer and the plan to fall back on.
+"""
+
+import pickle
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mpcsolve.control.feed import Memory
+from mpcsolve.control.fitted import Fitted
+from mpcsolve.control.session import Progress
+from mpcsolve.control.solution import Conflict, Solution
+from mpcsolve.solvers.contract import Status
+
+_VERSION = 2
+
+
+def store(attributes: dict[str, Any], fitted: Fitted | None) -> dict[str, Any]:
+    if fitted is None:
+        return {"version": _VERSION, "attributes": attributes, "fitted": None}
+    for name, given in fitted.given.items():
+        if attributes[name] is given and not _can_pickle(given):
+            attributes[name] = fitted.params[name]
+    with fitted.session.lock:
+        params, model, progress = fitted.params, fitted.session.formulation.model, fitted.session.progress()
+    state: dict[str, Any] = {"params": params, "model": model, "solution": _plain(progress.solution)}
+    state |= {"age": progress.age, "reserve": _plain(progress.plan) if progress.age else None, "point": progress.point}
+    return {"version": _VERSION, "attributes": attributes, "fitted": state | progress.memory._asdict()}
+
+
+def load(state: Mapping[str, Any], defaults: dict[str, Any]) -> tuple[dict[str, Any], Fitted | None]:
+    """`defaults` stand for the parameters that did not exist when it was stored."""
+    if state["version"] > _VERSION:
+        raise ValueError(
+            f"this controller was stored in format {state['version']} by a newer mpcsolve, and this one reads "
+            f"formats up to {_VERSION}. Upgrade mpcsolve."
+        )
+    attributes, stored = defaults | state["attributes"], state["fitted"]
+    if not stored:
+        return attributes, None
+    stored = _from_format_1(stored) if state["version"] == 1 else stored
+    fitted, solution = Fitted(defaults | stored["params"], stored["model"]), _solution(stored["solution"])
+    plan, memory = (
+        _solution(stored["reserve"]) if stored["age"] else solution,
+        Memory(stored["inputs"], stored["observer"]),
+    )
+    fitted.session.resume(Progress(solution, plan, stored["age"], memory, stored["point"]))
+    return attributes, fitted
+
+
+def _from_format_1(stored: Mapping[str, Any]) -> dict[str, Any]:
+    last = stored["solution"]
+    if last:
+        on_outputs = np.zeros((len(last["x"]), stored["model"].n_outputs))
+        last = last | {"y_multipliers": on_outputs, "du_multipliers": np.zeros(last["u"].shape), "conflict": ()}
+    added = {"solution": last, "inputs": last and last["u"][:1], "age": 0}
+    return {**stored, **added, **dict.fromkeys(["reserve", "observer", "point"])}
+
+
+def _plain(solution: Solution | None) -> dict[str, Any] | None:
+    if solution is None:
+        return None
+    return vars(solution) | {"status": solution.status.name, "conflict": [tuple(each) for each in solution.conflict]}
+
+
+def _solution(fields: dict[str, Any] | None) -> Solution | None:
+    if fields is None:
+        return None
+    fields = fields | {"status": Status[fields["status"]], "conflict": tuple(map(Conflict._make, fields["conflict"]))}
+    return Solution(**fields)
+
+
+def _can_pickle(value: Any) -> bool:
+    """A lambda cannot be pickled, but its trace can."""
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True

@@ -1,0 +1,116 @@
+"""The states that the inputs in transit have already decided: x₁ to x_d under a delay of d samples."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.models.linear import LinearModel
+from mpcsolve.models.nonlinear import NonlinearModel
+from mpcsolve.problems.rows import RowBlock
+from mpcsolve.problems.stagewise import StagewiseQP
+from mpcsolve.reformulation.layout import Layout
+from mpcsolve.symbolic.graph import LOCK
+
+
+class Prediction(NamedTuple):
+    """`data[k]` has the references and disturbances of the step to `states[k + 1]`."""
+
+    states: Array
+    data: Array
+
+
+class Transit:
+    """They are no variables of the problem, but their costs count and their limits hold."""
+
+    def __init__(self, layout: Layout, columns: dict[str, slice]) -> None:
+        self._layout, self._formulation, self._columns = layout, layout.formulation, columns
+        # The pieces of limits that begin within these stages, each with its limit's number.
+        self._pieces = [
+            (index, piece)
+            for index, limit in enumerate(self._formulation.limits)
+            for piece in limit.pieces
+            if len(piece.kept) and 0 < piece.stages.start <= layout.skipped
+        ]
+        self._hard = [(index, piece) for index, piece in self._pieces if np.isinf(piece.soft_l1[piece.kept]).any()]
+        model = self._formulation.model
+        self._roll_out = _roll_out(model, layout.skipped) if isinstance(model, NonlinearModel) else None
+
+    def predict(self, prediction: Prediction, past: Array) -> None:
+        """For a nonlinear model; the kernels predict a linear one. A state that cannot be found is NaN."""
+        (states, data), model, count = prediction, self._formulation.model, self._layout.skipped
+        assert isinstance(model, NonlinearModel)
+        acting = np.hstack([past[age : count + age][::-1] for age in range(model._lag.n_acting)])
+        p, load = data[:, self._columns["p"]], data[:, self._columns["load"]]
+        load = load if load.size else np.zeros((count, model.n_states))
+        if self._roll_out:
+            states[1:] = self._roll_out(states[0], acting.T, p.T, load.T).full().T
+            return
+        try:
+            for k in range(count):
+                states[k + 1] = model._follow(states[k] - load[k], acting[k], p[k])
+        except ValueError:
+            states[1:] = np.nan
+
+    def violations(self, prediction: Prediction, tol: float, problem: StagewiseQP) -> list[Array] | None:
+        """By how much each hard limit is passed, if any is by more than the solved problem's own rows may be."""
+        found = None
+        for index, piece, lines, excess in self._excesses(prediction, self._hard):
+            if np.count_nonzero(excess):
+                sizes = problem.iterate.level * problem.program.unit[: self._layout.n_plant]
+                size = np.fmin(np.abs(piece.matrix[:, : len(sizes)]) @ sizes, 1.0)
+                scale = np.maximum(np.abs(np.where(excess > 0, piece.upper, piece.lower)), size)
+                if (is_passed := (np.abs(excess) > tol * scale) & np.isinf(piece.soft_l1)).any():
+                    found = found or [np.zeros(limit.shape) for limit in self._formulation.limits]
+                    found[index][lines] = excess * is_passed
+        return found
+
+    def complete(self, prediction: Prediction, multipliers: list[Array]) -> float:
+        """Return the cost of these states, and write the forces of their soft limits among the multipliers."""
+        formulation, (states, data), columns = self._formulation, prediction, self._columns
+        x, u, p = states[1:], np.zeros((len(data), self._layout.n_inputs)), data[:, columns["p"]]
+        errors = x - data[:, columns["x_ref"]]
+        cost = 0.5 * np.sum(errors @ formulation.Q * errors)
+        if formulation.weighs_outputs:
+            errors = self._outputs(x, u, p) - data[:, columns["y_ref"]]
+            cost += 0.5 * np.sum(errors @ formulation.Qy * errors)
+        for term in formulation.terms:
+            if 0 < term.stages.start <= len(x):
+                cost += term.costs(x, u, p)[term.stages.start - 1 : term.stages.stop - 1].sum()
+        for index, _, lines, excess in self._excesses(prediction, self._pieces):
+            cost += formulation.limits[index].penalty(excess).sum()
+            multipliers[index][lines] = formulation.limits[index].force(excess)
+        return float(cost)
+
+    def _outputs(self, x: Array, u: Array, p: Array) -> Array:
+        model = self._formulation.model
+        if not isinstance(model, LinearModel):
+            return model._outputs(x, u, p)
+        C = model._output_matrices()
+        return np.einsum("kij,kj->ki", C[np.minimum(np.arange(len(x)), len(C) - 1)], x)
+
+    def _excesses(
+        self, prediction: Prediction, pieces: list[tuple[int, RowBlock]]
+    ) -> Iterator[tuple[int, RowBlock, slice, Array]]:
+        """For each piece, also its lines among those of its limit, and its excess there."""
+        for index, piece in pieces:
+            x, limit = prediction.states[piece.stages.start : piece.stages.stop], self._formulation.limits[index]
+            if piece.function:
+                p = prediction.data[piece.stages.start - 1 :, self._columns["p"]][: len(x)]
+                values = piece.function.at_rows(x, np.zeros((len(x), self._layout.n_inputs)), p)
+            else:
+                values = x @ piece.matrix[:, : x.shape[1]].T
+            first = piece.stages.start - limit.rows.stages.start
+            yield index, piece, slice(first, first + len(x)), limit.excess(values)
+
+
+def _roll_out(model: NonlinearModel, count: int) -> Any:
+    """All samples in one call, which an implicit integrator cannot have."""
+    import casadi
+
+    if model._is_reverse:
+        return None
+    with LOCK:
+        arguments, load = model._step.symbols(), model._step.symbols()[0]
+        return casadi.Function("f", [*arguments, load], [model._step.function(*arguments) + load]).mapaccum(count)

@@ -1,0 +1,38 @@
+"""An input delay in samples, as in section II of Soudbakhsh and Annaswamy's paper on parallelized MPC.
+
+With a delay of d whole samples and a fraction, uₖ₋d₋₁ acts for that fraction of sample k, and uₖ₋d for the rest.
+These are the *acting* inputs, listed newest first: one without a fraction, and otherwise two.
+"""
+
+import math
+import numbers
+import reprlib
+from typing import Any, NamedTuple
+
+_MOST_SAMPLES = 1e9
+
+
+class Lag(NamedTuple):
+    whole: int
+    fraction: float
+
+    @property
+    def n_acting(self) -> int:
+        return 2 if self.fraction else 1
+
+    @property
+    def depth(self) -> int:
+        """How many past inputs have yet to finish acting."""
+        return self.whole + self.n_acting - 1
+
+
+def as_lag(delay: Any, dt: float | None) -> Lag:
+    """A delay within rounding of a whole number of samples is that number: 0.3 / 0.1 is 3."""
+    if isinstance(delay, bool) or not isinstance(delay, numbers.Real) or not 0 <= float(delay) < math.inf:
+        raise ValueError(f"delay must be a number of seconds, zero or more, got {reprlib.repr(delay)}")
+    samples = float(delay) / (dt or 1.0)
+    if samples > _MOST_SAMPLES:
+        raise ValueError(f"delay must be at most {_MOST_SAMPLES:g} samples, got {samples:g}")
+    if abs(samples - round(samples)) <= 1e-9 + 1e-14 * samples:
+        return Lag(round(samples), 0.0)
+    return Lag(math.floor(samples), samples % 1)

@@ -1,0 +1,119 @@
+"""The linear maps from a row of references and disturbances to the vectors of a step; see `kernels.feed`."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.models.arrays import square_root
+from mpcsolve.models.linear import LinearModel
+from mpcsolve.reformulation.functions import Parameters
+from mpcsolve.reformulation.layout import TERMINAL, UNCOUNTED, Step
+from mpcsolve.reformulation.lifting import Lifting
+
+# A target may be this many times larger than the references, squared. The gradient makes up for what it then misses.
+_CONDITION = 1e8
+
+
+class DataMaps:
+    """`columns` says where each kind of data is in a row, and `pick` has the matrices that take it out.
+
+    `load` is the estimate of offset-free tracking. `drift` and `bias` are what a nonlinear model adds, at the last
+    references, to the tangents that the infinite horizon was found for.
+    """
+
+    def __init__(self, lifting: Lifting) -> None:
+        self._lifting, self._layout, formulation = lifting, lifting.layout, lifting.formulation
+        self._model = model = formulation.model
+        nx, ny = model.n_states, model.n_outputs * formulation.weighs_outputs
+        # With Q and R alone the references name a point, about which the terminal weight counts. Outputs and rates
+        # leave a part of it open, so the terminal cost is then the whole cost-to-go. A steady state is such a point.
+        self._has_open_end = bool(
+            lifting.tail and (formulation.weighs_outputs or formulation.weighs_rates) and not formulation.observer_gain
+        )
+        self.needs_drift = self._has_open_end and not isinstance(model, LinearModel)
+        sizes = {"x_ref": nx, "u_ref": model.n_inputs, "y_ref": ny, "p": model.n_params, "one": 1}
+        sizes |= {
+            "load": nx * bool(formulation.observer_gain),
+            "drift": nx * self.needs_drift,
+            "bias": ny * self.needs_drift,
+        }
+        self.size, ends = sum(sizes.values()), np.cumsum(list(sizes.values())).tolist()
+        self.columns = {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
+        self.pick = {name: np.eye(self.size)[columns] for name, columns in self.columns.items()}
+        self._has_residuals = formulation.weighs_outputs and not lifting.functions.output
+
+    def of_steps(self) -> tuple[Array, NDArray[np.int64]]:
+        """The distinct maps, transposed, and the place of each step's among them."""
+        return self._layout.tabulate(self._layout.horizon, self._layout.step, lambda step: self._of_step(step).T)
+
+    def predictors(self) -> Array:
+        """For the skipped samples of a linear model, transposed."""
+        model, layout = self._model, self._layout
+        if not isinstance(model, LinearModel) or not layout.skipped:
+            return np.zeros((0, 0, layout.n_plant))
+        F, entries = model._dynamics(), range(min(layout.skipped, layout.horizon) if layout.formulation.varies else 1)
+        return np.array([np.hstack([F[entry % len(F)], self.forcing(entry)]).T for entry in entries])
+
+    def forcing(self, entry: int) -> Array:
+        """What is added to the next state of a linear model."""
+        model, pick = self._model, self.pick
+        assert isinstance(model, LinearModel)
+        E, offsets = model._disturbances(), np.atleast_2d(model.offset)
+        known = E[entry % len(E)] @ pick["p"] + np.outer(offsets[entry % len(offsets)], pick["one"])
+        return known + pick["load"] if len(pick["load"]) else known
+
+    def _of_step(self, step: Step) -> Array:
+        lifting, layout, nx, width = self._lifting, self._layout, self._layout.n_plant, self._layout.width
+        n_reached = width - nx + layout.n_states  # (w, u), and then the next (x, w)
+        target, rhs, gradient = np.zeros((3, n_reached, self.size))
+        point = np.vstack([self.pick["x_ref"], *[self.pick["u_ref"]] * (layout.n_remembered + 1)])
+        target[: width - nx], target[width - nx :] = point[nx:], point[: layout.n_states]
+        rhs[: width - nx] = lifting.input_hessian(step.is_held)[nx:] @ point
+        residuals = np.zeros(((nx + self._model.n_outputs) * self._has_residuals, self.size))
+
+        if lifting.tail and step.weighing == TERMINAL:
+            H = lifting.tail.P
+            state = slice(width - nx, width - nx + len(H))
+            rhs[state] = self._tail_slope(step, point) if self._has_open_end else H @ target[state]
+            is_open = self._has_open_end
+        else:
+            (Q, Qy), C = lifting.state_weights(step.weighing), lifting.C[step.entry % len(lifting.C)]
+            state, H, is_open = slice(width - nx, width), Q + C.T @ Qy @ C, self._has_residuals
+            rhs[state] = Q @ point[:nx] + (C.T @ Qy @ self.pick["y_ref"] if is_open else 0.0)
+        if is_open:
+            target[state] += _least_change(H, rhs[state] - H @ target[state])
+            gradient[state] = H @ target[state] - rhs[state]
+        if self._has_residuals and not (lifting.tail and step.weighing == TERMINAL):
+            residuals[:nx] = square_root(Q) @ (target[state] - point[:nx])
+            residuals[nx:] = square_root(Qy) @ (C @ target[state] - self.pick["y_ref"])
+
+        e = np.zeros((layout.n_states, self.size))
+        if isinstance(self._model, LinearModel) and step.weighing != UNCOUNTED:
+            e[:nx] = -self.forcing(step.entry)
+        return np.vstack([target, rhs, gradient, e, *self._parameters(step), residuals])
+
+    def _tail_slope(self, step: Step, point: Array) -> Array:
+        lifting, formulation, pick, nx = self._lifting, self._lifting.formulation, self.pick, self._layout.n_plant
+        assert lifting.tail
+        b, e = lifting.input_hessian(False) @ point, np.zeros((len(lifting.tail.P), self.size))
+        b[:nx], e[:nx] = formulation.Q @ point[:nx], pick["drift"] if self.needs_drift else self.forcing(step.entry)
+        if formulation.weighs_outputs:
+            b[:nx] += (
+                lifting.tangent[1].T @ formulation.Qy @ (pick["y_ref"] - (pick["bias"] if self.needs_drift else 0))
+            )
+        return lifting.tail.slope(b[lifting.tail_signals()], e)
+
+    def _parameters(self, step: Step) -> list[Array]:
+        pick, one, lengths = self.pick, self.pick["one"], self._lifting.functions.parameters
+        root = square_root(self._lifting.formulation.Qy) if lengths.output_root else 0.0
+        is_frozen = step.weighing == UNCOUNTED
+        parts = Parameters(
+            pick["p"], pick["y_ref"], np.outer(root, one), pick["load"], step.is_held * one, is_frozen * one
+        )
+        return [part[:length] for part, length in zip(parts, lengths, strict=True)]
+
+
+def _least_change(H: Array, b: Array) -> Array:
+    """The shortest t, with H's diagonal as the measure, that makes H t = b as far as H is well conditioned."""
+    size = np.sqrt(np.where(H.diagonal() > 0, H.diagonal(), 1.0))[:, None]
+    return np.linalg.pinv(H / size / size.T, rcond=1 / _CONDITION, hermitian=True) @ (b / size) / size

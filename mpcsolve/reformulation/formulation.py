@@ -1,0 +1,164 @@
+"""A controller's weights, limits and options, checked, and still in the user's terms."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.models.arrays import as_count, as_positive, as_reference, as_weight
+from mpcsolve.models.constraints import LinearConstraint
+from mpcsolve.models.linear import LinearModel
+from mpcsolve.models.nonlinear import NonlinearModel
+from mpcsolve.models.terms import LeastSquaresCost, NonlinearConstraint, NonlinearCost
+from mpcsolve.reformulation.limits import INPUTS, OUTPUTS, RATES, STATES, Limit, Model, bounds_of
+
+NO_PARAMETERS = "p must be None, because the model has no parameters or disturbances"
+_OBSERVER_GAIN = 0.2
+
+
+class Formulation:
+    """Holds nothing that grows with the horizon faster than the model does, so that a problem can be refused early.
+
+    `limits` has the bounds, and then the constraints. `traced` has the constraints and costs with their functions as
+    graphs. `Qf` is None where it is to be the cost of the infinite horizon.
+    """
+
+    def __init__(self, params: Mapping[str, Any], model: Model) -> None:
+        self.model, nx, nu, ny = model, model.n_states, model.n_inputs, model.n_outputs
+        self.horizon = horizon = as_count("horizon", params["horizon"])
+        counts = model._stage_counts() if isinstance(model, LinearModel) else {}
+        for name, count in counts.items():
+            if count != horizon:
+                raise ValueError(f"a time-varying {name} must have horizon = {horizon} stages, got {count}")
+        self.varies = bool(counts)
+        self.Q, self.R, self.Qy, self.R_delta = (
+            as_weight(name, params[name], size) for name, size in (("Q", nx), ("R", nu), ("Qy", ny), ("R_delta", nu))
+        )
+        self.Qf = self._terminal_weight(params["Qf"])
+        self.x_ref, self.u_ref, self.y_ref = (
+            np.zeros((1, size)) if params[name] is None else as_reference(name, params[name], size)
+            for name, size in (("x_ref", nx), ("u_ref", nu), ("y_ref", ny))
+        )
+        if params["p"] is not None and not model.n_params:
+            raise ValueError(NO_PARAMETERS)
+        self.p, self.x_guess, self.u_guess = (
+            None if params[name] is None else as_reference(name, params[name], size)
+            for name, size in (("p", model.n_params), ("x_guess", nx), ("u_guess", nu))
+        )
+        if self.p is None and (isinstance(model, LinearModel) or not model.n_params):
+            self.p = np.zeros((1, model.n_params))
+        self.sample_time = _as_sample_time(params["sample_time"], model)
+        self.stages_per_sample = self.sample_time / (model.dt or 1.0)
+        self.shift = min(round(self.stages_per_sample), horizon)
+        self.hessian = params["hessian"]
+        if not isinstance(self.hessian, str) or self.hessian not in ("auto", "exact", "gauss_newton"):
+            raise ValueError(f'hessian must be "auto", "exact" or "gauss_newton", got {self.hessian!r}')
+        self.observer_gain = _as_observer_gain(params["offset_free"])
+        self.n_moves = horizon
+        if params["control_horizon"] is not None:
+            self.n_moves = as_count("control_horizon", params["control_horizon"])
+
+        self.limits = bounds_of(params, model, horizon, 1 / self.stages_per_sample)
+        self.inputs, self.rates, self.states, self.outputs = (
+            self.limits[index].rows for index in (INPUTS, RATES, STATES, OUTPUTS)
+        )
+        sizes, constraints, costs, self.terms = (nx, nu, model.n_params), [], [], []
+        for index, given in enumerate(
+            _as_list("constraints", params["constraints"], LinearConstraint, NonlinearConstraint)
+        ):
+            label = given.name or f"constraints[{index}]"
+            constraints.append(given._traced(label, sizes) if isinstance(given, NonlinearConstraint) else given)
+            self.limits.append(Limit(label, [constraints[-1]._rows(label, nx, nu, horizon)]))
+        for index, given in enumerate(_as_list("costs", params["costs"], LeastSquaresCost, NonlinearCost)):
+            costs.append(given._traced(f"costs[{index}]", sizes))
+            self.terms.append(costs[-1]._term(f"costs[{index}]", horizon))
+        self.traced = {"constraints": constraints, "costs": costs}
+
+        self.weighs_outputs, self.weighs_rates = bool(self.Qy.any()), bool(self.R_delta.any())
+        self.uses_outputs = self.weighs_outputs or len(self.outputs.kept) > 0
+        has_functions = bool(self.terms) or any(limit.rows.function for limit in self.limits)
+        self.is_linear = isinstance(model, LinearModel) and not has_functions
+        self._check_combinations()
+
+    def state_costs(self, x: Array, x_ref: Array, y: Array | None, y_ref: Array) -> Array:
+        """The running cost of each state and its outputs, with the penalties of their soft bounds."""
+        costs = _half_squares(x - x_ref, self.Q) + self.limits[STATES].penalty(self.limits[STATES].excess(x))
+        if y is not None:
+            costs += _half_squares(y - y_ref, self.Qy) + self.limits[OUTPUTS].penalty(self.limits[OUTPUTS].excess(y))
+        return costs
+
+    def input_costs(self, u: Array, u_ref: Array, u_prev: Array) -> Array:
+        """The running cost of each of these successive inputs."""
+        return _half_squares(u - u_ref, self.R) + _half_squares(np.diff(u, axis=0, prepend=[u_prev]), self.R_delta)
+
+    def nonlinear_costs(self, x: Array, u: Array, p: Array) -> Array:
+        """The running costs of `terms` in a closed loop: of u[k] with x[k], and of x[k+1] alone."""
+        running = (term for term in self.terms if not term.is_terminal)
+        return sum((term.costs(x[1:] if term.stages.start else x[:-1], u, p) for term in running), np.zeros(len(u)))
+
+    def _terminal_weight(self, Qf: Any) -> Array | None:
+        if Qf is None:
+            return self.Q
+        if not isinstance(Qf, str):
+            return as_weight("Qf", Qf, self.model.n_states)
+        if Qf != "dare":
+            raise ValueError(f'Qf must be None, "dare" or a weight, got {Qf!r}')
+        return None
+
+    def _check_combinations(self) -> None:
+        model, horizon, nx = self.model, self.horizon, self.model.n_states
+        if self.n_moves > horizon:
+            raise ValueError(f"control_horizon must be at most horizon = {horizon}, got {self.n_moves}")
+        if self.n_moves < horizon and not (self.rates.lower.max() <= 0 <= self.rates.upper.min()):
+            raise ValueError("du_min and du_max must allow no change, because control_horizon holds the inputs")
+        if self.Qf is not None and horizon <= model._lag.whole:
+            raise ValueError(
+                f"horizon must exceed the delay of {model._lag.whole} samples, or no input affects a state within it, "
+                f'got {horizon}. Lengthen it, or give Qf="dare", which counts what comes after.'
+            )
+        if self.Qf is None and self.p is None:
+            raise ValueError('Qf="dare" linearises the model at x_ref, u_ref and p, so the controller needs p')
+        if self.observer_gain and self.varies:
+            raise ValueError("offset_free needs a model with steady states, got a time-varying one")
+        output = model.output if isinstance(model, NonlinearModel) and self.uses_outputs else None
+        if output and output.pattern[:, nx : nx + model.n_inputs].any():
+            raise ValueError(
+                "Qy, y_min and y_max need an output that does not use u, because the last stage has no input. "
+                "Write it as a LeastSquaresCost or a NonlinearConstraint."
+            )
+
+
+def _half_squares(errors: Array, weight: Array) -> Array:
+    return 0.5 * np.sum(errors @ weight * errors, axis=1)
+
+
+def _as_list(name: str, value: Any, *kinds: type) -> list[Any]:
+    members = [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+    for member in members:
+        if not isinstance(member, kinds):
+            raise ValueError(
+                f"{name} must be a list of mpcsolve.{kinds[0].__name__} or {kinds[1].__name__}, got {member!r}"
+            )
+    return members
+
+
+def _as_sample_time(value: Any, model: Model) -> float:
+    dt = model.dt or 1.0
+    if value is None or math.isclose(as_positive("sample_time", value), dt):
+        return dt
+    if isinstance(model, LinearModel) or model.integrator == "discrete" or model.delay:
+        kind = "with a delay" if model.delay else "in discrete time"
+        raise ValueError(f"sample_time must be None or dt = {dt:g} for a model {kind}, got {value:g}")
+    return float(value)
+
+
+def _as_observer_gain(value: Any) -> float:
+    """Zero if there is to be no observer."""
+    if value is None or isinstance(value, bool | np.bool_):
+        return _OBSERVER_GAIN if value else 0.0
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
+        raise ValueError(f"offset_free must be True, False or the observer's gain from 0 to 1, got {value!r}")
+    return float(value)

@@ -1,0 +1,76 @@
+"""The cost of the infinite horizon without constraints."""
+
+import warnings
+
+import numpy as np
+from scipy.linalg import LinAlgWarning, solve_discrete_are
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.models.arrays import as_weight
+from mpcsolve.problems.scaling import natural_units
+
+_DOUBLINGS = 40
+
+
+class InfiniteHorizon:
+    """The cost-to-go ½ xᵀP x − βᵀx of x⁺ = F z + e under the stage cost ½ zᵀH z − bᵀz, where z = (x, u).
+
+    Where b and e leave a cost at rest, it is the excess over that. All is computed in natural units.
+    """
+
+    def __init__(self, F: Array, H: Array) -> None:
+        nx = len(F)
+        self._unit = unit = natural_units(F[None], H.diagonal(), H.diagonal()[:nx], horizon=nx + 20)[0]
+        F, H = F * unit / unit[:nx, None], H * np.outer(unit, unit)
+        for method in _solve_by_schur_form, _solve_by_doubling:
+            try:
+                with warnings.catch_warnings(action="ignore", category=LinAlgWarning), np.errstate(all="ignore"):
+                    self._P = as_weight("Qf", method(F[:, :nx], F[:, nx:], H), nx)
+                    self._policy = _checked_policy(F, H, self._P)
+                break
+            except (np.linalg.LinAlgError, ValueError):
+                continue
+        else:
+            raise ValueError(
+                'Qf="dare" needs a plant that feedback can stabilise, as far as the weights see it. The Riccati '
+                "equation of this one has no such solution; give Qf as a matrix."
+            )
+        self.P, self._closed_loop = self._P / np.outer(unit[:nx], unit[:nx]), F @ self._policy
+
+    def slope(self, b: Array, e: Array) -> Array:
+        """β, for each column of b and e."""
+        nx, unit, closed = len(self.P), self._unit[:, None], self._closed_loop
+        forcing = self._policy.T @ (b * unit) - closed.T @ self._P @ (e / unit[:nx])
+        return np.linalg.lstsq(np.eye(nx) - closed.T, forcing, rcond=1e-11)[0] / unit[:nx]
+
+
+def _solve_by_schur_form(A: Array, B: Array, H: Array) -> Array:
+    nx = len(A)
+    return solve_discrete_are(A, B, H[:nx, :nx], H[nx:, nx:], s=H[:nx, nx:] if H[:nx, nx:].any() else None)
+
+
+def _solve_by_doubling(A: Array, B: Array, H: Array) -> Array:
+    """The limit of horizons of 2ᵏ stages. It exists also where the weights overlook a mode on the unit circle.
+
+    That is the rule when only outputs and rates have weights, and there are more inputs than outputs.
+    """
+    nx = len(A)
+    gain, spread = np.hsplit(np.linalg.solve(H[nx:, nx:], np.hstack([H[nx:, :nx], B.T])), [nx])
+    A, G, P = A - B @ gain, B @ spread, H[:nx, :nx] - H[:nx, nx:] @ gain
+    for _ in range(_DOUBLINGS):
+        damped_A, damped_G = np.hsplit(np.linalg.solve(np.eye(nx) + G @ P, np.hstack([A, G])), 2)
+        growth = A.T @ P @ damped_A
+        A, G, P = A @ damped_A, G + A @ damped_G @ A.T, P + (growth + growth.T) / 2
+        if np.abs(growth).max() <= 1e-10 * np.abs(P).max():
+            return P
+    raise np.linalg.LinAlgError
+
+
+def _checked_policy(F: Array, H: Array, P: Array) -> Array:
+    """The matrix from x to the best (x, u). Without a solution, SciPy may return a huge P instead of raising."""
+    nx, M = len(F), H + F.T @ P @ F
+    policy = np.vstack([np.eye(nx), -np.linalg.lstsq(M[nx:, nx:], M[nx:, :nx])[0]])
+    running, closed = policy.T @ H @ policy, F @ policy
+    if not np.abs(running + closed.T @ P @ closed - P).max() <= 1e-3 * np.abs(running).max() + 1e-12:
+        raise np.linalg.LinAlgError
+    return policy

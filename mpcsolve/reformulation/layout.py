@@ -1,0 +1,101 @@
+"""The shape of the stage-wise problem that a formulation becomes.
+
+Rates, held inputs and a fraction of delay need the input before, so a stage's state is (x, w), where w remembers it.
+Whole samples of delay need no memory: the inputs in transit decide the states up to x_d, so those are predicted, and
+stage j holds xⱼ₊d with uⱼ (Soudbakhsh and Annaswamy, section III). Only a term that joins xₖ to uₖ cannot be shifted
+so, and makes w remember all the inputs in transit.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.reformulation.formulation import Formulation
+
+Key = TypeVar("Key", bound=Hashable)
+# How the state at the end of a step is weighed. Past the user's horizon it costs nothing and stays where it is.
+UNCOUNTED, RUNNING, TERMINAL = range(3)
+
+
+class Step(NamedTuple):
+    """What sets the step from one stage to the next apart from the others."""
+
+    is_held: bool  # the input before goes on acting, and the stage's own input is a dummy
+    weighing: int
+    entry: int  # of a time-varying model
+
+
+class Layout:
+    """Sizes alone, so that it can be made for a problem of any size."""
+
+    def __init__(self, formulation: Formulation) -> None:
+        self.formulation, model, self.horizon = formulation, formulation.model, formulation.horizon
+        self.skipped = 0 if model.delay and _joins_state_and_input(formulation) else model._lag.whole
+        self.lag = model._lag._replace(whole=model._lag.whole - self.skipped)
+        needs_previous = formulation.weighs_rates or len(formulation.rates.kept) or formulation.n_moves < self.horizon
+        self.n_remembered = max(self.lag.depth, int(bool(needs_previous)))
+        self.n_plant, self.n_inputs = model.n_states, model.n_inputs
+        self.n_states = self.n_plant + self.n_remembered * self.n_inputs
+        self.width = self.n_states + self.n_inputs
+        # The last stage whose state has a cost. The infinite horizon counts those past the user's horizon too.
+        self.last = self.horizon - (0 if formulation.Qf is None else self.skipped)
+        self.is_plain = not (
+            self.n_remembered
+            or self.skipped
+            or formulation.weighs_outputs
+            or formulation.observer_gain
+            or model.n_params
+        )
+
+    def memory_needed(self) -> float:
+        """The bytes of the reformulation's own tables and matrices."""
+        formulation, model, width = self.formulation, self.formulation.model, self.width
+        row = 3 * self.n_plant + self.n_inputs + 2 * model.n_outputs + model.n_params + 4
+        n_kinds = self.horizon if formulation.varies else min(self.horizon, 6)
+        matrices = 8.0 * n_kinds * 5 * width**2
+        return matrices + 8.0 * (not self.is_plain) * row * (6 * (self.horizon + self.skipped) + 24 * n_kinds * width)
+
+    def step(self, j: int) -> Step:
+        """The step from stage j. Before the first stage nothing counts: its state is not the controller's doing."""
+        weighing = RUNNING if 0 < j + 1 < self.last else TERMINAL if j + 1 == self.last else UNCOUNTED
+        entry = min(j + self.skipped, self.horizon - 1) if self.formulation.varies else 0
+        return Step(j >= self.formulation.n_moves, weighing, entry)
+
+    def tabulate(
+        self, count: int, key_at: Callable[[int], Key], build: Callable[[Key], Array]
+    ) -> tuple[Array, NDArray[np.int64]]:
+        """One matrix for each distinct key of `count` stages, and the place of each stage's among them."""
+        marks = 0, self.formulation.n_moves, self.last, self.horizon
+        changes = range(count) if self.formulation.varies else {mark + near for mark in marks for near in (-1, 0, 1)}
+        edges = sorted(j for j in changes if 0 <= j < count)
+        keys = [key_at(j) for j in edges]
+        places = {key: place for place, key in enumerate(dict.fromkeys(keys))}
+        lengths = [end - first for first, end in zip(edges, [*edges[1:], count], strict=True)]
+        return np.array([build(key) for key in places]), np.repeat([places[key] for key in keys], lengths)
+
+    def recent_inputs(self, is_held: bool) -> Array:
+        """The matrix that takes a stage's (x, w, u) to (uⱼ, uⱼ₋₁, …), the input in force and those remembered."""
+        signals = np.eye(self.width)
+        remembered = signals[self.n_plant : self.n_states]
+        return np.concatenate([remembered[: self.n_inputs] if is_held else signals[self.n_states :], remembered])
+
+    @property
+    def acting(self) -> slice:
+        """The acting inputs among the recent ones."""
+        return slice(self.lag.whole * self.n_inputs, (self.lag.depth + 1) * self.n_inputs)
+
+    def shifted(self, stages: range) -> range:
+        """Where the user's states of these stages are, unless they are predicted. The inputs keep their stages."""
+        return range(max(stages.start - self.skipped, 1), stages.stop - self.skipped) if stages.start else stages
+
+
+def _joins_state_and_input(formulation: Formulation) -> bool:
+    """The parameters go with the states, so a function of u and p joins them too."""
+    nx, nu = formulation.model.n_states, formulation.model.n_inputs
+    on_inputs = [limit.rows for limit in formulation.limits if limit.stages.start == 0]
+    patterns = [(rows.function.pattern if rows.function else rows.matrix)[rows.kept] for rows in on_inputs]
+    patterns += [term.function.pattern for term in formulation.terms if term.stages.start == 0]
+    return any(pattern[:, :nx].any() or pattern[:, nx + nu :].any() for pattern in patterns)

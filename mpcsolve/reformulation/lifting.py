@@ -1,0 +1,171 @@
+"""The matrices and rows of the stage-wise problem, and the way back from its solution to the user's terms."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.models.linear import LinearModel
+from mpcsolve.problems.rows import RowBlock
+from mpcsolve.problems.stagewise import StageData
+from mpcsolve.reformulation.functions import LiftedFunctions
+from mpcsolve.reformulation.infinite_horizon import InfiniteHorizon
+from mpcsolve.reformulation.layout import RUNNING, TERMINAL, UNCOUNTED, Layout
+from mpcsolve.reformulation.limits import Limit
+
+
+class Lifting:
+    """`data` is the problem without its functions, references and disturbances. See `layout` for its signals.
+
+    `tail` is the infinite horizon if there is one, and `tangent` the matrices [A B] and C that it is found for.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.formulation = layout, layout.formulation
+        formulation, model, horizon = layout.formulation, layout.formulation.model, layout.horizon
+        self._recent = [layout.recent_inputs(False), layout.recent_inputs(formulation.n_moves < horizon)]
+        self.functions = LiftedFunctions(layout)
+        if isinstance(model, LinearModel):
+            self._plant = model._dynamics()
+        else:
+            self._plant = np.zeros((1, layout.n_plant, layout.n_plant + layout.lag.n_acting * layout.n_inputs))
+        self.C = np.zeros((1, model.n_outputs, layout.n_plant)) if self.functions.output else model._output_matrices()
+        self.tail = None if formulation.Qf is not None else self._infinite_horizon()
+
+        if layout.n_remembered or layout.skipped:
+            dynamics, dynamics_at = layout.tabulate(horizon, self._dynamics_key, self._dynamics)
+        else:
+            dynamics, dynamics_at = self._plant, np.arange(horizon) % len(self._plant)
+        hessians, hessian_at = layout.tabulate(horizon + 1, self._hessian_key, self._hessian)
+        # Each block of the problem, with the limit that it belongs to and its first line among that limit's stages.
+        self._owned = [(index, *each) for index, limit in enumerate(formulation.limits) for each in self._lift(limit)]
+        offset = model.offset if layout.is_plain and isinstance(model, LinearModel) else 0.0
+        self.data = StageData(dynamics, hessians, hessian_at, [each[2] for each in self._owned], offset, dynamics_at)
+
+    @property
+    def Qf(self) -> Array:
+        """The terminal weight as it stands in the user's cost, beside that of the last outputs."""
+        if self.tail is None:
+            assert self.formulation.Qf is not None
+            return self.formulation.Qf.copy()
+        C = np.pad(self.tangent[1], ((0, 0), (0, len(self.tail.P) - self.layout.n_plant)))
+        return self.tail.P - C.T @ self.formulation.Qy @ C
+
+    def input_hessian(self, is_held: bool) -> Array:
+        """Of the weights on the input and its rate, over a whole stage."""
+        formulation, recent, nu = self.formulation, self._recent[is_held], self.layout.n_inputs
+        H = recent[:nu].T @ formulation.R @ recent[:nu]
+        if is_held:  # any weight keeps the dummy at its target, and this one leaves the natural units as they are
+            weights = (formulation.R + formulation.R_delta).diagonal()
+            H[-nu:, -nu:] = np.diag(np.where(weights > 0, weights, not formulation.is_linear))
+        elif formulation.weighs_rates:
+            rate = recent[:nu] - recent[nu : 2 * nu]
+            H += rate.T @ formulation.R_delta @ rate
+        return H
+
+    def state_weights(self, weighing: int) -> tuple[Array, Array]:
+        """On a state and on its outputs, unless the `tail` is what weighs it."""
+        formulation, share = self.formulation, float(weighing != UNCOUNTED)
+        Q = formulation.Qf if weighing == TERMINAL and formulation.Qf is not None else formulation.Q
+        return share * Q, share * (not self.functions.output) * formulation.Qy
+
+    def tail_signals(self) -> np.ndarray:
+        """Those of a stage that the infinite horizon depends on. Rate bounds and held inputs are constraints."""
+        layout = self.layout
+        n_remembered = max(layout.lag.depth, self.formulation.weighs_rates)
+        return np.r_[: layout.n_plant + n_remembered * layout.n_inputs, layout.n_states : layout.width]
+
+    def gather(self, parts: Sequence[Array]) -> list[Array]:
+        """From an array for each block, to one for each of the user's limits with a line for each of its stages."""
+        whole = [np.zeros(limit.shape) for limit in self.formulation.limits]
+        for (index, first, _), part in zip(self._owned, parts, strict=True):
+            whole[index][first : first + len(part)] = part
+        return whole
+
+    def scatter(self, whole: Sequence[Array]) -> list[Array]:
+        """The inverse of `gather`."""
+        return [whole[index][first : first + len(block.stages)] for index, first, block in self._owned]
+
+    def inputs_in_force(self, u: Array) -> Array:
+        """The stages' inputs, with the held one in place of the dummies."""
+        return u[np.minimum(np.arange(len(u)), self.formulation.n_moves - 1)]
+
+    def _dynamics_key(self, j: int) -> tuple[bool, bool, int]:
+        step = self.layout.step(j)
+        return step.is_held, step.weighing == UNCOUNTED, step.entry % len(self._plant)
+
+    def _dynamics(self, key: tuple[bool, bool, int]) -> Array:
+        is_held, is_frozen, entry = key
+        is_frozen = is_frozen and isinstance(self.formulation.model, LinearModel)
+        return self._stage_matrix(np.eye(*self._plant.shape[1:]) if is_frozen else self._plant[entry], is_held)
+
+    def _stage_matrix(self, plant: Array, is_held: bool) -> Array:
+        layout, recent, nx = self.layout, self._recent[is_held], self.layout.n_plant
+        F = np.concatenate([plant[:, nx:] @ recent[layout.acting], recent[: layout.n_states - nx]])
+        F[:nx, :nx] = plant[:, :nx]
+        return F
+
+    def _hessian_key(self, j: int) -> tuple[int, int, bool | None]:
+        arrival = self.layout.step(j - 1)
+        entry = arrival.entry % len(self.C) if self.formulation.weighs_outputs and j else 0
+        return arrival.weighing, entry, self.layout.step(j).is_held if j < self.layout.horizon else None
+
+    def _hessian(self, key: tuple[int, int, bool | None]) -> Array:
+        (weighing, entry, is_held), nx = key, self.layout.n_plant
+        H = np.zeros((self.layout.width,) * 2) if is_held is None else self.input_hessian(is_held)
+        if self.tail and weighing == TERMINAL:
+            H[: len(self.tail.P), : len(self.tail.P)] = self.tail.P
+        else:
+            H[:nx, :nx] = _with_outputs(*self.state_weights(weighing), self.C[entry])
+        return H
+
+    def _infinite_horizon(self) -> InfiniteHorizon:
+        formulation, model, nx = self.formulation, self.formulation.model, self.layout.n_plant
+        if isinstance(model, LinearModel):
+            self.tangent = self._plant[-1], self.C[-1]
+        else:
+            assert formulation.p is not None
+            x, u, p = formulation.x_ref[-1], formulation.u_ref[-1], formulation.p[-1]
+            C = model._linearised_output(x, p)[1] if formulation.weighs_outputs else np.zeros((model.n_outputs, nx))
+            self.tangent = model._linearised(x, u, p)[1], C
+            if not all(np.isfinite(matrix).all() for matrix in self.tangent):
+                raise ValueError(
+                    'Qf="dare" linearises the model at x_ref and u_ref, where its derivatives are not finite'
+                )
+        F, H, used = self._stage_matrix(self.tangent[0], False), self.input_hessian(False), self.tail_signals()
+        H[:nx, :nx] = _with_outputs(self.state_weights(RUNNING)[0], formulation.Qy, self.tangent[1])
+        return InfiniteHorizon(F[np.ix_(used[: -self.layout.n_inputs], used)], H[np.ix_(used, used)])
+
+    def _lift(self, limit: Limit) -> Iterator[tuple[int, RowBlock]]:
+        layout, n_moves, nx, nu = self.layout, self.formulation.n_moves, self.layout.n_plant, self.layout.n_inputs
+        for piece in limit.pieces if len(limit.rows.kept) else ():
+            stages = layout.shifted(piece.stages) if limit.stages.start else piece.stages
+            spans = [(stages, False)]
+            if not (limit.stages.start or piece.function):  # a held input meets its bounds already
+                free, held = (
+                    range(stages.start, min(stages.stop, n_moves)),
+                    range(max(stages.start, n_moves), stages.stop),
+                )
+                spans = [(free, False), (range(0) if limit.signals else held, True)]
+            for span, is_held in spans:
+                if not span:
+                    continue
+                if piece.function:
+                    function = self.functions.lift(piece.function)
+                    matrix = function.pattern[:, : layout.width].astype(float)
+                else:
+                    function, recent = None, self._recent[is_held]
+                    matrix = piece.matrix[:, nx:] @ (
+                        recent[:nu] - recent[nu : 2 * nu] if limit.is_rate else recent[:nu]
+                    )
+                    matrix[:, :nx] = piece.matrix[:, :nx]
+                first = span.start - limit.stages.start + (layout.skipped if limit.stages.start else 0)
+                yield first, replace(piece, matrix=matrix, stages=span, function=function)
+
+
+def _with_outputs(Q: Array, Qy: Array, C: Array) -> Array:
+    if not Qy.any():
+        return Q
+    weight = C.T @ Qy @ C
+    return Q + (weight + weight.T) / 2

@@ -1,0 +1,110 @@
+"""Bounds and constraints, in the user's signals and stages."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.models.arrays import as_array, as_limits, as_penalties
+from mpcsolve.models.linear import LinearModel
+from mpcsolve.models.nonlinear import NonlinearModel
+from mpcsolve.problems.rows import RowBlock
+
+Model = LinearModel | NonlinearModel
+# The first limits of every controller, in this order. Its constraints follow.
+BOUNDS = INPUTS, RATES, STATES, OUTPUTS = range(4)
+
+
+@dataclass(frozen=True)
+class Limit:
+    """Rows over (x, u), or over (x, u − u⁻) if it `is_rate`. The `pieces` are the same rows at successive stages.
+
+    A bound has the `signals` that it bounds, and its `name` is the start of its arguments' names.
+    """
+
+    name: str
+    pieces: Sequence[RowBlock]
+    signals: Sequence[str] = ()
+    is_rate: bool = False
+
+    @property
+    def rows(self) -> RowBlock:
+        return self.pieces[0]
+
+    @property
+    def stages(self) -> range:
+        return range(self.pieces[0].stages.start, self.pieces[-1].stages.stop)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.stages), len(self.rows.lower)
+
+    def excess(self, values: Array) -> Array:
+        """How far the values are above the upper limits, or as a negative number below the lower ones."""
+        return values - values.clip(self.rows.lower, self.rows.upper)
+
+    def penalty(self, excess: Array) -> Array:
+        """The cost of the soft rows, for each line of `excess`."""
+        return 0.5 * excess**2 @ self.rows.soft + np.abs(excess) @ self._linear_penalty
+
+    def force(self, excess: Array) -> Array:
+        """The slope of that cost."""
+        return excess * self.rows.soft + np.sign(excess) * self._linear_penalty
+
+    @property
+    def _linear_penalty(self) -> Array:
+        return np.where(np.isinf(self.rows.soft_l1), 0.0, self.rows.soft_l1)
+
+
+def bounds_of(params: Mapping[str, Any], model: Model, horizon: int, samples_per_stage: float) -> list[Limit]:
+    """The limits that `BOUNDS` lists."""
+    nx, nu, signals = model.n_states, model.n_inputs, np.eye(model.n_states + model.n_inputs)
+    early, late = range(horizon), range(1, horizon + 1)
+    limits = {
+        name: as_limits((f"{name}_min", f"{name}_max"), params[f"{name}_min"], params[f"{name}_max"], size)
+        for name, size in (("u", nu), ("du", nu), ("x", nx), ("y", model.n_outputs))
+    }
+    hard, (on_states, on_outputs) = (np.zeros(nu), np.full(nu, np.inf)), _penalties(params, limits["x"], limits["y"])
+    rates = [RowBlock(signals[nx:], early, *limits["du"], *hard)]
+    if samples_per_stage != 1 and horizon > 1:  # u₀ follows the last input by one sample, and uₖ its own by a stage
+        lower, upper = (samples_per_stage * limit for limit in limits["du"])
+        rates = [replace(rates[0], stages=range(1)), RowBlock(signals[nx:], range(1, horizon), lower, upper, *hard)]
+    outputs = RowBlock(np.zeros((model.n_outputs, nx + nu)), late, *limits["y"], *on_outputs)
+    return [
+        Limit("u", [RowBlock(signals[nx:], early, *limits["u"], *hard)], model.input_names),
+        Limit("du", rates, model.input_names, is_rate=True),
+        Limit("x", [RowBlock(signals[:nx], late, *limits["x"], *on_states)], model.state_names),
+        Limit("y", _on_outputs(outputs, model) if len(outputs.kept) else [outputs], model.output_names),
+    ]
+
+
+def _penalties(params: Mapping[str, Any], *limits: tuple[Array, Array]) -> list[tuple[Array, Array]]:
+    """`soft` and `soft_l1` for the states and for the outputs. A vector of them is for whichever has bounds."""
+    given = params["soft"], params["soft_l1"]
+    sizes, is_bounded = [len(lower) for lower, _ in limits], [bool(np.isfinite(pair).any()) for pair in limits]
+    if all(is_bounded) and sizes[0] != sizes[1]:
+        for name, value in zip(("soft", "soft_l1"), given, strict=True):
+            if as_array(name, value, missing=0.0).ndim:
+                raise ValueError(
+                    f"{name} must be one number when {sizes[0]} states and {sizes[1]} outputs both have bounds, got a "
+                    "vector. For a penalty per signal, write one of the two as a LinearConstraint."
+                )
+    is_meant = is_bounded[0] or not is_bounded[1], is_bounded[1]
+    if not any(is_bounded) and any(np.size(np.array(value, object)) == sizes[1] != sizes[0] for value in given):
+        is_meant = False, True
+    return [
+        as_penalties("", *given, size) if meant else (np.zeros(size), np.full(size, np.inf))
+        for size, meant in zip(sizes, is_meant, strict=True)
+    ]
+
+
+def _on_outputs(rows: RowBlock, model: Model) -> list[RowBlock]:
+    if isinstance(model, NonlinearModel) and model.output:
+        pattern = model.output.pattern[:, : rows.matrix.shape[1]].astype(float)
+        return [replace(rows, matrix=pattern, function=model.output)]
+    matrices = np.pad(model._output_matrices(), ((0, 0), (0, 0), (0, model.n_inputs)))
+    if len(matrices) == 1:
+        return [replace(rows, matrix=matrices[0])]
+    return [replace(rows, matrix=matrix, stages=range(k, k + 1)) for k, matrix in enumerate(matrices, 1)]

@@ -1,0 +1,23 @@
+"""The time limit of a solve."""
+
+import math
+from time import perf_counter
+
+
+class OutOfTime(Exception):
+    """Ends a solve from wherever it is. Like Ctrl-C, it leaves every workspace fit for the next one."""
+
+
+class Deadline:
+    """`seconds` is the limit of each solve, and `at` is when the present one must end, on `perf_counter`'s clock."""
+
+    def __init__(self, seconds: float = math.inf) -> None:
+        self.seconds, self.at = seconds, math.inf
+
+    @property
+    def has_passed(self) -> bool:
+        return perf_counter() > self.at
+
+    def check(self) -> None:
+        if self.at < math.inf and perf_counter() > self.at:
+            raise OutOfTime
