@@ -4,6 +4,7 @@
 """
 
 import collections
+import itertools
 import multiprocessing
 import sys
 import time
@@ -12,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from mpcsolve import LinearConstraint, Status
+from tests.oracle import multipliers_of
 from tests.random_plants import random_case
 
 KINDS = "ordinary", "infeasible", "barely feasible", "degenerate", "badly scaled"
@@ -66,31 +68,36 @@ def judge(seed, **choices):
     solution = scaled.controller(**choices).solve(scaled.x0, **scaled.step)
     fault = ""
     if solution.status is Status.SOLVED:
-        fault = _fault_of_plan(case, oracle, solution.x / x, solution.u / u, solution.cost / cost)
+        sizes = itertools.chain([u, u, x, y], itertools.repeat(1))
+        multipliers = [part * size / cost for part, size in zip(multipliers_of(solution), sizes, strict=False)]
+        fault = _fault_of_plan(case, solution.x / x, solution.u / u, solution.cost / cost, multipliers)
     elif solution.status is Status.INFEASIBLE:
         widening = oracle.keep_only(solution.conflict).least_widening(case.x0, **case.given)
-        # Clarabel resolves this to about 1e-9.
-        fault = "" if widening > 1e-10 or _is_at_the_edge(case, widening) else f"the limits named leave {-widening:.1e}"
+        fault = "" if widening > 0 else f"the limits that it names leave room of {-widening:.1e}"
     return solution.status.name, fault, solution.solve_time
 
 
-def _is_at_the_edge(case, widening):
-    return widening > -1e-10 and case.oracle.least_widening(case.x0, **case.given) > -1e-10
+def _fault_of_plan(case, x, u, claimed, multipliers):
+    """The plan must be feasible and have the cost claimed, and Clarabel must find no cheaper one.
 
-
-def _fault_of_plan(case, oracle, x, u, claimed):
-    """The plan must be feasible, have the cost claimed, and not be beaten by one of Clarabel's that is as feasible."""
+    At the edge of feasibility Clarabel may find none at all. The multipliers must then prove the plan optimal.
+    """
+    oracle = case.oracle
     cost, violation = oracle.evaluate(case.x0, x, u, **case.given)
     size = max(1, np.abs(x).max(), np.abs(u).max())
     if not violation <= TOL * size:
         return f"violation {violation:.1e}"
     if not abs(claimed - cost) <= TOL * cost + 1e-9:
         return f"cost {cost:.9g}, claimed as {claimed:.9g}"
-    answer = oracle.solve(case.x0, **case.given)
-    best, theirs = oracle.evaluate(case.x0, answer.x, answer.u, **case.given)
-    if cost > best * (1 + 2 * TOL) + 1e-9 and theirs <= max(violation, 1e-9):
-        return f"cost {cost:.9g} against {best:.9g}, violations {violation:.1e} and {theirs:.1e}"
-    return ""
+    answer = oracle.admit(case.x0, x, u, **case.given).solve(case.x0, **case.given)
+    with np.errstate(all="ignore"):
+        best, theirs = oracle.evaluate(case.x0, answer.x, answer.u, **case.given)
+    if cost <= best * (1 + 2 * TOL) + 1e-9 and theirs < TOL * size:
+        return ""
+    error = oracle.optimality_error(case.x0, x, u, multipliers, **case.given)
+    if error <= 2 * TOL:
+        return ""
+    return f"cost {cost:.9g} against {best:.9g}, violations {violation:.1e} and {theirs:.1e}, optimality {error:.1e}"
 
 
 def _judge_safely(seed):

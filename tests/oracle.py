@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import clarabel
 import numpy as np
 from scipy import sparse
+from scipy.linalg import null_space
 
 
 def matrix(weight, size):
@@ -24,6 +25,11 @@ def vector(value, size, missing):
 def per_stage(rows, horizon, size):
     rows = np.zeros((1, size)) if rows is None else np.asarray(rows, float).reshape(-1, size)
     return rows[np.minimum(np.arange(horizon), len(rows) - 1)]
+
+
+def multipliers_of(solution):
+    bounds = solution.du_multipliers, solution.u_multipliers, solution.x_multipliers[1:], solution.y_multipliers[1:]
+    return [*bounds, *solution.constraint_multipliers]
 
 
 @dataclass
@@ -103,6 +109,13 @@ class Oracle:
             limits[[label not in named for label in self.labels]] = none
         return self
 
+    def admit(self, x0, x, u, **step):
+        """Move the hard limits just so far that this trajectory meets them."""
+        values, (*_, lower, upper) = self.G @ np.concatenate([x.ravel(), u.ravel()]), self._vectors(x0, **step)
+        self.lower -= np.maximum(lower - values, 0) * ~self.is_soft
+        self.upper += np.maximum(values - upper, 0) * ~self.is_soft
+        return self
+
     def _vectors(self, x0, x_ref=None, u_ref=None, y_ref=None, p=None, past=None):
         """The target of z, that of M z, the right-hand side of E z, and the lower and upper limits of G z."""
         N, nx, nu, model = self.N, self.nx, self.nu, self.model
@@ -134,6 +147,25 @@ class Oracle:
         s = np.maximum(np.maximum(values - upper, lower - values), 0)
         cost = 0.5 * (error @ self.H @ error + missed @ self.W @ missed + self.soft @ s**2) + self.l1 @ s
         return cost, max(np.abs(self.E @ z - e).max(), s[~self.is_soft].max(initial=0))
+
+    def optimality_error(self, x0, x, u, multipliers, **step):
+        """How far these multipliers are from proving the trajectory optimal: by stationarity, and by the duality gap.
+
+        `multipliers` are in the order of `multipliers_of`. Both errors are relative, beyond the rounding of their sums.
+        """
+        z, (target, aim, _, lower, upper) = np.concatenate([x.ravel(), u.ravel()]), self._vectors(x0, **step)
+        has_outputs = any(label[0] == "y" for label in self.labels)
+        y = np.concatenate([part.ravel() for index, part in enumerate(multipliers) if index != 3 or has_outputs])
+        slope, values = self.H @ (z - target) + self.M.T @ (self.W @ (self.M @ z - aim)), self.G @ z
+        free, noise = null_space(self.E.toarray()), 1e-12 * (abs(self.G.T) @ np.abs(y)).max() + 1e-10
+        imbalance = np.abs(free.T @ (slope + self.G.T @ y)).max(initial=0) - noise
+
+        s = np.maximum(np.maximum(values - upper, lower - values), 0) * self.is_soft
+        short = np.where(y > 0, upper, np.where(y < 0, lower, values)) - values
+        beyond = np.maximum(np.abs(y) - self.l1 * (1 + 1e-9), 0) * self.is_soft
+        conjugate = np.divide(beyond**2, 2 * self.soft, out=np.where(beyond > 0, np.inf, 0.0), where=self.soft > 0)
+        gap = np.maximum(y * short + conjugate + 0.5 * self.soft * s**2 + self.l1 * s, 0).sum() - noise
+        return max(imbalance / (np.abs(slope).max() + 1e-12), gap / (self.evaluate(x0, x, u, **step)[0] + 1e-12))
 
     def solve(self, x0, **step):
         """Solves for the deviation from the references, so that Clarabel's relative gap is that of the true cost."""

@@ -50,7 +50,7 @@ class Case:
             for name in values:
                 if name.endswith(("_min", "_max", "_ref", "_prev")):
                     values[name] = values[name] * times[name.split("_")[0][-1]]
-        size = y if "y_min" in params else x  # soft bounds are never on both
+        size = y if np.isfinite([params.get(name, np.inf) for name in ("y_min", "y_max")]).any() else x  # soft bounds are never on both
         params |= {name: cost * params[name] / size**k for name, k in (("soft", 2), ("soft_l1", 1)) if name in params}
         params["constraints"] = [
             replace(

@@ -19,7 +19,7 @@ IN_TRANSIT = (
     "The problem is infeasible. The inputs in transit take this state past {named}, before a new one can act. {remedy}"
 )
 LOCAL = (
-    "The problem is locally infeasible: no plan near the best one found meets all limits. That plan violates {named}. "
+    "The problem is locally infeasible: no plan near the best one found meets all of these limits: {named}. "
     "{remedy} If a quite different plan would do, give it as x_guess and u_guess."
 )
 

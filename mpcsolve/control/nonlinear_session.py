@@ -89,7 +89,8 @@ class NonlinearSession(Session):
         if isinstance(self.options.solver, RTI):  # the rows have been linearised anew, so the proof cannot be redone
             template, leanings = conflict.LINEARISED, self.problem.certificate.multipliers
         else:
-            template, rows, values = conflict.LOCAL, self.problem.program.rows, self.problem.iterate.values
-            leanings = np.where(np.isinf(rows.soft_l1), values - values.clip(rows.lower, rows.upper), 0.0) / rows.unit
-            leanings[np.abs(leanings) < 1e-4 * np.abs(leanings).max()] = 0.0
+            # At the least violation, its price dwarfs the cost, and the multipliers are nearly a certificate.
+            template, rows = conflict.LOCAL, self.problem.program.rows
+            leanings = np.where(np.isinf(rows.soft_l1), self.problem.iterate.multipliers * rows.unit, 0.0)
+            leanings[np.abs(leanings) < 1e-5 * np.abs(leanings).max()] = 0.0
         return template, self.lifting.gather(self.problem.table.unpack(leanings))

@@ -41,7 +41,11 @@ class InfiniteHorizon:
         """β, for each column of b and e."""
         nx, unit, closed = len(self.P), self._unit[:, None], self._closed_loop
         forcing = self._policy.T @ (b * unit) - closed.T @ self._P @ (e / unit[:nx])
-        return np.linalg.lstsq(np.eye(nx) - closed.T, forcing, rcond=1e-11)[0] / unit[:nx]
+        recursion, seen = np.eye(nx) - closed.T, np.eye(nx)
+        if np.linalg.svd(recursion, compute_uv=False)[-1] < 1e-7:  # a mode at 1 that has no cost has no slope either
+            sizes, directions = np.linalg.eigh(self._P)
+            seen = directions[:, sizes > 1e-11 * sizes[-1]]
+        return seen @ np.linalg.lstsq(recursion @ seen, forcing)[0] / unit[:nx]
 
 
 def _solve_by_schur_form(A: Array, B: Array, H: Array) -> Array:

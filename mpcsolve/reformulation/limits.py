@@ -82,20 +82,17 @@ def bounds_of(params: Mapping[str, Any], model: Model, horizon: int, samples_per
 
 def _penalties(params: Mapping[str, Any], *limits: tuple[Array, Array]) -> list[tuple[Array, Array]]:
     """`soft` and `soft_l1` for the states and for the outputs. A vector of them is for whichever has bounds."""
-    given = params["soft"], params["soft_l1"]
+    given = {name: params[name] for name in ("soft", "soft_l1")}
+    lengths = {name: array.size for name in given if (array := as_array(name, given[name], missing=0.0)).ndim}
     sizes, is_bounded = [len(lower) for lower, _ in limits], [bool(np.isfinite(pair).any()) for pair in limits]
-    if all(is_bounded) and sizes[0] != sizes[1]:
-        for name, value in zip(("soft", "soft_l1"), given, strict=True):
-            if as_array(name, value, missing=0.0).ndim:
-                raise ValueError(
-                    f"{name} must be one number when {sizes[0]} states and {sizes[1]} outputs both have bounds, got a "
-                    "vector. For a penalty per signal, write one of the two as a LinearConstraint."
-                )
-    is_meant = is_bounded[0] or not is_bounded[1], is_bounded[1]
-    if not any(is_bounded) and any(np.size(np.array(value, object)) == sizes[1] != sizes[0] for value in given):
-        is_meant = False, True
+    if all(is_bounded) and sizes[0] != sizes[1] and lengths:
+        raise ValueError(
+            f"{min(lengths)} must be one number when {sizes[0]} states and {sizes[1]} outputs both have bounds, got a "
+            "vector. For a penalty per signal, write one of the two as a LinearConstraint."
+        )
+    is_meant = is_bounded if any(is_bounded) else [sizes[1] not in lengths.values(), sizes[1] in lengths.values()]
     return [
-        as_penalties("", *given, size) if meant else (np.zeros(size), np.full(size, np.inf))
+        as_penalties("", *given.values(), size) if meant else (np.zeros(size), np.full(size, np.inf))
         for size, meant in zip(sizes, is_meant, strict=True)
     ]
 

@@ -15,6 +15,8 @@ _FRACTION = 0.005  # of a slack that a step must leave
 _SHORTEST = 1e-9
 # A point counts as on the central path when its error is below this many √μ.
 _NEAR = 3.0
+# The start moves inside its bounds as far as these shares of μ ask, until it is still where the functions are finite.
+_MARGINS = 1.0, 1e-2, 1e-4, 1e-8
 
 
 class BarrierMethod:
@@ -31,7 +33,7 @@ class BarrierMethod:
             **vectors(qp.n_rows, "multipliers", "row_price"),
             **vectors(len(barrier.slack), "slack", "dual"),
         )
-        barrier.damping = _DAMPING
+        barrier.damping, self._point = _DAMPING, qp.iterate.point
         self.line, self._barrier, self._steps = line.memory, barrier, steps
         self._rule = Filter(line) if line_search == "filter" else Merit(line)
         self._weigh_rows, self._aim_at = primal_dual.weigh_rows.bind(barrier), primal_dual.aim_at.bind(barrier)
@@ -43,9 +45,15 @@ class BarrierMethod:
 
     def start(self, mu: float) -> bool:
         """Give the iterate, which has just been measured, slacks and duals. False if a function is not finite."""
-        self.line.mu = self._first_mu = mu
-        if self._move_inside() and math.isnan(self._steps.check()):
+        given = self._point.copy()
+        for share in _MARGINS:
+            self.line.mu = share * mu
+            if not (self._move_inside() and math.isnan(self._steps.check())):
+                break
+            self._point[:] = given
+        else:
             return False
+        self.line.mu = self._first_mu = mu
         self._centre_sides()
         self.error = self._steps.measure()
         self.aim_at(mu, is_new_solve=True)

@@ -1,0 +1,106 @@
+import copy
+
+import numpy as np
+import pytest
+
+from mpcsolve import LinearModel, MPCController, NonlinearModel, SolverError
+from tests.conftest import A, B
+from tests.random_plants import Case
+
+LAG = np.array([[-1, 1], [0, -2]]), np.array([0, 2.0]), np.array([1, 0])
+
+
+def wrong_plant(gain, load, delay=0.0):
+    sampled = LinearModel.from_continuous(LAG[0], gain * LAG[1], dt=0.1, E=[0, 1])
+    return LinearModel(sampled.A, sampled.B, offset=load * sampled.E[:, 0], dt=0.1, delay=delay)
+
+
+@pytest.mark.parametrize("gain", [0.4, 1.7])
+@pytest.mark.parametrize("delay", [0, 0.4])
+@pytest.mark.parametrize("extra", [{}, {"Q": 1}, {"R_delta": 1, "control_horizon": 3}, {"Qf": "dare", "solver": "aihs"}], ids=str)
+def test_a_wrong_gain_and_a_load_leave_no_offset(gain, delay, extra):
+    model, plant = LinearModel.from_continuous(*LAG, dt=0.1, delay=delay), wrong_plant(gain, 0.5, delay)
+    mpc = MPCController(20, R=0.1, Qy=1, u_min=-8, u_max=8, y_ref=2, **extra).fit(model)
+    assert abs(mpc.simulate([0, 0], 400, plant=plant).y[-1, 0] - 2) > 0.05
+    assert mpc.update(offset_free=True).simulate([0, 0], 400, plant=plant).y[-1, 0] == pytest.approx(2, abs=1e-7)
+
+
+def test_a_state_reference_serves_as_the_setpoint(integrator):
+    mpc, x = integrator(Q=[10, 1], offset_free=True), np.zeros(2)
+    for _ in range(300):
+        x = A @ x + B @ (0.6 * mpc.step(x, x_ref=[1, 0]) - 0.3)
+    np.testing.assert_allclose(x, [1, 0], atol=1e-8)
+    np.testing.assert_allclose(mpc.disturbance_, -0.5 * np.ravel(B), atol=1e-8)
+    np.testing.assert_allclose(np.concatenate(mpc.target_), [1, 0, 0.5], atol=1e-8)
+    assert not mpc.reset().disturbance_.any() and not hasattr(integrator(), "disturbance_")
+
+
+def test_the_estimate_closes_its_error_by_the_gain_and_only_a_step_moves_it(integrator):
+    mpc, x = integrator(offset_free=0.25, model=LinearModel(A, B, E=[1, 1], offset=[0.1, 0])), np.zeros(2)
+    for k in range(5):
+        mpc.solve(x + 1)
+        x = A @ x + B @ mpc.step(x, p=0.01 * k) + 0.01 * k + [0.1, 0.03]
+        np.testing.assert_allclose(mpc.disturbance_, [0, 0.03 * (1 - 0.75**k)], atol=1e-14)
+    assert copy.deepcopy(mpc).step(x) == mpc.step(x)
+
+
+def test_a_spare_input_takes_over_where_the_other_saturates():
+    model, plant = LinearModel(0.9, [0.1, 0.1]), LinearModel(0.9, [0.08, 0.05], offset=-0.02)
+    mpc = MPCController(10, Qy=1, R=[0.1, 1], u_min=0, u_max=[0.5, 5], y_ref=1, offset_free=True).fit(model)
+    loop = mpc.simulate(0, 500, plant=plant)
+    np.testing.assert_allclose([*loop.x[-1], *loop.u[-1]], [1, 0.5, 1.6], atol=1e-4)
+
+
+def test_an_unreachable_setpoint_winds_nothing_up():
+    mpc = MPCController(20, R=0.1, Qy=1, u_min=-1, u_max=1, offset_free=True).fit(LinearModel.from_continuous(*LAG, dt=0.1))
+    loop = mpc.simulate([0, 0], 560, plant=wrong_plant(0.8, 0.2), y_ref=lambda t: 50 if t < 50 else 0.2)
+    assert loop.u[499] == pytest.approx(1) and loop.u[500] < 0.5 and loop.y[-1] == pytest.approx(0.2, abs=1e-3)
+
+
+def test_a_load_beyond_the_inputs_is_resisted_as_far_as_possible(integrator):
+    loop = integrator(offset_free=True).simulate([0, 0], 100, plant=LinearModel(A, B, offset=np.ravel(B) * 1.5))
+    assert loop.u[-1] == pytest.approx(-1)
+
+
+def test_the_loop_does_not_depend_on_units():
+    rng = np.random.default_rng(0)
+    plant = {"A": np.diag([0.9, 0.8, 0.5]) + 0.05, "B": rng.normal(size=(3, 2)), "C": rng.normal(size=(1, 3))}
+    case = Case(plant, {"horizon": 10, "Qy": 1, "Q": 0.1, "R": 1, "y_ref": 1, "u_max": 0.05, "constraints": []}, np.ones(3), {})
+    inputs = []
+    for x, u, y in (np.ones(3), np.ones(2), np.ones(1)), (10.0 ** np.array([6, -6, 0]), np.array([1e-6, 1e6]), np.array([1e5])):
+        scaled = case.in_units(x, u, y, y[0])
+        wrong = LinearModel(scaled.plant["A"], 1.2 * scaled.plant["B"], offset=0.02 * x)
+        inputs.append(scaled.controller(offset_free=True).simulate(scaled.x0, 50, plant=wrong).u / u)
+    np.testing.assert_allclose(*inputs, atol=1e-6)
+
+
+def tanks(gain, leak, **options):
+    def levels(h, q):
+        return [gain * (q[0] + q[1]) - np.sqrt(h[0]), np.sqrt(h[0]) - (1 + leak) * np.sqrt(h[1])]
+
+    return NonlinearModel(levels, 2, 2, output=lambda h: [h[1] ** 2], **{"dt": 0.5} | options)
+
+
+@pytest.mark.parametrize(
+    ("options", "settings"),
+    [
+        ({}, {}),
+        ({}, {"u_max": [0.5, 5], "solver": "rti"}),
+        ({"integrator": "reverse_euler", "delay": 1.2}, {"R_delta": 0.1, "Qf": "dare", "x_ref": 1}),
+        ({"delay": 1.0}, {}),
+        ({}, {"sample_time": 0.25}),
+    ],
+    ids=str,
+)
+def test_a_nonlinear_plant_settles_on_its_setpoint(options, settings):
+    mpc = MPCController(15, R=1, Qy=1, u_min=0, x_min=0.01, y_ref=4, offset_free=True, **settings).fit(tanks(1, 0, **options))
+    plant = tanks(0.8, 0.2, dt=settings.get("sample_time", 0.5), delay=options.get("delay", 0))
+    assert mpc.simulate([1, 1], 300, plant=plant).y[-1, 0] == pytest.approx(4, abs=2e-4)
+
+
+def test_a_model_without_a_steady_state_says_so():
+    model = NonlinearModel(lambda x, u: 1 + u**2 + x**2, 1, 1, dt=0.01)
+    with pytest.raises(SolverError, match="no steady state"):
+        MPCController(5, 1, 1, offset_free=True).fit(model).step(0.3)
+    with pytest.raises(ValueError, match="time-varying"):
+        MPCController(2, 1, 1, offset_free=True).fit([[[1]], [[2]]], 1)
