@@ -1,6 +1,6 @@
 """Judge the default solver's verdicts on seeded random problems of five kinds, by Clarabel and by direct evaluation.
 
-    python -m tests.campaign [count] [first seed]
+python -m tests.campaign [count] [first seed]
 """
 
 import collections

@@ -71,7 +71,10 @@ class Oracle:
         self.E = sparse.vstack([sparse.eye(nx, self.n), steps, rates[(get("control_horizon") or N) * nu :]]).tocsr()
         self.W = sparse.block_diag([matrix(get("Qy"), ny)] * N + [matrix(get("R_delta"), nu)] * N, format="csr")
         self.is_weighted = self.W.diagonal() > 0
-        self.M, self.W = sparse.vstack([outputs, rates]).tocsr()[self.is_weighted], self.W[self.is_weighted][:, self.is_weighted]
+        self.M, self.W = (
+            sparse.vstack([outputs, rates]).tocsr()[self.is_weighted],
+            self.W[self.is_weighted][:, self.is_weighted],
+        )
 
         early, late, penalties = range(N), range(1, N + 1), (get("soft"), get("soft_l1"))
         parts = [
@@ -124,7 +127,9 @@ class Oracle:
             return per_stage(self.params.get(name) if given is None else given, N, size)
 
         if past is None:
-            past = np.clip(0, vector(self.params.get("u_min"), nu, -np.inf), vector(self.params.get("u_max"), nu, np.inf))
+            past = np.clip(
+                0, vector(self.params.get("u_min"), nu, -np.inf), vector(self.params.get("u_max"), nu, np.inf)
+            )
         past = per_stage(past, self.delay + 1, nu)
         forcing = np.broadcast_to(model.offset, (N, nx)).ravel()
         if model.E is not None:
@@ -209,7 +214,9 @@ class Oracle:
             e,
             np.concatenate([upper[up], -lower[down], [1.0]]),
         )
-        return {"Solved": result.obj_val, "PrimalInfeasible": np.inf}.get(str(result.status).removeprefix("Almost"), np.nan)
+        return {"Solved": result.obj_val, "PrimalInfeasible": np.inf}.get(
+            str(result.status).removeprefix("Almost"), np.nan
+        )
 
 
 def _clarabel(P, q, blocks, equal_to, at_most):

@@ -50,7 +50,9 @@ class Case:
             for name in values:
                 if name.endswith(("_min", "_max", "_ref", "_prev")):
                     values[name] = values[name] * times[name.split("_")[0][-1]]
-        size = y if np.isfinite([params.get(name, np.inf) for name in ("y_min", "y_max")]).any() else x  # soft bounds are never on both
+        size = (
+            y if np.isfinite([params.get(name, np.inf) for name in ("y_min", "y_max")]).any() else x
+        )  # soft bounds are never on both
         params |= {name: cost * params[name] / size**k for name, k in (("soft", 2), ("soft_l1", 1)) if name in params}
         params["constraints"] = [
             replace(
@@ -91,10 +93,17 @@ def random_case(seed, features=None, tight=0.15, may_mix_soft=True):
     plant |= {"E": rng.normal(size=(nx, rng.integers(1, 3)))} if "E" in has else {}
     if "fraction" in has:
         A += (np.log(radius) / 0.3 - np.linalg.eigvals(A).real.max()) * np.eye(nx)
-        plant |= {"A": A, "B": 3 * rng.normal(size=(nx, nu)), "dt": 0.3, "delay": 0.3 * (delay + rng.uniform(0.02, 0.98))}
+        plant |= {
+            "A": A,
+            "B": 3 * rng.normal(size=(nx, nu)),
+            "dt": 0.3,
+            "delay": 0.3 * (delay + rng.uniform(0.02, 0.98)),
+        }
     else:
         plant |= {"A": stack(A * radius / np.abs(np.linalg.eigvals(A)).max()), "B": stack(rng.normal(size=(nx, nu)))}
-        plant |= {"delay": delay, "offset": stack(0.1 * rng.normal(size=nx))} | {n: stack(plant[n]) for n in has & {"E"}}
+        plant |= {"delay": delay, "offset": stack(0.1 * rng.normal(size=nx))} | {
+            n: stack(plant[n]) for n in has & {"E"}
+        }
 
     def weight(size, rank):
         return semidefinite(rng, size, rng.integers(rank, size + 1)) if chance(0.4) else 10 ** rng.uniform(-2, 1, size)
@@ -108,7 +117,9 @@ def random_case(seed, features=None, tight=0.15, may_mix_soft=True):
     params |= {"R_delta": weight(nu, 1)} | ({"R": None} if chance(0.5) else {}) if "R_delta" in has else {}
     params |= {"control_horizon": int(rng.integers(1, N + 1))} if "control_horizon" in has else {}
     step = {"u_prev": 0.3 * rng.normal(size=nu)}
-    signals = [("x_ref", nx, 3), ("u_ref", nu, 1), ("y_ref", ny, 3)] + [("p", plant["E"].shape[-1], 0.3) for _ in has & {"E"}]
+    signals = [("x_ref", nx, 3), ("u_ref", nu, 1), ("y_ref", ny, 3)] + [
+        ("p", plant["E"].shape[-1], 0.3) for _ in has & {"E"}
+    ]
     for name, size, scale in signals:
         for values in params, step:
             values |= {name: rows(size, scale)} if chance(0.5) else {}
@@ -136,7 +147,12 @@ def random_case(seed, features=None, tight=0.15, may_mix_soft=True):
     params |= penalties() if may_mix_soft or not {"x", "y"} <= bounded.keys() else {}
     for kind in rng.choice(4, rng.integers(1, 3)) if "constraints" in has else ():
         C, D = rng.normal(size=(2, nx)), rng.normal(size=(2, nu))
-        C, D, values = [(C, D, x[:-1] @ C.T + u @ D.T), (None, D, u @ D.T), (C, None, x[1:] @ C.T), (C, None, x[-1:] @ C.T)][kind]
+        C, D, values = [
+            (C, D, x[:-1] @ C.T + u @ D.T),
+            (None, D, u @ D.T),
+            (C, None, x[1:] @ C.T),
+            (C, None, x[-1:] @ C.T),
+        ][kind]
         params["constraints"].append(LinearConstraint(C, D, *limits(values), terminal=bool(kind == 3), **penalties()))
     return case
 

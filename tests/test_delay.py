@@ -29,7 +29,9 @@ def test_the_sampled_model_is_the_differential_equation(delay):
     for start, end in zip(moments, moments[1:][moments[1:] < loop.t[-1] + 1e-9], strict=False):
         sent = int(np.floor(((start + end) / 2 - delay) / 0.05))
         u = loop.u[sent] if sent >= 0 else [0.5]
-        x = solve_ivp(lambda t, x, u=u: PENDULUM[0] @ x + PENDULUM[1] @ u, (start, end), x, rtol=1e-11, atol=1e-13).y[:, -1]
+        x = solve_ivp(lambda t, x, u=u: PENDULUM[0] @ x + PENDULUM[1] @ u, (start, end), x, rtol=1e-11, atol=1e-13).y[
+            :, -1
+        ]
     np.testing.assert_allclose(loop.x[-1], x, atol=1e-9)
 
 
@@ -52,7 +54,9 @@ def test_a_constraint_on_state_and_input_makes_the_state_hold_the_inputs_in_tran
 
 def test_a_bound_that_the_inputs_in_transit_break_is_named():
     mpc = MPCController(30, 1, 1, x_max=[0.3, None]).fit(delayed(0.25))
-    with pytest.raises(InfeasibleError, match=r"inputs in transit .* x_max of state 0 at stages 4 to 5, .*soft") as error:
+    with pytest.raises(
+        InfeasibleError, match=r"inputs in transit .* x_max of state 0 at stages 4 to 5, .*soft"
+    ) as error:
         mpc.step([0.2, 0.5])
     assert error.value.solution.conflict == (("x_max", "upper", 0, (4, 5)),)
     assert mpc.update(soft=100).step([0.2, 0.5]) < 0 < mpc.solution_.x_multipliers[4, 0]
@@ -82,7 +86,10 @@ def test_a_prediction_that_overflows_is_a_failure():
         (lambda: NonlinearModel(np.add, 1, 1, dt=1, delay=0.5, integrator="discrete"), "multiple of dt"),
         (lambda: MPCController(8, 1, 1).fit(delayed(0.4)), "horizon must exceed the delay of 8 samples"),
         (lambda: MPCController(8, 1, 1, Qf="dare").fit(delayed(1e7)), "delay of 200000000 samples.*memory_limit"),
-        (lambda: MPCController(8, 1, 1, sample_time=0.5).fit(NonlinearModel(np.add, 1, 1, dt=1, delay=1)), "with a delay"),
+        (
+            lambda: MPCController(8, 1, 1, sample_time=0.5).fit(NonlinearModel(np.add, 1, 1, dt=1, delay=1)),
+            "with a delay",
+        ),
     ],
 )
 def test_misuse_is_named(build, message):

@@ -22,15 +22,26 @@ def test_the_conflict_is_the_earliest_and_smallest(integrator, solver):
 def test_outputs_rates_and_constraints_go_by_their_names():
     model = LinearModel(A, B, [1, 0], input_names=["push"], output_names=["gap"])
     mpc = MPCController(20, 1, 1, y_max=1, du_min=-0.01).fit(model)
-    with pytest.raises(InfeasibleError, match=r"y_max of output 0 \(gap\) at .* du_min of input 0 \(push\) at stages 0 to.*\[0.2\]"):
+    with pytest.raises(
+        InfeasibleError, match=r"y_max of output 0 \(gap\) at .* du_min of input 0 \(push\) at stages 0 to.*\[0.2\]"
+    ):
         mpc.step([0.5, 0.5], u_prev=0.2)
-    mpc.update(y_max=None, du_min=None, control_horizon=1, constraints=[LinearConstraint(np.eye(2), None, 0, 0, terminal=True, name="stop")])
-    with pytest.raises(InfeasibleError, match=r"limit of stop, row 0, at stage 20.*control_horizon holding .* stage 1\."):
+    mpc.update(
+        y_max=None,
+        du_min=None,
+        control_horizon=1,
+        constraints=[LinearConstraint(np.eye(2), None, 0, 0, terminal=True, name="stop")],
+    )
+    with pytest.raises(
+        InfeasibleError, match=r"limit of stop, row 0, at stage 20.*control_horizon holding .* stage 1\."
+    ):
         mpc.step([1, 0])
 
 
 def test_a_previous_input_out_of_reach_is_not_blamed_on_hard_bounds(integrator):
-    with pytest.raises(InfeasibleError, match=r"du_min of input 0 at stage 0; u_max of input 0 at stage 0.*check u_prev"):
+    with pytest.raises(
+        InfeasibleError, match=r"du_min of input 0 at stage 0; u_max of input 0 at stage 0.*check u_prev"
+    ):
         integrator(du_min=-0.1).step([0, 0], u_prev=2)
     assert integrator().solve([0, 0]).conflict == ()
 
@@ -93,7 +104,9 @@ def test_the_fallback_plays_out_the_last_good_plan(integrator):
 
 
 def test_the_fallback_keeps_to_the_present_bounds(integrator):
-    mpc = integrator(x_max=[1, None], u_min=0.2, du_min=-0.1, du_max=0.3, on_failure="fallback", x_ref=[50, 0], horizon=5)
+    mpc = integrator(
+        x_max=[1, None], u_min=0.2, du_min=-0.1, du_max=0.3, on_failure="fallback", x_ref=[50, 0], horizon=5
+    )
     with pytest.warns(RuntimeWarning, match="the previous input"):
         assert mpc.step([2, 0]) == 0.2
     assert mpc.step([-5, 0]) == pytest.approx(0.5)

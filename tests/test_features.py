@@ -51,7 +51,10 @@ def test_every_solver_and_backend_inherits_them(choice):
 @pytest.mark.parametrize("seed", range(300, 330))
 def test_each_step_of_a_loop_remembers_the_inputs_before(seed):
     """Arguments come and go, so that each default must return, and some inputs are overruled."""
-    case, rng = random_case(seed, set(FEATURES) - {"constraints"} if seed % 3 == 0 else None), np.random.default_rng(seed)
+    case, rng = (
+        random_case(seed, set(FEATURES) - {"constraints"} if seed % 3 == 0 else None),
+        np.random.default_rng(seed),
+    )
     case = replace(case, params=case.params | {"soft": 50.0, "constraints": []})
     mpc, x, past = case.controller(), case.x0, [case.step["u_prev"]]
     for k in range(6):
@@ -102,7 +105,9 @@ def test_with_the_infinite_horizon_the_horizon_does_not_matter(seed):
     rng = np.random.default_rng(seed)
     has = {name for name in ("R_delta", "Qy", "E", "delay", "fraction") if rng.random() < 0.6}
     case, is_open = random_case(seed, has), bool(has & {"R_delta", "Qy"})
-    weights = {"Q": 1.0, "R": 0.5 * (seed % 2 or "R_delta" not in has)} | {name: 2.0 for name in has & {"Qy", "R_delta"}}
+    weights = {"Q": 1.0, "R": 0.5 * (seed % 2 or "R_delta" not in has)} | {
+        name: 2.0 for name in has & {"Qy", "R_delta"}
+    }
     step = {name: value[:2] * is_open for name, value in case.step.items() if name != "u_prev"}
     step["u_prev"] = case.step["u_prev"]
     case = replace(case, plant={name: value for name, value in case.plant.items() if is_open or name != "offset"})
@@ -154,7 +159,9 @@ def test_a_disturbance_that_is_seen_coming_costs_less():
     assert seen.cost < 0.2 * unseen.cost
 
 
-@pytest.mark.parametrize("weights", [{"Qy": 1, "R_delta": 1}, {"Q": [1, 0], "R_delta": 1}, {"Qy": 1, "R": 1e-3, "Qf": "dare"}])
+@pytest.mark.parametrize(
+    "weights", [{"Qy": 1, "R_delta": 1}, {"Q": [1, 0], "R_delta": 1}, {"Qy": 1, "R": 1e-3, "Qf": "dare"}]
+)
 @pytest.mark.parametrize("solver", ["auto", "interior_point"])
 @pytest.mark.parametrize("setpoint", [0, 1e-3, 1e4])
 def test_a_loop_comes_to_rest_at_any_setpoint(weights, solver, setpoint):

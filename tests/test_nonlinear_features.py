@@ -146,7 +146,13 @@ def test_a_linear_plant_written_as_a_function_has_the_linear_infinite_horizon(in
     A, B, C = np.array([[0, 1], [-1, -0.3]]), np.array([[0.0], [1]]), np.array([[1, 0.5]])
     sampling = {"dt": 0.1, "delay": 0.63}
     function = NonlinearModel(
-        lambda x, u: A @ x + B @ u + [0, 0.2], 2, 1, output=lambda x: C @ x + 1, integrator=integrator, substeps=2, **sampling
+        lambda x, u: A @ x + B @ u + [0, 0.2],
+        2,
+        1,
+        output=lambda x: C @ x + 1,
+        integrator=integrator,
+        substeps=2,
+        **sampling,
     )
     mpc = MPCController(4, R=0.01, Qy=1, R_delta=1, Qf="dare")
     expected = mpc.fit(LinearModel.from_continuous(A, B, C, E=[0, 1], **sampling)).solve([1, 0], y_ref=2, p=0.2)
@@ -163,7 +169,9 @@ def test_rate_bounds_are_per_sample_when_samples_are_shorter_than_stages():
 
 def test_a_conflict_names_what_holds_the_plan_back_too():
     mpc = MPCController(N, 1, 1, du_min=-0.01, du_max=0.01, y_max=[0.3, None], p=0).fit(model_of())
-    with pytest.raises(InfeasibleError, match=r"locally infeasible.*y_max of output 0 .* du_min of input 0 at stages 0"):
+    with pytest.raises(
+        InfeasibleError, match=r"locally infeasible.*y_max of output 0 .* du_min of input 0 at stages 0"
+    ):
         mpc.step([0.2, 1])
 
 

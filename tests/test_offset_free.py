@@ -17,7 +17,9 @@ def wrong_plant(gain, load, delay=0.0):
 
 @pytest.mark.parametrize("gain", [0.4, 1.7])
 @pytest.mark.parametrize("delay", [0, 0.4])
-@pytest.mark.parametrize("extra", [{}, {"Q": 1}, {"R_delta": 1, "control_horizon": 3}, {"Qf": "dare", "solver": "aihs"}], ids=str)
+@pytest.mark.parametrize(
+    "extra", [{}, {"Q": 1}, {"R_delta": 1, "control_horizon": 3}, {"Qf": "dare", "solver": "aihs"}], ids=str
+)
 def test_a_wrong_gain_and_a_load_leave_no_offset(gain, delay, extra):
     model, plant = LinearModel.from_continuous(*LAG, dt=0.1, delay=delay), wrong_plant(gain, 0.5, delay)
     mpc = MPCController(20, R=0.1, Qy=1, u_min=-8, u_max=8, y_ref=2, **extra).fit(model)
@@ -52,7 +54,9 @@ def test_a_spare_input_takes_over_where_the_other_saturates():
 
 
 def test_an_unreachable_setpoint_winds_nothing_up():
-    mpc = MPCController(20, R=0.1, Qy=1, u_min=-1, u_max=1, offset_free=True).fit(LinearModel.from_continuous(*LAG, dt=0.1))
+    mpc = MPCController(20, R=0.1, Qy=1, u_min=-1, u_max=1, offset_free=True).fit(
+        LinearModel.from_continuous(*LAG, dt=0.1)
+    )
     loop = mpc.simulate([0, 0], 560, plant=wrong_plant(0.8, 0.2), y_ref=lambda t: 50 if t < 50 else 0.2)
     assert loop.u[499] == pytest.approx(1) and loop.u[500] < 0.5 and loop.y[-1] == pytest.approx(0.2, abs=1e-3)
 
@@ -65,9 +69,14 @@ def test_a_load_beyond_the_inputs_is_resisted_as_far_as_possible(integrator):
 def test_the_loop_does_not_depend_on_units():
     rng = np.random.default_rng(0)
     plant = {"A": np.diag([0.9, 0.8, 0.5]) + 0.05, "B": rng.normal(size=(3, 2)), "C": rng.normal(size=(1, 3))}
-    case = Case(plant, {"horizon": 10, "Qy": 1, "Q": 0.1, "R": 1, "y_ref": 1, "u_max": 0.05, "constraints": []}, np.ones(3), {})
+    case = Case(
+        plant, {"horizon": 10, "Qy": 1, "Q": 0.1, "R": 1, "y_ref": 1, "u_max": 0.05, "constraints": []}, np.ones(3), {}
+    )
     inputs = []
-    for x, u, y in (np.ones(3), np.ones(2), np.ones(1)), (10.0 ** np.array([6, -6, 0]), np.array([1e-6, 1e6]), np.array([1e5])):
+    for x, u, y in (
+        (np.ones(3), np.ones(2), np.ones(1)),
+        (10.0 ** np.array([6, -6, 0]), np.array([1e-6, 1e6]), np.array([1e5])),
+    ):
         scaled = case.in_units(x, u, y, y[0])
         wrong = LinearModel(scaled.plant["A"], 1.2 * scaled.plant["B"], offset=0.02 * x)
         inputs.append(scaled.controller(offset_free=True).simulate(scaled.x0, 50, plant=wrong).u / u)
@@ -93,7 +102,9 @@ def tanks(gain, leak, **options):
     ids=str,
 )
 def test_a_nonlinear_plant_settles_on_its_setpoint(options, settings):
-    mpc = MPCController(15, R=1, Qy=1, u_min=0, x_min=0.01, y_ref=4, offset_free=True, **settings).fit(tanks(1, 0, **options))
+    mpc = MPCController(15, R=1, Qy=1, u_min=0, x_min=0.01, y_ref=4, offset_free=True, **settings).fit(
+        tanks(1, 0, **options)
+    )
     plant = tanks(0.8, 0.2, dt=settings.get("sample_time", 0.5), delay=options.get("delay", 0))
     assert mpc.simulate([1, 1], 300, plant=plant).y[-1, 0] == pytest.approx(4, abs=2e-4)
 

@@ -31,7 +31,9 @@ def test_the_result_is_that_of_a_fresh_fit(seed):
     case, rng, choice = random_case(seed, tight=0, may_mix_soft=False), np.random.default_rng(seed), CHOICES[seed % 8]
     mpc, model = case.controller(**choice), case.model
     wider = {name: value + 0.1 * (-1) ** name.endswith("min") for name, value in case.params.items() if "_m" in name}
-    scaled = case.in_units(*(10 ** rng.uniform(-3, 3, n) for n in (model.n_states, model.n_inputs, model.n_outputs, ())))
+    scaled = case.in_units(
+        *(10 ** rng.uniform(-3, 3, n) for n in (model.n_states, model.n_inputs, model.n_outputs, ()))
+    )
     other = random_case(seed + 1000, tight=0)
     for changes, posed in (
         (wider, case),
@@ -51,13 +53,17 @@ def test_the_workspace_is_kept_while_the_structure_is(integrator):
     backend = Counting()
     mpc = integrator(backend=backend, R_delta=1, x_max=[5, None], soft=10)
     prepared = backend.prepared
-    mpc.update(Q=[3, 0], R=0, R_delta=2, u_max=0.5, x_max=[1, None], soft=3, model=(np.eye(2) + 0.1, B), on_failure="fallback")
+    mpc.update(
+        Q=[3, 0], R=0, R_delta=2, u_max=0.5, x_max=[1, None], soft=3, model=(np.eye(2) + 0.1, B), on_failure="fallback"
+    )
     assert backend.prepared == prepared
     mpc.update(x_max=5)
     assert backend.prepared == 2 * prepared
 
 
-@pytest.mark.parametrize("changes", [{"Q": 2}, {"horizon": 7}, {"solver": "interior_point"}, {"offset_free": True}], ids=str)
+@pytest.mark.parametrize(
+    "changes", [{"Q": 2}, {"horizon": 7}, {"solver": "interior_point"}, {"offset_free": True}], ids=str
+)
 def test_the_inputs_in_transit_and_the_last_solution_carry_over(integrator, changes):
     mpc = integrator(LinearModel(A, B, delay=2), du_max=0.1, x_ref=[100, 0])
     assert [mpc.step([0, 0])[0] for _ in range(2)] == pytest.approx([0.1, 0.2])
@@ -77,7 +83,9 @@ def test_a_bound_can_be_dropped_while_it_is_active(integrator):
     np.testing.assert_allclose(mpc.update(u_min=None).step([9, 0]), integrator(u_min=None).step([9, 0]))
 
 
-@pytest.mark.parametrize("changes", [{"Q": -1}, {"gain": 1}, {"Q": 5, "model": "plant"}, {"R": 2, "horizon": 10**9}], ids=str)
+@pytest.mark.parametrize(
+    "changes", [{"Q": -1}, {"gain": 1}, {"Q": 5, "model": "plant"}, {"R": 2, "horizon": 10**9}], ids=str
+)
 def test_a_bad_update_changes_nothing(integrator, changes):
     mpc, twin = integrator(R_delta=1), integrator(R_delta=1)
     assert mpc.step([1, 0]) == twin.step([1, 0])

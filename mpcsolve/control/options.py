@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,7 +54,9 @@ def _as_limit(name: str, value: Any) -> float:
 
 def _check_memory(layout: Layout, solver: Solver, backend: NewtonStepBackend, limit: float) -> None:
     formulation, sizes = layout.formulation, (layout.horizon, layout.n_states, layout.n_inputs)
-    blocks = [piece for each in formulation.limits for piece in each.pieces]
+    blocks = [piece for each in formulation.limits if len(each.rows.kept) for piece in each.pieces]
+    if layout.skipped:
+        blocks = [replace(block, stages=stages) for block in blocks if (stages := layout.shifted(block.stages))]
     n_rows = sum((block.stages.stop - block.stages.start) * len(block.kept) for block in blocks)
     needed = memory_needed(*sizes, blocks) + 3 * backend._extra_memory(*sizes) + layout.memory_needed()
     if isinstance(solver, NonlinearSolver):

@@ -150,9 +150,15 @@ class NonlinearModel:
         return value, jacobian[:, : len(x)]
 
     def _solve_reverse_step(self, x: Array, u: Array, p: Array) -> Array:
-        """Newton's method from x, with steps halved until the next one would be shorter."""
+        """Newton's method, with steps halved until the next one would be shorter.
+
+        It starts at x, or if the way back from there leaves the domain of f, at the explicit method's next state.
+        """
         following, length = x, 1.0
         value, jacobian = self._step.linearise(x, u, p)
+        if not np.isfinite(value).all():
+            following = self._discretisation.explicit_step(x, u, p)
+            value, jacobian = self._step.linearise(following, u, p)
         with np.errstate(all="ignore"):
             for _ in range(_NEWTON_STEPS):
                 step, scale = (
@@ -177,6 +183,10 @@ class _Discretisation:
     @cached_property
     def step(self) -> Graph:
         return discretise(*self.key)
+
+    @cached_property
+    def explicit_step(self) -> Graph:
+        return discretise(self.key[0], self.key[1].removeprefix(REVERSE), *self.key[2:])
 
 
 def _solve(matrix: Array, vector: Array) -> Array:

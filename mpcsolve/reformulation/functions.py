@@ -140,5 +140,7 @@ def _step_slopes(sensitivity: Callable[..., Any], signature: _Signature, lag: La
     recent, parts = _unpack(signature, rest, q)
     z, acting = casadi.vertcat(x, rest), recent[lag.whole]
     own = [casadi.SX.sym("v", each.numel()) for each in (x, acting, parts.p)]
-    slopes = casadi.Function("f", own, [sensitivity(*own)])(x, acting, parts.p) @ casadi.jacobian(casadi.vertcat(x, acting), z)
+    slopes = casadi.Function("f", own, [sensitivity(*own)])(x, acting, parts.p) @ casadi.jacobian(
+        casadi.vertcat(x, acting), z
+    )
     return slopes if parts.is_frozen.is_empty() else _blend(parts.is_frozen, casadi.jacobian(x, z), slopes)

@@ -51,6 +51,7 @@ class BarrierMethod:
             if not (self._move_inside() and math.isnan(self._steps.check())):
                 break
             self._point[:] = given
+            self._steps.check()
         else:
             return False
         self.line.mu = self._first_mu = mu
