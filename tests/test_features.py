@@ -105,9 +105,7 @@ def test_with_the_infinite_horizon_the_horizon_does_not_matter(seed):
     rng = np.random.default_rng(seed)
     has = {name for name in ("R_delta", "Qy", "E", "delay", "fraction") if rng.random() < 0.6}
     case, is_open = random_case(seed, has), bool(has & {"R_delta", "Qy"})
-    weights = {"Q": 1.0, "R": 0.5 * (seed % 2 or "R_delta" not in has)} | {
-        name: 2.0 for name in has & {"Qy", "R_delta"}
-    }
+    weights = {"Q": 1.0, "R": 0.5 * (seed % 2 or "R_delta" not in has)} | dict.fromkeys(has & {"Qy", "R_delta"}, 2.0)
     step = {name: value[:2] * is_open for name, value in case.step.items() if name != "u_prev"}
     step["u_prev"] = case.step["u_prev"]
     case = replace(case, plant={name: value for name, value in case.plant.items() if is_open or name != "offset"})

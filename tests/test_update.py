@@ -5,10 +5,12 @@ import pytest
 
 from mpcsolve import LeastSquaresCost, LinearConstraint, LinearModel, MPCController, NonlinearModel, Status
 from mpcsolve.backends import NewtonStepBackend, Riccati
+from mpcsolve.solvers import ActiveSet, Auto
 from tests.conftest import A, B
 from tests.random_plants import random_case
+from tests.test_nonlinear_features import STEP, combined, model_of
 
-CHOICES = [{}, {"solver": "interior_point"}, {"solver": "active_set"}, {"solver": "aihs"}, {"solver": "rti"}]
+CHOICES = [{}, {"solver": "interior_point"}, {"solver": Auto(ActiveSet(9000))}, {"solver": "aihs"}, {"solver": "rti"}]
 CHOICES += [{"backend": name} for name in ("sparse_lu", "parallel_riccati", "cyclic_reduction")]
 
 
@@ -45,8 +47,8 @@ def test_the_result_is_that_of_a_fresh_fit(seed):
         assert mpc.update(**changes) is mpc
         fresh = MPCController(**mpc.get_params()).fit(mpc.model_).solve(posed.x0, **posed.step)
         found = mpc.solve(posed.x0, **posed.step)
-        assert found.status is fresh.status or Status.NUMERICAL_ERROR in (found.status, fresh.status) and seed % 8 == 2
-        assert found.status is not fresh.status or found.cost == pytest.approx(fresh.cost, rel=2e-6)
+        assert found.status is fresh.status in (Status.SOLVED, Status.APPROXIMATE)
+        assert found.cost == pytest.approx(fresh.cost, rel=2e-6)
 
 
 def test_the_workspace_is_kept_while_the_structure_is(integrator):
@@ -113,7 +115,25 @@ def test_it_keeps_no_array_and_applies_no_pending_parameter(integrator):
     mpc, limit = integrator().set_params(R=1e6), np.array([0.5])
     mpc.update(u_max=limit)
     limit[:] = 0.1
-    assert mpc.update(Q=2).step([-9, 0]) == 0.5
+    assert mpc.update(Q=2).step([-9, 0]) == pytest.approx(0.5)
+    assert mpc.update(u_max=limit).step([-9, 0]) == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize(
+    "choice", [{}, {"solver": "interior_point"}, {"backend": "lagged_riccati"}, {"backend": "sparse_lu"}], ids=str
+)
+def test_a_nonlinear_controller_takes_other_numbers_in_place(choice):
+    mpc = MPCController(**combined("rates", "outputs", "soft outputs", "held", "terms"), **choice).fit(
+        model_of(delay=0.27)
+    )
+    session, changes = (
+        mpc._session,
+        {"Q": [0.1, 9], "Qy": [2, 0.5], "du_max": 0.05, "y_max": [0.2, None], "soft": 300.0},
+    )
+    mpc.step([0.1, -0.2], **STEP)
+    fresh = MPCController(**mpc.get_params() | changes).fit(mpc.model_).solve([0.3, 0], **STEP)
+    assert mpc.update(**changes).reset().solve([0.3, 0], **STEP).cost == pytest.approx(fresh.cost, rel=1e-9)
+    assert mpc._session is session
 
 
 def test_a_nonlinear_controller_keeps_its_plan_and_its_traces():

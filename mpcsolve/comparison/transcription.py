@@ -18,7 +18,7 @@ class Transcription:
     def __init__(self, session: NonlinearSession, is_explicit: bool) -> None:
         import casadi
 
-        self._session, self._data, self._functions = session, session.lifting.data, session.functions
+        self._session, self._data, self._functions = session, session.lifting.data, session.nlp.functions
         horizon, nx, nu = session.problem.horizon, session.problem.n_states, session.problem.n_inputs
         self._n_plant, _, n_params = self._functions.sizes
         target, gradient = (casadi.SX.sym("r", nx + nu, horizon + 1) for _ in range(2))

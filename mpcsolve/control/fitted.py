@@ -13,6 +13,7 @@ from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.reformulation.layout import Layout
 from mpcsolve.reformulation.lifting import Lifting
 from mpcsolve.reformulation.limits import Model
+from mpcsolve.reformulation.parts import Parts
 from mpcsolve.solvers.nonlinear.contract import NonlinearSolver
 
 
@@ -20,7 +21,7 @@ class Fitted:
     """`params` has the constraints and costs as they were traced, and `given` the objects that they came from."""
 
     def __init__(self, params: Mapping[str, Any], model: Model) -> None:
-        lifting, options = _prepare(params, model)
+        lifting, options = _prepare(params, model, Parts())
         self.params = _copies({**params, **lifting.formulation.traced})
         self.given = {name: params[name] for name in lifting.formulation.traced}
         self.session = _open(lifting, options)
@@ -32,7 +33,12 @@ class Fitted:
             old, model = session.formulation.model, model or session.formulation.model
             has_same_signals = (old.n_states, old.n_inputs) == (model.n_states, model.n_inputs)
             needs_tracing = not has_same_signals or old.n_params != model.n_params
-            lifting, options = _prepare({**self.params, **(self.given if needs_tracing else {}), **changes}, model)
+            is_alike = _frame(old) == _frame(model) and not changes.keys() & {"horizon", "sample_time"}
+            changed = set(changes) | ({"model"} if model is not old else set())
+            parts = session.formulation.parts.without(changed) if is_alike else Parts()
+            lifting, options = _prepare(
+                {**self.params, **(self.given if needs_tracing else {}), **changes}, model, parts
+            )
             traced, before = lifting.formulation.traced, (session.lifting, session.options, session.progress())
             params = self.params | _copies({name: changes[name] for name in changes.keys() - traced.keys()})
             params |= _copies({name: traced[name] for name in traced if needs_tracing or name in changes})
@@ -65,8 +71,13 @@ def as_model(model: Any, B: Any = None) -> Model:
     )
 
 
-def _prepare(params: Mapping[str, Any], model: Model) -> tuple[Lifting, Options]:
-    layout = Layout(Formulation(params, model))
+def _frame(model: Model) -> tuple[Any, ...]:
+    """What of a model the meaning of the other parameters depends on."""
+    return model.state_names, model.input_names, model.output_names, model.n_params, model.dt
+
+
+def _prepare(params: Mapping[str, Any], model: Model, parts: Parts) -> tuple[Lifting, Options]:
+    layout = Layout(Formulation(params, model, parts))
     options = options_for(params, layout)
     return Lifting(layout), options
 

@@ -37,22 +37,31 @@ class NonlinearSession(Session):
                 iterate.point[:], iterate.multipliers[:] = self._plan.point, self._plan.multipliers
                 self.starts.keep_plan(is_own=False)
 
-    def can_become(self, lifting: Lifting, options: Any) -> bool:
-        return False
+    def _fits(self, lifting: Lifting) -> bool:
+        new, old = lifting.formulation, self.formulation
+        is_alike = (new.shift, new.n_moves) == (old.shift, old.n_moves)
+        return is_alike and self.nlp.has_structure_of(lifting.data, lifting.functions.all(), self._is_exact(lifting))
+
+    def _assign(self, lifting: Lifting) -> bool:
+        self.nlp.assign(lifting.data)
+        return True
+
+    def _is_exact(self, lifting: Lifting) -> bool:
+        hessian = lifting.formulation.hessian
+        return hessian == "exact" or (hessian == "auto" and not isinstance(self.options.solver, RTI))
 
     def _prepare(self, lifting: Lifting) -> tuple[StagewiseQP, Run]:
         (solver, backend, tol, max_iter, *_), formulation = self.options, lifting.formulation
         assert isinstance(solver, NonlinearSolver)
-        is_exact = formulation.hessian == "exact" or (formulation.hessian == "auto" and not isinstance(solver, RTI))
-        self.functions = lifting.functions.all()
-        self.nlp = nlp = StagewiseNLP(lifting.data, self.functions, is_exact, self._deadline)
-        self._expansion, x_guess = nlp.expansion, formulation.x_guess
-        x_guess = None if x_guess is None else x_guess[min(lifting.layout.skipped, len(x_guess) - 1) :]
-        self.starts = Starts(nlp, formulation.shift, formulation.n_moves, x_guess, formulation.u_guess)
+        self.nlp = nlp = StagewiseNLP(lifting.data, lifting.functions.all(), self._is_exact(lifting), self._deadline)
+        self._expansion, self.starts = nlp.expansion, Starts(nlp, formulation.shift, formulation.n_moves)
         return nlp.qp, solver._prepare_nonlinear(nlp, self.starts, backend, tol, max_iter)
 
     def _connect(self, lifting: Lifting) -> None:
         super()._connect(lifting)
+        x_guess = lifting.formulation.x_guess
+        x_guess = None if x_guess is None else x_guess[min(lifting.layout.skipped, len(x_guess) - 1) :]
+        self.starts.follow_problem(x_guess, lifting.formulation.u_guess)
         load_feed, starts = self._load, self.starts
 
         def load(*arguments: Any) -> None:

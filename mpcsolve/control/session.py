@@ -124,13 +124,20 @@ class Session:
     def can_become(self, lifting: Lifting, options: Options) -> bool:
         """Whether the workspace would serve as it is."""
         is_alike = options._replace(falls_back=False) == self.options._replace(falls_back=False)
-        return is_alike and self._run.can_revise and self.problem.has_structure_of(lifting.data)
+        return is_alike and self._run.can_revise and self._fits(lifting)
 
     def become(self, lifting: Lifting, options: Options) -> None:
         """Take another problem in place, as if newly made."""
         self.options = options
-        self._run.revise(self.problem.assign(lifting.data))
+        self._run.revise(self._assign(lifting))
         self._connect(lifting)
+
+    def _fits(self, lifting: Lifting) -> bool:
+        return self.problem.has_structure_of(lifting.data)
+
+    def _assign(self, lifting: Lifting) -> bool:
+        """Return whether a matrix has changed."""
+        return self.problem.assign(lifting.data)
 
     def _prepare(self, lifting: Lifting) -> tuple[StagewiseQP, Run]:
         options, problem = self.options, StagewiseQP(*lifting.data, deadline=self._deadline)

@@ -80,7 +80,7 @@ def as_weight(name: str, value: Any, size: int) -> Array:
         raise ValueError(
             f"{name} must be a number, a diagonal of length {size} or a {size} by {size} matrix, got {_shape(array)}"
         )
-    if not array.any():
+    if np.count_nonzero(array) == np.count_nonzero(array.diagonal() > 0):  # a diagonal without a negative entry
         return array
     # Judged with a unit diagonal, so that a large weight does not hide a small negative one.
     root = np.sqrt(np.maximum(np.abs(array.diagonal()), 1e-5 * np.abs(array).max()))

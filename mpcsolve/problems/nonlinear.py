@@ -24,7 +24,7 @@ from mpcsolve.kernels.expansion import (
 from mpcsolve.kernels.parts import Part
 from mpcsolve.kernels.tiles import LANES, operand, vectors
 from mpcsolve.problems.rows import RowBlock
-from mpcsolve.problems.stagewise import StageData, StagewiseQP, stages_of
+from mpcsolve.problems.stagewise import StageData, StagewiseQP, set_hessians, stages_of
 from mpcsolve.solvers.deadline import Deadline
 from mpcsolve.symbolic.derivatives import StageFunctions
 from mpcsolve.symbolic.graph import Graph
@@ -64,6 +64,12 @@ class Functions(NamedTuple):
     dynamics: Dynamics | None
     terms: Sequence[Term]
 
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        """Equal for functions that compile to the same code."""
+        dynamics = self.dynamics and (self.dynamics.step.digest, self.dynamics.is_reverse, self.dynamics.is_curved)
+        return self.sizes, dynamics, [(term.function.digest, *term[1:]) for term in self.terms]
+
 
 class Linearisation(StagewiseQP):
     varies = True
@@ -77,20 +83,17 @@ class StagewiseNLP:
     """
 
     def __init__(self, data: StageData, functions: Functions, is_exact: bool, deadline: Deadline) -> None:
-        (n_plant, _, n_params), dynamics, terms = self._sizes, _, _ = functions
+        self.functions, self._is_asked_exact = functions, is_exact
+        (n_plant, _, n_params), dynamics, terms = functions
         horizon, (_, nx, width), blocks = len(data.dynamics_at), data.dynamics.shape, data.blocks
         self._code: list[MachineCode] = []
         self.is_exact = is_exact and (dynamics is None or dynamics.is_curved)
         self.has_curvature = bool(
             terms or (self.is_exact and dynamics) or (is_exact and any(block.function for block in blocks))
         )
-        own, step, is_reverse = data, StageFunctions(), bool(dynamics and dynamics.is_reverse)
-        if dynamics:
-            step = StageFunctions(rows=(dynamics.step,), slopes=dynamics.slopes)
-            own = own._replace(dynamics=data.dynamics[data.dynamics_at], dynamics_at=np.arange(horizon))
-        if self.has_curvature:
-            own = own._replace(hessians=data.hessians[data.hessian_at], hessian_at=np.arange(horizon + 1))
-        self.qp = qp = Linearisation(*own, deadline=deadline)
+        step = StageFunctions(rows=(dynamics.step,), slopes=dynamics.slopes) if dynamics else StageFunctions()
+        is_reverse = bool(dynamics and dynamics.is_reverse)
+        self.qp = qp = Linearisation(*self._spread(data), deadline=deadline)
         self.program, self.iterate = qp.program, qp.iterate
         qp.stages.is_dense[:] |= self.has_curvature
 
@@ -127,6 +130,21 @@ class StagewiseNLP:
         self.curve = curve.bind(serial) if self.has_curvature else lambda: None
         self._multiply = qp.bind_product(operand(qp.n_variables), qp.iterate.curved, qp.iterate.coupled)
 
+    def has_structure_of(self, data: StageData, functions: Functions, is_exact: bool) -> bool:
+        """Whether `assign` can make this that program."""
+        return (
+            (functions.identity, is_exact) == (self.functions.identity, self._is_asked_exact)
+            and np.array_equal(data.hessian_at, self.expansion.tracking.hessian_at)
+            and self.qp.has_structure_of(self._spread(data))
+        )
+
+    def assign(self, data: StageData) -> None:
+        """Take other weights, limits and linear dynamics in place. The program must then be linearised again."""
+        self.qp.assign(self._spread(data))
+        self.qp.stages.is_dense[:] |= self.has_curvature
+        set_hessians(self.expansion.tracking, data.hessians)
+        self.expansion.tracking_gradient[:] = self.expansion.tracking_constant[:] = 0.0
+
     def complete_qp(self) -> None:
         """After `measure` and `curve`, give `qp` the vectors that go with its matrices, for the QP solvers."""
         program, iterate, n = self.program, self.iterate, self.qp.n_variables
@@ -141,6 +159,13 @@ class StagewiseNLP:
             self.qp.check()
             program.constant += cost - iterate.cost
         program.revision += 1
+
+    def _spread(self, data: StageData) -> StageData:
+        """Give each stage its own copy of the matrices that the expansion writes to."""
+        stages = np.arange(len(data.hessian_at))
+        if self.functions.dynamics:
+            data = data._replace(dynamics=data.dynamics[data.dynamics_at], dynamics_at=stages[:-1])
+        return data._replace(hessians=data.hessians[data.hessian_at], hessian_at=stages) if self.has_curvature else data
 
     def _terms_part(self, stages: range, blocks: Sequence[RowBlock], terms: Sequence[Term], is_exact: bool) -> Part:
         rows, numbers = [], []
@@ -174,8 +199,8 @@ class StagewiseNLP:
         return Part(
             first=stages.start,
             end=stages.stop if functions.graphs else 0,
-            n_states=self._sizes[0],
-            n_inputs=self._sizes[1],
+            n_states=self.functions.sizes[0],
+            n_inputs=self.functions.sizes[1],
             reads_input=stages.start == 0,
             state_lead=state_lead,
             parameter_lag=stages.start > 0,

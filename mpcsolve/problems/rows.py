@@ -48,7 +48,13 @@ class RowBlock:
         """All that the solvers lay their workspaces out by. Blocks that agree in it differ only in their numbers."""
         is_finite = np.isfinite([self.lower, self.upper, self.soft_l1])
         flags = np.vstack([is_finite, self.soft_l1 > 0, self.lower == self.upper, self.matrix.T != 0])
-        return self.stages, self.is_bounds, self.kept.tobytes(), flags[:, self.kept].tobytes()
+        return (
+            self.stages,
+            self.is_bounds,
+            self.function and self.function.digest,
+            self.kept.tobytes(),
+            flags[:, self.kept].tobytes(),
+        )
 
     @cached_property
     def is_bounds(self) -> bool:
@@ -62,7 +68,7 @@ class RowTable:
 
     def __init__(self, blocks: Sequence[RowBlock], signal_unit: Array) -> None:
         """`signal_unit` is the natural size of each state and input."""
-        self.blocks = blocks
+        self.blocks: Sequence[RowBlock] = []
         order = sorted(range(len(blocks)), key=lambda i: not blocks[i].is_bounds)
         ordered = [blocks[i] for i in order]
         starts = np.cumsum([0, *(block.size for block in ordered)])
@@ -91,9 +97,9 @@ class RowTable:
 
     def assign_limits(self, blocks: Sequence[RowBlock]) -> None:
         """Take the limits and penalties of blocks with the present ones' structure."""
-        self.blocks = blocks
+        before, self.blocks = self.blocks, blocks
         for index, block in enumerate(blocks):
-            for name in _LIMITS:
+            for name in _LIMITS if not before or block is not before[index] else ():
                 self._view(getattr(self.rows, name), index)[:] = getattr(block, name)[block.kept]
 
     def assign_matrices(self, signal_unit: Array) -> None:

@@ -28,11 +28,14 @@ def natural_units(
     # Feedback holds unstable modes back, so their growth must not count.
     gain[:, :nx] /= max(1.0, np.abs(np.linalg.eigvals(gain[:, :nx])).max())
 
-    curvature, from_terminal = weights, np.pad(terminal_weights, (0, len(weights) - nx))
+    curvature = weights
     for _ in range(steps):
         curvature = weights + curvature[:nx] @ gain
-        from_terminal = np.maximum(from_terminal, from_terminal[:nx] @ gain)
-    curvature = np.where(curvature > 0, curvature, from_terminal)
+    if not (curvature > 0).all():
+        from_terminal = np.append(terminal_weights, np.zeros(len(weights) - nx))
+        for _ in range(steps):
+            from_terminal = np.maximum(from_terminal, from_terminal[:nx] @ gain)
+        curvature = np.where(curvature > 0, curvature, from_terminal)
     is_costly = curvature > 0
     typical = np.exp(np.log(curvature[is_costly]).mean()) if is_costly.any() else 1.0
     variance = 1 / np.where(is_costly, curvature, typical)
@@ -43,6 +46,7 @@ def natural_units(
     inherited[nx:] = variance[nx:]
     for _ in range(steps):
         reach[:nx] = gain @ reach
+    for _ in range(0 if is_costly[:nx].all() else steps):
         inherited[:nx] = np.where(is_costly[:nx], variance[:nx], gain @ inherited)
     variance = np.where(inherited > 0, inherited, variance)
     return np.sqrt(variance), np.sqrt(np.where(reach > 0, np.clip(reach, 1e-6 * variance, variance), variance))

@@ -130,10 +130,10 @@ class StagewiseQP:
         program.target[:] = program.gradient[:] = program.rhs[:] = program.constant = 0.0
         self.split(program.rhs)[2][1:] -= data.offset
         program.revision += 1
-        if all(np.array_equal(new, old) for new, old in pairs):
+        if all(new is old or np.array_equal(new, old) for new, old in pairs):
             return False
         stages.dynamics[:], stages.dynamics_transposed[:] = data.dynamics, data.dynamics.transpose(0, 2, 1)
-        _set_hessians(stages, data.hessians)
+        set_hessians(stages, data.hessians)
         program.unit[:] = self._find_units(None)
         np.reciprocal(program.unit, out=program.inverse_unit)
         self.table.assign_matrices(self._reach)
@@ -219,11 +219,11 @@ def stages_of(
         is_dense=np.zeros(len(hessians), np.int64),
         **vectors(n, "diagonal", "deviation"),
     )
-    _set_hessians(stages, hessians)
+    set_hessians(stages, hessians)
     return stages
 
 
-def _set_hessians(stages: Stages, hessians: Array) -> None:
+def set_hessians(stages: Stages, hessians: Array) -> None:
     diagonal = np.diagonal(hessians, axis1=1, axis2=2)
     stages.hessian[:], stages.diagonal[:] = hessians, diagonal[stages.hessian_at].ravel()[: len(stages.diagonal)]
     stages.is_dense[:] = np.count_nonzero(hessians, axis=(1, 2)) - np.count_nonzero(diagonal, axis=1)

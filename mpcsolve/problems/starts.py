@@ -22,50 +22,46 @@ class Memory:
 
 
 class Starts:
-    """`shift` is the number of stages that pass between two samples. The last row of a guess is held.
+    """`shift` is the number of stages that pass between two samples. Call `follow_problem` before any use.
 
     The inputs from stage `n_moves` on have no effect. States beyond the plant's begin with the input before.
     """
 
-    def __init__(
-        self, problem: StagewiseNLP, shift: int, n_moves: int, x_guess: Array | None, u_guess: Array | None
-    ) -> None:
+    def __init__(self, problem: StagewiseNLP, shift: int, n_moves: int) -> None:
         self._problem, self._shift, qp = problem, shift, problem.qp
         self._x, self._u, _ = qp.split(qp.iterate.point)
-        self._initial_rhs = qp.program.rhs[qp.parameter]
-        self._x_guess, self._u_guess = (
-            None if rows is None else rows[np.minimum(np.arange(qp.horizon), len(rows) - 1)]
-            for rows in (x_guess, u_guess)
-        )
+        self._initial_rhs, self._n_plant = qp.program.rhs[qp.parameter], problem.functions.sizes[0]
+        self._last_move = np.minimum(np.arange(qp.horizon), n_moves - 1)
         places: Any = np.arange(len(qp.iterate.point))
         self._point_source, self._row_source = places.copy(), np.arange(qp.n_rows)
         for source, place in zip(qp.split(self._point_source), qp.split(places), strict=True):
             source[:] = place[np.minimum(np.arange(len(place)) + shift, len(place) - 1)]
-        self._n_plant, self._last_move = (
-            problem.expansion.dynamics.n_states,
-            np.minimum(np.arange(qp.horizon), n_moves - 1),
-        )
-        qp.split(self._point_source)[1][:n_moves] = qp.split(places)[1][
-            np.minimum(np.arange(n_moves) + shift, n_moves - 1)
-        ]
+        moves, later = qp.split(self._point_source)[1][:n_moves], np.minimum(np.arange(n_moves) + shift, n_moves - 1)
+        moves[:] = qp.split(places)[1][later]
         for _ in range(min(shift, qp.horizon)):
             self._row_source = qp.table.successor[self._row_source]
-
-        rows, n = qp.program.rows, qp.n_variables
-        self._lower, self._upper = np.full(n, -np.inf), np.full(n, np.inf)
-        hard = np.flatnonzero(np.isinf(rows.soft_l1[: rows.n_bounds]))
-        np.maximum.at(self._lower, rows.column[hard], rows.lower[hard])
-        np.minimum.at(self._upper, rows.column[hard], rows.upper[hard])
-        self._noise = np.sin(np.arange(1.0, n + 1) ** 2)
-        # The change of each variable that the quadratic weights price at one, or just one.
-        weights = problem.expansion.tracking.diagonal
-        self._unit_guess = np.minimum(np.where(weights > 0, weights, 1.0) ** -0.5, 1.0)
+        self._noise = np.sin(np.arange(1.0, qp.n_variables + 1) ** 2)
         self._plan = self.new_memory(with_previous=not shift)
         plans = self._plan.start.point, self._plan.start.previous
         self._extrapolate = extrapolate.bind(qp.program, qp.iterate.point, *plans, self._initial_rhs)
         self._has_previous = False
         self.has_plan = self.has_units = False
         self.is_current = False  # whether the iterate is the plan, and the program is linearised there
+
+    def follow_problem(self, x_guess: Array | None, u_guess: Array | None) -> None:
+        """Take the guesses, whose last rows are held, and the problem's present bounds and weights."""
+        qp, weights = self._problem.qp, self._problem.expansion.tracking.diagonal
+        self._x_guess, self._u_guess = (
+            None if rows is None else rows[np.minimum(np.arange(qp.horizon), len(rows) - 1)]
+            for rows in (x_guess, u_guess)
+        )
+        rows, n = qp.program.rows, qp.n_variables
+        self._lower, self._upper = np.full(n, -np.inf), np.full(n, np.inf)
+        hard = np.flatnonzero(np.isinf(rows.soft_l1[: rows.n_bounds]))
+        np.maximum.at(self._lower, rows.column[hard], rows.lower[hard])
+        np.minimum.at(self._upper, rows.column[hard], rows.upper[hard])
+        # The change of each variable that the quadratic weights price at one, or just one.
+        self._unit_guess = np.minimum(np.where(weights > 0, weights, 1.0) ** -0.5, 1.0)
 
     def new_memory(self, with_previous: bool = False) -> Memory:
         iterate = self._problem.iterate

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,9 @@ from mpcsolve.models.constraints import LinearConstraint
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.models.terms import LeastSquaresCost, NonlinearConstraint, NonlinearCost
-from mpcsolve.reformulation.limits import INPUTS, OUTPUTS, RATES, STATES, Limit, Model, bounds_of
+from mpcsolve.problems.nonlinear import Term
+from mpcsolve.reformulation.limits import BOUNDS, OUTPUTS, STATES, Limit, Model, bounds_of
+from mpcsolve.reformulation.parts import Parts
 
 NO_PARAMETERS = "p must be None, because the model has no parameters or disturbances"
 _OBSERVER_GAIN = 0.2
@@ -23,10 +25,12 @@ class Formulation:
     """Holds nothing that grows with the horizon faster than the model does, so that a problem can be refused early.
 
     `limits` has the bounds, and then the constraints. `traced` has the constraints and costs with their functions as
-    graphs. `Qf` is None where it is to be the cost of the infinite horizon.
+    graphs. `Qf` is None where it is to be the cost of the infinite horizon. The `parts` that are given must be from a
+    formulation with the same horizon, sample time and signals.
     """
 
-    def __init__(self, params: Mapping[str, Any], model: Model) -> None:
+    def __init__(self, params: Mapping[str, Any], model: Model, parts: Parts) -> None:
+        self.parts = parts
         self.model, nx, nu, ny = model, model.n_states, model.n_inputs, model.n_outputs
         self.horizon = horizon = as_count("horizon", params["horizon"])
         counts = model._stage_counts() if isinstance(model, LinearModel) else {}
@@ -34,18 +38,22 @@ class Formulation:
             if count != horizon:
                 raise ValueError(f"a time-varying {name} must have horizon = {horizon} stages, got {count}")
         self.varies = bool(counts)
+
+        def read(convert: Callable[[str, Any, int], Array], name: str, size: int) -> Array:
+            return parts.get(name, [name], lambda: convert(name, params[name], size))
+
         self.Q, self.R, self.Qy, self.R_delta = (
-            as_weight(name, params[name], size) for name, size in (("Q", nx), ("R", nu), ("Qy", ny), ("R_delta", nu))
+            read(as_weight, name, size) for name, size in (("Q", nx), ("R", nu), ("Qy", ny), ("R_delta", nu))
         )
-        self.Qf = self._terminal_weight(params["Qf"])
+        self.Qf = parts.get("Qf", ["Q", "Qf"], lambda: self._terminal_weight(params["Qf"]))
         self.x_ref, self.u_ref, self.y_ref = (
-            np.zeros((1, size)) if params[name] is None else as_reference(name, params[name], size)
+            np.zeros((1, size)) if params[name] is None else read(as_reference, name, size)
             for name, size in (("x_ref", nx), ("u_ref", nu), ("y_ref", ny))
         )
         if params["p"] is not None and not model.n_params:
             raise ValueError(NO_PARAMETERS)
         self.p, self.x_guess, self.u_guess = (
-            None if params[name] is None else as_reference(name, params[name], size)
+            None if params[name] is None else read(as_reference, name, size)
             for name, size in (("p", model.n_params), ("x_guess", nx), ("u_guess", nu))
         )
         if self.p is None and (isinstance(model, LinearModel) or not model.n_params):
@@ -61,20 +69,13 @@ class Formulation:
         if params["control_horizon"] is not None:
             self.n_moves = as_count("control_horizon", params["control_horizon"])
 
-        self.limits = bounds_of(params, model, horizon, 1 / self.stages_per_sample)
-        self.inputs, self.rates, self.states, self.outputs = (
-            self.limits[index].rows for index in (INPUTS, RATES, STATES, OUTPUTS)
+        self.limits = bounds_of(params, model, horizon, 1 / self.stages_per_sample, parts)
+        self.inputs, self.rates, self.states, self.outputs = (self.limits[index].rows for index in BOUNDS)
+        constraints, limits = parts.get(
+            "constraints", ["constraints"], lambda: self._constraints(params["constraints"])
         )
-        sizes, constraints, costs, self.terms = (nx, nu, model.n_params), [], [], []
-        for index, given in enumerate(
-            _as_list("constraints", params["constraints"], LinearConstraint, NonlinearConstraint)
-        ):
-            label = given.name or f"constraints[{index}]"
-            constraints.append(given._traced(label, sizes) if isinstance(given, NonlinearConstraint) else given)
-            self.limits.append(Limit(label, [constraints[-1]._rows(label, nx, nu, horizon)]))
-        for index, given in enumerate(_as_list("costs", params["costs"], LeastSquaresCost, NonlinearCost)):
-            costs.append(given._traced(f"costs[{index}]", sizes))
-            self.terms.append(costs[-1]._term(f"costs[{index}]", horizon))
+        costs, self.terms = parts.get("costs", ["costs"], lambda: self._costs(params["costs"]))
+        self.limits += limits
         self.traced = {"constraints": constraints, "costs": costs}
 
         self.weighs_outputs, self.weighs_rates = bool(self.Qy.any()), bool(self.R_delta.any())
@@ -98,6 +99,25 @@ class Formulation:
         """The running costs of `terms` in a closed loop: of u[k] with x[k], and of x[k+1] alone."""
         running = (term for term in self.terms if not term.is_terminal)
         return sum((term.costs(x[1:] if term.stages.start else x[:-1], u, p) for term in running), np.zeros(len(u)))
+
+    def _constraints(self, given: Any) -> tuple[list[Any], list[Limit]]:
+        traced, limits, (nx, nu, _) = [], [], self._sizes
+        for index, each in enumerate(_as_list("constraints", given, LinearConstraint, NonlinearConstraint)):
+            label = each.name or f"constraints[{index}]"
+            traced.append(each._traced(label, self._sizes) if isinstance(each, NonlinearConstraint) else each)
+            limits.append(Limit(label, [traced[-1]._rows(label, nx, nu, self.horizon)], ("constraints",)))
+        return traced, limits
+
+    def _costs(self, given: Any) -> tuple[list[Any], list[Term]]:
+        traced, terms = [], []
+        for index, each in enumerate(_as_list("costs", given, LeastSquaresCost, NonlinearCost)):
+            traced.append(each._traced(f"costs[{index}]", self._sizes))
+            terms.append(traced[-1]._term(f"costs[{index}]", self.horizon))
+        return traced, terms
+
+    @property
+    def _sizes(self) -> tuple[int, int, int]:
+        return self.model.n_states, self.model.n_inputs, self.model.n_params
 
     def _terminal_weight(self, Qf: Any) -> Array | None:
         if Qf is None:

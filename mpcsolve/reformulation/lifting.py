@@ -1,7 +1,8 @@
 """The matrices and rows of the stage-wise problem, and the way back from its solution to the user's terms."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -39,7 +40,11 @@ class Lifting:
             dynamics, dynamics_at = self._plant, np.arange(horizon) % len(self._plant)
         hessians, hessian_at = layout.tabulate(horizon + 1, self._hessian_key, self._hessian)
         # Each block of the problem, with the limit that it belongs to and its first line among that limit's stages.
-        self._owned = [(index, *each) for index, limit in enumerate(formulation.limits) for each in self._lift(limit)]
+        self._owned: list[tuple[int, int, RowBlock]] = []
+        setting = layout.n_remembered, layout.skipped, formulation.n_moves, self.functions.parameters
+        for index, limit in enumerate(formulation.limits):
+            lifted = formulation.parts.get(index, limit.sources, partial(self._lift, limit), setting)
+            self._owned += [(index, first, block) for first, block in lifted]
         offset = model.offset if layout.is_plain and isinstance(model, LinearModel) else 0.0
         self.data = StageData(dynamics, hessians, hessian_at, [each[2] for each in self._owned], offset, dynamics_at)
 
@@ -137,7 +142,8 @@ class Lifting:
         H[:nx, :nx] = _with_outputs(self.state_weights(RUNNING)[0], formulation.Qy, self.tangent[1])
         return InfiniteHorizon(F[np.ix_(used[: -self.layout.n_inputs], used)], H[np.ix_(used, used)])
 
-    def _lift(self, limit: Limit) -> Iterator[tuple[int, RowBlock]]:
+    def _lift(self, limit: Limit) -> list[tuple[int, RowBlock]]:
+        lifted = []
         layout, n_moves, nx, nu = self.layout, self.formulation.n_moves, self.layout.n_plant, self.layout.n_inputs
         for piece in limit.pieces if len(limit.rows.kept) else ():
             stages = layout.shifted(piece.stages) if limit.stages.start else piece.stages
@@ -161,7 +167,8 @@ class Lifting:
                     )
                     matrix[:, :nx] = piece.matrix[:, :nx]
                 first = span.start - limit.stages.start + (layout.skipped if limit.stages.start else 0)
-                yield first, replace(piece, matrix=matrix, stages=span, function=function)
+                lifted.append((first, replace(piece, matrix=matrix, stages=span, function=function)))
+        return lifted
 
 
 def _with_outputs(Q: Array, Qy: Array, C: Array) -> Array:

@@ -11,10 +11,12 @@ from mpcsolve.models.arrays import as_array, as_limits, as_penalties
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.problems.rows import RowBlock
+from mpcsolve.reformulation.parts import Parts
 
 Model = LinearModel | NonlinearModel
 # The first limits of every controller, in this order. Its constraints follow.
 BOUNDS = INPUTS, RATES, STATES, OUTPUTS = range(4)
+_SOFT = "x_min", "x_max", "y_min", "y_max", "soft", "soft_l1"  # what the penalties depend on
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Limit:
 
     name: str
     pieces: Sequence[RowBlock]
+    sources: tuple[str, ...]  # the parameters that it is made from
     signals: Sequence[str] = ()
     is_rate: bool = False
 
@@ -58,25 +61,38 @@ class Limit:
         return np.where(np.isinf(self.rows.soft_l1), 0.0, self.rows.soft_l1)
 
 
-def bounds_of(params: Mapping[str, Any], model: Model, horizon: int, samples_per_stage: float) -> list[Limit]:
-    """The limits that `BOUNDS` lists."""
+def bounds_of(params: Mapping[str, Any], model: Model, horizon: int, stride: float, parts: Parts) -> list[Limit]:
+    """The limits that `BOUNDS` lists. A stage lasts `stride` samples."""
     nx, nu, signals = model.n_states, model.n_inputs, np.eye(model.n_states + model.n_inputs)
     early, late = range(horizon), range(1, horizon + 1)
-    limits = {
-        name: as_limits((f"{name}_min", f"{name}_max"), params[f"{name}_min"], params[f"{name}_max"], size)
-        for name, size in (("u", nu), ("du", nu), ("x", nx), ("y", model.n_outputs))
-    }
-    hard, (on_states, on_outputs) = (np.zeros(nu), np.full(nu, np.inf)), _penalties(params, limits["x"], limits["y"])
-    rates = [RowBlock(signals[nx:], early, *limits["du"], *hard)]
-    if samples_per_stage != 1 and horizon > 1:  # u₀ follows the last input by one sample, and uₖ its own by a stage
-        lower, upper = (samples_per_stage * limit for limit in limits["du"])
-        rates = [replace(rates[0], stages=range(1)), RowBlock(signals[nx:], range(1, horizon), lower, upper, *hard)]
-    outputs = RowBlock(np.zeros((model.n_outputs, nx + nu)), late, *limits["y"], *on_outputs)
+
+    def limits(name: str, size: int) -> tuple[Array, Array]:
+        names = f"{name}_min", f"{name}_max"
+        return parts.get(names, names, lambda: as_limits(names, params[names[0]], params[names[1]], size))
+
+    def on_inputs(name: str, stretch: float) -> Limit:
+        rows = RowBlock(signals[nx:], early, *limits(name, nu), np.zeros(nu), np.full(nu, np.inf))
+        pieces = [rows]
+        if stretch != 1 and horizon > 1:  # u₀ follows the last input by one sample, and uₖ its own by a stage
+            later = replace(rows, stages=early[1:], lower=stretch * rows.lower, upper=stretch * rows.upper)
+            pieces = [replace(rows, stages=early[:1]), later]
+        return Limit(name, pieces, (f"{name}_min", f"{name}_max"), model.input_names, is_rate=name == "du")
+
+    def on_states() -> Limit:
+        return Limit("x", [RowBlock(signals[:nx], late, *x, *penalties[0])], _SOFT, model.state_names)
+
+    def on_outputs() -> Limit:
+        rows = RowBlock(np.zeros((model.n_outputs, nx + nu)), late, *y, *penalties[1])
+        pieces = _on_outputs(rows, model) if len(rows.kept) else [rows]
+        return Limit("y", pieces, (*_SOFT, "model"), model.output_names)
+
+    x, y = limits("x", nx), limits("y", model.n_outputs)
+    penalties = parts.get("penalties", _SOFT, lambda: _penalties(params, x, y))
     return [
-        Limit("u", [RowBlock(signals[nx:], early, *limits["u"], *hard)], model.input_names),
-        Limit("du", rates, model.input_names, is_rate=True),
-        Limit("x", [RowBlock(signals[:nx], late, *limits["x"], *on_states)], model.state_names),
-        Limit("y", _on_outputs(outputs, model) if len(outputs.kept) else [outputs], model.output_names),
+        parts.get("u", ("u_min", "u_max"), lambda: on_inputs("u", 1.0)),
+        parts.get("du", ("du_min", "du_max"), lambda: on_inputs("du", stride)),
+        parts.get("x", _SOFT, on_states),
+        parts.get("y", (*_SOFT, "model"), on_outputs),
     ]
 
 
@@ -92,7 +108,7 @@ def _penalties(params: Mapping[str, Any], *limits: tuple[Array, Array]) -> list[
         )
     is_meant = is_bounded if any(is_bounded) else [sizes[1] not in lengths.values(), sizes[1] in lengths.values()]
     return [
-        as_penalties("", *given.values(), size) if meant else (np.zeros(size), np.full(size, np.inf))
+        as_penalties("", given["soft"], given["soft_l1"], size) if meant else (np.zeros(size), np.full(size, np.inf))
         for size, meant in zip(sizes, is_meant, strict=True)
     ]
 

@@ -57,11 +57,8 @@ class _InteriorPointRun(Run):
         self._take_step = steps.take_step.bind(barrier)
 
     def revise(self, has_new_matrices: bool) -> None:
-        barrier, rows = self._barrier, self._problem.program.rows
-        barrier.limit[:] = np.where(barrier.sign > 0, rows.upper[barrier.row], -rows.lower[barrier.row])
-        barrier.compliance[:] = _compliance(rows.soft[barrier.row])
+        follow_rows(self._barrier)
         if has_new_matrices:
-            barrier.unit[:] = rows.unit[barrier.row]
             self._newton.revise()
             self._polisher.revise()
 
@@ -170,6 +167,13 @@ class _InteriorPointRun(Run):
             "trajectory may grow beyond double precision. Try soft bounds, a shorter horizon or a larger tol."
         )
         return Status.NUMERICAL_ERROR
+
+
+def follow_rows(barrier: steps.Barrier) -> None:
+    """Take the present limits, penalties and units of the rows."""
+    rows, row = barrier.rows, barrier.row
+    barrier.limit[:] = np.where(barrier.sign > 0, rows.upper[row], -rows.lower[row])
+    barrier.compliance[:], barrier.unit[:] = _compliance(rows.soft[row]), rows.unit[row]
 
 
 def _compliance(soft: Array) -> Array:

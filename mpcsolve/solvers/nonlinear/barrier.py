@@ -5,7 +5,7 @@ import math
 from mpcsolve.kernels import interior_point as primal_dual
 from mpcsolve.kernels import line_search as along
 from mpcsolve.kernels.tiles import operand, vectors
-from mpcsolve.solvers.interior_point import barrier_for
+from mpcsolve.solvers.interior_point import barrier_for, follow_rows
 from mpcsolve.solvers.nonlinear.contract import NonlinearProgram
 from mpcsolve.solvers.nonlinear.line_search import Filter, Merit
 from mpcsolve.solvers.nonlinear.steps import Steps
@@ -42,6 +42,9 @@ class BarrierMethod:
         self._assess, self._begin_line = along.assess.bind(line), along.begin_line.bind(line)
         self._move_along = along.move_along.bind(line)
         self.error = self._least_error = math.inf
+
+    def revise(self) -> None:
+        follow_rows(self._barrier)
 
     def start(self, mu: float) -> bool:
         """Give the iterate, which has just been measured, slacks and duals. False if a function is not finite."""

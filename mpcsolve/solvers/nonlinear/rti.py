@@ -56,13 +56,17 @@ class RTI(NonlinearSolver):
 
 
 class _RTIRun(Run):
-    method = "rti"
+    method, can_revise = "rti", True
 
     def __init__(
         self, options: RTI, problem: NonlinearProgram, starts: StartingPoints, steps: Steps, qp_run: Run, tol: float
     ) -> None:
         self._problem, self._starts, self._steps, self._qp_run, self._tol = problem, starts, steps, qp_run, tol
         self._newton = ActiveSetNewton(problem, steps) if options.polish_first else None
+
+    def revise(self, has_new_matrices: bool) -> None:
+        self._steps.revise()
+        self._qp_run.revise(has_new_matrices)
 
     def solve(self) -> Status:
         """`iterations` counts those of the QP."""

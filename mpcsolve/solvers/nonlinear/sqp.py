@@ -45,13 +45,16 @@ class SQP(NonlinearSolver):
 
 
 class _SQPRun(Run):
-    method = "sqp"
+    method, can_revise = "sqp", True
 
     def __init__(
         self, problem: NonlinearProgram, starts: StartingPoints, steps: Steps, tol: float, max_iter: int
     ) -> None:
         self._newton, self._starts, self._steps = ActiveSetNewton(problem, steps), starts, steps
         self._tol, self._max_iter = tol, max_iter
+
+    def revise(self, has_new_matrices: bool) -> None:
+        self._steps.revise()
 
     def solve(self) -> Status:
         self.iterations = 0

@@ -28,6 +28,7 @@ class Steps:
         self.lagged_memory = self.lagged.memory if self.lagged else operand(0)
         self.linearise: Callable[[], None] = (self.lagged or problem).linearise
         self.curve: Callable[[], None] = (self.lagged if self.lagged and problem.has_curvature else problem).curve
+        self.revise = newton.revise
         self.measure, self._expansion = problem.measure, problem.expansion
         self._may_approximate, self._allowance = bool(problem.expansion.has_oversight), 0
         self._n, self._is_convex = problem.qp.n_variables, not problem.has_curvature

@@ -62,7 +62,7 @@ class _Centre:
 
 
 class InteriorPointRun(Run):
-    method = "interior_point"
+    method, can_revise = "interior_point", True
 
     def __init__(
         self,
@@ -84,6 +84,11 @@ class InteriorPointRun(Run):
         self._best = BestIterate(problem.qp)
         self._polished: Array | None = None
         self._centre, self._next_centre = _Centre(starts, steps), _Centre(starts, steps)
+
+    def revise(self, has_new_matrices: bool) -> None:
+        self._steps.revise()
+        for method in self._barrier, *self._elastic:
+            method.revise()
 
     def accept(self) -> None:
         self._centre, self._next_centre = self._next_centre, self._centre

@@ -1,0 +1,25 @@
+"""Keep what has been built from a controller's parameters, so that an update builds only what it changes."""
+
+from collections.abc import Callable, Collection, Hashable
+from typing import Any, TypeVar
+
+Part = TypeVar("Part")
+
+
+class Parts:
+    def __init__(self) -> None:
+        self._built: dict[Hashable, tuple[Collection[str], Hashable, Any]] = {}
+
+    def get(
+        self, name: Hashable, sources: Collection[str], build: Callable[[], Part], setting: Hashable = None
+    ) -> Part:
+        """The part of this name, which depends on the parameters in `sources`, and on nothing else but `setting`."""
+        if name not in self._built or self._built[name][1] != setting:
+            self._built[name] = sources, setting, build()
+        return self._built[name][2]
+
+    def without(self, changed: set[str]) -> "Parts":
+        """Those that do not depend on these parameters."""
+        kept = Parts()
+        kept._built = {name: entry for name, entry in self._built.items() if changed.isdisjoint(entry[0])}
+        return kept
