@@ -26,6 +26,8 @@ _STYLES: dict[str, dict] = {
     "output": {"color": _PURPLE, "linewidth": 1.6, "zorder": 3},
     "state": {"color": _BLUE, "linewidth": 1.4, "zorder": 3},
     "input": {"color": _GREEN, "linewidth": 1.4, "zorder": 3, "drawstyle": "steps-post"},
+    "disturbance": {"color": _GREY, "linewidth": 1.4, "zorder": 3, "drawstyle": "steps-post"},
+    "failed step": {"color": _VERMILION, "linestyle": "none", "marker": "x", "markersize": 4},
     "reference": {"color": "black", "linewidth": 0.9, "linestyle": "--", "drawstyle": "steps-post"},
     "bound": {"color": _VERMILION, "linewidth": 1.2, "linestyle": ":"},
 }
@@ -36,11 +38,11 @@ _MAX_SINGLE, _MAX_GROUPS = 16, 12  # signals that get a panel each, and groups o
 
 @dataclass(frozen=True)
 class Signals:
-    """One kind of a run's signals, one per column. Row k of `references`, if any, holds from t[k] to t[k+1]."""
+    """One kind of a run's signals, one per column. Row k of `references` holds from t[k] to t[k+1]; NaN is none."""
 
     names: Sequence[str]
     values: Array
-    references: Array | None
+    references: Array
     lower: Array
     upper: Array
 
@@ -57,7 +59,12 @@ class Timing:
 
 
 def plot_closed_loop(
-    t: Array, time_unit: str, kinds: Mapping[str, Signals], solve_time: Array, path: ImagePath = None
+    t: Array,
+    time_unit: str,
+    kinds: Mapping[str, Signals],
+    solve_time: Array,
+    has_failed: NDArray[np.bool_],
+    path: ImagePath = None,
 ) -> Figure:
     """A panel for each signal, or for each group when there are many, and one for the seconds of `solve_time`."""
     room = _MAX_SINGLE if sum(len(each.names) for each in kinds.values()) <= _MAX_SINGLE else _MAX_SINGLE // 4
@@ -74,7 +81,7 @@ def plot_closed_loop(
     for ax, (kind, signals, label, members) in zip(axes, panels, strict=False):
         _draw_signals(ax, t, kind, signals, members, rounding=1e-12 * magnitude)
         ax.set_ylabel(textwrap.fill(label, 20), fontsize=_FONT_SIZE)
-    _draw_solve_time(axes[-1], t, solve_time)
+    _draw_solve_time(axes[-1], t, solve_time, has_failed)
 
     axes[0].set_xlim(t[0], t[-1])
     axes[0].xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=time_unit == "samples"))
@@ -146,7 +153,7 @@ def _groups(plural: str, names: Sequence[str], room: int) -> list[tuple[str, lis
 
 def _draw_signals(ax: Axes, t: Array, kind: str, signals: Signals, members: list[int], rounding: float) -> None:
     values = _held(signals.values[:, members], len(t))
-    references = values[:, :0] if signals.references is None else _held(signals.references[:, members], len(t))
+    references = _held(signals.references[:, [i for i in members if not np.isnan(signals.references[0, i])]], len(t))
     lines = ax.plot(t, values, **_STYLES[kind], label=kind)
     if len(members) > 1:
         for line, shade in zip(lines, colormaps["viridis"](np.linspace(0, 0.85, len(lines))), strict=True):
@@ -180,9 +187,11 @@ def _vertical_range(values: Array, levels: Array, rounding: float) -> tuple[floa
     return low - margin, high + margin
 
 
-def _draw_solve_time(ax: Axes, t: Array, seconds: Array) -> None:
+def _draw_solve_time(ax: Axes, t: Array, seconds: Array, has_failed: NDArray[np.bool_]) -> None:
     factor, unit = (1e3, "ms") if np.median(seconds) >= 1e-3 else (1e6, "µs")
     ax.plot(t, _held(factor * seconds, len(t)), color=_GREY, linewidth=1.0, drawstyle="steps-post")
+    if has_failed.any():
+        ax.plot(t[:-1][has_failed], factor * seconds[has_failed], **_STYLES["failed step"], label="failed step")
     ax.set_ylabel(f"solve time [{unit}]", fontsize=_FONT_SIZE)
     if seconds.max() > 20 * seconds.min() > 0:
         ax.set_yscale("log")

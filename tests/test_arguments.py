@@ -126,7 +126,7 @@ def test_a_bad_step_is_named_and_the_next_is_unaffected(integrator, arguments, m
         (lambda: MPCController(5).step([0, 0]), r"call fit\(model\) first"),
         (lambda: MPCController(5).set_params(N=3), "'N' is not a parameter"),
         (lambda: MPCController(5).fit(A), "fit takes a LinearModel"),
-        (lambda: MPCController(5).fit(signal.StateSpace(A, B, [1, 0], 0)), "continuous time.*dt"),
+        (lambda: MPCController(5).fit(signal.StateSpace(A, B, [1, 0], 0)), "continuous time.*dt="),
         (lambda: MPCController(5).fit([A] * 4, B), "time-varying A must have horizon = 5 stages, got 4"),
         (lambda: MPCController(5, 1, 1, Qf="dare").fit(2, 0), "stabilise"),
         (lambda: LinearModel([[1, 2]], [1]), "A must be square"),

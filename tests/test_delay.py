@@ -2,7 +2,17 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from mpcsolve import InfeasibleError, LinearConstraint, LinearModel, MPCController, NonlinearModel, SolverError
+from mpcsolve import (
+    InfeasibleError,
+    LeastSquaresCost,
+    LinearConstraint,
+    LinearModel,
+    MPCController,
+    NonlinearConstraint,
+    NonlinearModel,
+    SolverError,
+    Status,
+)
 
 PENDULUM = np.array([[0, 1], [4, 0]]), np.array([[0], [1]])
 
@@ -67,6 +77,49 @@ def test_a_loop_can_ride_on_a_hard_bound(limit):
     model = LinearModel.from_continuous(-1, 1, dt=0.1, delay=0.73)
     loop = MPCController(20, 1, 1e-3, x_max=limit, x_ref=2 * limit + 1).fit(model).simulate(-1, 200)
     assert loop.x[-1] == pytest.approx(limit, rel=1e-9, abs=1e-12)
+
+
+def test_a_loop_can_ride_on_a_bound_of_zero_in_huge_units():
+    model = LinearModel([[1, 0.1], [0, 1]], [0.005e12, 0.1e12], delay=3)
+    mpc = MPCController(20, 1e-24, 0.01, x_max=[0, None], x_ref=[1e12, 0], u_min=-1, u_max=1).fit(model)
+    assert abs(mpc.simulate([-0.3e12, 0], 100).x[-1, 0]) < 1e3
+
+
+def test_rows_of_u_prev_stand_for_a_sample_that_was_missed():
+    mpc, sent = MPCController(9, 1, 1).fit(LinearModel(1, 1, delay=3)), [1, 2, 4, 8]
+    np.testing.assert_allclose(mpc.solve(0, u_prev=sent[:2]).x[:4, 0], [0, 1, 2, 4])
+    mpc.step(0, u_prev=5)
+    np.testing.assert_allclose(mpc.solve(0, u_prev=sent[:2]).x[:4, 0], [0, 5, 6, 8])
+    np.testing.assert_allclose(mpc.solve(0, u_prev=[99] * 7 + sent).x[:4, 0], [0, 2, 6, 14])
+
+
+def test_an_idle_constraint_does_not_move_the_infinite_horizon():
+    settings, idle = (
+        {"horizon": 6, "Q": 1, "R": 1, "Qf": "dare", "x_ref": [2, 1]},
+        LinearConstraint([1, 0], [1], upper=1e3),
+    )
+    inputs = [MPCController(**settings, constraints=each).fit(delayed(0.15)).step([1, 0]) for each in (None, idle)]
+    np.testing.assert_allclose(*inputs)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        {"constraints": NonlinearConstraint(lambda x: np.log(x), lower=-1)},
+        {"costs": LeastSquaresCost(lambda x: np.log(x))},
+    ],
+    ids=["constraint", "cost"],
+)
+def test_a_function_that_is_not_finite_in_transit_is_a_failure(term):
+    solution = MPCController(6, 1, 1, x_ref=1, **term).fit(LinearModel(1, 1, delay=2)).solve(-1.5, u_prev=1.2)
+    assert solution.status is Status.NUMERICAL_ERROR and "in transit" in solution.message
+
+
+def test_a_replaced_delay_is_refused_where_the_sampling_depends_on_it():
+    model = delayed(0.12)
+    model.delay = 0.14
+    with pytest.raises(ValueError, match="from_continuous again"):
+        MPCController(9, 1, 1).fit(model)
 
 
 def test_a_prediction_that_overflows_is_a_failure():

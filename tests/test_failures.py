@@ -127,8 +127,10 @@ def test_a_warning_that_is_an_error_leaves_no_trace_and_a_bad_argument_still_rai
     assert mpc.solution_.status is Status.SOLVED and mpc.step([0.4, 0]) == twin.step([0.4, 0])
 
 
-def test_a_simulation_records_the_steps_that_fell_back(integrator):
+def test_a_simulation_records_the_steps_that_fell_back(integrator, tmp_path):
     mpc = integrator(x_max=[1, None], on_failure="fallback")
-    with pytest.warns(RuntimeWarning):
+    with pytest.warns(RuntimeWarning) as caught:
         loop = mpc.simulate([1.25, -1], 40)
+    marks = [line for line in loop.plot(tmp_path / "loop.png").axes[-1].lines if line.get_label() == "failed step"]
+    assert caught[0].filename == __file__ and list(marks[0].get_xdata()) == [0, 0.1]
     assert loop.status[:3] == [Status.INFEASIBLE] * 2 + [Status.SOLVED] and not loop.u[:2].any()

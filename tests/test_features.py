@@ -101,10 +101,10 @@ def test_other_solvers_get_the_same_problems():
 
 @pytest.mark.parametrize("seed", range(500, 540))
 def test_with_the_infinite_horizon_the_horizon_does_not_matter(seed):
-    """Against a horizon so long that its end does not matter. With Q and R alone, that holds for references at rest."""
+    """Against a horizon so long that its end does not matter. With Q and R alone that holds for references at rest."""
     rng = np.random.default_rng(seed)
     has = {name for name in ("R_delta", "Qy", "E", "delay", "fraction") if rng.random() < 0.6}
-    case, is_open = random_case(seed, has), bool(has & {"R_delta", "Qy"})
+    case, is_open = random_case(seed, has), bool(has & {"R_delta", "Qy", "delay", "fraction"})
     weights = {"Q": 1.0, "R": 0.5 * (seed % 2 or "R_delta" not in has)} | dict.fromkeys(has & {"Qy", "R_delta"}, 2.0)
     step = {name: value[:2] * is_open for name, value in case.step.items() if name != "u_prev"}
     step["u_prev"] = case.step["u_prev"]
@@ -123,6 +123,15 @@ def test_the_infinite_horizon_exists_when_spare_inputs_have_only_rate_weights():
     model, weights = LinearModel(np.diag([0.9, 0.7]), np.eye(2), [1, 1]), {"Qy": 1, "R_delta": [1, 3], "y_ref": 2}
     long = MPCController(300, **weights).fit(model).step([1, -1])
     np.testing.assert_allclose(MPCController(1, **weights, Qf="dare").fit(model).step([1, -1]), long, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "weights", [{"Q": 1}, {"Qy": 1, "R_delta": [1, 0, 0]}, {"Q": 1, "R_delta": np.ones((3, 3))}], ids=str
+)
+def test_the_infinite_horizon_exists_when_inputs_cost_nothing(weights):
+    model = LinearModel.from_continuous(0.5, [[1, 2, 1]], dt=1, delay=1.3)
+    short, long = (MPCController(n, **weights, Qf=Qf).fit(model).simulate(1, 40) for n, Qf in ((2, "dare"), (60, None)))
+    assert short.cost == pytest.approx(long.cost, rel=1e-4) and abs(short.x[-1]) < 1e-4
 
 
 def test_the_terminal_weight_is_the_one_that_the_cost_would_need():

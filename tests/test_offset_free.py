@@ -3,7 +3,7 @@ import copy
 import numpy as np
 import pytest
 
-from mpcsolve import LinearModel, MPCController, NonlinearModel, SolverError
+from mpcsolve import LinearModel, MPCController, NonlinearConstraint, NonlinearModel, SolverError
 from tests.conftest import A, B
 from tests.random_plants import Case
 
@@ -64,6 +64,58 @@ def test_an_unreachable_setpoint_winds_nothing_up():
 def test_a_load_beyond_the_inputs_is_resisted_as_far_as_possible(integrator):
     loop = integrator(offset_free=True).simulate([0, 0], 100, plant=LinearModel(A, B, offset=np.ravel(B) * 1.5))
     assert loop.u[-1] == pytest.approx(-1)
+
+
+@pytest.mark.parametrize(
+    "weights", [{"Qy": 1, "R_delta": 1}, {"Qy": 1, "R": 1, "Qf": "dare"}, {"Q": [0, 1], "R": 0.1}], ids=str
+)
+def test_an_integrator_that_no_weight_sees_runs_on(weights):
+    motor, weak = (LinearModel.from_continuous([[0, 1], [0, -1]], [0, gain], [0, 1], dt=0.1) for gain in (1, 0.7))
+    mpc = MPCController(20, **weights, y_ref=2, x_ref=[0, 2], x_max=1e6, offset_free=True).fit(motor)
+    assert mpc.simulate([0, 0], 400, plant=weak).y[-1] == pytest.approx(2)
+
+
+def test_so_do_a_chain_of_them_and_one_in_other_coordinates():
+    chain = [[0, 1, 0], [0, 0, 1], [0, 0, -1]], [0, 0, 1], [0, 0, 1]
+    shaft = [[0, 0, 1, 0], [0, 0, 0, 1], [-4, 4, -1, 0], [4, -4, 0, -1]], [0, 0, 1, 0], [0, 0, 0, 1]
+    for a, b, c in chain, shaft:
+        model, weak = (LinearModel.from_continuous(a, gain * np.array(b), dt=0.1, C=c) for gain in (1, 0.8))
+        mpc = MPCController(30, Qy=1, R=0.1, y_ref=2, offset_free=True).fit(model)
+        assert mpc.simulate(np.zeros(len(b)), 500, plant=weak).y[-1] == pytest.approx(2, abs=1e-4)
+
+
+def test_a_nonlinear_cruise_control_holds_its_speed():
+    car, uphill = (
+        NonlinearModel(lambda x, u, s=s: [x[1], u[0] - 0.01 * x[1] ** 2 - s], 2, 1, dt=0.2, output=lambda x: [x[1]])
+        for s in (0, 0.5)
+    )
+    mpc = MPCController(15, Qy=1, R=1, y_ref=10, offset_free=True).fit(car)
+    assert mpc.simulate([0, 5], 150, plant=uphill).y[-1] == pytest.approx(10, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [{"x_max": [0.5, None], **penalty} for penalty in ({}, {"soft": 1e4}, {"soft_l1": 1e4})]
+    + [{"constraints": NonlinearConstraint(lambda x: [x[0] ** 3 - 5], upper=0.125 - 5)}],
+    ids=["hard", "soft", "l1", "nonlinear"],
+)
+def test_the_target_keeps_to_every_kind_of_limit(limit):
+    mpc = MPCController(20, Qy=1, R=1, y_ref=2, offset_free=True, **limit).fit(
+        LinearModel(0.8 * np.eye(2), 0.2 * np.eye(2), [1, 1])
+    )
+    np.testing.assert_allclose(mpc.simulate([0, 0], 150).x[-1], [0.5, 1.5], atol=1e-4)
+
+
+def test_a_terminal_weight_alone_sets_the_target():
+    assert MPCController(5, R=1, Qf=10, x_ref=4, offset_free=True).fit(0.8, 0.2).simulate(0, 200).x[
+        -1
+    ] == pytest.approx(4)
+
+
+def test_the_estimate_outlasts_a_model_with_other_disturbances():
+    mpc = MPCController(5, 1, 1, offset_free=1).fit(0.5, 1)
+    mpc.step(0), mpc.step(1)
+    assert mpc.update(model=LinearModel(0.5, 1, E=1)).disturbance_ == 1
 
 
 def test_the_loop_does_not_depend_on_units():

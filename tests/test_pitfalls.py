@@ -82,6 +82,12 @@ def test_failures_and_bad_states_leave_no_trace():
     assert mpc.step([0.5, 0]) == twin.step([0.5, 0])
 
 
+@pytest.mark.parametrize("size", [1e-24, 1e24])
+def test_a_soft_bound_stays_soft_in_any_units(integrator, size):
+    plans = (integrator(Q=each, R=each, x_max=1, soft=100 * each).solve([1.5, 0]).u for each in (1, size))
+    np.testing.assert_allclose(*plans, atol=1e-8)
+
+
 @pytest.mark.parametrize("missing", [np.inf, 1e9, 1e20])
 def test_all_ways_to_leave_out_a_bound_agree(missing):
     found = full(du_min=-missing, du_max=missing, y_min=-missing, y_max=missing).solve([3, 0])

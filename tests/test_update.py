@@ -1,4 +1,5 @@
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -45,8 +46,10 @@ def test_the_result_is_that_of_a_fresh_fit(seed):
         (MPCController(1).get_params() | other.params | choice | {"model": other.model}, other),
     ):
         assert mpc.update(**changes) is mpc
+        every_input = posed.step | {"u_prev": np.tile(posed.step["u_prev"], (9, 1))}
         fresh = MPCController(**mpc.get_params()).fit(mpc.model_).solve(posed.x0, **posed.step)
-        found = mpc.solve(posed.x0, **posed.step)
+        mpc.step(posed.x0, **every_input)
+        found = mpc.solution_
         assert found.status is fresh.status in (Status.SOLVED, Status.APPROXIMATE)
         assert found.cost == pytest.approx(fresh.cost, rel=2e-6)
 
@@ -111,8 +114,25 @@ def test_an_update_that_fails_half_way_is_undone(integrator):
     assert mpc.Q == 1 and mpc.step([0.1, 0]) == pytest.approx(twin.step([0.1, 0]))
 
 
-def test_it_keeps_no_array_and_applies_no_pending_parameter(integrator):
-    mpc, limit = integrator().set_params(R=1e6), np.array([0.5])
+def test_it_applies_what_set_params_has_left_pending(integrator):
+    np.testing.assert_allclose(
+        integrator().set_params(Q=3).update(R=2).step([0.1, 0]), integrator(Q=3, R=2).step([0.1, 0])
+    )
+
+
+def test_no_step_is_lost_to_an_update_on_another_thread():
+    mpc = MPCController(30, 1, 1, du_max=1, x_ref=1e9).fit(LinearModel(1, 1, delay=1))
+    with ThreadPoolExecutor(2) as pool:
+        updates = pool.submit(lambda: [mpc.update(horizon=30 + k % 2) for k in range(20)])
+        count = 0
+        while not updates.done() and count < 1000:
+            count += 1
+            assert mpc.step(0) == pytest.approx(count)
+        updates.result()
+
+
+def test_it_keeps_no_array(integrator):
+    mpc, limit = integrator(), np.array([0.5])
     mpc.update(u_max=limit)
     limit[:] = 0.1
     assert mpc.update(Q=2).step([-9, 0]) == pytest.approx(0.5)

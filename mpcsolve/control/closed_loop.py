@@ -28,6 +28,7 @@ class ClosedLoop:
     x_ref: Array  # (steps, n_states): what x[k+1] was meant to be
     u_ref: Array  # (steps, n_inputs)
     y_ref: Array  # (steps, n_outputs)
+    p: Array  # (steps, n_params)
     stage_cost: Array  # (steps,): the running cost of u[k] and x[k+1], with the penalties of soft bounds
     solve_time: Array  # (steps,): seconds in each step
     iterations: NDArray[np.int64]  # (steps,)
@@ -36,7 +37,8 @@ class ClosedLoop:
     _x_limits: tuple[Array, Array] = field(kw_only=True)
     _u_limits: tuple[Array, Array] = field(kw_only=True)
     _y_limits: tuple[Array, Array] = field(kw_only=True)
-    _shown: frozenset[str] = field(kw_only=True)  # which of "y", "x_ref" and "y_ref" mean something
+    _tracked_states: NDArray[np.bool_] = field(kw_only=True)  # whose references mean something
+    _tracked_outputs: NDArray[np.bool_] | None = field(kw_only=True)  # None if the outputs do not
 
     @property
     def cost(self) -> float:
@@ -44,18 +46,24 @@ class ClosedLoop:
         return float(self.stage_cost.sum())
 
     def plot(self, path: str | PathLike[str] | None = None) -> Figure:
-        """Draw outputs, states, inputs, references, bounds and solve time.
+        """Draw outputs, states, inputs, disturbances, references, bounds, solve time and failed steps.
 
         With `path`, the figure is saved there. Without, it is a pyplot figure, which `plt.show()` and notebooks show.
         """
         from mpcsolve.plotting import Signals, plot_closed_loop
 
-        model, shown = self._model, self._shown
-        x_ref, y_ref = self.x_ref if "x_ref" in shown else None, self.y_ref if "y_ref" in shown else None
-        kinds = {"output": Signals(model.output_names, self.y, y_ref, *self._y_limits)} if "y" in shown else {}
+        model, kinds = self._model, {}
+        if self._tracked_outputs is not None:
+            y_ref = np.where(self._tracked_outputs, self.y_ref, np.nan)
+            kinds["output"] = Signals(model.output_names, self.y, y_ref, *self._y_limits)
+        x_ref = np.where(self._tracked_states, self.x_ref, np.nan)
         kinds["state"] = Signals(model.state_names, self.x, x_ref, *self._x_limits)
         kinds["input"] = Signals(model.input_names, self.u, self.u_ref, *self._u_limits)
-        return plot_closed_loop(self.t, "s" if model.dt else "samples", kinds, self.solve_time, path)
+        if len(varying := np.flatnonzero(np.ptp(self.p, axis=0))):
+            p, unbounded = self.p[:, varying], np.full(len(varying), np.inf)
+            kinds["disturbance"] = Signals([f"p[{i}]" for i in varying], p, np.nan * p, -unbounded, unbounded)
+        has_failed = np.array([status not in (Status.SOLVED, Status.APPROXIMATE) for status in self.status])
+        return plot_closed_loop(self.t, "s" if model.dt else "samples", kinds, self.solve_time, has_failed, path)
 
     def __repr__(self) -> str:
         microseconds = 1e6 * self.solve_time

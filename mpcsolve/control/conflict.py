@@ -11,7 +11,7 @@ from mpcsolve.reformulation.limits import BOUNDS, INPUTS, OUTPUTS, RATES, STATES
 
 _MOST_NAMED = 6
 _KINDS = {INPUTS: "input", RATES: "input", STATES: "state", OUTPUTS: "output"}
-_SOFTEN = "Widen them, or make them soft (soft=... on the controller or on the constraint)."
+_SOFTEN = "Widen a limit, or make it soft (soft=... on the controller or on the constraint)."
 
 PROVEN = "The problem is infeasible. From this state these limits cannot all hold: {named}. {remedy}"
 LINEARISED = PROVEN.replace("The problem", "The problem, linearised about the last plan,")
@@ -50,7 +50,7 @@ def describe(
         named += f"; with the previous input at [{', '.join(f'{value:g}' for value in u_prev)}]"
     if formulation.n_moves < min(formulation.horizon, max((each.stages[-1] for each in conflict), default=0) + 1):
         named += f"; with control_horizon holding the inputs from stage {formulation.n_moves}"
-    remedy = _SOFTEN if involved - {INPUTS, RATES} else "Widen them, or check u_prev."
+    remedy = _SOFTEN if involved - {INPUTS, RATES} else "Widen a limit, or check u_prev."
     return template.format(named=named, remedy=remedy), tuple(conflict)
 
 

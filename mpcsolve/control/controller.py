@@ -139,10 +139,14 @@ class MPCController(Parameterised):
         """The input to apply at the measured state `x`, exactly inside its bounds. Sets `solution_`.
 
         A reference or `p` is one vector, or one row per stage: row 0 is for x₁ and u₀, and the last row is held. It
-        applies to this step only. `u_prev` is the input that was last applied, if that is not the one last returned.
+        applies to this step only. `u_prev` is the input that was last applied, if that is not the one last returned,
+        or the last few as rows, oldest first.
+
         Without a solution this raises `SolverError` and leaves the controller as it was, unless `on_failure` says not.
         """
-        return (self._fit or self._fitted()).session.step(x, x_ref, u_ref, y_ref, p, u_prev)
+        fitted = self._fit or self._fitted()
+        with fitted.lock:
+            return fitted.session.step(x, x_ref, u_ref, y_ref, p, u_prev)
 
     def solve(
         self,
@@ -155,7 +159,8 @@ class MPCController(Parameterised):
         u_prev: ArrayLike | None = None,
     ) -> Solution:
         """The solution that `step` would find, whatever its status. The controller does not advance."""
-        return self._session.solve(x, x_ref, u_ref, y_ref, p, u_prev)
+        with self._fitted().lock:
+            return self._session.solve(x, x_ref, u_ref, y_ref, p, u_prev)
 
     def simulate(
         self,
@@ -178,8 +183,9 @@ class MPCController(Parameterised):
         takes. With `preview`, such a function is evaluated at every stage of the plan instead of at the present.
         `u_prev` is the input before the run. By default a progress bar appears on a terminal after two seconds.
         """
-        references = reference_schedule(self._session.formulation, (x_ref, u_ref, y_ref, p), preview)
-        return simulate(self._fitted(), x0, steps, plant, references, u_prev, progress)
+        with self._fitted().lock:
+            references = reference_schedule(self._session.formulation, (x_ref, u_ref, y_ref, p), preview)
+            return simulate(self._fitted(), x0, steps, plant, references, u_prev, progress)
 
     def update(self, **changes: Any) -> Self:
         """Change parameters, or `model`, between steps. What follows is as after a fresh `fit`, but for the past.
@@ -190,8 +196,10 @@ class MPCController(Parameterised):
         self._check_names(changes)
         if model is not None:
             model = as_model(*model) if isinstance(model, tuple) and len(model) == 2 else as_model(model)
-        self._fitted().update(changes, model)
-        return self.set_params(**changes)
+        with (fitted := self._fitted()).lock:
+            pending = {name: value for name, value in self.get_params().items() if value is not fitted.given[name]}
+            fitted.update(pending | changes, model)
+            return self.set_params(**changes)
 
     def to_qp(
         self,
@@ -208,7 +216,8 @@ class MPCController(Parameterised):
         Its variables are (u₀, x₁, u₁, …, x_N), followed by one violation for each soft limit at each stage. With rates,
         a control horizon or a delay, the states are those of the reformulation.
         """
-        return self._session.to_qp(x, x_ref, u_ref, y_ref, p, u_prev)
+        with self._fitted().lock:
+            return self._session.to_qp(x, x_ref, u_ref, y_ref, p, u_prev)
 
     def to_iosystem(self, signals: Sequence[str] | str = (), *, name: str | None = None) -> Any:
         """A reset copy of the controller as a discrete-time `control.NonlinearIOSystem`.
@@ -221,13 +230,15 @@ class MPCController(Parameterised):
     def reset(self) -> Self:
         """Forget all steps, as after `fit`."""
         if self._fit:
-            self._session.resume(Progress())
+            with self._fit.lock:
+                self._session.resume(Progress())
         return self
 
     @property
     def solution_(self) -> Solution:
         """The solution of the last step that returned an input. After a fallback, that is the failed one."""
-        solution = self._session.last_solution()
+        with self._fitted().lock:
+            solution = self._session.last_solution()
         if solution is None:
             raise AttributeError("solution_ is set by step, and this controller has not taken one")
         return solution

@@ -1,6 +1,7 @@
 """The fitted half of a controller: its own copy of the parameters, and a session for them."""
 
 import copy
+import threading
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,42 +19,40 @@ from mpcsolve.solvers.nonlinear.contract import NonlinearSolver
 
 
 class Fitted:
-    """`params` has the constraints and costs as they were traced, and `given` the objects that they came from."""
+    """`given` has the user's objects, and `params` copies of them, with the constraints and costs as they were traced.
 
-    def __init__(self, params: Mapping[str, Any], model: Model) -> None:
-        lifting, options = _prepare(params, model, Parts())
-        self.params = _copies({**params, **lifting.formulation.traced})
-        self.given = {name: params[name] for name in lifting.formulation.traced}
-        self.session = _open(lifting, options)
+    An update may replace the session, so whoever uses it must hold `lock` before looking it up.
+    """
+
+    def __init__(self, given: Mapping[str, Any], model: Model) -> None:
+        lifting, options = _prepare(given, model, Parts())
+        self.given, self.params = dict(given), _copies({**given, **lifting.formulation.traced})
+        self.session, self.lock = _open(lifting, options), threading.RLock()
 
     def update(self, changes: Mapping[str, Any], model: Model | None) -> None:
         """Go on with other parameters or another model. After any exception, all is as it was."""
-        session = self.session
-        with session.lock:
-            old, model = session.formulation.model, model or session.formulation.model
-            has_same_signals = (old.n_states, old.n_inputs) == (model.n_states, model.n_inputs)
-            needs_tracing = not has_same_signals or old.n_params != model.n_params
-            is_alike = _frame(old) == _frame(model) and not changes.keys() & {"horizon", "sample_time"}
-            changed = set(changes) | ({"model"} if model is not old else set())
-            parts = session.formulation.parts.without(changed) if is_alike else Parts()
-            lifting, options = _prepare(
-                {**self.params, **(self.given if needs_tracing else {}), **changes}, model, parts
-            )
-            traced, before = lifting.formulation.traced, (session.lifting, session.options, session.progress())
-            params = self.params | _copies({name: changes[name] for name in changes.keys() - traced.keys()})
-            params |= _copies({name: traced[name] for name in traced if needs_tracing or name in changes})
-            if session.can_become(lifting, options):
-                try:
-                    session.become(lifting, options)
-                except BaseException:
-                    self.session = _open(*before[:2])
-                    self.session.resume(before[2])
-                    raise
-            else:
-                session = _open(lifting, options)
-            session.resume(before[2] if has_same_signals else Progress())
-            self.session, self.params = session, params
-            self.given |= {name: changes[name] for name in traced if name in changes}
+        session, old = self.session, self.session.formulation
+        model = model or old.model
+        is_alike = _frame(old.model) == _frame(model) and not changes.keys() & {"horizon", "sample_time"}
+        changed = set(changes) | ({"model"} if model is not old.model else set())
+        if _sizes(model) != _sizes(old.model):  # a trace is for its sizes
+            changes = {name: self.given[name] for name in old.traced} | dict(changes)
+        lifting, options = _prepare(
+            self.params | dict(changes), model, old.parts.without(changed) if is_alike else Parts()
+        )
+        copies = _copies({name: lifting.formulation.traced.get(name, value) for name, value in changes.items()})
+        before, progress = (session.lifting, session.options), session.progress()
+        if session.can_become(lifting, options):
+            try:
+                session.become(lifting, options)
+            except BaseException:
+                self.session = _open(*before)
+                self.session.resume(progress)
+                raise
+        else:
+            session = _open(lifting, options)
+        session.resume(progress if _sizes(model)[:2] == _sizes(old.model)[:2] else Progress())
+        self.session, self.params, self.given = session, self.params | copies, self.given | dict(changes)
 
 
 def as_model(model: Any, B: Any = None) -> Model:
@@ -69,6 +68,10 @@ def as_model(model: Any, B: Any = None) -> Model:
         "fit takes a LinearModel, a NonlinearModel, a python-control or scipy.signal system, or the matrices A and B "
         f"as two arguments, got {given}"
     )
+
+
+def _sizes(model: Model) -> tuple[int, int, int]:
+    return model.n_states, model.n_inputs, model.n_params
 
 
 def _frame(model: Model) -> tuple[Any, ...]:

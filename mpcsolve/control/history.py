@@ -6,7 +6,7 @@ import numpy as np
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.kernels.sample import History
-from mpcsolve.models.arrays import as_vector
+from mpcsolve.models.arrays import as_reference
 from mpcsolve.reformulation.formulation import Formulation
 
 
@@ -30,14 +30,19 @@ class InputHistory:
         self.restore(None)
 
     def assume(self, u_prev: Any) -> None:
-        """Take this as the last input, or with None the one that was returned. Before any step, as all of them."""
+        """Take these as the last inputs, oldest first, or with None those that were returned.
+
+        Before any step, the oldest of them has been applied for ever.
+        """
         if self._replaced and self._replaced[1] == self.struct.count:
             self.past[:] = self._replaced[0]
         self._replaced = None
         if u_prev is not None:
-            u_prev = as_vector("u_prev", u_prev, self.past.shape[1], spread=True)
+            rows = as_reference("u_prev", u_prev, self.past.shape[1])[::-1][: len(self.past)]
             self._replaced = self.past.copy(), self.struct.count
-            self.past[: 1 if self.struct.count else None] = u_prev
+            self.past[: len(rows)] = rows
+            if not self.struct.count:
+                self.past[len(rows) :] = rows[-1]
 
     def clip(self, u: Array) -> Array:
         """Into the rate bounds and then into the input bounds, which prevail."""

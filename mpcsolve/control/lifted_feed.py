@@ -15,9 +15,12 @@ from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.problems.stagewise import StagewiseQP
 from mpcsolve.reformulation.data_maps import DataMaps
 from mpcsolve.reformulation.lifting import Lifting
-from mpcsolve.reformulation.steady_state import SteadyStates
+from mpcsolve.reformulation.steady_state import steady_states_of
 
-_NO_PREDICTION = "The state is not finite by the time that the inputs in transit have acted. Check x, and the delay."
+_NO_PREDICTION = (
+    "The state, or a function of it, is not finite by the time that the inputs in transit have acted. Check x, u_prev "
+    "and the delay."
+)
 _NO_TARGET = (
     "offset_free found no steady state of the model near the references. Give x_ref and u_ref near one that the plant "
     "can hold."
@@ -36,7 +39,7 @@ class LiftedFeed(Feed):
         self._columns, self._given = maps.columns, np.zeros((skipped + horizon, maps.size))
         self._given[:, maps.columns["one"]] = 1.0
         self.observer = Observer(formulation) if formulation.observer_gain else None
-        self._steady_states = SteadyStates(formulation, maps) if self.observer else None
+        self._steady_states = steady_states_of(formulation, maps) if self.observer else None
         self._data = self._given.copy() if self.observer else self._given
         self.transit = Transit(layout, maps.columns) if skipped else None
         self.prediction = self.kept_prediction = Prediction(operand(skipped + 1, layout.n_plant), self._data[:skipped])
@@ -77,7 +80,7 @@ class LiftedFeed(Feed):
         if self._predicts:
             self.transit.predict(self.prediction, self.history.past)
         has_changed, states = self._pose(), self.prediction.states
-        if not np.isfinite(states[-1]).all():
+        if not self.transit.is_finite(self.prediction):
             states[1:], self.obstacle = self._x, _NO_PREDICTION
             self._problem.program.rhs[self._problem.parameter][: len(self._x)] = -self._x
         return has_changed
@@ -95,8 +98,7 @@ class LiftedFeed(Feed):
     def remember(self, memory: Memory) -> None:
         super().remember(memory)
         if self.observer:
-            is_usable = memory.observer is not None and len(memory.observer) == len(self.observer.state)
-            self.observer.state[:] = memory.observer if is_usable else 0.0
+            self.observer.restore(memory.observer)
 
     def advance(self, u: Array) -> None:
         super().advance(u)
@@ -116,7 +118,7 @@ class LiftedFeed(Feed):
         given, columns, past = self._given, self._columns, self.history.past
         observer.observe(self._x, given[0, columns["p"]], past)
         given[:, columns["load"]] = observer.load
-        starts = [observer.last_target] * bool(observer.state[0]) + [np.concatenate([self._x, past[0]])]
+        starts = [observer.last_target] * observer.has_last + [np.concatenate([self._x, past[0]])]
         if not self._steady_states.solve(given, self._data, starts):
             self.obstacle = _NO_TARGET
         observer.target[:] = self._data[self._lifting.layout.skipped, : len(observer.target)]

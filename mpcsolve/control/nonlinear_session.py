@@ -20,22 +20,18 @@ class NonlinearSession(Session):
     """The accepted plan is also where the next solve starts."""
 
     def progress(self) -> Progress:
-        with self.lock:
-            progress, layout = super().progress(), self.lifting.layout
-            shows_all = not (layout.n_remembered or layout.skipped)
-            return (
-                progress if shows_all or not self.starts.has_plan else progress._replace(point=self._plan.point.copy())
-            )
+        progress, layout = super().progress(), self.lifting.layout
+        shows_all = not (layout.n_remembered or layout.skipped)
+        return progress if shows_all or not self.starts.has_plan else progress._replace(point=self._plan.point.copy())
 
     def resume(self, progress: Progress) -> None:
-        with self.lock:
-            super().resume(progress)
-            self._run.forget()
-            self.starts.has_units = self.starts.has_plan = False
-            if self.options.warm_start and self._recover_point(progress):
-                iterate = self.problem.iterate
-                iterate.point[:], iterate.multipliers[:] = self._plan.point, self._plan.multipliers
-                self.starts.keep_plan(is_own=False)
+        super().resume(progress)
+        self._run.forget()
+        self.starts.has_units = self.starts.has_plan = False
+        if self.options.warm_start and self._recover_point(progress):
+            iterate = self.problem.iterate
+            iterate.point[:], iterate.multipliers[:] = self._plan.point, self._plan.multipliers
+            self.starts.keep_plan(is_own=False)
 
     def _fits(self, lifting: Lifting) -> bool:
         new, old = lifting.formulation, self.formulation

@@ -13,7 +13,7 @@ from mpcsolve.reformulation.formulation import Formulation
 
 
 class Observer:
-    """`state` is all that it carries from step to step: zeros, or (1, load, x, p, steady state) of the last step.
+    """`state` is all that it carries from step to step: (load, steady state, 1, x, p) of the last step, or zeros.
 
     `following` is the same for the step at hand, and `load` and `target` are parts of it.
     """
@@ -25,28 +25,40 @@ class Observer:
             formulation.stages_per_sample,
             model.n_states,
         )
-        self.state, self.following = np.zeros((2, 1 + 3 * nx + model.n_params + model.n_inputs))
-        edges = np.cumsum([1, nx, nx, model.n_params])
-        _, self.last_load, self._last_x, self._last_p, self.last_target = np.split(self.state, edges)
-        _, self.load, self._x, self._p, self.target = np.split(self.following, edges)
-        self.following[0], self._acting = 1.0, slice(model._lag.whole, model._lag.depth + 1)
+        edges = np.cumsum([nx, nx + model.n_inputs, 1, nx])
+        self.state, self.following = np.zeros((2, edges[-1] + model.n_params))
+        self.last_load, self.last_target, self._has_last, self._last_x, self._last_p = np.split(self.state, edges)
+        self.load, self.target, one, self._x, self._p = np.split(self.following, edges)
+        one[:], self._acting = 1.0, slice(model._lag.whole, model._lag.depth + 1)
         self._step = model._present_step() if isinstance(model, LinearModel) else np.zeros(0)
+
+    @property
+    def has_last(self) -> bool:
+        return bool(self._has_last[0])
 
     def observe(self, x: Array, p: Array, past: Array) -> None:
         """`past` has the applied inputs, newest first."""
-        self._x[:], self._p[:], self.load[:] = x, p, self.last_load
-        if self.state[0]:
-            shown = self._load_shown(x, past[self._acting].ravel())
-            if np.isfinite(shown).all():
-                self.load += self._gain * (shown - self.last_load)
+        self._x[:], self._p[:] = x, p
+        if self.has_last and (shown := self._load_shown(x, past[self._acting].ravel())) is not None:
+            np.add(self.last_load, self._gain * (shown - self.last_load), out=self.load)
+        else:
+            self.load[:] = self.last_load
 
     def accept(self) -> None:
         self.state[:] = self.following
 
-    def _load_shown(self, x: Array, acting: Array) -> Array:
+    def restore(self, state: Array | None) -> None:
+        """From an observer with other parameters, only the load can be taken."""
+        self.state[:] = 0.0
+        if state is not None and len(state):
+            count = len(state) if len(state) == len(self.state) else len(self.load)
+            self.state[:count] = state[:count]
+
+    def _load_shown(self, x: Array, acting: Array) -> Array | None:
         model, before = self._model, self._last_x
         if isinstance(model, LinearModel):
-            return x - self._step @ np.concatenate([before, acting, self._last_p, [1.0]])
+            return x - self._step.dot(np.concatenate([before, acting, self._last_p, self._has_last]))
         after = before + (x - before) / self._stages_per_sample  # exact at rest, whatever the sample time
         start, end = (after, before) if model._is_reverse else (before, after)
-        return end - model._step(start, acting, self._last_p)
+        shown = end - model._step(start, acting, self._last_p)
+        return shown if np.isfinite(shown).all() else None

@@ -1,7 +1,7 @@
 """What a fitted controller works with: the problem, a solver bound to it, and the last accepted plan."""
 
 import math
-import threading
+import sys
 import warnings
 from collections.abc import Callable
 from time import perf_counter
@@ -45,7 +45,7 @@ class Progress(NamedTuple):
 
 
 class Session:
-    """Only a step that returns an input changes what later steps do."""
+    """Only a step that returns an input changes what later steps do. The caller holds the controller's lock."""
 
     _expansion: Expansion | None = None
     # The last step's Solution, or what is needed to build it from the plan when it is first asked for.
@@ -54,34 +54,31 @@ class Session:
     _passed: list[Array] | None  # the limits that the inputs in transit break
 
     def __init__(self, lifting: Lifting, options: Options) -> None:
-        self.options, self.lock, self._deadline = options, threading.RLock(), Deadline(options.time_limit)
+        self.options, self._deadline = options, Deadline(options.time_limit)
         self.problem, self._run = self._prepare(lifting)
         self._connect(lifting)
 
     def step(self, x: Any, x_ref: Any, u_ref: Any, y_ref: Any, p: Any, u_prev: Any) -> Array:
-        with self.lock:
-            start, run = perf_counter(), self._run
-            self._load(x, x_ref, u_ref, y_ref, p, u_prev)
-            status = run.solve() if self._is_unguarded else self._solve_guarded(start)
-            if status is not _SOLVED and status is not Status.APPROXIMATE:
-                return self._fail(self._current_solution(status, start))
-            u = np.empty(self._n_inputs)
-            self._accept(u)
-            self._last = status, run.iterations, perf_counter() - start, run.method, run.remark
-            return u
+        start, run = perf_counter(), self._run
+        self._load(x, x_ref, u_ref, y_ref, p, u_prev)
+        status = run.solve() if self._is_unguarded else self._solve_guarded(start)
+        if status is not _SOLVED and status is not Status.APPROXIMATE:
+            return self._fail(self._current_solution(status, start))
+        u = np.empty(self._n_inputs)
+        self._accept(u)
+        self._last = status, run.iterations, perf_counter() - start, run.method, run.remark
+        return u
 
     def solve(self, *arguments: Any) -> Solution:
         """The arguments are those of `step`."""
-        with self.lock:
-            start = perf_counter()
-            self._load(*arguments)
-            return self._current_solution(self._solve_guarded(start), start)
+        start = perf_counter()
+        self._load(*arguments)
+        return self._current_solution(self._solve_guarded(start), start)
 
     def foresee(self, *arguments: Any) -> Array:
         """The input that `step` would return, or fall back on. Nothing is raised, and nothing advances."""
-        with self.lock:
-            solution = self.solve(*arguments)
-            return solution.u[0] if solution.status in _MESSAGES else self._reserve_input(*self._good_plan())
+        solution = self.solve(*arguments)
+        return solution.u[0] if solution.status in _MESSAGES else self._reserve_input(*self._good_plan())
 
     def pose(self, *arguments: Any) -> None:
         """Load a step's problem without solving it."""
@@ -90,18 +87,16 @@ class Session:
     def to_qp(self, *arguments: Any) -> Any:
         if not self.formulation.is_linear:
             raise ValueError("to_qp needs a linear problem, and this one has a nonlinear model, cost or constraint")
-        with self.lock:
-            self._load(*arguments)
-            return to_qpsolvers(self.problem)
+        self._load(*arguments)
+        return to_qpsolvers(self.problem)
 
     def last_solution(self) -> Solution | None:
-        with self.lock:
-            if isinstance(self._last, tuple):
-                (status, iterations, seconds, method, remark), plan = self._last, self._plan
-                message = _MESSAGES[status] + remark
-                outcome = Outcome(status, iterations, seconds, method, message, (), plan.measures.tolist())
-                self._last = read_solution(self.lifting, self.problem, self.feed, plan, outcome)
-            return self._last
+        if isinstance(self._last, tuple):
+            (status, iterations, seconds, method, remark), plan = self._last, self._plan
+            message = _MESSAGES[status] + remark
+            outcome = Outcome(status, iterations, seconds, method, message, (), plan.measures.tolist())
+            self._last = read_solution(self.lifting, self.problem, self.feed, plan, outcome)
+        return self._last
 
     def last_outcome(self) -> tuple[Status, int]:
         """The status and the iterations of the step just taken."""
@@ -109,17 +104,15 @@ class Session:
         return self._last[:2] if isinstance(self._last, tuple) else (self._last.status, self._last.iterations)
 
     def progress(self) -> Progress:
-        with self.lock:
-            return Progress(self.last_solution(), *self._good_plan(), self.feed.memory())
+        return Progress(self.last_solution(), *self._good_plan(), self.feed.memory())
 
     def resume(self, progress: Progress) -> None:
         """Continue from there. A plan of another shape is still good to fall back on, but not to start from."""
-        with self.lock:
-            self._last, self._reserve = progress.solution, (progress.plan, progress.age)
-            self.feed.remember(progress.memory)
-            plan = self._plan
-            plan.multipliers[:] = row_multipliers(self.lifting, self.problem, progress.plan)
-            plan.guess[:] = plan.multipliers[plan.successor[: len(plan.guess)]]
+        self._last, self._reserve = progress.solution, (progress.plan, progress.age)
+        self.feed.remember(progress.memory)
+        plan = self._plan
+        plan.multipliers[:] = row_multipliers(self.lifting, self.problem, progress.plan)
+        plan.guess[:] = plan.multipliers[plan.successor[: len(plan.guess)]]
 
     def can_become(self, lifting: Lifting, options: Options) -> bool:
         """Whether the workspace would serve as it is."""
@@ -196,7 +189,9 @@ class Session:
         plan, age = self._good_plan()
         u, source = self._reserve_input(plan, age), "the last good plan" if plan else "the previous input"
         # A warning may be made an error, so it comes before anything changes.
-        warnings.warn(f"step falls back on {source}. {solution.message}", RuntimeWarning, stacklevel=4)
+        warnings.warn(
+            f"step falls back on {source}. {solution.message}", RuntimeWarning, stacklevel=_depth_in_package()
+        )
         self.feed.advance(u)
         self._last, self._reserve = solution, (plan, age + 1)
         return u
@@ -230,6 +225,14 @@ class Session:
         """A template from `conflict`, and the leanings for it."""
         ray = plainest_certificate(self.problem, LENIENCE * self.options.tol, start + self._deadline.seconds)
         return conflict.PROVEN, self.lifting.gather(self.problem.table.unpack(ray))
+
+
+def _depth_in_package() -> int:
+    """The `stacklevel` of the user's call, for a warning that the caller of this issues."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("mpcsolve."):
+        frame, depth = frame.f_back, depth + 1
+    return depth
 
 
 def followed_by(first: Callable[[Array], None], *others: Callable[[], None]) -> Callable[[Array], None]:

@@ -48,34 +48,29 @@ def simulate(
     seconds, iterations, statuses = np.empty(steps), np.empty(steps, np.int64), [Status.SOLVED] * steps
     x[0] = as_vector("x0", x0, nx)
 
-    with session.lock:
-        before = session.progress()
-        try:
-            session.resume(Progress(memory=Memory(u_prev[None])))
-            for k in _counting(steps, progress):
-                state, given = x[k], references(k)
-                x_rows, u_rows, y_rows, p_rows = given
-                start = perf_counter()
-                applied = session.step(state, x_rows, u_rows, y_rows, p_rows, None)
-                seconds[k], u[k] = perf_counter() - start, applied
-                statuses[k], iterations[k] = session.last_outcome()
-                for record, rows, default in zip(records, given, defaults, strict=True):
-                    record[k] = (default if rows is None else rows)[0]  # type: ignore[index]
-                x[k + 1] = as_vector(f"the plant's state after step {k}", advance(state.copy(), applied, p[k]), nx)
-        except SolverError as error:
-            error.add_note(f"This was step {k} of the simulation, at x = {x[k]}.")
-            raise
-        finally:
-            session.resume(before)
+    before = session.progress()
+    try:
+        session.resume(Progress(memory=Memory(u_prev[None])))
+        for k in _counting(steps, progress):
+            state, given = x[k], references(k)
+            x_rows, u_rows, y_rows, p_rows = given
+            start = perf_counter()
+            applied = session.step(state, x_rows, u_rows, y_rows, p_rows, None)
+            seconds[k], u[k] = perf_counter() - start, applied
+            statuses[k], iterations[k] = session.last_outcome()
+            for record, rows, default in zip(records, given, defaults, strict=True):
+                record[k] = (default if rows is None else rows)[0]  # type: ignore[index]
+            x[k + 1] = as_vector(f"the plant's state after step {k}", advance(state.copy(), applied, p[k]), nx)
+    except SolverError as error:
+        error.add_note(f"This was step {k} of the simulation, at x = {x[k]}.")
+        raise
+    finally:
+        session.resume(before)
 
     y = model._outputs(x, np.vstack([u, u[-1]]), np.vstack([p[0], p]))
     stage_cost = formulation.state_costs(x[1:], x_ref, y[1:] if formulation.uses_outputs else None, y_ref)
     stage_cost += formulation.input_costs(u, u_ref, u_prev) + formulation.nonlinear_costs(x, u, p)
-    shown = {
-        "y": formulation.uses_outputs or model.output_names != as_names("", None, "y", ny),
-        "y_ref": formulation.weighs_outputs,
-        "x_ref": x_ref.any() or not formulation.weighs_outputs,
-    }
+    shows_outputs = formulation.uses_outputs or model.output_names != as_names("", None, "y", ny)
     x_limits, u_limits, y_limits = (
         (rows.lower.copy(), rows.upper.copy()) for rows in (formulation.states, formulation.inputs, formulation.outputs)
     )
@@ -87,6 +82,7 @@ def simulate(
         x_ref=x_ref,
         u_ref=u_ref,
         y_ref=y_ref,
+        p=p,
         stage_cost=stage_cost,
         solve_time=seconds,
         iterations=iterations,
@@ -95,7 +91,8 @@ def simulate(
         _x_limits=x_limits,
         _u_limits=u_limits,
         _y_limits=y_limits,
-        _shown=frozenset(name for name, is_shown in shown.items() if is_shown),
+        _tracked_states=np.full(nx, x_ref.any() or not formulation.weighs_outputs),
+        _tracked_outputs=formulation.Qy.diagonal() > 0 if shows_outputs else None,
     )
 
 
@@ -103,7 +100,7 @@ def _as_plant(plant: Any, formulation: Formulation, u_prev: Array) -> Plant:
     """A function of (x, u, p). A model's has its own delay, which `u_prev` fills at first."""
     model, dt = formulation.model, formulation.sample_time
     if is_system(plant):
-        plant = LinearModel.from_system(plant, dt=dt if model.dt else None)
+        plant = LinearModel.from_system(plant, dt=None if plant.dt or not model.dt else dt)
     if callable(plant):
         return lambda x, u, p: plant(x, u)
     if plant is None:

@@ -21,10 +21,10 @@ _VERSION = 2
 def store(attributes: dict[str, Any], fitted: Fitted | None) -> dict[str, Any]:
     if fitted is None:
         return {"version": _VERSION, "attributes": attributes, "fitted": None}
-    for name, given in fitted.given.items():
-        if attributes[name] is given and not _can_pickle(given):
+    for name in fitted.session.formulation.traced:
+        if attributes[name] is fitted.given[name] and not _can_pickle(attributes[name]):
             attributes[name] = fitted.params[name]
-    with fitted.session.lock:
+    with fitted.lock:
         params, model, progress = fitted.params, fitted.session.formulation.model, fitted.session.progress()
     state: dict[str, Any] = {"params": params, "model": model, "solution": _plain(progress.solution)}
     state |= {"age": progress.age, "reserve": _plain(progress.plan) if progress.age else None, "point": progress.point}

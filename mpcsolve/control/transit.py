@@ -1,5 +1,6 @@
 """The states that the inputs in transit have already decided: x₁ to x_d under a delay of d samples."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,8 +11,11 @@ from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.problems.rows import RowBlock
 from mpcsolve.problems.stagewise import StagewiseQP
+from mpcsolve.reformulation.formulation import half_squares
 from mpcsolve.reformulation.layout import Layout
 from mpcsolve.symbolic.graph import LOCK
+
+_ROUNDING = 1e-12
 
 
 class Prediction(NamedTuple):
@@ -35,6 +39,11 @@ class Transit:
         ]
         self._hard = [(index, piece) for index, piece in self._pieces if np.isinf(piece.soft_l1[piece.kept]).any()]
         model = self._formulation.model
+        self._terms = [term for term in self._formulation.terms if 0 < term.stages.start <= layout.skipped]
+        self._functions = [(each.function, each.stages) for each in self._terms]
+        self._functions += [(each.function.select(each.kept), each.stages) for _, each in self._pieces if each.function]
+        if isinstance(model, NonlinearModel) and model.output and self._formulation.weighs_outputs:
+            self._functions.append((model.output, range(1, layout.skipped + 1)))
         self._roll_out = _roll_out(model, layout.skipped) if isinstance(model, NonlinearModel) else None
 
     def predict(self, prediction: Prediction, past: Array) -> None:
@@ -53,15 +62,24 @@ class Transit:
         except ValueError:
             states[1:] = np.nan
 
+    def is_finite(self, prediction: Prediction) -> bool:
+        """The states, and the costs and constraints at them."""
+        if not math.isfinite(sum(prediction.states[-1].tolist())):
+            return False
+        return all(np.isfinite(function.at_rows(*self._at(prediction, at))).all() for function, at in self._functions)
+
     def violations(self, prediction: Prediction, tol: float, problem: StagewiseQP) -> list[Array] | None:
         """By how much each hard limit is passed, if any is by more than the solved problem's own rows may be."""
         found = None
         for index, piece, lines, excess in self._excesses(prediction, self._hard):
             if np.count_nonzero(excess):
                 sizes = problem.iterate.level * problem.program.unit[: self._layout.n_plant]
-                size = np.fmin(np.abs(piece.matrix[:, : len(sizes)]) @ sizes, 1.0)
-                scale = np.maximum(np.abs(np.where(excess > 0, piece.upper, piece.lower)), size)
-                if (is_passed := (np.abs(excess) > tol * scale) & np.isinf(piece.soft_l1)).any():
+                size, limit = (
+                    np.abs(piece.matrix[:, : len(sizes)]) @ sizes,
+                    np.where(excess > 0, piece.upper, piece.lower),
+                )
+                allowed = np.fmax(tol * np.maximum(np.abs(limit), np.fmin(size, 1.0)), _ROUNDING * size)
+                if (is_passed := (np.abs(excess) > allowed) & np.isinf(piece.soft_l1)).any():
                     found = found or [np.zeros(limit.shape) for limit in self._formulation.limits]
                     found[index][lines] = excess * is_passed
         return found
@@ -69,19 +87,21 @@ class Transit:
     def complete(self, prediction: Prediction, multipliers: list[Array]) -> float:
         """Return the cost of these states, and write the forces of their soft limits among the multipliers."""
         formulation, (states, data), columns = self._formulation, prediction, self._columns
-        x, u, p = states[1:], np.zeros((len(data), self._layout.n_inputs)), data[:, columns["p"]]
-        errors = x - data[:, columns["x_ref"]]
-        cost = 0.5 * np.sum(errors @ formulation.Q * errors)
+        cost = half_squares(states[1:] - data[:, columns["x_ref"]], formulation.Q).sum()
         if formulation.weighs_outputs:
-            errors = self._outputs(x, u, p) - data[:, columns["y_ref"]]
-            cost += 0.5 * np.sum(errors @ formulation.Qy * errors)
-        for term in formulation.terms:
-            if 0 < term.stages.start <= len(x):
-                cost += term.costs(x, u, p)[term.stages.start - 1 : term.stages.stop - 1].sum()
+            y = self._outputs(*self._at(prediction, range(1, len(states))))
+            cost += half_squares(y - data[:, columns["y_ref"]], formulation.Qy).sum()
+        cost += sum(term.costs(*self._at(prediction, term.stages)).sum() for term in self._terms)
         for index, _, lines, excess in self._excesses(prediction, self._pieces):
             cost += formulation.limits[index].penalty(excess).sum()
             multipliers[index][lines] = formulation.limits[index].force(excess)
         return float(cost)
+
+    def _at(self, prediction: Prediction, stages: range) -> tuple[Array, Array, Array]:
+        """The arguments of a function of the state, at those of these stages that are predicted."""
+        x = prediction.states[stages.start : stages.stop]
+        p = prediction.data[stages.start - 1 : stages.stop - 1, self._columns["p"]]
+        return x, np.zeros((len(x), self._layout.n_inputs)), p
 
     def _outputs(self, x: Array, u: Array, p: Array) -> Array:
         model = self._formulation.model
@@ -97,8 +117,7 @@ class Transit:
         for index, piece in pieces:
             x, limit = prediction.states[piece.stages.start : piece.stages.stop], self._formulation.limits[index]
             if piece.function:
-                p = prediction.data[piece.stages.start - 1 :, self._columns["p"]][: len(x)]
-                values = piece.function.at_rows(x, np.zeros((len(x), self._layout.n_inputs)), p)
+                values = piece.function.at_rows(*self._at(prediction, piece.stages))
             else:
                 values = x @ piece.matrix[:, : x.shape[1]].T
             first = piece.stages.start - limit.rows.stages.start

@@ -54,7 +54,7 @@ def as_reference(name: str, value: Any, size: int) -> Array:
         return np.full((1, size), array)
     is_vector = array.shape in {(size,), (size, 1)} or (size == 1 and array.ndim == 1)
     if not array.size or not (is_vector or (array.ndim == 2 and array.shape[1] == size)):
-        raise ValueError(f"{name} must be a vector of length {size}, or one such row per stage, got {_shape(array)}")
+        raise ValueError(f"{name} must be a vector of length {size}, or one such row per sample, got {_shape(array)}")
     return array.reshape(-1, size)
 
 
@@ -134,7 +134,7 @@ def as_penalties(prefix: str, soft: Any, soft_l1: Any, size: int) -> tuple[Array
             raise ValueError(f"{name} must not be negative, got {penalty.min():g}")
         penalties.append(penalty)
     total = penalties[0] + penalties[1]
-    is_hard = (total == 0) | (total >= NO_BOUND)
+    is_hard = (total == 0) | (total >= 1e100)
     return np.where(is_hard, 0.0, penalties[0]), np.where(is_hard, math.inf, penalties[1])
 
 

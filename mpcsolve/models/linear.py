@@ -123,15 +123,19 @@ class LinearModel:
 
     def __getstate__(self) -> dict[str, Any]:
         names = "A", "B", "C", "E", "offset", "dt", "delay", "state_names", "input_names", "output_names"
-        return {name: getattr(self, name) for name in names} | {"version": _STATE_VERSION, "B_older": self._B_older}
+        split = None if self._B_older is None else (self._lag.fraction, self._B_older)
+        return {name: getattr(self, name) for name in names} | {"version": _STATE_VERSION, "split": split}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         if (version := state.pop("version", 1)) > _STATE_VERSION:
             raise ValueError(f"this model was stored in format {version} by a newer mpcsolve. Upgrade mpcsolve.")
-        B_older, delay = state.pop("B_older", None), state.pop("delay", 0.0)
-        LinearModel.__init__(self, **state, delay=delay if B_older is None else 0.0)
-        self._lag, self.delay, self._B_older = as_lag(delay, self.dt), float(delay), B_older
+        split, delay = state.pop("split", None), state.pop("delay", 0.0)
+        LinearModel.__init__(self, **state, delay=0.0 if split else delay)
+        if split:
+            self._lag, self.delay, self._B_older = as_lag(delay, self.dt), float(delay), split[1]
+            if abs(self._lag.fraction - split[0]) > 1e-9:
+                raise ValueError("the delay of a sampled model cannot be changed; call from_continuous again")
 
     def _copy(self) -> "LinearModel":
         """Built anew, which checks any attribute that a user has replaced."""
@@ -158,6 +162,9 @@ class LinearModel:
     def _outputs(self, x: Array, u: Array, p: Array) -> Array:
         """For each row of x, by the C of the present."""
         return x @ self._output_matrices()[0].T
+
+    def _linearised_output(self, x: Array, p: Array) -> tuple[Array, Array]:
+        return self._output_matrices()[0] @ x, self._output_matrices()[0]
 
     def _present_step(self) -> Array:
         """The matrix that takes (x, acting inputs, p, 1) to x⁺. Stage 0 of a time-varying model is the present."""

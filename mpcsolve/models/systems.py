@@ -85,7 +85,8 @@ def _sample_time(own: Any, given: float | None, is_continuous: bool) -> float | 
     given = None if given is None else as_positive("dt", given)
     if is_continuous and given is None:
         raise ValueError(
-            "the system is in continuous time and needs a sample time dt: use LinearModel.from_system(system, dt=...)"
+            "the system is in continuous time, or does not say, and needs a sample time: use "
+            "LinearModel.from_system(system, dt=...)"
         )
     if is_continuous or own is True:
         return given

@@ -26,9 +26,12 @@ class DataMaps:
         self._model = model = formulation.model
         nx, ny = model.n_states, model.n_outputs * formulation.weighs_outputs
         # With Q and R alone the references name a point, about which the terminal weight counts. Outputs and rates
-        # leave a part of it open, so the terminal cost is then the whole cost-to-go. A steady state is such a point.
+        # leave a part of it open, and a delay its time. The terminal cost is then the whole cost-to-go, unless the
+        # references have been made a steady state.
         self._has_open_end = bool(
-            lifting.tail and (formulation.weighs_outputs or formulation.weighs_rates) and not formulation.observer_gain
+            lifting.tail
+            and (formulation.weighs_outputs or formulation.weighs_rates or model._lag.depth)
+            and not formulation.observer_gain
         )
         self.needs_drift = self._has_open_end and not isinstance(model, LinearModel)
         sizes = {"x_ref": nx, "u_ref": model.n_inputs, "y_ref": ny, "p": model.n_params, "one": 1}

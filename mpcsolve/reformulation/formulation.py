@@ -86,14 +86,14 @@ class Formulation:
 
     def state_costs(self, x: Array, x_ref: Array, y: Array | None, y_ref: Array) -> Array:
         """The running cost of each state and its outputs, with the penalties of their soft bounds."""
-        costs = _half_squares(x - x_ref, self.Q) + self.limits[STATES].penalty(self.limits[STATES].excess(x))
+        costs = half_squares(x - x_ref, self.Q) + self.limits[STATES].penalty(self.limits[STATES].excess(x))
         if y is not None:
-            costs += _half_squares(y - y_ref, self.Qy) + self.limits[OUTPUTS].penalty(self.limits[OUTPUTS].excess(y))
+            costs += half_squares(y - y_ref, self.Qy) + self.limits[OUTPUTS].penalty(self.limits[OUTPUTS].excess(y))
         return costs
 
     def input_costs(self, u: Array, u_ref: Array, u_prev: Array) -> Array:
         """The running cost of each of these successive inputs."""
-        return _half_squares(u - u_ref, self.R) + _half_squares(np.diff(u, axis=0, prepend=[u_prev]), self.R_delta)
+        return half_squares(u - u_ref, self.R) + half_squares(np.diff(u, axis=0, prepend=[u_prev]), self.R_delta)
 
     def nonlinear_costs(self, x: Array, u: Array, p: Array) -> Array:
         """The running costs of `terms` in a closed loop: of u[k] with x[k], and of x[k+1] alone."""
@@ -151,7 +151,7 @@ class Formulation:
             )
 
 
-def _half_squares(errors: Array, weight: Array) -> Array:
+def half_squares(errors: Array, weight: Array) -> Array:
     return 0.5 * np.sum(errors @ weight * errors, axis=1)
 
 

@@ -1,5 +1,6 @@
 """The cost of the infinite horizon without constraints."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -10,6 +11,8 @@ from mpcsolve.models.arrays import as_weight
 from mpcsolve.problems.scaling import natural_units
 
 _DOUBLINGS = 40
+# Added to the inputs' weights, in natural units, where inputs that cost nothing leave the equation singular.
+_LEAST_EFFORTS = 0.0, 1e-10, 1e-7
 
 
 class InfiniteHorizon:
@@ -22,18 +25,19 @@ class InfiniteHorizon:
         nx = len(F)
         self._unit = unit = natural_units(F[None], H.diagonal(), H.diagonal()[:nx], horizon=nx + 20)[0]
         F, H = F * unit / unit[:nx, None], H * np.outer(unit, unit)
-        for method in _solve_by_schur_form, _solve_by_doubling:
+        inputs = np.diag(np.arange(len(H)) >= nx)
+        for effort, method in itertools.product(_LEAST_EFFORTS, (_solve_by_schur_form, _solve_by_doubling)):
             try:
                 with warnings.catch_warnings(action="ignore", category=LinAlgWarning), np.errstate(all="ignore"):
-                    self._P = as_weight("Qf", method(F[:, :nx], F[:, nx:], H), nx)
-                    self._policy = _checked_policy(F, H, self._P)
+                    self._P = as_weight("Qf", method(F[:, :nx], F[:, nx:], H + effort * inputs), nx)
+                    self._policy = _checked_policy(F, H + effort * inputs, self._P)
                 break
             except (np.linalg.LinAlgError, ValueError):
                 continue
         else:
             raise ValueError(
-                'Qf="dare" needs a plant that feedback can stabilise, as far as the weights see it. The Riccati '
-                "equation of this one has no such solution; give Qf as a matrix."
+                'Qf="dare" needs a plant that feedback can stabilise. The Riccati equation of this one has no '
+                "stabilising solution; give Qf as a matrix."
             )
         self.P, self._closed_loop = self._P / np.outer(unit[:nx], unit[:nx]), F @ self._policy
 
@@ -76,5 +80,7 @@ def _checked_policy(F: Array, H: Array, P: Array) -> Array:
     policy = np.vstack([np.eye(nx), -np.linalg.lstsq(M[nx:, nx:], M[nx:, :nx])[0]])
     running, closed = policy.T @ H @ policy, F @ policy
     if not np.abs(running + closed.T @ P @ closed - P).max() <= 1e-3 * np.abs(running).max() + 1e-12:
+        raise np.linalg.LinAlgError
+    if np.abs(np.linalg.eigvals(closed)).max() > 1 + 1e-4:  # modes on the unit circle may be left there
         raise np.linalg.LinAlgError
     return policy

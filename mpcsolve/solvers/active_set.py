@@ -81,6 +81,7 @@ class ActiveSetRun(Run):
         if self._is_factored:
             anchor.compute_sensitivity()
         self._search = search = _workspace(problem, gram, anchor, int(capacity), variance)
+        self._relative_priority = search.priority * problem.program.rows.unit
         search.slack, search.max_iterations = 0.5 * ROUNDING, max_iter or 100 + 10 * m
         search.work_slice = int(min(budget, _WORK_SLICE, _WORK_RATE * problem.deadline.seconds + 1000))
         self._state, self._program = search.memory, problem.program.memory
@@ -100,6 +101,7 @@ class ActiveSetRun(Run):
         if has_new_matrices:
             self._newton.revise()
             self.refresh()
+            self._search.priority[:] *= self._relative_priority
 
     def solve(self) -> Status:
         anchor = self._anchor

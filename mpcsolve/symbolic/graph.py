@@ -127,7 +127,7 @@ class Graph:
 
     def at_rows(self, *arguments: Array) -> Array:
         """One row of outputs for each row of the arguments."""
-        return self.function.map(len(arguments[0]))(*(rows.T for rows in arguments)).full().T
+        return self.function(*(rows.T for rows in arguments)).full().T
 
     def __deepcopy__(self, memo: Any) -> "Graph":
         return self

@@ -35,7 +35,8 @@ _ADVICE = {
     Status.UNBOUNDED: "The cost falls without limit. Bound the inputs, or give them a weight.",
     Status.NUMERICAL_ERROR: (
         "The interior-point method stopped making progress. A function may have a kink at the solution, as abs has at "
-        "zero. Try smooth functions, x_guess and u_guess, a reverse integrator for a stiff plant, or a larger tol."
+        "zero, or end there, as sqrt does. Try smooth functions, bounds that keep the states where they are defined, "
+        "x_guess and u_guess, a reverse integrator for a stiff plant, or a larger tol."
     ),
 }
 NOT_FINITE = (
