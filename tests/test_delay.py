@@ -91,6 +91,7 @@ def test_rows_of_u_prev_stand_for_a_sample_that_was_missed():
     mpc.step(0, u_prev=5)
     np.testing.assert_allclose(mpc.solve(0, u_prev=sent[:2]).x[:4, 0], [0, 5, 6, 8])
     np.testing.assert_allclose(mpc.solve(0, u_prev=[99] * 7 + sent).x[:4, 0], [0, 2, 6, 14])
+    np.testing.assert_allclose(mpc.simulate(0, 3, u_prev=sent).x[:, 0], [0, 2, 6, 14])
 
 
 def test_an_idle_constraint_does_not_move_the_infinite_horizon():

@@ -134,6 +134,21 @@ def test_the_infinite_horizon_exists_when_inputs_cost_nothing(weights):
     assert short.cost == pytest.approx(long.cost, rel=1e-4) and abs(short.x[-1]) < 1e-4
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_integrators_that_no_weight_sees_do_not_matter_in_any_coordinates(seed):
+    T, chain = np.random.default_rng(seed).normal(size=(3, 3)), np.array([[0, 1, 0], [0, 0, 1], [0, 0, -1]])
+    model = LinearModel.from_continuous(T @ chain @ np.linalg.inv(T), T[:, 2], np.linalg.inv(T)[2], dt=0.01)
+    mpc = MPCController(5, Qy=1, R=1, y_ref=1, Qf="dare")
+    expected = mpc.fit(LinearModel.from_continuous(-1, 1, dt=0.01)).step(0.2)
+    assert mpc.fit(model).step(T @ [3, -2, 0.2]) == pytest.approx(expected, rel=1e-6)
+
+
+def test_the_infinite_horizon_may_overlook_an_oscillation():
+    model = LinearModel.from_continuous([[0, 1, 0], [-1, 0, 1], [0, 0, -1]], [0, 0, 1], [0, 0, 1], dt=0.1)
+    short, long = (MPCController(n, Qy=1, R=1, y_ref=1, Qf=Qf).fit(model) for n, Qf in ((1, "dare"), (300, None)))
+    assert short.step([1, 1, 0]) == pytest.approx(long.step([1, 1, 0]), rel=1e-5)
+
+
 def test_the_terminal_weight_is_the_one_that_the_cost_would_need():
     model, weights = LinearModel(A, B, [1, 0]), {"horizon": 3, "Q": 1, "R": 1, "Qy": 4}
     mpc = MPCController(**weights, Qf="dare").fit(model)

@@ -114,6 +114,10 @@ def test_refits_do_not_grow_memory(integrator):
             mpc.fit(mpc.model_)
 
     assert traced(lambda: refit(100))[0] < traced(lambda: refit(3))[0] + 50_000
+    blocks = sys.getallocatedblocks()  # tracing a thousand would be slow
+    refit(1000)
+    gc.collect()
+    assert sys.getallocatedblocks() < blocks + 500
 
 
 @pytest.mark.parametrize("plant", [plants.aircraft(), plants.linear_quadrotor(), plants.mass_chain(10)])

@@ -106,6 +106,68 @@ def test_the_target_keeps_to_every_kind_of_limit(limit):
     np.testing.assert_allclose(mpc.simulate([0, 0], 150).x[-1], [0.5, 1.5], atol=1e-4)
 
 
+def chain_of_lags(n, dt):
+    return LinearModel.from_continuous(np.eye(n, k=-1) - np.eye(n), np.eye(n)[0], np.eye(n)[-1], dt=dt)
+
+
+@pytest.mark.parametrize(("n", "dt"), [(7, 1e-2), (5, 1e-3), (3, 1e-4), (2, 1e-6)])
+def test_a_finely_sampled_plant_has_the_steady_states_of_a_coarse_one(n, dt):
+    mpc = MPCController(20, Qy=1, R=1, y_ref=1, Qf="dare").fit(chain_of_lags(n, dt))
+    assert mpc.step(np.full(n, 0.5)) == pytest.approx(0.5, abs=1e-5)
+    mpc.update(offset_free=True).step(np.zeros(n))
+    np.testing.assert_allclose(np.concatenate(mpc.target_), 1, atol=1e-7)
+
+
+@pytest.mark.parametrize("offset_free", [False, True])
+def test_a_loop_with_a_large_terminal_weight_comes_to_rest(offset_free):
+    shaft = [[0, 1, 0, 0], [-1, -0.1, 1, 0.1], [0, 0, 0, 1], [1, 0.1, -1, -0.1]]
+    drive = LinearModel.from_continuous(shaft, [0, 1, 0, 0], [0, 0, 0, 1], dt=0.01)
+    for model, y in (chain_of_lags(4, 0.01), 1 if offset_free else 0.5), (drive, 1):
+        mpc = MPCController(20, Qy=1, R=1, y_ref=1, Qf="dare", offset_free=offset_free).fit(model)
+        assert mpc.simulate(np.zeros(4), 10_000).y[-1] == pytest.approx(y)
+
+
+def test_a_soft_limit_that_cannot_be_met_leaves_the_hard_ones_in_force():
+    model = LinearModel(0.9 * np.eye(3), [[0.1, 0], [0.1, 0.1], [0, 0]], [0, 1, 0], offset=[0, 0, 0.3])
+    mpc = MPCController(
+        10, Qy=1, R=1, y_ref=1.5, u_min=0, u_max=[0.2, 2], x_max=[None, None, 2], soft=1, offset_free=True
+    )
+    assert mpc.fit(model).simulate([0, 0, 0], 300).y[-1] == pytest.approx(1.5)
+
+
+def test_a_buffer_rests_where_the_setpoint_lets_it():
+    model = LinearModel([[1, 0], [0, 0.9]], [[0.1, -0.1], [0.1, 0]], [0, 1])
+    loop = (
+        MPCController(20, Qy=1, R=0.1, y_ref=1, x_max=[5, None], soft=100, offset_free=True)
+        .fit(model)
+        .simulate([0, 0], 300)
+    )
+    np.testing.assert_allclose([*loop.y[-1], *loop.u[-1]], 1, atol=1e-6)
+
+
+@pytest.mark.parametrize("gain", [1e-2, 1e-5])
+def test_a_weak_input_is_used_in_full_before_the_setpoint_is_given_up(gain):
+    mpc = MPCController(20, Qy=1, R=1, y_ref=1, u_max=[0.5, None], offset_free=True).fit(0.9, [0.1, gain])
+    assert mpc.simulate(0, 300).y[-1] == pytest.approx(1)
+
+
+def test_the_target_is_found_on_a_curved_limit_and_at_a_peak():
+    ellipse = NonlinearConstraint(lambda x, u: u[0] ** 2 + 4 * u[1] ** 2, upper=1)
+    mpc = MPCController(10, 1, 0.01, x_ref=[1, 2], offset_free=True, constraints=ellipse).fit(
+        0.9 * np.eye(2), 0.1 * np.eye(2)
+    )
+    angles = np.linspace(0, np.pi / 2, 10_000)
+    rim = np.stack([np.cos(angles), np.sin(angles) / 2], axis=1)
+    mpc.step([0, 0]), mpc.step([0, 0] + mpc.solution_.x[1])
+    np.testing.assert_allclose(mpc.target_[0], rim[np.linalg.norm(rim - [1, 2], axis=1).argmin()], atol=2e-3)
+
+    reactor = NonlinearModel(
+        lambda x, u: [u[0] * (1 - x[0]) - x[0], x[0] - x[1] - u[0] * x[1]], 2, 1, dt=0.2, output=lambda x: [x[1]]
+    )
+    mpc = MPCController(10, Qy=1, R=0.01, y_ref=0.26, u_min=0, u_max=5, offset_free=True).fit(reactor)
+    assert mpc.simulate([0.2, 0.1], 30, u_prev=0.3).y[-1] == pytest.approx(0.25, abs=1e-3)
+
+
 def test_a_terminal_weight_alone_sets_the_target():
     assert MPCController(5, R=1, Qf=10, x_ref=4, offset_free=True).fit(0.8, 0.2).simulate(0, 200).x[
         -1

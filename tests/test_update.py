@@ -120,6 +120,12 @@ def test_it_applies_what_set_params_has_left_pending(integrator):
     )
 
 
+def test_a_list_that_has_grown_counts_once_it_is_set_again(integrator):
+    mpc = integrator(constraints=(rows := []))
+    rows.append(LinearConstraint(D=1, upper=0.2))
+    assert mpc.set_params(constraints=rows).update(R=0.01).step([-9, 0]) == pytest.approx(0.2)
+
+
 def test_no_step_is_lost_to_an_update_on_another_thread():
     mpc = MPCController(30, 1, 1, du_max=1, x_ref=1e9).fit(LinearModel(1, 1, delay=1))
     with ThreadPoolExecutor(2) as pool:

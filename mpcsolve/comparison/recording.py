@@ -14,7 +14,7 @@ class Recording:
 
     def __init__(self, session: Session, loop: ClosedLoop, references: References, u_prev: Array | None) -> None:
         self._x, self._references, self._memories = loop.x, references, []
-        session.feed.remember(Memory(None if u_prev is None else u_prev[None]))
+        session.feed.remember(Memory(None if u_prev is None else u_prev[::-1]))
         for k, u in enumerate(loop.u):
             self._memories.append(session.feed.memory())
             session.pose(*self.recall(session, k))

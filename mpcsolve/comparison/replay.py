@@ -22,7 +22,7 @@ from mpcsolve.control.fitted import Fitted
 from mpcsolve.control.nonlinear_session import NonlinearSession
 from mpcsolve.control.schedule import Schedule, reference_schedule
 from mpcsolve.control.simulation import simulate
-from mpcsolve.models.arrays import as_count, as_vector
+from mpcsolve.models.arrays import as_count, as_reference, as_vector
 from mpcsolve.problems.stagewise import StagewiseQP
 from mpcsolve.reformulation.limits import Model
 from mpcsolve.solvers.contract import Status
@@ -62,7 +62,7 @@ def compare(
     params, model, formulation = controller._fitted().params, controller.model_, controller._session.formulation
     steps, tol, x0 = as_count("steps", steps), float(params["tol"]), as_vector("x0", x0, model.n_states)
     peers: Any = find_peers(solvers, tol) if formulation.is_linear else nlp_solver_names(solvers)
-    u_prev = None if u_prev is None else as_vector("u_prev", u_prev, model.n_inputs, spread=True)
+    u_prev = None if u_prev is None else as_reference("u_prev", u_prev, model.n_inputs)
     references = reference_schedule(formulation, [_repeatable(each) for each in (x_ref, u_ref, y_ref, p)], preview)
 
     # One copy warms the code up and another is timed, so that no factor from an earlier solve shortens a step.

@@ -181,7 +181,7 @@ class MPCController(Parameterised):
         `plant` is another model or system, or a function of (x, u) that gives the next state. A reference or `p` is one
         vector; or one row per sample, which the controller sees coming; or a function of time that returns what `step`
         takes. With `preview`, such a function is evaluated at every stage of the plan instead of at the present.
-        `u_prev` is the input before the run. By default a progress bar appears on a terminal after two seconds.
+        `u_prev` is as for the first `step`. By default a progress bar appears on a terminal after two seconds.
         """
         with self._fitted().lock:
             references = reference_schedule(self._session.formulation, (x_ref, u_ref, y_ref, p), preview)
@@ -197,9 +197,19 @@ class MPCController(Parameterised):
         if model is not None:
             model = as_model(*model) if isinstance(model, tuple) and len(model) == 2 else as_model(model)
         with (fitted := self._fitted()).lock:
-            pending = {name: value for name, value in self.get_params().items() if value is not fitted.given[name]}
-            fitted.update(pending | changes, model)
-            return self.set_params(**changes)
+            params = self.get_params()
+            pending = (name for name in params if name in fitted.pending or params[name] is not fitted.given[name])
+            fitted.update({name: params[name] for name in pending} | changes, model)
+            self.set_params(**changes)
+            fitted.pending.clear()
+        return self
+
+    def set_params(self, **params: Any) -> Self:
+        """Change constructor arguments. They take effect at the next `fit` or `update`."""
+        super().set_params(**params)
+        if self._fit:
+            self._fit.pending.update(params)
+        return self
 
     def to_qp(
         self,

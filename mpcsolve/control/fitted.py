@@ -28,6 +28,7 @@ class Fitted:
         lifting, options = _prepare(given, model, Parts())
         self.given, self.params = dict(given), _copies({**given, **lifting.formulation.traced})
         self.session, self.lock = _open(lifting, options), threading.RLock()
+        self.pending: set[str] = set()  # the parameters that have been set since
 
     def update(self, changes: Mapping[str, Any], model: Model | None) -> None:
         """Go on with other parameters or another model. After any exception, all is as it was."""

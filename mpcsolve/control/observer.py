@@ -48,10 +48,10 @@ class Observer:
         self.state[:] = self.following
 
     def restore(self, state: Array | None) -> None:
-        """From an observer with other parameters, only the load can be taken."""
+        """From an observer with other parameters, only the load and the target can be taken."""
         self.state[:] = 0.0
         if state is not None and len(state):
-            count = len(state) if len(state) == len(self.state) else len(self.load)
+            count = len(state) if len(state) == len(self.state) else len(self.load) + len(self.target)
             self.state[:count] = state[:count]
 
     def _load_shown(self, x: Array, acting: Array) -> Array | None:

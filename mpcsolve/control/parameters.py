@@ -17,7 +17,7 @@ class Parameterised:
         return {name: getattr(self, name) for name in self._defaults()}
 
     def set_params(self, **params: Any) -> Self:
-        """Change constructor arguments. They take effect at the next `fit` or `update`."""
+        """Change constructor arguments. They take effect at the next `fit`."""
         self._check_names(params)
         vars(self).update(params)
         return self

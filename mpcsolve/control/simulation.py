@@ -16,7 +16,7 @@ from mpcsolve.control.fitted import Fitted
 from mpcsolve.control.schedule import References
 from mpcsolve.control.session import Progress
 from mpcsolve.control.solution import SolverError
-from mpcsolve.models.arrays import as_count, as_names, as_vector
+from mpcsolve.models.arrays import as_count, as_names, as_reference, as_vector
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.models.systems import is_system
@@ -38,9 +38,9 @@ def simulate(
             f"{steps} steps need about {needed / 1e9:.3g} GB, above the memory_limit of {limit / 1e9:.3g} GB"
         )
     at_rest = np.clip(0.0, formulation.inputs.lower, formulation.inputs.upper)
-    u_prev = at_rest if u_prev is None else as_vector("u_prev", u_prev, nu, spread=True)
+    past = at_rest[None] if u_prev is None else as_reference("u_prev", u_prev, nu)[::-1]
     advance, defaults = (
-        _as_plant(plant, formulation, u_prev),
+        _as_plant(plant, formulation, past),
         (formulation.x_ref, formulation.u_ref, formulation.y_ref, formulation.p),
     )
     x_ref, u_ref, y_ref, p = records = [np.empty((steps, size)) for size in (nx, nu, ny, model.n_params)]
@@ -50,7 +50,7 @@ def simulate(
 
     before = session.progress()
     try:
-        session.resume(Progress(memory=Memory(u_prev[None])))
+        session.resume(Progress(memory=Memory(past)))
         for k in _counting(steps, progress):
             state, given = x[k], references(k)
             x_rows, u_rows, y_rows, p_rows = given
@@ -69,7 +69,7 @@ def simulate(
 
     y = model._outputs(x, np.vstack([u, u[-1]]), np.vstack([p[0], p]))
     stage_cost = formulation.state_costs(x[1:], x_ref, y[1:] if formulation.uses_outputs else None, y_ref)
-    stage_cost += formulation.input_costs(u, u_ref, u_prev) + formulation.nonlinear_costs(x, u, p)
+    stage_cost += formulation.input_costs(u, u_ref, past[0]) + formulation.nonlinear_costs(x, u, p)
     shows_outputs = formulation.uses_outputs or model.output_names != as_names("", None, "y", ny)
     x_limits, u_limits, y_limits = (
         (rows.lower.copy(), rows.upper.copy()) for rows in (formulation.states, formulation.inputs, formulation.outputs)
@@ -96,8 +96,8 @@ def simulate(
     )
 
 
-def _as_plant(plant: Any, formulation: Formulation, u_prev: Array) -> Plant:
-    """A function of (x, u, p). A model's has its own delay, which `u_prev` fills at first."""
+def _as_plant(plant: Any, formulation: Formulation, past: Array) -> Plant:
+    """A function of (x, u, p). A model's has its own delay, which at first holds the `past` inputs, newest first."""
     model, dt = formulation.model, formulation.sample_time
     if is_system(plant):
         plant = LinearModel.from_system(plant, dt=None if plant.dt or not model.dt else dt)
@@ -115,12 +115,12 @@ def _as_plant(plant: Any, formulation: Formulation, u_prev: Array) -> Plant:
         raise ValueError(f"plant must have the sizes and the dt of the controller's {model}{sampling}, got {plant}")
     if plant.n_params not in (0, model.n_params):
         raise ValueError(f"plant must have no parameters or the controller's {model.n_params}, got {plant.n_params}")
-    lag, sent, n_params = plant._lag, deque[Array](maxlen=plant._lag.depth + 1), plant.n_params
+    lag, sent, n_params = plant._lag, deque(past[: plant._lag.depth + 1], maxlen=plant._lag.depth + 1), plant.n_params
     step = plant._present_step() if isinstance(plant, LinearModel) else np.zeros(0)
 
     def advance(x: Array, u: Array, p: Array) -> Array:
         sent.appendleft(u)
-        acting = [sent[age] if age < len(sent) else u_prev for age in range(lag.whole, lag.depth + 1)]
+        acting = [sent[min(age, len(sent) - 1)] for age in range(lag.whole, lag.depth + 1)]
         if isinstance(plant, NonlinearModel):
             return plant._follow(x, np.concatenate(acting), p[:n_params])
         return step @ np.concatenate([x, *acting, p[:n_params], [1.0]])

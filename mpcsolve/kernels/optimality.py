@@ -30,6 +30,7 @@ class Program(Struct):
     rhs: Vector  # (H target − gradient, e)
     unit: Vector  # of each variable, then of each equality
     inverse_unit: Vector
+    stiffness: Vector  # how many times H magnifies the rounding of z in each variable's residual; at least one
     revision: int = 0  # counts the changes to `rhs`, other than to the problem's parameter
     constant: float = 0.0  # of the cost
     least_level: float = 0.0  # nonlinear functions round as if the point were at least this large
@@ -125,13 +126,17 @@ def _measure_rows(rows: Rows, iterate: Iterate, grain: float) -> tuple[float, fl
 
 
 @inline
-def _cost_of_imbalance(program: Program, iterate: Iterate, grain: float) -> float:
-    """The residual's share of the gap. Huge multipliers excuse a large residual as rounding, but not its cost."""
-    total = 0.0
+def _weigh_imbalance(program: Program, iterate: Iterate, grain: float) -> tuple[float, float]:
+    """The largest residual beyond what the rounding of z explains, in units, and the residual's share of the gap.
+
+    Huge multipliers excuse a large residual as rounding, but not its cost.
+    """
+    worst, total = 0, 0.0
     for i in range(len(program.target)):
-        noise = ROUNDING * (grain * program.inverse_unit[i] + abs(iterate.coupled[i]))
-        total += max(abs(iterate.residual[i]) - noise, 0.0) * abs(iterate.point[i] - program.target[i])
-    return total
+        beyond = max(abs(iterate.residual[i]) - ROUNDING * grain * program.stiffness[i] * program.inverse_unit[i], 0.0)
+        worst = max(worst, rank(beyond * program.unit[i]))
+        total += max(beyond - ROUNDING * abs(iterate.coupled[i]), 0.0) * abs(iterate.point[i] - program.target[i])
+    return magnitude(worst), total
 
 
 @kernel
@@ -164,7 +169,8 @@ def measure(program: Program, iterate: Iterate) -> float:
     violation, disagreement, penalty, row_gap, force = _measure_rows(program.rows, iterate, grain)
     imbalance = largest_product(residual[:n], unit) - ROUNDING * grain
     if imbalance > 1e-10 * steepest:
-        gap += _cost_of_imbalance(program, iterate, grain)
+        imbalance, share = _weigh_imbalance(program, iterate, grain)
+        gap += share
     imbalance -= ROUNDING * (magnitude(costate_rank) + force)
 
     iterate.cost, iterate.penalty = quadratic + linear + program.constant + penalty, penalty

@@ -81,7 +81,9 @@ class StagewiseQP:
             rhs=operand(n + p),
             unit=unit,
             inverse_unit=1 / unit,
+            stiffness=np.ones(n),
         )
+        self.find_stiffness()
         self.program.rhs[:n] -= gradient
         self.split(self.program.rhs)[2][1:] -= offset
         self.iterate = iterate = Iterate(
@@ -137,7 +139,14 @@ class StagewiseQP:
         program.unit[:] = self._find_units(None)
         np.reciprocal(program.unit, out=program.inverse_unit)
         self.table.assign_matrices(self._reach)
+        self.find_stiffness()
         return True
+
+    def find_stiffness(self) -> None:
+        """The units follow the running cost, which a terminal weight may exceed by far."""
+        nx, stages = self.n_states, self.stages
+        unit, terminal = self.program.unit[:nx], np.abs(stages.hessian[stages.hessian_at[-1], :nx, :nx])
+        self.program.stiffness[-nx:] = np.fmax(np.where(terminal < 1e200, terminal, 0.0) @ unit * unit, 1.0)
 
     def bind_product(self, origin: Array, curved: Array, coupled: Array) -> Callable[[Array], None]:
         return apply_stages.bind(self.stages, origin, curved, coupled)

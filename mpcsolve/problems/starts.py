@@ -141,6 +141,7 @@ class Starts:
         ):
             part[:] = size
         np.reciprocal(program.unit, out=program.inverse_unit)
+        qp.find_stiffness()
         # Functions of signals near zero have the rounding errors of the constants in them, which are near one.
         program.least_level = min(200.0, 0.2 / unit[: qp.n_states].min())
 

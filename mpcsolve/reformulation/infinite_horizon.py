@@ -4,11 +4,12 @@ import itertools
 import warnings
 
 import numpy as np
-from scipy.linalg import LinAlgWarning, solve_discrete_are
+from scipy.linalg import LinAlgWarning, block_diag, solve_discrete_are
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.models.arrays import as_weight
 from mpcsolve.problems.scaling import natural_units
+from mpcsolve.reformulation.modes import without_unseen_integrators
 
 _DOUBLINGS = 40
 # Added to the inputs' weights, in natural units, where inputs that cost nothing leave the equation singular.
@@ -22,9 +23,14 @@ class InfiniteHorizon:
     """
 
     def __init__(self, F: Array, H: Array) -> None:
-        nx = len(F)
-        self._unit = unit = natural_units(F[None], H.diagonal(), H.diagonal()[:nx], horizon=nx + 20)[0]
-        F, H = F * unit / unit[:nx, None], H * np.outer(unit, unit)
+        reduce, restore = without_unseen_integrators(F, H)
+        nx, signals = len(reduce), block_diag(restore, np.eye(F.shape[1] - len(F)))
+        F, H = reduce @ F @ signals, signals.T @ H @ signals
+        weights = H.diagonal().clip(0)
+        unit = natural_units(F[None], weights, weights[:nx], horizon=nx + 20)[0]
+        # From the user's state to the one that the equation is solved for, and back from that and the input.
+        self._reduce, self._signals = reduce / unit[:nx, None], signals * unit
+        F, H = F * unit / unit[:nx, None], (H + H.T) / 2 * np.outer(unit, unit)
         inputs = np.diag(np.arange(len(H)) >= nx)
         for effort, method in itertools.product(_LEAST_EFFORTS, (_solve_by_schur_form, _solve_by_doubling)):
             try:
@@ -39,17 +45,14 @@ class InfiniteHorizon:
                 'Qf="dare" needs a plant that feedback can stabilise. The Riccati equation of this one has no '
                 "stabilising solution; give Qf as a matrix."
             )
-        self.P, self._closed_loop = self._P / np.outer(unit[:nx], unit[:nx]), F @ self._policy
+        P, self._closed_loop = self._reduce.T @ self._P @ self._reduce, F @ self._policy
+        self.P = (P + P.T) / 2
 
     def slope(self, b: Array, e: Array) -> Array:
         """β, for each column of b and e."""
-        nx, unit, closed = len(self.P), self._unit[:, None], self._closed_loop
-        forcing = self._policy.T @ (b * unit) - closed.T @ self._P @ (e / unit[:nx])
-        recursion, seen = np.eye(nx) - closed.T, np.eye(nx)
-        if np.linalg.svd(recursion, compute_uv=False)[-1] < 1e-7:  # a mode at 1 that has no cost has no slope either
-            sizes, directions = np.linalg.eigh(self._P)
-            seen = directions[:, sizes > 1e-11 * sizes[-1]]
-        return seen @ np.linalg.lstsq(recursion @ seen, forcing)[0] / unit[:nx]
+        closed = self._closed_loop
+        forcing = self._policy.T @ self._signals.T @ b - closed.T @ self._P @ self._reduce @ e
+        return self._reduce.T @ np.linalg.solve(np.eye(len(closed)) - closed.T, forcing) if self._P.any() else 0 * e
 
 
 def _solve_by_schur_form(A: Array, B: Array, H: Array) -> Array:
@@ -58,10 +61,7 @@ def _solve_by_schur_form(A: Array, B: Array, H: Array) -> Array:
 
 
 def _solve_by_doubling(A: Array, B: Array, H: Array) -> Array:
-    """The limit of horizons of 2ᵏ stages. It exists also where the weights overlook a mode on the unit circle.
-
-    That is the rule when only outputs and rates have weights, and there are more inputs than outputs.
-    """
+    """The limit of horizons of 2ᵏ stages. It exists also where the weights overlook an undamped oscillation."""
     nx = len(A)
     gain, spread = np.hsplit(np.linalg.solve(H[nx:, nx:], np.hstack([H[nx:, :nx], B.T])), [nx])
     A, G, P = A - B @ gain, B @ spread, H[:nx, :nx] - H[:nx, nx:] @ gain
@@ -81,6 +81,6 @@ def _checked_policy(F: Array, H: Array, P: Array) -> Array:
     running, closed = policy.T @ H @ policy, F @ policy
     if not np.abs(running + closed.T @ P @ closed - P).max() <= 1e-3 * np.abs(running).max() + 1e-12:
         raise np.linalg.LinAlgError
-    if np.abs(np.linalg.eigvals(closed)).max() > 1 + 1e-4:  # modes on the unit circle may be left there
+    if np.abs(np.linalg.eigvals(closed)).max() > 1 + 1e-7:  # an oscillation that has no cost may be left as it is
         raise np.linalg.LinAlgError
     return policy

@@ -1,44 +1,49 @@
 """Choose among the steady states s = (x, u) of a linear model, or of a nonlinear model's tangent.
 
 The best is nearest to the references first in the outputs, then in the states and then in the inputs, each by its
-weight. So Q and R can damp the loop without pulling the outputs off their setpoint.
+weight. So Q and R can damp the loop without pulling the outputs off their setpoint. An integrator that no weight sees
+may run on if the outputs and the states ask for that, but not to please the inputs.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import block_diag
 
 from mpcsolve.backends import Riccati
 from mpcsolve.backends.contract import Array
 from mpcsolve.models.arrays import square_root
 from mpcsolve.problems.rows import RowBlock
-from mpcsolve.problems.scaling import natural_units
 from mpcsolve.problems.stagewise import StageData, StagewiseQP
 from mpcsolve.reformulation.formulation import Formulation
+from mpcsolve.reformulation.modes import RANK, least_squares, slow_units, what_must_rest
 from mpcsolve.solvers import Auto
-from mpcsolve.solvers.contract import Run, Status
+from mpcsolve.solvers.contract import Status
 
-_RANK = 1e-10
-# Where limits get in the way, the first priority is worth a million times the second.
-_WORTH = 1.0, 1e-6, 1e-7, 1e-8
+
+class Priority(NamedTuple):
+    """A move from the best steady state leaves the error `error + matrix @ move`. It may go along `free`."""
+
+    matrix: Array
+    error: Array
+    free: Array
 
 
 class Choice(NamedTuple):
+    nearest: Array  # the smallest s that is a steady state
     best: Array
-    free: Array  # the directions in which a steady state can move
-    metric: Array  # the Hessian of the cost of moving along them
+    priorities: list[Priority]
 
 
 class Priorities:
-    """`unit` has the natural size of each signal, for a model near this [A B] and C."""
+    """`unit` has the size of each signal, for a model near this [A B] and C."""
 
     def __init__(self, formulation: Formulation, F: Array, C: Array) -> None:
         Q = formulation.Q if formulation.Q.any() or formulation.Qf is None else formulation.Qf
         self._roots = [square_root(weight) for weight in (formulation.Qy, Q, formulation.R)]
-        on_states, on_inputs = Q + C.T @ formulation.Qy @ C, formulation.R + formulation.R_delta
-        weights = np.append(on_states.diagonal(), on_inputs.diagonal())
-        self.unit = natural_units(F[None], weights, on_states.diagonal(), len(F) + 20)[0]
-        self._sees_all = len(_least_squares(self._roots[1] * self.unit[: len(F)])[1].T) == 0
+        self.unit = slow_units(F, block_diag(Q + C.T @ formulation.Qy @ C, formulation.R))
+        self._sees_all = bool(self._roots[1].any(axis=1).all())
 
     def choose(self, F: Array, C: Array, forcing: Array, y: Array, point: Array) -> Choice:
         """Solve F s + forcing = x, and then by priority C x = y and s = point, for each column of those."""
@@ -46,71 +51,75 @@ class Priorities:
         signals = np.diag(self.unit)
         wishes = [(on_outputs @ C @ signals[:nx], on_outputs @ y)] if len(y) else []
         wishes.append((on_states @ signals[:nx], on_states @ point[:nx]))
-        motion, forcing = (F @ signals - signals[:nx]) / unit[:nx], forcing / unit[:nx]
+        motion, forcing = (F - np.eye(*F.shape)) @ signals / unit[:nx], forcing / unit[:nx]
+        rows = np.eye(nx)
         if not self._sees_all:
-            at_rest = _what_must_rest(motion[:, :nx], [matrix[:, :nx] for matrix, _ in wishes])
-            motion, forcing = at_rest @ motion, at_rest @ forcing
+            rows = what_must_rest(motion[:, :nx], np.vstack([matrix[:, :nx] for matrix, _ in wishes]))
+            wishes += [(motion, -forcing)] * (len(rows) < nx)
         wishes += [(on_inputs @ signals[nx:], on_inputs @ point[nx:]), (np.eye(len(unit)), point / unit)]
 
-        inverse, free = _least_squares(motion)
-        s, free = -inverse @ forcing, np.where(np.abs(free) > _RANK, free, 0.0)
-        open_directions, metric = free, np.zeros((free.shape[1],) * 2)
-        for (matrix, wanted), worth in zip((wish for wish in wishes if wish[0].any()), _WORTH, strict=False):
-            if open_directions.size:
-                inverse, still_open = _least_squares(matrix @ open_directions, np.abs(matrix).max())
-                s, open_directions = s + open_directions @ inverse @ (wanted - matrix @ s), open_directions @ still_open
-            metric += worth / np.sum(matrix**2) * (matrix @ free).T @ (matrix @ free)
-        return Choice(s * unit, free * unit, (metric + metric.T) / 2)
+        sizes = (np.abs(rows) @ np.abs(motion)).max(axis=1, keepdims=True)
+        rows = rows / np.where(sizes > 0, sizes, 1.0)
+        inverse, free = least_squares(rows @ motion, 1.0)
+        nearest = s = -inverse @ rows @ forcing
+        weighed = []
+        for matrix, wanted in wishes:
+            if not free.size:
+                break
+            free = np.where(np.abs(free) > 1e-3 * RANK, free, 0.0)
+            inverse, still_free = least_squares(matrix @ free, np.abs(matrix).max())
+            if still_free.shape[1] < free.shape[1]:
+                weighed.append((matrix, wanted, free))
+                s, free = s + free @ inverse @ (wanted - matrix @ s), free @ still_free
+        priorities = [Priority(matrix / unit.T, matrix @ s - wanted, free * unit) for matrix, wanted, free in weighed]
+        return Choice(nearest * unit, s * unit, priorities)
 
 
 class WithinLimits:
-    """Moves a steady state until some rows are within their limits, by a QP whose state is the rows' values."""
+    """Moves the best steady state until the rows G s that are `chosen` are within their limits.
 
-    _run: Run
+    Each priority in turn is a QP of one stage, whose state is the rows' values and the priority's error.
+    """
 
-    def __init__(self, lower: Array, upper: Array) -> None:
-        self._lower, self._upper = lower, upper
-        self._problem: StagewiseQP | None = None
-
-    def are_passed(self, values: Array) -> bool:
-        return bool(np.count_nonzero(values < self._lower) or np.count_nonzero(values > self._upper))
+    def __init__(self, lower: Array, upper: Array, chosen: NDArray[np.int64]) -> None:
+        self._chosen, self._lower, self._upper = chosen, lower[chosen], upper[chosen]
+        self._stages: dict[int, _Stage] = {}
+        self._choice: Choice | None = None
 
     def pose(self, G: Array, choice: Choice) -> None:
-        """For the rows G s."""
-        count, size, self._free = len(G), choice.free.shape[1], choice.free
-        hessians, dynamics = np.zeros((2, count + size, count + size)), np.hstack([np.eye(count), G @ choice.free])
-        hessians[0, count:, count:], hard = choice.metric, (np.zeros(count), np.full(count, np.inf))
-        rows = RowBlock(np.eye(count, count + size), range(1, 2), self._lower, self._upper, *hard)
-        data = StageData(dynamics[None], hessians, np.arange(2), [rows], 0.0, np.zeros(1, np.int64))
-        if self._problem and self._problem.has_structure_of(data):
-            self._run.revise(self._problem.assign(data))
-        else:
-            problem = StagewiseQP(*data)
-            self._run, self._problem = Auto()._prepare(problem, Riccati(), 1e-9, None), problem
+        if choice is self._choice:
+            return
+        self._choice, self._G, count = None, G[self._chosen], len(self._chosen)
+        for index, (matrix, _, free) in enumerate(choice.priorities):
+            effect = np.vstack([self._G, matrix]) @ free
+            (nx, size), hard = effect.shape, (np.zeros(count), np.full(count, np.inf))
+            hessians = np.zeros((2, nx + size, nx + size))
+            hessians[1, count:nx, count:nx] = np.eye(len(matrix))
+            rows = RowBlock(np.eye(count, nx + size), range(1, 2), self._lower, self._upper, *hard)
+            data = StageData(
+                np.hstack([np.eye(nx), effect])[None], hessians, np.arange(2), [rows], 0.0, np.zeros(1, int)
+            )
+            if index in self._stages and (stage := self._stages[index]).problem.has_structure_of(data):
+                stage.run.revise(stage.problem.assign(data))
+            else:
+                self._stages[index] = _Stage(data)
+        self._choice = choice
 
-    def move(self, values: Array) -> Array:
-        """The cheapest change of a steady state that has these values. None, if no steady state meets the limits."""
-        assert self._problem
-        is_solved = self._problem.load_state(values) and self._run.solve() is Status.SOLVED
-        move = self._problem.split(self._problem.iterate.point)[1][0]
-        return self._free @ move if is_solved else np.zeros(len(self._free))
-
-
-def _what_must_rest(motion: Array, seen: list[Array]) -> Array:
-    """Rows that take a change of the state to its part that matters, where `motion` is A − I.
-
-    An integrator that no weight sees may run on, as the angle of a motor does when only its speed counts.
-    """
-    rows, scaled = np.eye(len(motion)), [matrix / np.abs(matrix).max() for matrix in seen if matrix.any()]
-    while True:
-        drifting = _least_squares(np.vstack([rows @ motion, *scaled]), 1.0)[1]
-        if drifting.shape[1] <= len(motion) - len(rows):
-            return rows
-        rows = _least_squares(drifting.T)[1].T
+    def move(self, values: Array, column: Array) -> Array | None:
+        """For the steady state `choice.best @ column`, whose rows have these values. None if none meets the limits."""
+        assert self._choice
+        move = np.zeros(self._G.shape[1])
+        for index, (matrix, error, free) in enumerate(self._choice.priorities):
+            stage, state = self._stages[index], [values[self._chosen] + self._G @ move, error @ column + matrix @ move]
+            if stage.problem.load_state(np.concatenate(state)) and stage.run.solve() is Status.SOLVED:
+                move += free @ stage.input
+            elif index == 0:
+                return None
+        return move
 
 
-def _least_squares(matrix: Array, size: float | None = None) -> tuple[Array, Array]:
-    """The pseudo-inverse, and a basis of the null space. What is tiny beside `size`, or its own entries, is zero."""
-    U, values, Vt = np.linalg.svd(matrix)
-    rank = np.count_nonzero(values > _RANK * (size or np.abs(matrix).max(initial=0)))
-    return Vt[:rank].T / values[:rank] @ U[:, :rank].T, Vt[rank:].T
+class _Stage:
+    def __init__(self, data: StageData) -> None:
+        self.problem = StagewiseQP(*data)
+        self.run = Auto()._prepare(self.problem, Riccati(), 1e-8, None)
+        self.input = self.problem.split(self.problem.iterate.point)[1][0]

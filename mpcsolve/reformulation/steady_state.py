@@ -13,6 +13,8 @@ from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.reformulation.priorities import Choice, Priorities, WithinLimits
 
 _NEWTON_STEPS, _SETTLED, _HUGE = 60, 1e-6, 1e50
+# A search that has not settled still gives a target, if that is this near to a steady state.
+_ROUGH = 1e-3
 
 
 def steady_states_of(formulation: Formulation, maps: DataMaps) -> "SteadyStates":
@@ -23,16 +25,18 @@ def steady_states_of(formulation: Formulation, maps: DataMaps) -> "SteadyStates"
 
 
 class SteadyStates(ABC):
-    """A steady state is s = (x, u). Soft limits hold for it as hard ones do: a plant should not rest beyond them."""
+    """A steady state is s = (x, u). Soft limits hold for it too, if they can: a plant should not rest beyond them."""
 
     def __init__(self, formulation: Formulation, maps: DataMaps) -> None:
         self._formulation, self._model, self._columns = formulation, formulation.model, maps.columns
         self._signals = slice(maps.columns["x_ref"].start, maps.columns["u_ref"].stop)
         lasting = (each for each in formulation.limits if not each.is_rate and each.stages.start <= 1)
         self._rows = [each.rows for each in lasting if len(each.rows.kept)]
-        self._limits = WithinLimits(
-            *np.hstack([np.zeros((2, 0)), *([r.lower[r.kept], r.upper[r.kept]] for r in self._rows)])
-        )
+        fields = (np.array([each.lower, each.upper, each.soft_l1])[:, each.kept] for each in self._rows)
+        self._lower, self._upper, penalty = np.hstack([np.zeros((3, 0)), *fields])
+        everything, hard = np.arange(len(penalty)), np.flatnonzero(np.isinf(penalty))
+        attempts = [everything, hard] if 0 < len(hard) < len(everything) else [everything]
+        self._attempts = [WithinLimits(self._lower, self._upper, chosen) for chosen in attempts if len(chosen)]
         s = np.concatenate([formulation.x_ref[-1], formulation.u_ref[-1]])
         p = np.zeros(self._model.n_params) if formulation.p is None else formulation.p[-1]
         F, C, G = (np.where(np.abs(slopes) < _HUGE, slopes, 0.0) for _, slopes in self._tangents(s, p))
@@ -69,24 +73,36 @@ class SteadyStates(ABC):
             (values, G),
         ]
 
+    def _passes_limits(self, values: Array) -> bool:
+        return bool(np.count_nonzero(values < self._lower) or np.count_nonzero(values > self._upper))
+
+    def _move_within_limits(self, G: Array, choice: Choice, values: Array, column: Array) -> Array:
+        """Within all limits, or else within the hard ones, or else nowhere."""
+        for attempt in self._attempts:
+            attempt.pose(G, choice)
+            if (move := attempt.move(values, column)) is not None:
+                return move
+        return np.zeros(G.shape[1])
+
 
 class _ByMatrix(SteadyStates):
     def _prepare(self, maps: DataMaps, F: Array, C: Array, G: Array) -> None:
         rows, y_ref, nx = np.eye(maps.size), maps.pick["y_ref"], len(F)
-        choice = self._priorities.choose(F, C, maps.forcing(0), y_ref, rows[self._signals])
-        self._C, self._G = C[: len(y_ref)], np.eye(maps.size)[:, self._signals] @ G.T
+        self._choice = choice = self._priorities.choose(F, C, maps.forcing(0), y_ref, rows[self._signals].copy())
+        self._C, self._G, self._values = C[: len(y_ref)], G, (G @ choice.best).T.copy()
         rows[self._signals], rows[self._columns["y_ref"]] = choice.best, self._C @ choice.best[:nx]
         self._map = rows.T.copy()
-        if len(G):
-            self._limits.pose(G, choice)
+        for attempt in self._attempts:
+            attempt.pose(G, choice)
 
     def solve(self, given: Array, out: Array, starts: Sequence[Array]) -> bool:
         np.dot(given, self._map, out=out)
-        if self._rows and self._limits.are_passed(values := np.dot(out, self._G)):
-            for first, end in _runs(values):
-                s = out[first:end, self._signals]
-                s += self._limits.move(values[first])
-                out[first:end, self._columns["y_ref"]] = s[:, : self._model.n_states] @ self._C.T
+        if self._attempts and self._passes_limits(values := np.dot(given, self._values)):
+            for first, end in _runs(given):
+                if self._passes_limits(values[first]):
+                    s = out[first:end, self._signals]
+                    s += self._move_within_limits(self._G, self._choice, values[first], given[first])
+                    out[first:end, self._columns["y_ref"]] = s[:, : self._model.n_states] @ self._C.T
         return True
 
 
@@ -94,9 +110,10 @@ class _ByNewton(SteadyStates):
     """Each steady state is sought from each of the `starts` in turn, and then from the references."""
 
     def _prepare(self, maps: DataMaps, F: Array, C: Array, G: Array) -> None:
-        if len(G):  # so that no step compiles
-            nu = self._model.n_inputs
-            self._limits.pose(G, Choice(np.zeros(0), np.eye(G.shape[1])[:, -nu:], np.eye(nu)))
+        zeros = (np.zeros((size, 1)) for size in (len(F), len(maps.pick["y_ref"]), F.shape[1]))
+        choice = self._priorities.choose(F, C, *zeros)
+        for attempt in self._attempts:  # so that no step compiles
+            attempt.pose(G, choice)
 
     def solve(self, given: Array, out: Array, starts: Sequence[Array]) -> bool:
         out[:] = given
@@ -111,9 +128,13 @@ class _ByNewton(SteadyStates):
         return True
 
     def _iterate(self, row: Array, s: Array) -> Array | None:
-        """Gauss-Newton steps, halved where the model is not finite."""
+        """Gauss-Newton steps, halved where the model is not finite.
+
+        They know no curvature, and would jump to and fro about a peak or along a curved limit. So the part of a step
+        that goes beyond restoring the balance is kept within a radius, which shrinks whenever that part turns back.
+        """
         nx, (p, load, y_ref) = self._model.n_states, (row[self._columns[name]] for name in ("p", "load", "y_ref"))
-        step, unit = np.zeros(len(s)), self._priorities.unit
+        (step, stride), unit, radius, imbalance = np.zeros((2, len(s))), self._priorities.unit, np.inf, np.inf
         for _ in range(_NEWTON_STEPS):
             (value, F), (y, C), (values, G) = tangents = self._tangents(s + step, p)
             if not np.abs(np.concatenate([part.ravel() for pair in tangents for part in pair])).max() < _HUGE:
@@ -124,13 +145,17 @@ class _ByNewton(SteadyStates):
             s = s + step
             errors = value + load - s[:nx], y_ref - y, row[self._signals] - s
             choice = self._priorities.choose(F, C, *(error[:, None] for error in errors))
-            step = choice.best[:, 0]
-            if self._limits.are_passed(values := values + G @ step):
-                self._limits.pose(G, choice)
-                step += self._limits.move(values)
-            if np.abs(step / unit).max() <= _SETTLED * np.abs(s / unit).max() + 1e-14:
+            restoring, step = choice.nearest[:, 0], choice.best[:, 0]
+            if self._passes_limits(values := values + G @ step):
+                step = step + self._move_within_limits(G, choice, values, np.ones(1))
+            before, stride = stride, (step - restoring) / unit
+            radius = 0.5 * np.linalg.norm(before) if before @ stride < -0.5 * before @ before else 1.5 * radius
+            stride *= min(1.0, radius / (np.linalg.norm(stride) + 1e-300)) if radius < np.inf else 1.0
+            step, size = restoring + stride * unit, np.abs(s / unit).max() + 1e-8
+            imbalance = np.abs(restoring / unit).max() / size
+            if np.abs(step / unit).max() <= _SETTLED * size:
                 return s + step
-        return None
+        return s if imbalance <= _ROUGH else None
 
 
 def _runs(rows: Array) -> list[tuple[int, int]]:
