@@ -77,8 +77,8 @@ class _Reference:
     """Loads a step's reference, and the default again once a step gives none. Without `load`, it only checks."""
 
     def __init__(self, name: str, size: int, default: Array | None, load: Load | None, horizon: int) -> None:
-        self._name, self._size, self._horizon = name, size, horizon
-        self._load: Load = load or (lambda rows: not rows.size)
+        self._name, self._size, self._horizon, self._vector = name, size, horizon, (size,)
+        self._load: Load = load or (lambda rows: False)
         self._default, self.is_replaced = None if default is None else default[:horizon].ravel(), default is None
         if self._default is not None:
             self._load(self._default)
@@ -92,13 +92,16 @@ class _Reference:
             self._load(self._default)
             self.is_replaced = False
             return
-        if not self._size:
-            raise ValueError(NO_PARAMETERS)
         self.is_replaced = True
-        if type(value) is np.ndarray and 0 < value.ndim < 3 and value.shape[-1] == self._size and len(value):
-            try:
-                if self._load(value.ravel()):
+        if type(value) is np.ndarray:
+            try:  # as for the state, the kernel refuses what is not made of plain floats
+                if (shape := value.shape) == self._vector:
+                    if self._load(value):
+                        return
+                elif shape[1:] == self._vector and shape[0] and self._load(value.ravel()):
                     return
             except TypeError:
                 pass
+        if not self._size:
+            raise ValueError(NO_PARAMETERS)
         self._load(as_reference(self._name, value, self._size)[: self._horizon].ravel())
