@@ -37,9 +37,8 @@ def describe(
                 name, phrase = limit.name, f"the {side} limit of {limit.name}, row {row},"
                 if index in BOUNDS:
                     name, signal = f"{name}_{'max' if side == 'upper' else 'min'}", limit.signals[row]
-                    phrase = f"{name} of {_KINDS[index]} {row}" + f" ({signal})" * (
-                        signal != f"{limit.name[-1]}[{row}]"
-                    )
+                    is_named = signal != f"{limit.name[-1]}[{row}]"
+                    phrase = f"{name} of {_KINDS[index]} {row}" + f" ({signal})" * is_named
                 conflict.append(Conflict(name, side, row, stages))
                 phrases.append(f"{phrase} at {_stages(stages)}")
                 involved.add(index)

@@ -154,10 +154,9 @@ class Session:
         )
         self._load: Callable[..., Any] = feed.load
         self._accept: Callable[[Array], None] = accept.bind(self._plan)
-        may_be_barred = isinstance(feed, LiftedFeed) and feed.may_be_barred
-        if isinstance(feed, LiftedFeed) and may_be_barred:
-            self._accept = followed_by(self._accept, feed.accept)
-        self._is_unguarded = not may_be_barred and self.options.time_limit == math.inf
+        self._is_unguarded = self.options.time_limit == math.inf
+        if isinstance(feed, LiftedFeed) and feed.may_be_barred:
+            self._accept, self._is_unguarded = followed_by(self._accept, feed.accept), False
         self._n_inputs, self._passed, self._last, self._reserve = problem.n_inputs, None, None, (None, 0)
 
     def _solve_guarded(self, start: float) -> Status:

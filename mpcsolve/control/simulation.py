@@ -39,10 +39,8 @@ def simulate(
         )
     at_rest = np.clip(0.0, formulation.inputs.lower, formulation.inputs.upper)
     past = at_rest[None] if u_prev is None else as_reference("u_prev", u_prev, nu)[::-1]
-    advance, defaults = (
-        _as_plant(plant, formulation, past),
-        (formulation.x_ref, formulation.u_ref, formulation.y_ref, formulation.p),
-    )
+    advance = _as_plant(plant, formulation, past)
+    defaults = formulation.x_ref, formulation.u_ref, formulation.y_ref, formulation.p
     x_ref, u_ref, y_ref, p = records = [np.empty((steps, size)) for size in (nx, nu, ny, model.n_params)]
     x, u = np.empty((steps + 1, nx)), np.empty((steps, nu))
     seconds, iterations, statuses = np.empty(steps), np.empty(steps, np.int64), [Status.SOLVED] * steps

@@ -35,14 +35,12 @@ class DataMaps:
         )
         self.needs_drift = self._has_open_end and not isinstance(model, LinearModel)
         sizes = {"x_ref": nx, "u_ref": model.n_inputs, "y_ref": ny, "p": model.n_params, "one": 1}
-        sizes |= {
-            "load": nx * bool(formulation.observer_gain),
-            "drift": nx * self.needs_drift,
-            "bias": ny * self.needs_drift,
-        }
+        sizes["load"] = nx * bool(formulation.observer_gain)
+        sizes["drift"], sizes["bias"] = nx * self.needs_drift, ny * self.needs_drift
         self.size, ends = sum(sizes.values()), np.cumsum(list(sizes.values())).tolist()
         self.columns = {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
-        self.pick = {name: np.eye(self.size)[columns] for name, columns in self.columns.items()}
+        identity = np.eye(self.size)
+        self.pick = {name: identity[columns] for name, columns in self.columns.items()}
         self._has_residuals = formulation.weighs_outputs and not lifting.functions.output
 
     def of_steps(self) -> tuple[Array, NDArray[np.int64]]:
@@ -101,9 +99,8 @@ class DataMaps:
         b, e = lifting.input_hessian(False) @ point, np.zeros((len(lifting.tail.P), self.size))
         b[:nx], e[:nx] = formulation.Q @ point[:nx], pick["drift"] if self.needs_drift else self.forcing(step.entry)
         if formulation.weighs_outputs:
-            b[:nx] += (
-                lifting.tangent[1].T @ formulation.Qy @ (pick["y_ref"] - (pick["bias"] if self.needs_drift else 0))
-            )
+            wanted = pick["y_ref"] - pick["bias"] if self.needs_drift else pick["y_ref"]
+            b[:nx] += lifting.tangent[1].T @ formulation.Qy @ wanted
         return lifting.tail.slope(b[lifting.tail_signals()], e)
 
     def _parameters(self, step: Step) -> list[Array]:

@@ -143,32 +143,32 @@ class Lifting:
         return InfiniteHorizon(F[np.ix_(used[: -self.layout.n_inputs], used)], H[np.ix_(used, used)])
 
     def _lift(self, limit: Limit) -> list[tuple[int, RowBlock]]:
-        lifted = []
-        layout, n_moves, nx, nu = self.layout, self.formulation.n_moves, self.layout.n_plant, self.layout.n_inputs
-        for piece in limit.pieces if len(limit.rows.kept) else ():
-            stages = layout.shifted(piece.stages) if limit.stages.start else piece.stages
-            spans = [(stages, False)]
-            if not (limit.stages.start or piece.function):  # a held input meets its bounds already
-                free, held = (
-                    range(stages.start, min(stages.stop, n_moves)),
-                    range(max(stages.start, n_moves), stages.stop),
-                )
-                spans = [(free, False), (range(0) if limit.signals else held, True)]
-            for span, is_held in spans:
-                if not span:
-                    continue
-                if piece.function:
-                    function = self.functions.lift(piece.function)
-                    matrix = function.pattern[:, : layout.width].astype(float)
-                else:
-                    function, recent = None, self._recent[is_held]
-                    matrix = piece.matrix[:, nx:] @ (
-                        recent[:nu] - recent[nu : 2 * nu] if limit.is_rate else recent[:nu]
-                    )
-                    matrix[:, :nx] = piece.matrix[:, :nx]
-                first = span.start - limit.stages.start + (layout.skipped if limit.stages.start else 0)
-                lifted.append((first, replace(piece, matrix=matrix, stages=span, function=function)))
-        return lifted
+        """Each block comes with its first line among the limit's stages."""
+        if not len(limit.rows.kept):
+            return []
+        first = limit.stages.start - self.layout.skipped if limit.stages.start else 0
+        spans = ((piece, *span) for piece in limit.pieces for span in self._spans(limit, piece))
+        return [(at.start - first, self._rows(piece, at, limit.is_rate, is_held)) for piece, at, is_held in spans if at]
+
+    def _spans(self, limit: Limit, piece: RowBlock) -> list[tuple[range, bool]]:
+        """The stages of a piece, split by whether its matrix has to read the held input."""
+        stages, n_moves = piece.stages, self.formulation.n_moves
+        if limit.stages.start:
+            return [(self.layout.shifted(stages), False)]
+        if piece.function:
+            return [(stages, False)]
+        free, held = range(stages.start, min(stages.stop, n_moves)), range(max(stages.start, n_moves), stages.stop)
+        return [(free, False)] if limit.signals else [(free, False), (held, True)]  # a held input meets its bounds
+
+    def _rows(self, piece: RowBlock, stages: range, is_rate: bool, is_held: bool) -> RowBlock:
+        recent, nx, nu = self._recent[is_held], self.layout.n_plant, self.layout.n_inputs
+        if piece.function:
+            function = self.functions.lift(piece.function)
+            pattern = function.pattern[:, : self.layout.width].astype(float)
+            return replace(piece, matrix=pattern, stages=stages, function=function)
+        matrix = piece.matrix[:, nx:] @ (recent[:nu] - recent[nu : 2 * nu] if is_rate else recent[:nu])
+        matrix[:, :nx] = piece.matrix[:, :nx]
+        return replace(piece, matrix=matrix, stages=stages)
 
 
 def _with_outputs(Q: Array, Qy: Array, C: Array) -> Array:
