@@ -25,7 +25,6 @@ from mpcsolve.control.simulation import simulate
 from mpcsolve.models.arrays import as_count, as_reference, as_vector
 from mpcsolve.problems.stagewise import StagewiseQP
 from mpcsolve.reformulation.limits import Model
-from mpcsolve.solvers.contract import Status
 
 # A solver takes up to this many problems in a row, so that it finds the processor's caches as it left them.
 _BATCH, _BATCH_BYTES = 50, 1e8
@@ -79,8 +78,7 @@ def compare(
         errors, solved = np.abs(inputs - optimum).max(axis=1), ~np.isnan(inputs[:, 0])
         return Row(label, times, errors, solved, note, _baseline=float(loop.solve_time.mean()))
 
-    has_failed = np.array([status not in (Status.SOLVED, Status.APPROXIMATE) for status in loop.status])
-    ours = "mpcsolve", loop.solve_time, np.where(has_failed[:, None], np.nan, loop.u), ""
+    ours = "mpcsolve", loop.solve_time, np.where(loop._has_failed[:, None], np.nan, loop.u), ""
     return Comparison({name: row(*result) for name, result in ({"mpcsolve": ours} | others).items()}, loop, tol, notes)
 
 

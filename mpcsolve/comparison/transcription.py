@@ -6,6 +6,7 @@ import numpy as np
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.control.nonlinear_session import NonlinearSession
+from mpcsolve.problems.stagewise import held
 
 
 class Transcription:
@@ -59,14 +60,12 @@ class Transcription:
 
     def guess(self, x: Array, u: Array) -> Array:
         """The variables of a plan, whose last rows are held."""
-        z, following = np.zeros(len(self.limits["lbx"])), self._held(x[min(1, len(x) - 1) :])
-        z[self.x_places], z[self.u_places] = np.vstack([x[0], following]), self._held(u)
+        horizon = len(self.u_places)
+        z, following = np.zeros(len(self.limits["lbx"])), held(x[min(1, len(x) - 1) :], horizon)
+        z[self.x_places], z[self.u_places] = np.vstack([x[0], following]), held(u, horizon)
         if self._has_copies:
             z[self.u_places[:, -1:] + 1 + np.arange(self._n_plant)] = following[:, : self._n_plant]
         return z.clip(self.limits["lbx"], self.limits["ubx"])
-
-    def _held(self, rows: Array) -> Array:
-        return rows[np.minimum(np.arange(len(self.u_places)), len(rows) - 1)]
 
     def _add_signals(self, k: int, signals: Any) -> None:
         lower, upper = np.full(signals.numel(), -np.inf), np.full(signals.numel(), np.inf)

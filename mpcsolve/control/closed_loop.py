@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.reformulation.limits import Model
-from mpcsolve.solvers.contract import Status
+from mpcsolve.solvers.contract import SUCCESSES, Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,6 +45,10 @@ class ClosedLoop:
         """The cost that the closed loop incurred: the sum of `stage_cost`."""
         return float(self.stage_cost.sum())
 
+    @property
+    def _has_failed(self) -> NDArray[np.bool_]:
+        return np.array([status not in SUCCESSES for status in self.status])
+
     def plot(self, path: str | PathLike[str] | None = None) -> Figure:
         """Draw outputs, states, inputs, disturbances, references, bounds, solve time and failed steps.
 
@@ -62,8 +66,7 @@ class ClosedLoop:
         if len(varying := np.flatnonzero(np.ptp(self.p, axis=0))):
             p, unbounded = self.p[:, varying], np.full(len(varying), np.inf)
             kinds["disturbance"] = Signals([f"p[{i}]" for i in varying], p, np.nan * p, -unbounded, unbounded)
-        has_failed = np.array([status not in (Status.SOLVED, Status.APPROXIMATE) for status in self.status])
-        return plot_closed_loop(self.t, "s" if model.dt else "samples", kinds, self.solve_time, has_failed, path)
+        return plot_closed_loop(self.t, "s" if model.dt else "samples", kinds, self.solve_time, self._has_failed, path)
 
     def __repr__(self) -> str:
         microseconds = 1e6 * self.solve_time

@@ -7,6 +7,7 @@ import numpy as np
 from mpcsolve.backends.contract import Array
 from mpcsolve.kernels.sample import History
 from mpcsolve.models.arrays import as_reference
+from mpcsolve.problems.stagewise import held
 from mpcsolve.reformulation.formulation import Formulation
 
 
@@ -26,6 +27,7 @@ class InputHistory:
             rate_lower=rates.lower,
             rate_upper=rates.upper,
         )
+        self._at_rest = formulation.u_at_rest
         self._replaced: tuple[Array, int] | None = None
         self.restore(None)
 
@@ -62,6 +64,6 @@ class InputHistory:
         """If these are too few, the oldest has been applied for ever. Without any, zero has, as far as it may."""
         self._replaced, self.struct.count = None, applied is not None
         if applied is None:
-            self.past[:] = np.clip(0.0, self.struct.lower, self.struct.upper)
+            self.past[:] = self._at_rest
         else:
-            self.past[:] = applied[np.minimum(np.arange(len(self.past)), len(applied) - 1)]
+            self.past[:] = held(applied, len(self.past))

@@ -2,7 +2,7 @@
 
 The model gains a constant load on every state, x⁺ = f(x, u, p) + load. Since the state is measured, each sample shows
 the load that would explain it, and the estimate moves a share of the way there. Once the loop is at rest the model
-with its load is therefore exact, whatever made it wrong (Pannocchia and Rawlings' argument for offset-free MPC).
+with its load is therefore exact, whatever made it wrong.
 """
 
 import numpy as np

@@ -11,7 +11,7 @@ from mpcsolve.control.solution import Conflict, Solution
 from mpcsolve.kernels.sample import Plan
 from mpcsolve.problems.stagewise import StagewiseQP
 from mpcsolve.reformulation.lifting import Lifting
-from mpcsolve.solvers.contract import Status
+from mpcsolve.solvers.contract import SUCCESSES, Status
 
 
 class Outcome(NamedTuple):
@@ -29,7 +29,7 @@ def read_solution(lifting: Lifting, problem: StagewiseQP, feed: Feed, kept: Plan
     source, nx, inputs = kept or problem.iterate, lifting.layout.n_plant, lifting.formulation.inputs
     x, u, costates = problem.split(source.point)
     x, u, costates = x[:, :nx].copy(), u.clip(inputs.lower, inputs.upper), costates[:, :nx].copy()
-    if kept is None and outcome.status in (Status.SOLVED, Status.APPROXIMATE):
+    if kept is None and outcome.status in SUCCESSES:
         u[0] = feed.history.clip(u[0])
     multipliers, (cost, *errors) = lifting.gather(problem.table.unpack(source.multipliers)), outcome.measures
     if isinstance(feed, LiftedFeed) and feed.transit:

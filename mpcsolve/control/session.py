@@ -23,7 +23,7 @@ from mpcsolve.problems.certificates import plainest_certificate
 from mpcsolve.problems.export import to_qpsolvers
 from mpcsolve.problems.stagewise import StagewiseQP
 from mpcsolve.reformulation.lifting import Lifting
-from mpcsolve.solvers.contract import LENIENCE, Run, Status
+from mpcsolve.solvers.contract import LENIENCE, SUCCESSES, Run, Status
 from mpcsolve.solvers.deadline import Deadline, OutOfTime
 
 _SOLVED = Status.SOLVED
@@ -78,7 +78,7 @@ class Session:
     def foresee(self, *arguments: Any) -> Array:
         """The input that `step` would return, or fall back on. Nothing is raised, and nothing advances."""
         solution = self.solve(*arguments)
-        return solution.u[0] if solution.status in _MESSAGES else self._reserve_input(*self._good_plan())
+        return solution.u[0] if solution.status in SUCCESSES else self._reserve_input(*self._good_plan())
 
     def pose(self, *arguments: Any) -> None:
         """Load a step's problem without solving it."""
@@ -197,7 +197,7 @@ class Session:
 
     def _good_plan(self) -> tuple[Solution | None, int]:
         last = self.last_solution()
-        return (last, 0) if last is None or last.status in _MESSAGES else self._reserve
+        return (last, 0) if last is None or last.status in SUCCESSES else self._reserve
 
     def _reserve_input(self, plan: Solution | None, age: int) -> Array:
         history, stage = self.feed.history, int((age + 1) * self.formulation.stages_per_sample + 1e-9)

@@ -37,8 +37,7 @@ def simulate(
         raise ValueError(
             f"{steps} steps need about {needed / 1e9:.3g} GB, above the memory_limit of {limit / 1e9:.3g} GB"
         )
-    at_rest = np.clip(0.0, formulation.inputs.lower, formulation.inputs.upper)
-    past = at_rest[None] if u_prev is None else as_reference("u_prev", u_prev, nu)[::-1]
+    past = formulation.u_at_rest[None] if u_prev is None else as_reference("u_prev", u_prev, nu)[::-1]
     advance = _as_plant(plant, formulation, past)
     defaults = formulation.x_ref, formulation.u_ref, formulation.y_ref, formulation.p
     x_ref, u_ref, y_ref, p = records = [np.empty((steps, size)) for size in (nx, nu, ny, model.n_params)]

@@ -10,7 +10,7 @@ from mpcsolve.backends.contract import Array
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.problems.rows import RowBlock
-from mpcsolve.problems.stagewise import StagewiseQP
+from mpcsolve.problems.stagewise import StagewiseQP, held
 from mpcsolve.reformulation.formulation import half_squares
 from mpcsolve.reformulation.layout import Layout
 from mpcsolve.symbolic.graph import LOCK
@@ -107,8 +107,7 @@ class Transit:
         model = self._formulation.model
         if not isinstance(model, LinearModel):
             return model._outputs(x, u, p)
-        C = model._output_matrices()
-        return np.einsum("kij,kj->ki", C[np.minimum(np.arange(len(x)), len(C) - 1)], x)
+        return np.einsum("kij,kj->ki", held(model._output_matrices(), len(x)), x)
 
     def _excesses(
         self, prediction: Prediction, pieces: list[tuple[int, RowBlock]]

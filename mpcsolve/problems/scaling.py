@@ -11,6 +11,12 @@ from mpcsolve.backends.contract import Array
 
 # How many stages ahead a signal's effect is followed, unless there are more states than that.
 _LOOKAHEAD = 20
+HUGE = 1e50
+
+
+def usable(array: Array) -> Array:
+    """With zeros for what is not finite or `HUGE`, as a derivative is at the edge of a function's domain."""
+    return np.where(np.abs(array) < HUGE, array, 0.0)
 
 
 def natural_units(

@@ -37,7 +37,7 @@ class StageData(NamedTuple):
 
 
 class StagewiseQP:
-    """The initial state and the targets change between solves. The matrices do only if a nonlinear program owns it.
+    """The initial state and the targets change between solves. So may the rest, by `assign` or in a nonlinear program.
 
     `hessians` is a stack of distinct Hessians over (x, u), of which stage k uses `hessians[hessian_at[k]]`; the last
     stage uses only the x block. `dynamics` is likewise a stack of [A B], which needs no index if it has one or N.
@@ -203,6 +203,11 @@ class StagewiseQP:
     def _row_matrix(self) -> sparse.csr_array:
         rows = self.program.rows
         return sparse.csr_array((rows.coefficient, rows.column, rows.start), (self.n_rows, self.n_variables), copy=True)
+
+
+def held(rows: Array, count: int) -> Array:
+    """So many rows, of which the last one given is held."""
+    return rows[np.minimum(np.arange(count), len(rows) - 1)]
 
 
 def memory_needed(horizon: int, n_states: int, n_inputs: int, blocks: Sequence[RowBlock]) -> float:

@@ -8,7 +8,8 @@ from mpcsolve.backends.contract import Array
 from mpcsolve.kernels.sqp import Start, extrapolate, keep_start, load_start
 from mpcsolve.kernels.tiles import operand
 from mpcsolve.problems.nonlinear import StagewiseNLP
-from mpcsolve.problems.scaling import natural_units
+from mpcsolve.problems.scaling import natural_units, usable
+from mpcsolve.problems.stagewise import held
 
 _SCATTER = 0.1  # of a signal's size
 
@@ -31,7 +32,7 @@ class Starts:
         self._problem, self._shift, qp = problem, shift, problem.qp
         self._x, self._u, _ = qp.split(qp.iterate.point)
         self._initial_rhs, self._n_plant = qp.program.rhs[qp.parameter], problem.functions.sizes[0]
-        self._last_move = np.minimum(np.arange(qp.horizon), n_moves - 1)
+        self._moves = self._u[:n_moves]
         places: Any = np.arange(len(qp.iterate.point))
         self._point_source, self._row_source = places.copy(), np.arange(qp.n_rows)
         for source, place in zip(qp.split(self._point_source), qp.split(places), strict=True):
@@ -51,10 +52,7 @@ class Starts:
     def follow_problem(self, x_guess: Array | None, u_guess: Array | None) -> None:
         """Take the guesses, whose last rows are held, and the problem's present bounds and weights."""
         qp, weights = self._problem.qp, self._problem.expansion.tracking.diagonal
-        self._x_guess, self._u_guess = (
-            None if rows is None else rows[np.minimum(np.arange(qp.horizon), len(rows) - 1)]
-            for rows in (x_guess, u_guess)
-        )
+        self._x_guess, self._u_guess = (None if rows is None else held(rows, qp.horizon) for rows in (x_guess, u_guess))
         rows, n = qp.program.rows, qp.n_variables
         self._lower, self._upper = np.full(n, -np.inf), np.full(n, np.inf)
         hard = np.flatnonzero(np.isinf(rows.soft_l1[: rows.n_bounds]))
@@ -113,7 +111,7 @@ class Starts:
             self._u[:] = self._u_guess
         np.clip(z, self._lower, self._upper, out=z)
         if qp.n_states > self._n_plant:
-            self._x[1:, self._n_plant : self._n_plant + qp.n_inputs] = self._u[self._last_move]
+            self._x[1:, self._n_plant : self._n_plant + qp.n_inputs] = held(self._moves, qp.horizon)
         if scatter:
             size = np.maximum(np.abs(z), np.abs(target))
             size = np.minimum(
@@ -149,23 +147,19 @@ class Starts:
         qp = self._problem.qp
         size, span = np.abs(qp.iterate.point[: qp.n_variables]), self._upper - self._lower
         # A linear cost has no curvature. It gets the one that would double its slope over the signal's size.
-        curvature = _usable(np.maximum(np.abs(qp.stages.diagonal), np.abs(qp.program.gradient) / np.maximum(size, 1.0)))
+        curvature = usable(np.maximum(np.abs(qp.stages.diagonal), np.abs(qp.program.gradient) / np.maximum(size, 1.0)))
         weights, sizes = (
             np.append(each, np.zeros(qp.n_inputs)).reshape(qp.horizon + 1, -1)
             for each in (curvature, np.where(span < 1e6 * np.maximum(size, 1.0), span, size))
         )
         running, terminal = weights[:-1].mean(axis=0), weights[-1, : qp.n_states]
-        return natural_units(_usable(qp.stages.dynamics), running, terminal, qp.horizon, sizes.max(axis=0))
+        return natural_units(usable(qp.stages.dynamics), running, terminal, qp.horizon, sizes.max(axis=0))
 
     def _row_units(self, reach: Array) -> Array:
         """A row has the same unit at every stage: the largest of them."""
         qp, rows = self._problem.qp, self._problem.program.rows
         owner = np.repeat(np.arange(qp.n_rows), np.diff(rows.start))
-        squares = _usable(rows.coefficient * reach[rows.column % len(reach)]) ** 2
+        squares = usable(rows.coefficient * reach[rows.column % len(reach)]) ** 2
         size = np.sqrt(np.bincount(owner, squares, qp.n_rows))
         qp.table.pack([np.broadcast_to(part.max(axis=0), part.shape) for part in qp.table.unpack(size)], size)
         return np.where(size > 0, size, 1.0)
-
-
-def _usable(array: Array) -> Array:
-    return np.where(np.abs(array) < 1e50, array, 0.0)

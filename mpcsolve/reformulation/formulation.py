@@ -84,6 +84,11 @@ class Formulation:
         self.is_linear = isinstance(model, LinearModel) and not has_functions
         self._check_combinations()
 
+    @property
+    def u_at_rest(self) -> Array:
+        """What counts as the input before the first one."""
+        return np.clip(0.0, self.inputs.lower, self.inputs.upper)
+
     def state_costs(self, x: Array, x_ref: Array, y: Array | None, y_ref: Array) -> Array:
         """The running cost of each state and its outputs, with the penalties of their soft bounds."""
         costs = half_squares(x - x_ref, self.Q) + self.limits[STATES].penalty(self.limits[STATES].excess(x))

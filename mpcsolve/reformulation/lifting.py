@@ -9,7 +9,7 @@ import numpy as np
 from mpcsolve.backends.contract import Array
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.problems.rows import RowBlock
-from mpcsolve.problems.stagewise import StageData
+from mpcsolve.problems.stagewise import StageData, held
 from mpcsolve.reformulation.functions import LiftedFunctions
 from mpcsolve.reformulation.infinite_horizon import InfiniteHorizon
 from mpcsolve.reformulation.layout import RUNNING, TERMINAL, UNCOUNTED, Layout
@@ -94,7 +94,7 @@ class Lifting:
 
     def inputs_in_force(self, u: Array) -> Array:
         """The stages' inputs, with the held one in place of the dummies."""
-        return u[np.minimum(np.arange(len(u)), self.formulation.n_moves - 1)]
+        return held(u[: self.formulation.n_moves], len(u))
 
     def _dynamics_key(self, j: int) -> tuple[bool, bool, int]:
         step = self.layout.step(j)
@@ -157,8 +157,8 @@ class Lifting:
             return [(self.layout.shifted(stages), False)]
         if piece.function:
             return [(stages, False)]
-        free, held = range(stages.start, min(stages.stop, n_moves)), range(max(stages.start, n_moves), stages.stop)
-        return [(free, False)] if limit.signals else [(free, False), (held, True)]  # a held input meets its bounds
+        free, later = range(stages.start, min(stages.stop, n_moves)), range(max(stages.start, n_moves), stages.stop)
+        return [(free, False)] if limit.signals else [(free, False), (later, True)]  # a held input meets its bounds
 
     def _rows(self, piece: RowBlock, stages: range, is_rate: bool, is_held: bool) -> RowBlock:
         recent, nx, nu = self._recent[is_held], self.layout.n_plant, self.layout.n_inputs

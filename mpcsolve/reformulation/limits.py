@@ -71,7 +71,7 @@ def bounds_of(params: Mapping[str, Any], model: Model, horizon: int, stride: flo
         return parts.get(names, names, lambda: as_limits(names, params[names[0]], params[names[1]], size))
 
     def on_inputs(name: str, stretch: float) -> Limit:
-        rows = RowBlock(signals[nx:], early, *limits(name, nu), np.zeros(nu), np.full(nu, np.inf))
+        rows = RowBlock(signals[nx:], early, *limits(name, nu), *as_penalties("", None, None, nu))
         pieces = [rows]
         if stretch != 1 and horizon > 1:  # u₀ follows the last input by one sample, and uₖ its own by a stage
             later = replace(rows, stages=early[1:], lower=stretch * rows.lower, upper=stretch * rows.upper)
@@ -108,7 +108,7 @@ def _penalties(params: Mapping[str, Any], *limits: tuple[Array, Array]) -> list[
         )
     is_meant = is_bounded if any(is_bounded) else [sizes[1] not in lengths.values(), sizes[1] in lengths.values()]
     return [
-        as_penalties("", given["soft"], given["soft_l1"], size) if meant else (np.zeros(size), np.full(size, np.inf))
+        as_penalties("", given["soft"], given["soft_l1"], size) if meant else as_penalties("", None, None, size)
         for size, meant in zip(sizes, is_meant, strict=True)
     ]
 

@@ -40,12 +40,16 @@ def what_must_rest(motion: Array, seen: Array) -> Array:
     """
     rows, seen = np.eye(len(motion)), seen / _or_one(np.abs(seen).max(axis=1))[:, None]
     while True:
-        balance = rows @ motion / _or_one((np.abs(rows) @ np.abs(motion)).max(axis=1))[:, None]
-        drifting = least_squares(np.vstack([balance, seen]), 1.0)[1][: len(motion)]
+        drifting = least_squares(np.vstack([scaled_for(rows, motion) @ motion, seen]), 1.0)[1][: len(motion)]
         others = least_squares(drifting.T, 1.0)[1].T
         if len(others) >= len(rows):
             return rows
         rows = np.where(np.abs(others) > 1e-13, others, 0.0)
+
+
+def scaled_for(rows: Array, motion: Array) -> Array:
+    """The rows, scaled so that the terms of each row of `rows @ motion` are of size one, however short a sample is."""
+    return rows / _or_one((np.abs(rows) @ np.abs(motion)).max(axis=1))[:, None]
 
 
 def without_unseen_integrators(F: Array, H: Array) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from mpcsolve.models.arrays import square_root
 from mpcsolve.problems.rows import RowBlock
 from mpcsolve.problems.stagewise import StageData, StagewiseQP
 from mpcsolve.reformulation.formulation import Formulation
-from mpcsolve.reformulation.modes import RANK, least_squares, slow_units, what_must_rest
+from mpcsolve.reformulation.modes import RANK, least_squares, scaled_for, slow_units, what_must_rest
 from mpcsolve.solvers import Auto
 from mpcsolve.solvers.contract import Status
 
@@ -58,8 +58,7 @@ class Priorities:
             wishes += [(motion, -forcing)] * (len(rows) < nx)
         wishes += [(on_inputs @ signals[nx:], on_inputs @ point[nx:]), (np.eye(len(unit)), point / unit)]
 
-        sizes = (np.abs(rows) @ np.abs(motion)).max(axis=1, keepdims=True)
-        rows = rows / np.where(sizes > 0, sizes, 1.0)
+        rows = scaled_for(rows, motion)
         inverse, free = least_squares(rows @ motion, 1.0)
         nearest = s = -inverse @ rows @ forcing
         weighed = []

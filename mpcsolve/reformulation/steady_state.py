@@ -8,11 +8,12 @@ import numpy as np
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.models.linear import LinearModel
+from mpcsolve.problems.scaling import HUGE, usable
 from mpcsolve.reformulation.data_maps import DataMaps
 from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.reformulation.priorities import Choice, Priorities, WithinLimits
 
-_NEWTON_STEPS, _SETTLED, _HUGE = 60, 1e-6, 1e50
+_NEWTON_STEPS, _SETTLED = 60, 1e-6
 # A search that has not settled still gives a target, if that is this near to a steady state.
 _ROUGH = 1e-3
 
@@ -39,7 +40,7 @@ class SteadyStates(ABC):
         self._attempts = [WithinLimits(self._lower, self._upper, chosen) for chosen in attempts if len(chosen)]
         s = np.concatenate([formulation.x_ref[-1], formulation.u_ref[-1]])
         p = np.zeros(self._model.n_params) if formulation.p is None else formulation.p[-1]
-        F, C, G = (np.where(np.abs(slopes) < _HUGE, slopes, 0.0) for _, slopes in self._tangents(s, p))
+        F, C, G = (usable(slopes) for _, slopes in self._tangents(s, p))
         self._priorities = Priorities(formulation, F, C)
         self._prepare(maps, F, C, G)
 
@@ -137,7 +138,7 @@ class _ByNewton(SteadyStates):
         (step, stride), unit, radius, imbalance = np.zeros((2, len(s))), self._priorities.unit, np.inf, np.inf
         for _ in range(_NEWTON_STEPS):
             (value, F), (y, C), (values, G) = tangents = self._tangents(s + step, p)
-            if not np.abs(np.concatenate([part.ravel() for pair in tangents for part in pair])).max() < _HUGE:
+            if not np.abs(np.concatenate([part.ravel() for pair in tangents for part in pair])).max() < HUGE:
                 if not step.any():
                     break
                 step /= 2

@@ -32,6 +32,10 @@ class Status(enum.Enum):
     NUMERICAL_ERROR = "numerical_error"
 
 
+# The statuses whose plan may be applied.
+SUCCESSES = Status.SOLVED, Status.APPROXIMATE
+
+
 class QuadraticProgram(Problem, Protocol):
     """A convex quadratic program as flat vectors and operators; see `kernels.optimality` for its form."""
 
