@@ -1,5 +1,6 @@
 """Ways to compute a Newton step. Any of them works under any solver."""
 
+from mpcsolve.backends.clique_tree import CliqueTree
 from mpcsolve.backends.contract import NewtonStepBackend, NewtonSystem, Problem, StageProblem
 from mpcsolve.backends.cyclic_reduction import CyclicReduction
 from mpcsolve.backends.lagged_riccati import LaggedRiccati
@@ -10,6 +11,7 @@ from mpcsolve.backends.sparse_lu import SparseLU
 from mpcsolve.backends.tree_reduction import TreeReduction
 
 __all__ = [
+    "CliqueTree",
     "CyclicReduction",
     "LaggedRiccati",
     "MPIRiccati",

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from mpcsolve.backends import (
+    CliqueTree,
     CyclicReduction,
     LaggedRiccati,
     MPIRiccati,
@@ -33,6 +34,7 @@ EXACT_BACKENDS: dict[str, Callable[[], NewtonStepBackend]] = {
     "parallel_riccati": ParallelRiccati,
     "tree_reduction": TreeReduction,
     "cyclic_reduction": CyclicReduction,
+    "clique_tree": CliqueTree,
     "sparse_lu": SparseLU,
 }
 BACKENDS = EXACT_BACKENDS | {"lagged_riccati": LaggedRiccati, "mpi": MPIRiccati}

@@ -1,4 +1,4 @@
-"""Prove a stage-wise problem infeasible.
+"""Prove a problem infeasible.
 
 Multipliers (y, λ) with Gᵀy + Eᵀλ = 0 give 0 = yᵀG z + λᵀe for every z that obeys the dynamics. Within the limits,
 yᵀG z is at most the support Σ y·limit. So if support + λᵀe < 0, no z is feasible (Farkas' lemma).
@@ -24,9 +24,8 @@ CUTOFFS = 1e-3, 1e-6, 1e-9, 1e-12, 0.0
 
 class Certificate(Struct):
     program: Program
-    stages: Stages
     iterate: Iterate
-    input_bound: Indices  # for each variable that is an input with a hard bound, that row; otherwise -1
+    input_bound: Indices  # for each variable with a hard bound that no equality defines, that row; otherwise -1
     multipliers: Vector  # y
     unbalanced: Vector  # −(Gᵀy + Eᵀλ) so far; it ends as −λ in the places of the states
     terms: Vector  # the sum of the magnitudes behind each entry of `unbalanced`
@@ -38,7 +37,7 @@ def _limit(rows: Rows, i: int, y: float) -> float:
 
 
 @routine
-def _select_rows(proof: Certificate, ray: Vector, cutoff: float) -> None:
+def select_rows(proof: Certificate, ray: Vector, cutoff: float) -> None:
     """Take y from the entries of `ray` above `cutoff` that lean on a hard limit other than an input's bound."""
     rows = proof.program.rows
     fill(proof.unbalanced, 0.0)
@@ -55,10 +54,24 @@ def _select_rows(proof: Certificate, ray: Vector, cutoff: float) -> None:
                 proof.terms[rows.column[entry]] += abs(y * rows.coefficient[entry])
 
 
+@inline
+def settle(proof: Certificate, i: int, is_defined: bool) -> bool:
+    """Variable i has all its terms. If they do not cancel, its equality or else its bound must take them up."""
+    if not proof.terms[i] < math.inf:
+        return False
+    if abs(proof.unbalanced[i]) <= _CANCELLED * proof.terms[i]:
+        proof.unbalanced[i] = 0.0
+    elif not is_defined:
+        if proof.input_bound[i] < 0:
+            return False
+        proof.multipliers[proof.input_bound[i]] = proof.unbalanced[i]
+    return True
+
+
 @routine
-def _balance(proof: Certificate) -> bool:
+def _balance(proof: Certificate, stages: Stages) -> bool:
     """Choose λ to cancel the states' entries, and the multipliers of input bounds to cancel the inputs'."""
-    stages, rest, horizon = proof.stages, proof.unbalanced, len(proof.stages.dynamics_at)
+    rest, horizon = proof.unbalanced, len(stages.dynamics_at)
     _, nx, width = stages.dynamics.shape
     for i in range(len(rest) - 1, -1, -1):
         k, j = i // width, i % width
@@ -68,27 +81,18 @@ def _balance(proof: Certificate) -> bool:
                 term = column[state] * rest[(k + 1) * width + state]
                 rest[i] += term
                 proof.terms[i] += abs(term)
-        if not proof.terms[i] < math.inf:
+        if not settle(proof, i, j < nx):
             return False
-        if abs(rest[i]) <= _CANCELLED * proof.terms[i]:
-            rest[i] = 0.0
-        elif j >= nx:
-            if proof.input_bound[i] < 0:
-                return False
-            proof.multipliers[proof.input_bound[i]] = rest[i]
     return True
 
 
 @routine
-def _margin(proof: Certificate, tolerance: float) -> float:
-    """support + λᵀe, when each limit gives way by `tolerance` and rounding counts against the proof."""
-    rows, e = proof.program.rows, proof.program.rhs[len(proof.unbalanced) :]
-    _, nx, width = proof.stages.dynamics.shape
-    total, terms = 0.0, 0.0
-    for i in range(len(e)):
-        term = -proof.unbalanced[i // nx * width + i % nx] * e[i]
-        total += term
-        terms += abs(term)
+def margin(proof: Certificate, tolerance: float, total: float, terms: float) -> float:
+    """support + λᵀe, when each limit gives way by `tolerance` and rounding counts against the proof.
+
+    `total` is λᵀe, and `terms` the sum of the magnitudes in it.
+    """
+    rows = proof.program.rows
     for i in range(len(proof.multipliers)):
         y = proof.multipliers[i]
         if y != 0.0:
@@ -98,30 +102,41 @@ def _margin(proof: Certificate, tolerance: float) -> float:
     return total + _CANCELLED * terms
 
 
+@routine
+def _margin(proof: Certificate, stages: Stages, tolerance: float) -> float:
+    e, (_, nx, width) = proof.program.rhs[len(proof.unbalanced) :], stages.dynamics.shape
+    total, terms = 0.0, 0.0
+    for i in range(len(e)):
+        term = -proof.unbalanced[i // nx * width + i % nx] * e[i]
+        total += term
+        terms += abs(term)
+    return margin(proof, tolerance, total, terms)
+
+
 @kernel
-def prove_infeasible(proof: Certificate, ray: Vector, tolerance: float) -> bool:
+def prove_infeasible(proof: Certificate, stages: Stages, ray: Vector, tolerance: float) -> bool:
     """Try to turn `ray`, an estimate of y, into a proof."""
     if not len(ray):
         return False
     strongest = largest_product(ray, proof.program.rows.unit)
     for share in CUTOFFS:
-        _select_rows(proof, ray, share * strongest)
-        if _balance(proof) and _margin(proof, tolerance) < 0.0:
+        select_rows(proof, ray, share * strongest)
+        if _balance(proof, stages) and _margin(proof, stages, tolerance) < 0.0:
             return True
     return False
 
 
 @kernel
-def prove_part(proof: Certificate, tolerance: float, ray: Vector, cutoff: float, ends: Vector) -> float:
+def prove_part(proof: Certificate, stages: Stages, tolerance: float, ray: Vector, cutoff: float, ends: Vector) -> float:
     """The share in the margin of one part of a horizon; infinite if it does not balance.
 
     `ends` has `unbalanced` and then `terms` at the first state of the next part, and gets those of this one.
     """
-    _select_rows(proof, ray, cutoff)
+    select_rows(proof, ray, cutoff)
     nx = len(ends) // 2
     copy(proof.unbalanced[len(proof.terms) - nx :], ends)
     copy(proof.terms[len(proof.terms) - nx :], ends[nx:])
-    is_balanced = _balance(proof)
+    is_balanced = _balance(proof, stages)
     copy(ends[:nx], proof.unbalanced)
     copy(ends[nx:], proof.terms)
-    return _margin(proof, tolerance) if is_balanced else math.inf
+    return _margin(proof, stages, tolerance) if is_balanced else math.inf

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from mpcsolve.problems.stagewise import StagewiseQP
+from mpcsolve.problems.vectors import hard_bounds
 
 
 def to_qpsolvers(problem: StagewiseQP) -> Any:
@@ -23,7 +24,7 @@ def to_qpsolvers(problem: StagewiseQP) -> Any:
     H, E, G = H[nx:, nx:], E[nx:, nx:], G[:, nx:]
 
     is_hard, is_bound = np.isinf(rows.soft_l1), np.zeros(problem.n_rows, bool)
-    bound_of = problem.table.hard_bounds(n)[nx:]
+    bound_of = hard_bounds(rows, n)[nx:]
     is_bound[bound_of[bound_of >= 0]] = True
     is_equality = is_hard & ~is_bound & (rows.lower == rows.upper)
     limits = np.stack([upper, -lower])

@@ -1,6 +1,5 @@
 """Constraint rows that repeat over a range of stages, and their assembly into one sparse matrix."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -141,14 +140,6 @@ class RowTable:
                     starts = self._starts[index] + (np.array(stages) - block.stages.start) * len(block.kept)
                     numbers.append(np.add.outer(starts, np.flatnonzero(chosen)))
         return blocks, numbers
-
-    def hard_bounds(self, n_variables: int) -> NDArray[np.int64]:
-        """For each variable, the first hard row that bounds it, or -1."""
-        rows, found = self.rows, np.full(n_variables, -1)
-        hard = np.flatnonzero(rows.soft_l1[: rows.n_bounds] == math.inf)
-        variables, first = np.unique(rows.column[hard], return_index=True)
-        found[variables] = hard[first]
-        return found
 
     def numbers(self, index: int) -> NDArray[np.int64]:
         """Where the kept rows of this block are among all rows, with one line per stage."""

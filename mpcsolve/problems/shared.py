@@ -15,6 +15,7 @@ from mpcsolve.backends.contract import Array
 from mpcsolve.backends.ranks import Ranks
 from mpcsolve.kernels.certificate import CUTOFFS, Certificate, prove_part
 from mpcsolve.kernels.optimality import TINY
+from mpcsolve.kernels.stages import Stages
 from mpcsolve.problems.stagewise import StagewiseQP
 from mpcsolve.solvers.consensus import Consensus, Measure
 
@@ -48,7 +49,7 @@ class SharedQP(StagewiseQP):
     def __init__(self, ranks: Ranks, *data: Any, **options: Any) -> None:
         self._ranks, self.consensus = ranks, _RankConsensus(ranks)
         super().__init__(*data, **options)
-        self.prove_infeasible = partial(_prove_infeasible, ranks, self.certificate)
+        self.prove_infeasible = partial(_prove_infeasible, ranks, self.certificate, self.stages)
 
     def bind_product(self, origin: Array, curved: Array, coupled: Array) -> Callable[[Array], None]:
         multiply_own, ranks = super().bind_product(origin, curved, coupled), self._ranks
@@ -79,12 +80,12 @@ class SharedQP(StagewiseQP):
         return math.nan if math.isnan(error) else max(iterate.primal_error, iterate.dual_error, iterate.gap_error)
 
 
-def _prove_infeasible(ranks: Ranks, certificate: Certificate, ray: Array, tolerance: float) -> bool:
+def _prove_infeasible(ranks: Ranks, certificate: Certificate, stages: Stages, ray: Array, tolerance: float) -> bool:
     """The proof runs from the last part to the first."""
-    prove = prove_part.bind(certificate, tolerance, ray)
+    prove = prove_part.bind(certificate, stages, tolerance, ray)
     (strongest,) = ranks.largest([np.abs(ray * certificate.program.rows.unit).max(initial=0.0)])
     for share in CUTOFFS if len(ray) else ():
-        ends = np.zeros(2 * certificate.stages.dynamics.shape[1])
+        ends = np.zeros(2 * stages.dynamics.shape[1])
         with ranks.exchange("proof"):
             if not ranks.is_last:
                 ranks.receive(ends, ranks.rank + 1)

@@ -14,14 +14,16 @@ from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 from scipy import sparse
 
+from mpcsolve.backends.cliques.pattern import Entries, Pattern
 from mpcsolve.backends.contract import Array
-from mpcsolve.kernels.certificate import Certificate, prove_infeasible
-from mpcsolve.kernels.optimality import Iterate, Program, measure
+from mpcsolve.kernels.certificate import prove_infeasible
+from mpcsolve.kernels.optimality import measure
 from mpcsolve.kernels.sample import load_state, load_target
 from mpcsolve.kernels.stages import Stages, apply_stages
 from mpcsolve.kernels.tiles import as_operand, operand, vectors
 from mpcsolve.problems.rows import RowBlock, RowTable
 from mpcsolve.problems.scaling import natural_units
+from mpcsolve.problems.vectors import certificate_for, hard_bounds, iterate_for, program_for, row_matrix
 from mpcsolve.solvers.consensus import Consensus
 from mpcsolve.solvers.deadline import Deadline
 
@@ -76,38 +78,19 @@ class StagewiseQP:
         self.table = RowTable(blocks, self._reach)
         self.n_rows = m = len(self.table.successor)
 
-        self.program = program = Program(
-            rows=self.table.rows,
-            **vectors(n, "target", "gradient", "stiffness"),
-            **vectors(n + p, "rhs", "unit", "inverse_unit"),
-        )
-        program.gradient[:], program.stiffness[:] = gradient, 1.0
+        self.program = program = program_for(self.table.rows, n, p)
+        program.gradient[:] = gradient
         program.rhs[:n], self.split(program.rhs)[2][1:] = np.negative(gradient), np.negative(offset)
         self.assign_units(unit)
-        self.iterate = iterate = Iterate(
-            point=operand(n + p),
-            multipliers=operand(m),
-            values=operand(m),
-            curved=operand(n),
-            coupled=operand(n + p),
-            residual=operand(n + p),
-        )
+        self.iterate = iterate = iterate_for(program)
         self.guess, self.parameter = operand(m), slice(n, n + nx)
-        self.certificate = Certificate(
-            program=self.program,
-            stages=self.stages,
-            iterate=iterate,
-            input_bound=self._input_bounds(),
-            multipliers=operand(m),
-            unbalanced=operand(n),
-            terms=operand(n),
-        )
+        self.certificate = certificate_for(program, iterate, self._input_bounds())
 
         # The loaders take a flat vector, and return False if it cannot be used; see `kernels.sample`.
         self.load_state = load_state.bind(self.program.rhs[self.parameter])
         self.load_state_target = load_target.bind(self.program, self.stages, width, horizon, nx)
         self.load_input_target = load_target.bind(self.program, self.stages, nx, horizon, width - nx)
-        self.prove_infeasible = prove_infeasible.bind(self.certificate)
+        self.prove_infeasible = prove_infeasible.bind(self.certificate, self.stages)
         self._multiply = self.bind_product(self.program.target, iterate.curved, iterate.coupled)
         self._measure = measure.bind(self.program, iterate)
 
@@ -166,7 +149,7 @@ class StagewiseQP:
         return F[:, :, : self.n_states], F[:, :, self.n_states :]
 
     def stage_hessians(self, weights: Array, regularization: Array) -> tuple[Array, Array]:
-        G, nx, width = self._row_matrix(), self.n_states, self.n_states + self.n_inputs
+        G, nx, width = row_matrix(self.program.rows, self.n_variables), self.n_states, self.n_states + self.n_inputs
         added = sparse.coo_array(G.T @ sparse.diags_array(weights) @ G + sparse.diags_array(regularization))
         blocks = self.stages.hessian[self.stages.hessian_at]
         blocks[added.row // width, added.row % width, added.col % width] += added.data
@@ -177,7 +160,32 @@ class StagewiseQP:
         states = self.split(np.arange(n + p, dtype=float))[0].ravel().astype(np.int64)
         H = _block_diagonal(stages.hessian[stages.hessian_at], 0, (n + self.n_inputs,) * 2)[:n, :n]
         E = _block_diagonal(stages.dynamics[stages.dynamics_at], nx, (p, n))
-        return H, E - sparse.csr_array((np.ones(p), (np.arange(p), states)), shape=(p, n)), self._row_matrix()
+        return (
+            H,
+            E - sparse.csr_array((np.ones(p), (np.arange(p), states)), shape=(p, n)),
+            row_matrix(self.program.rows, self.n_variables),
+        )
+
+    def pattern(self) -> Pattern:
+        """If the problem `varies`, any entry of a stage's matrices may become nonzero."""
+        stages, nx, width = self.stages, self.n_states, self.n_states + self.n_inputs
+        is_entry = np.tril((stages.hessian != 0) | self.varies)[stages.hessian_at]
+        is_entry[-1, nx:] = False
+        (k, i, j), (step, line, column) = (
+            np.nonzero(is_entry),
+            np.nonzero(((stages.dynamics != 0) | self.varies)[stages.dynamics_at]),
+        )
+        return Pattern(
+            Entries(k * width + i, k * width + j),
+            Entries((step + 1) * nx + line, step * width + column),
+            np.add.outer(width * np.arange(self.horizon + 1), np.arange(nx)).ravel(),
+            self.program.rows,
+            self.program.unit,
+            lambda: (
+                stages.hessian[stages.hessian_at[k], i, j],
+                stages.dynamics[stages.dynamics_at[step], line, column],
+            ),
+        )
 
     def window(self, first: int, end: int, terminal: Array) -> tuple["StagewiseQP", NDArray[np.int64]]:
         stages, (blocks, numbers) = self.stages, self.table.window(first, end, self.n_states)
@@ -203,13 +211,9 @@ class StagewiseQP:
     def _input_bounds(self) -> NDArray[np.int64]:
         """Empty without rows, since there is then nothing to prove."""
         n, nx, width = self.n_variables * bool(self.n_rows), self.n_states, self.n_states + self.n_inputs
-        found = self.table.hard_bounds(n)
+        found = hard_bounds(self.program.rows, n)
         found[:-nx].reshape(-1, width)[:, :nx] = found[-nx:] = -1
         return found
-
-    def _row_matrix(self) -> sparse.csr_array:
-        rows = self.program.rows
-        return sparse.csr_array((rows.coefficient, rows.column, rows.start), (self.n_rows, self.n_variables), copy=True)
 
 
 def held(rows: Array, count: int) -> Array:

@@ -1,0 +1,92 @@
+"""Message passing on a clique tree: Hansson and Khoshfetrat Pakazad, "Exploiting Chordality in Optimization Algorithms
+for Model Predictive Control", sections 2 and 3.
+
+Each clique minimises over the variables that its parent lacks, and sends it the resulting quadratic. The root then
+knows its part of the step, and a pass down the tree completes it. On a chain from its first stage that is the Riccati
+recursion. `backends.cliques` builds the tree.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpcsolve.backends.cliques.ordering import chain_homes, graph_homes
+from mpcsolve.backends.cliques.pattern import Pattern
+from mpcsolve.backends.cliques.tree import Tree
+from mpcsolve.backends.contract import Array, NewtonStepBackend, NewtonSystem
+from mpcsolve.backends.options import check_optional_count
+from mpcsolve.backends.threads import ThreadedSystem, available_threads, board_for
+from mpcsolve.kernels.cliques import Messages
+from mpcsolve.kernels.passes import run_passes
+from mpcsolve.kernels.tiles import operand
+
+_ROOTS = {"first": 0.0, "middle": 0.5, "last": 1.0}
+
+
+@dataclass(frozen=True)
+class CliqueTree(NewtonStepBackend):
+    """The backend for any structure: chains, scenario trees, networks and general sparse problems.
+
+    `root` is for a chain: "first" gives backward dynamic programming, "last" forward, and "middle" both side by side.
+    It may also be a stage. `threads` includes the caller's; None is as many as the tree's branches can keep busy.
+    """
+
+    root: str | int = "first"
+    threads: int | None = 1
+
+    def __post_init__(self) -> None:
+        is_stage = isinstance(self.root, int | np.integer) and not isinstance(self.root, bool) and self.root >= 0
+        if not is_stage and not (isinstance(self.root, str) and self.root in _ROOTS):
+            raise ValueError(f'root must be "first", "middle", "last" or the number of a stage, got {self.root!r}')
+        check_optional_count("threads", self.threads, 1)
+
+    def prepare(self, problem: Any) -> NewtonSystem:
+        return _System(self._tree(problem), problem)
+
+    def _tree(self, problem: Any) -> Tree:
+        pattern: Pattern = problem.pattern()
+        if self not in pattern.trees:
+            homes, order = pattern.homes, np.arange(pattern.n_variables)[::-1]
+            if hasattr(problem, "stages"):
+                homes = chain_homes(problem.horizon, problem.n_states, problem.n_inputs, self._stage(problem.horizon))
+            elif self.root not in ("first", 0):
+                raise ValueError(f'root must be "first" for a problem that is not a chain of stages, got {self.root!r}')
+            if homes is None:
+                homes, order = graph_homes(pattern)
+            threads = int(self.threads or available_threads())
+            pattern.trees[self] = Tree(pattern, homes, order, threads, may_save_threads=self.threads is None)
+        return pattern.trees[self]
+
+    def _stage(self, horizon: int) -> int:
+        """A stage past the horizon is the last, so that one backend serves the short windows of a splitting method."""
+        return int(_ROOTS[self.root] * horizon) if isinstance(self.root, str) else min(int(self.root), horizon)
+
+    def _extra_memory(self, horizon: int, nx: int, nu: int) -> float:
+        return 8.0 * horizon * (12 * (nx + nu) ** 2 + 40 * (nx + nu) + 40)
+
+
+class _System(ThreadedSystem):
+    def __init__(self, tree: Tree, problem: Any) -> None:
+        cliques, n_branches = tree.cliques, tree.n_tasks - 1
+        work = Messages(
+            cliques=cliques,
+            board=board_for([n_branches, 1] if n_branches else [1]),
+            n_variables=problem.n_variables,
+            diagonal=operand(problem.n_variables + problem.n_equalities),
+            fronts=operand(tree.front_size),
+            factors=operand(tree.factor_size),
+            inverse_pivot=operand(len(cliques.vertex)),
+            vectors=operand(cliques.vector_start[-1]),
+            scratch=operand(tree.threads, tree.longest_vector + 16),
+        )
+        super().__init__(work.board, run_passes.bind(work), tree.threads)
+        self._tree, self._varies = tree, problem.varies
+        self.follows_problem, self._proves_definite = not tree.is_reduced, not len(cliques.floor)
+
+    def factor(self, weights: Array, regularization: Array) -> bool:
+        if self._varies:
+            self._tree.load_values()
+        is_factored = super().factor(weights, regularization)
+        self.needs_refinement |= self._tree.is_reduced
+        return is_factored

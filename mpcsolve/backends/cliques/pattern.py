@@ -1,0 +1,77 @@
+"""What the clique tree needs to know of a problem."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.kernels.chordal import group_by
+from mpcsolve.kernels.rows import Rows
+
+Integers = NDArray[np.int64]
+
+
+class Entries(NamedTuple):
+    """The places of a sparse matrix that can be nonzero."""
+
+    row: Integers
+    column: Integers
+
+
+class Homes(NamedTuple):
+    """The clique that eliminates each vertex, and each clique's parent, which comes after it or is −1."""
+
+    home: Integers
+    parent: Integers
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Equality i reads  Σ links[i, j] z[j] − z[defines[i]],  where the z[j] are not defined by it or by a later one.
+
+    `values` returns the present entries of `hessian`, a lower triangle, and of `links`. With `homes`, for the variables
+    alone, the problem knows its own tree, and every equality lies within a clique. `trees` keeps those found for it.
+    """
+
+    hessian: Entries
+    links: Entries
+    defines: Integers
+    rows: Rows
+    unit: Array
+    values: Callable[[], tuple[Array, Array]]
+    homes: Homes | None = None
+    memory_limit: float = math.inf
+    trees: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def n_variables(self) -> int:
+        return len(self.unit) - len(self.defines)
+
+    def check_memory(self, needed: float) -> None:
+        if needed > self.memory_limit:
+            raise ValueError(
+                f"the factors of this problem need at least {needed / 1e9:.3g} GB, which with the rest is above the "
+                "memory_limit. Make it smaller or sparser, or raise memory_limit."
+            )
+
+
+def grouped(keys: Integers, count: int) -> tuple[Integers, Integers]:
+    """Where each key's group starts, and the stable order that sorts the keys."""
+    start, order = np.zeros(count + 2, np.int64), np.empty(len(keys), np.int64)
+    group_by(np.ascontiguousarray(keys, np.int64), start, order)
+    return start[:-1], order
+
+
+def starts_of(lengths: Integers) -> Integers:
+    start = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=start[1:])
+    return start
+
+
+def owners_of(start: Integers) -> Integers:
+    """The list that each item of a list of lists belongs to."""
+    return np.repeat(np.arange(len(start) - 1), start[1:] - start[:-1])
