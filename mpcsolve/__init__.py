@@ -9,6 +9,7 @@ from mpcsolve.control.controller import MPCController
 from mpcsolve.control.solution import InfeasibleError, Solution, SolverError
 from mpcsolve.estimation.estimate import Estimate
 from mpcsolve.estimation.estimator import MovingHorizonEstimator
+from mpcsolve.general.qp import QPSolution, solve_qp
 from mpcsolve.models.constraints import LinearConstraint
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.nonlinear import NonlinearModel
@@ -31,6 +32,7 @@ __all__ = [
     "NonlinearConstraint",
     "NonlinearCost",
     "NonlinearModel",
+    "QPSolution",
     "Solution",
     "SolverError",
     "Status",
@@ -38,5 +40,6 @@ __all__ = [
     "check_backend",
     "compare",
     "plants",
+    "solve_qp",
     "solvers",
 ]

@@ -7,6 +7,7 @@ work and ends soon after the last, and no result ever waits for one to arrive.
 
 import contextlib
 import ctypes
+import functools
 import os
 import sys
 import threading
@@ -35,16 +36,21 @@ def board_for(level_sizes: Sequence[int]) -> Board:
 
 def board_of(sizes: Sequence[int], owners: Sequence[int] = ()) -> Board:
     """A board with levels of so many tasks."""
-    if sys.platform == "win32":
-        give_way = ctypes.windll.kernel32.SwitchToThread
-    else:
-        give_way = ctypes.CDLL(None).sched_yield
     return Board(
         counters=np.full(COUNTERS, 0),
         level_end=np.repeat(np.cumsum(sizes), sizes),
         owner=np.array(owners, np.int64),
-        give_way=ctypes.cast(give_way, ctypes.c_void_p).value or 0,
+        give_way=_give_way(),
     )
+
+
+@functools.cache
+def _give_way() -> int:
+    if sys.platform == "win32":
+        function = ctypes.windll.kernel32.SwitchToThread
+    else:
+        function = ctypes.CDLL(None).sched_yield
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
 class ThreadedSystem(NewtonSystem):

@@ -36,7 +36,7 @@ def options_for(params: Mapping[str, Any], layout: Layout) -> Options:
     backend = as_backend(params["backend"], lambda: fastest_backend(solver, layout.horizon, layout.width))
     solver = as_nonlinear(solver) if isinstance(backend, LaggedRiccati) else solver
     tol, max_iter = stopping_rule(params)
-    time_limit = math.inf if params["time_limit"] is None else as_limit("time_limit", params["time_limit"])
+    time_limit = as_time_limit(params["time_limit"])
     if time_limit < math.inf and isinstance(backend, MPIRiccati):
         raise ValueError('time_limit must be None with backend="mpi", whose ranks would run out of time apart')
     if not isinstance(params["warm_start"], int | np.integer | np.bool_):
@@ -53,7 +53,15 @@ def stopping_rule(params: Mapping[str, Any]) -> tuple[float, int | None]:
     tol = as_positive("tol", params["tol"])
     if tol >= 1:
         raise ValueError(f"tol is a relative error and must be below 1, got {tol:g}")
-    return tol, None if params["max_iter"] is None else min(as_count("max_iter", params["max_iter"]), 2**62)
+    return tol, iteration_limit(params["max_iter"])
+
+
+def iteration_limit(value: Any) -> int | None:
+    return None if value is None else min(as_count("max_iter", value), 2**62)
+
+
+def as_time_limit(value: Any) -> float:
+    return math.inf if value is None else as_limit("time_limit", value)
 
 
 def as_limit(name: str, value: Any) -> float:

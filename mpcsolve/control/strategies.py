@@ -38,6 +38,7 @@ EXACT_BACKENDS: dict[str, Callable[[], NewtonStepBackend]] = {
     "sparse_lu": SparseLU,
 }
 BACKENDS = EXACT_BACKENDS | {"lagged_riccati": LaggedRiccati, "mpi": MPIRiccati}
+_FOR_CHAINS = Riccati, ParallelRiccati, TreeReduction, CyclicReduction, LaggedRiccati, MPIRiccati
 
 
 def as_solver(value: Any) -> Solver:
@@ -64,6 +65,14 @@ def as_backend(value: Any, auto: Callable[[], NewtonStepBackend] = Riccati) -> N
     if isinstance(value, NewtonStepBackend):
         return value
     return _named("backend", value, {"auto": auto} | BACKENDS, "a NewtonStepBackend")
+
+
+def check_takes_any_structure(backend: NewtonStepBackend, what: str) -> None:
+    if isinstance(backend, _FOR_CHAINS):
+        raise ValueError(
+            f'backend must be "auto", "clique_tree" or "sparse_lu" for {what}, got {type(backend).__name__}, which '
+            "needs a chain of stages"
+        )
 
 
 def together(*backends: Any) -> AbstractContextManager[None]:

@@ -20,7 +20,7 @@ from mpcsolve.kernels.rows import Sides, evaluate_rows, subtract_rows
 from mpcsolve.kernels.views import Vector
 
 # An equality's weight never falls, so it is damped more than the cap on the others.
-_EQUALITY_DAMPING = 1e3
+EQUALITY_DAMPING = 1e3
 
 
 class Barrier(Sides):
@@ -121,7 +121,7 @@ def weigh_rows(barrier: Barrier) -> None:
         barrier.row_weight[barrier.row[side]] += barrier.weight[side]
     for i in range(len(barrier.equalities)):
         row = barrier.equalities[i]
-        barrier.row_weight[row] = 1.0 / (_EQUALITY_DAMPING * damping * rows.unit[row] ** 2)
+        barrier.row_weight[row] = 1.0 / (EQUALITY_DAMPING * damping * rows.unit[row] ** 2)
 
 
 @kernel

@@ -10,6 +10,7 @@ from mpcsolve.kernels.views import Matrix, Vector, as_rows
 
 _PANEL = 32  # so many pivots are taken before the rest of a matrix is brought up to date
 _SMALLEST_PIVOT = 1e-15  # beside its diagonal entry
+_RAISED = 100.0  # a pivot that is too small or has the wrong sign is mostly rounding, and is put so far above that
 
 
 @inline
@@ -90,7 +91,7 @@ def eliminate_free(work: Messages, c: int) -> bool:
                 if not (pivot if floor > 0.0 else -pivot) >= least:
                     if largest(line) == 0.0:
                         return False
-                    pivot, work.board.is_inexact = math.copysign(max(least, abs(pivot)), floor), 1
+                    pivot, work.board.is_inexact = math.copysign(_RAISED * max(least, abs(pivot)), floor), 1
             work.inverse_pivot[first + i] = inverse = 1.0 / pivot
             scaled = L[i - shared]
             for j in range(i):

@@ -14,6 +14,8 @@ from numba.extending import unbox as register_unbox
 
 from mpcsolve.kernels.views import I8, I64, View, pack
 
+_DTYPES = {name: np.dtype(name) for name in ("float64", "int64")}
+
 
 class _Layout(types.Type):
     """The Numba type of a `Struct` class. `fields` maps a name to its type and to its offset in 8-byte words."""
@@ -93,9 +95,9 @@ class Struct:
 
 
 def _describe(array: np.ndarray, view: View) -> tuple[int, ...]:
-    assert array.dtype == view.dtype.name and array.ndim == view.ndim
+    assert array.dtype == _DTYPES[view.dtype.name] and array.ndim == view.ndim
     assert array.size == 0 or array.shape[-1] == 1 or array.strides[-1] == 8
-    return (array.ctypes.data, *array.shape, *(stride // 8 for stride in array.strides))
+    return (array.ctypes.data, *array.shape, *[stride // 8 for stride in array.strides])
 
 
 @register_model(_Layout)

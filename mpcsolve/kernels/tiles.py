@@ -72,6 +72,8 @@ def as_operand(array: NDArray[np.float64], spare: int = 0) -> NDArray[np.float64
 
 def vectors(size: int, *names: str) -> dict[str, Any]:
     """One `operand` of this size for each name, as keyword arguments for a `Struct`."""
+    if size < _MANY:  # one allocation is quicker
+        return dict(zip(names, operand(len(names), size), strict=True))
     return {name: operand(size) for name in names}
 
 

@@ -26,6 +26,7 @@ class SparseQP:
     """`unit` is the natural size of each variable. The factors of one Newton system may take `memory_limit` bytes."""
 
     varies, is_definite, consensus = False, False, Consensus()
+    _least_pivot = Pattern.least_pivot
 
     def __init__(
         self,
@@ -62,6 +63,7 @@ class SparseQP:
             lambda: (H.entry[lower], links.entry),
             homes,
             memory_limit,
+            self._least_pivot,
         )
 
     def assign_units(self, unit: Array) -> None:

@@ -1,6 +1,7 @@
 """Mehrotra's predictor-corrector method, for a quadratic program of any structure."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from mpcsolve.backends.contract import Array, NewtonStepBackend
 from mpcsolve.backends.options import check_flag
 from mpcsolve.kernels import interior_point as steps
+from mpcsolve.kernels.optimality import Iterate
 from mpcsolve.kernels.tiles import operand, vectors
 from mpcsolve.solvers.contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver, Status
 from mpcsolve.solvers.farkas import RayProjector
@@ -34,10 +36,31 @@ class InteriorPoint(Solver):
         check_flag("polish", self.polish)
 
     def _prepare(self, problem: QuadraticProgram, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run:
-        return _InteriorPointRun(self, problem, backend, tol, max_iter or _MAX_ITER)
+        return InteriorPointRun(self, problem, backend, tol, max_iter or _MAX_ITER)
 
 
-class _InteriorPointRun(Run):
+class Watch:
+    """Follows the progress from one start. It is stuck after `patience` short steps in a row, or when the error stays."""
+
+    def __init__(self, iterate: Iterate, tol: float, patience: int) -> None:
+        self._iterate, self._tol, self._patience = iterate, tol, patience
+        self._short_steps = self._stalls = 0
+
+    def begin(self, error: float, mu: float) -> None:
+        self._error, self._mu, self.is_stuck, self.needs_refinement = error, mu, False, error < 1e-3
+
+    def record(self, length: float, error: float, mu: float) -> None:
+        iterate, tol = self._iterate, self._tol
+        is_short = length < 0.1 and error > self._error and iterate.primal_error > tol
+        # The gap is relative to the cost, so it stays put while both fall towards a cost of nearly zero.
+        is_closing = max(iterate.primal_error, iterate.dual_error) <= tol and mu < 0.5 * self._mu
+        self._short_steps = self._short_steps + 1 if is_short else 0
+        self._stalls = 0 if error < 0.9 * self._error or is_closing else self._stalls + 1
+        self._error, self._mu, self.needs_refinement = error, mu, error < 1e-3 or self._stalls > 0
+        self.is_stuck = self._short_steps >= self._patience or self._stalls >= 8
+
+
+class InteriorPointRun(Run):
     method, can_revise = "interior_point", True
 
     def __init__(
@@ -46,7 +69,7 @@ class _InteriorPointRun(Run):
         self._problem, self._tol, self._max_iter, self._always_polish = problem, tol, max_iter, options.polish
         self._barrier = barrier = barrier_for(problem, operand(problem.n_rows))
         self._newton = Newton(problem, backend, barrier.row_weight)
-        self._polisher, self._best = Polisher(problem, backend, tol), BestIterate(problem)
+        self._polisher, self._best = Polisher(problem, self._newton, tol), BestIterate(problem)
         self._projector = RayProjector(problem, self._newton)
         agree = problem.consensus
         self._growth = agree.on_least(steps.growth.bind(problem.program, problem.iterate))
@@ -61,20 +84,14 @@ class _InteriorPointRun(Run):
         follow_rows(self._barrier)
         if has_new_matrices:
             self._newton.revise()
-            self._polisher.revise()
 
     def solve(self) -> Status:
         self.iterations = 0
-        if self._solve_weighted(0.0) <= EXACT * self._tol:
+        if self._find_first_point():
             return Status.SOLVED
-        if not self._growth() < _RUNAWAY:  # the cost ignores an unstable mode, which only the rows hold back
-            self._solve_weighted(self._problem.program.rows.unit**-2)
         self._best.save(math.inf)
-        self._barrier.distance = 0.0
-        # Multipliers far above those of the starting point jam the method. Start again, with dearer violations.
-        for price in _PRICES:
-            self._start(price)
-            if status := self._follow_central_path(patience=2 if price < _PRICES[-1] else 10):
+        for watch in self._starts():
+            if status := self._follow_central_path(watch):
                 return status
             if self._is_infeasible(LENIENCE * self._tol, thorough=True):
                 return Status.INFEASIBLE
@@ -82,30 +99,23 @@ class _InteriorPointRun(Run):
                 break
         return self._conclude()
 
-    def _start(self, price: float) -> None:
-        barrier = self._barrier
-        barrier.damping = _DAMPING / price
-        self._start_barrier(price)
-        if (distance := self._problem.consensus.largest(barrier.distance)) > barrier.distance:
-            barrier.distance = distance
-            self._start_barrier(price)
-
-    def _follow_central_path(self, patience: int) -> Status | None:
-        """Iterate until there is an answer, or `patience` steps in a row have been short."""
+    def _follow_central_path(self, watch: Watch) -> Status | None:
+        """Iterate until there is an answer, or until the `watch` sees no more progress."""
         problem, iterate, tol = self._problem, self._problem.iterate, self._tol
         error, mu = problem.check(), self._mean_product(0.0)
         polish_at, polish_at_mu = 100 * tol if self._always_polish else 0.0, 1e-16 * mu
-        short_steps = stalls = 0
-        while self.iterations < self._max_iter and short_steps < patience and stalls < 8:
+        watch.begin(error, mu)
+        while self.iterations < self._max_iter and not watch.is_stuck:
             self.iterations += 1
-            length = self._predict_and_correct(mu, refine=error < 1e-3 or stalls > 0)
+            length = self._predict_and_correct(mu, watch.needs_refinement)
             if not length > 0:
                 return None
             self._take_step(length)
-            previous, previous_mu, error, mu = error, mu, problem.check(), self._mean_product(0.0)
+            previous, error, mu = error, problem.check(), self._mean_product(0.0)
             if error <= (EXACT * tol if self._always_polish else tol):
                 return Status.SOLVED
             self._best.offer(error)
+            watch.record(length, error, mu)
 
             if error <= polish_at or mu < polish_at_mu:
                 if self._polisher.polish():
@@ -114,11 +124,27 @@ class _InteriorPointRun(Run):
             is_slow = not error < 0.5 * previous
             if is_slow and iterate.primal_error > tol and self._is_infeasible(LENIENCE * tol, thorough=False):
                 return Status.INFEASIBLE
-            short_steps = short_steps + 1 if length < 0.1 and error > previous and iterate.primal_error > tol else 0
-            # The gap is relative to the cost, so it stays put while both fall towards a cost of nearly zero.
-            is_closing = max(iterate.primal_error, iterate.dual_error) <= tol and mu < 0.5 * previous_mu
-            stalls = 0 if error < 0.9 * previous or is_closing else stalls + 1
         return None
+
+    def _find_first_point(self) -> bool:
+        """Return whether it is the solution."""
+        if self._solve_weighted(0.0) <= EXACT * self._tol:
+            return True
+        if not self._growth() < _RUNAWAY:  # the cost ignores an unstable mode, which only the rows hold back
+            self._solve_weighted(self._problem.program.rows.unit**-2)
+        return False
+
+    def _starts(self) -> Iterator[Watch]:
+        """Multipliers far above those of the starting point jam the method. It starts again, with dearer violations."""
+        barrier = self._barrier
+        barrier.distance = 0.0
+        for price in _PRICES:
+            barrier.damping = _DAMPING / price
+            self._start_barrier(price)
+            if (distance := self._problem.consensus.largest(barrier.distance)) > barrier.distance:
+                barrier.distance = distance
+                self._start_barrier(price)
+            yield Watch(self._problem.iterate, self._tol, patience=2 if price < _PRICES[-1] else 10)
 
     def _solve_weighted(self, weights: Array | float) -> float:
         """Move to the optimum with these weights on the rows' values in place of their limits, and return its error."""

@@ -35,7 +35,7 @@ class Newton:
         weights: Array,
         proximal: float = _SMALLEST_PROXIMAL,
     ) -> None:
-        self.weights = weights
+        self.weights, self.refinements, self.may_accelerate = weights, _REFINEMENTS, True
         n, size = problem.n_variables, problem.n_variables + problem.n_equalities
         self.system = backend.prepare(problem)
         if not isinstance(self.system, NewtonSystem):
@@ -101,7 +101,7 @@ class Newton:
         """Solve, and refine for as long as that helps. Return the residual over the step: NaN if that is not finite."""
         self.system.solve(rhs, out)
         error, change = self._error(rhs, out), 1.0
-        for _ in range(_REFINEMENTS):
+        for _ in range(self.refinements):
             if not error > _ACCURATE:
                 break
             self.system.solve(self._work.residual, self._refined)
@@ -116,7 +116,7 @@ class Newton:
             if change < _SETTLED or not (error < 0.2 * previous or is_converging):
                 break
         is_stuck = self.system.needs_refinement and _ACCURATE < error < math.inf and change > _SETTLED
-        if is_stuck and self._problem.consensus.is_alone:
+        if is_stuck and self.may_accelerate and self._problem.consensus.is_alone:
             return self._accelerate(rhs, out)
         return error
 

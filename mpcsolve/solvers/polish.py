@@ -2,7 +2,7 @@
 
 import math
 
-from mpcsolve.backends.contract import Array, NewtonStepBackend
+from mpcsolve.backends.contract import Array
 from mpcsolve.kernels.polish import Guess, guess_active_set, take_polishing_step
 from mpcsolve.kernels.tiles import operand, vectors
 from mpcsolve.solvers.contract import EXACT, QuadraticProgram
@@ -13,28 +13,27 @@ _STEPS, _FACTORISATIONS = 15, 6
 
 
 class Polisher:
-    """Guesses the active set from the problem's iterate, solves on it, and corrects the guess."""
+    """Guesses the active set from the problem's iterate, solves on it, and corrects the guess.
 
-    def __init__(self, problem: QuadraticProgram, backend: NewtonStepBackend, tol: float) -> None:
-        self._problem, self._tol, self._guess = problem, tol, guess_for(problem, operand(problem.n_rows))
-        self._newton = Newton(problem, backend, self._guess.weight)
+    It borrows `newton`, and overwrites its weights and its factorisation.
+    """
+
+    def __init__(self, problem: QuadraticProgram, newton: Newton, tol: float) -> None:
+        self._problem, self._tol, self._guess, self._newton = problem, tol, guess_for(problem, newton.weights), newton
         self._classify = problem.consensus.on_largest(guess_active_set.bind(self._guess))
         self._take_step = take_polishing_step.bind(self._guess)
         self._best = BestIterate(problem)
 
-    def revise(self) -> None:
-        self._newton.revise()
-
-    def polish(self) -> bool:
+    def polish(self, most_steps: int = _STEPS, most_factorisations: int = _FACTORISATIONS) -> bool:
         """Return whether the iterate, which has just been checked, could be made a solution. If not, it is kept."""
         self._best.save(self._tol)
         factorisations = 0
         # The first guess weighs a row's multiplier against its distance from the limit. Later ones trust the step.
         caution = 1.0
-        for _ in range(_STEPS):
+        for _ in range(most_steps):
             if self._classify(caution, _DAMPING) or factorisations == 0:
                 factorisations += 1
-                if factorisations > _FACTORISATIONS or not self._newton.factor():
+                if factorisations > most_factorisations or not self._newton.factor():
                     break
             caution = _DAMPING
             self._newton.solve(self._guess.rhs, self._guess.step)

@@ -45,6 +45,7 @@ class Pattern:
     values: Callable[[], tuple[Array, Array]]
     homes: Homes | None = None
     memory_limit: float = math.inf
+    least_pivot: float = 5e-11  # of a variable, in natural units, where the factorisation may raise pivots
     trees: dict[Any, Any] = field(default_factory=dict)
 
     @property

@@ -11,8 +11,7 @@ from mpcsolve.kernels.chordal import count_shared, list_shared, postorder, stack
 from mpcsolve.kernels.cliques import Cliques
 from mpcsolve.kernels.tiles import LANES, operand
 
-# The least pivot, in natural units, where pivots are raised.
-_FLOOR = 1e-11
+_LEAST_DUAL_PIVOT = 1e-24  # in natural units
 # A thread is not worth waking for fewer multiplications than this. A clique's overhead counts as so many.
 _WORK_PER_THREAD, _OVERHEAD = 150_000, 500
 
@@ -200,7 +199,7 @@ class Tree:
         if vertex.max() < n and not self.is_reduced:
             return np.zeros(0)
         squares = self._pattern.unit[vertex] ** 2
-        return _FLOOR * np.where(vertex < n, 1 / squares, -1e-4 * squares)
+        return np.where(vertex < n, self._pattern.least_pivot / squares, -_LEAST_DUAL_PIVOT * squares)
 
 
 def _in_postorder(homes: Homes) -> Homes:

@@ -10,6 +10,7 @@ from mpcsolve.backends.contract import NewtonStepBackend
 from mpcsolve.kernels import primal_barrier as steps
 from mpcsolve.kernels.tiles import operand, vectors
 from mpcsolve.solvers.contract import EXACT, LENIENCE, Run, StagewiseProgram, Status
+from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.polish import Polisher
 from mpcsolve.solvers.sides import sides_of
 from mpcsolve.solvers.splitting.constrained import ConstrainedSubproblem
@@ -53,7 +54,7 @@ class SplittingRun(Run):
         self._hessians = np.zeros((problem.horizon + 1, *2 * [problem.n_states])) if hessians is None else hessians
         segments = self._segments if options.polish_iterations else []
         self._constrained = [ConstrainedSubproblem(problem, each, backend, tol) for each in segments]
-        self._polisher = Polisher(problem, backend, tol)
+        self._polisher = Polisher(problem, Newton(problem, backend, operand(problem.n_rows)), tol)
 
         # A state without a weight has no reference to speak of, and starts where it is now.
         self._states = problem.split(problem.iterate.point)[0]

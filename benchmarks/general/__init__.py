@@ -1,0 +1,1 @@
+"""Clique trees, scenario trees, networks, and general QPs and NLPs, beside their peers."""

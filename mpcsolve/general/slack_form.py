@@ -1,0 +1,81 @@
+"""A general quadratic program in the form of the solvers: each constraint gets a variable s = C x, and s gets bounds.
+
+The Newton matrix is then as sparse as the problem, and never singular, however the constraints depend on each other.
+"""
+
+import math
+
+import numpy as np
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.general.qp_data import QPData
+from mpcsolve.kernels.residuals import Residuals, measure_absolute
+from mpcsolve.kernels.rows import Rows
+from mpcsolve.kernels.sparse import Sparse, equilibrate
+from mpcsolve.kernels.tiles import operand
+from mpcsolve.problems.sparse import SparseQP, compressed, sparse_of
+from mpcsolve.solvers.deadline import Deadline
+
+_PASSES, _RELATIVE_SHARE = 10, 1.0
+
+
+class SlackForm(SparseQP):
+    """Its `check` also holds the absolute residuals of `data` to `tol`, plus `rtol` times their largest terms."""
+
+    _least_pivot = 1e-24  # the solver regularises every variable
+
+    def __init__(self, data: QPData, tol: float, rtol: float, deadline: Deadline, memory_limit: float) -> None:
+        self.data, self._tol, self._rtol, (m, n) = data, tol, rtol, data.C.shape
+        matrices = sparse_of(compressed(data.P, m), compressed(data.C), n + np.arange(m))
+        unit, has_limit = _units(data, matrices), np.isfinite(data.lower) | np.isfinite(data.upper)
+        # A constraint without coefficients that holds has no interior to keep to.
+        has_limit[n:] &= (np.diff(data.C.indptr) > 0) | (data.lower[n:] > 0.1 * tol) | (data.upper[n:] < -0.1 * tol)
+        column = np.flatnonzero(has_limit)
+        count = len(column)
+        rows = Rows(
+            start=np.arange(count + 1),
+            column=column,
+            coefficient=np.ones(count),
+            n_bounds=count,
+            lower=data.lower[column],
+            upper=data.upper[column],
+            soft=np.zeros(count),
+            soft_l1=np.full(count, math.inf),
+            unit=unit[column],
+            offset=np.zeros(0),
+        )
+        super().__init__(matrices, rows, unit, deadline, memory_limit)
+        self.program.gradient[:n], self.program.rhs[:n] = data.q, -data.q
+        self.x, self.multipliers = self.iterate.point[:n], operand(n + m)
+        work = Residuals(
+            program=self.program,
+            iterate=self.iterate,
+            matrices=matrices,
+            multipliers=self.multipliers,
+            imbalance=operand(n),
+        )
+        self.absolute, self._measure_absolute = work.memory, measure_absolute.bind(work)
+        self.relative_error = math.inf
+
+    def check(self) -> float:
+        self.relative_error, found = super().check(), self.absolute
+        self._measure_absolute()
+        errors, allowed = np.array([found.primal, found.dual, found.gap]), 1.0
+        if self._rtol:
+            allowed = 1.0 + self._rtol / self._tol * np.array(self.data.sizes(self.x, self.multipliers))
+        if (errors / allowed).max() <= self._tol:  # with a large cost, the plain sums round differently
+            errors = np.maximum(errors, self.data.residuals(self.x, self.multipliers))
+        # Small data would meet an absolute tolerance anywhere.
+        return float(np.append(errors / allowed, _RELATIVE_SHARE * self.relative_error).max())
+
+    def rescale(self, factor: float) -> None:
+        """Multiply all units."""
+        self.assign_units(factor * self.program.unit[: self.n_variables])
+        self.program.rows.unit[:] *= factor
+
+
+def _units(data: QPData, matrices: Sparse) -> Array:
+    n, scale = len(data.q), np.ones(len(data.lower))
+    equilibrate(matrices, _PASSES, scale, np.empty(len(scale)))
+    scale[n:] = 1 / scale[n:]
+    return scale
