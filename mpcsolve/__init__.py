@@ -6,13 +6,14 @@ from mpcsolve.comparison import Comparison, compare
 from mpcsolve.conformance import check_backend
 from mpcsolve.control.closed_loop import ClosedLoop
 from mpcsolve.control.controller import MPCController
-from mpcsolve.control.solution import InfeasibleError, Solution, SolverError
+from mpcsolve.control.solution import InfeasibleError, Scenarios, Solution, SolverError
 from mpcsolve.estimation.estimate import Estimate
 from mpcsolve.estimation.estimator import MovingHorizonEstimator
 from mpcsolve.general.qp import QPSolution, solve_qp
-from mpcsolve.models.constraints import LinearConstraint
+from mpcsolve.models.constraints import L1Cost, LinearConstraint
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.nonlinear import NonlinearModel
+from mpcsolve.models.structured import NetworkModel, ScenarioTree
 from mpcsolve.models.terms import LeastSquaresCost, NonlinearConstraint, NonlinearCost
 from mpcsolve.solvers.contract import Status
 
@@ -23,16 +24,20 @@ __all__ = [
     "Comparison",
     "Estimate",
     "InfeasibleError",
+    "L1Cost",
     "LeastSquaresCost",
     "LinearConstraint",
     "LinearModel",
     "MPCController",
     "MovingHorizonEstimator",
+    "NetworkModel",
     "NewtonStepBackend",
     "NonlinearConstraint",
     "NonlinearCost",
     "NonlinearModel",
     "QPSolution",
+    "ScenarioTree",
+    "Scenarios",
     "Solution",
     "SolverError",
     "Status",

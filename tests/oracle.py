@@ -5,11 +5,15 @@ couplings between stages, and held inputs are equalities.
 """
 
 from dataclasses import dataclass
+from itertools import product
+from types import SimpleNamespace
 
 import clarabel
 import numpy as np
 from scipy import sparse
 from scipy.linalg import null_space
+
+from mpcsolve import LinearModel
 
 
 def matrix(weight, size):
@@ -29,7 +33,7 @@ def per_stage(rows, horizon, size):
 
 def multipliers_of(solution):
     bounds = solution.du_multipliers, solution.u_multipliers, solution.x_multipliers[1:], solution.y_multipliers[1:]
-    return [*bounds, *solution.constraint_multipliers]
+    return [*bounds, *solution.constraint_multipliers, *solution.l1_multipliers]
 
 
 @dataclass
@@ -84,7 +88,11 @@ class Oracle:
         ]
         if get("y_min") is not None or get("y_max") is not None:
             parts.append(self._rows("y", outputs, late, get("y_min"), get("y_max"), *penalties))
-        for index, c in enumerate(get("constraints") or []):
+        priced = [
+            SimpleNamespace(**vars(c), lower=0, upper=0, soft=None, soft_l1=c.weight, name="l1")
+            for c in get("costs") or []
+        ]
+        for index, c in enumerate([*(get("constraints") or []), *priced]):
             stages = [N] if c.terminal else late if c.D is None else early
             count, pick = len(np.atleast_2d(c.C if c.D is None else c.D)), sparse.eye(N + 1, format="csr")[list(stages)]
             C, D = (np.zeros((count, size)) if M is None else np.atleast_2d(M) for M, size in ((c.C, nx), (c.D, nu)))
@@ -173,7 +181,15 @@ class Oracle:
         return max(imbalance / (np.abs(slope).max() + 1e-12), gap / (self.evaluate(x0, x, u, **step)[0] + 1e-12))
 
     def solve(self, x0, **step):
-        """Solves for the deviation from the references, so that Clarabel's relative gap is that of the true cost."""
+        target, *problem = self.pose(x0, **step)
+        result = _clarabel(*problem)
+        return Answer(str(result.status), result.obj_val, *self.split(np.array(result.x)[: self.n] + target))
+
+    def split(self, z):
+        return z[: (self.N + 1) * self.nx].reshape(-1, self.nx), z[(self.N + 1) * self.nx :].reshape(-1, self.nu)
+
+    def pose(self, x0, **step):
+        """The references, and a problem in the deviation from them, whose relative gap is that of the true cost."""
         target, aim, e, lower, upper = self._vectors(x0, **step)
         lower, upper = lower - self.G @ target, upper - self.G @ target
         is_equality = (self.lower == self.upper) & ~self.is_soft
@@ -182,7 +198,8 @@ class Oracle:
         relief = -sparse.eye(len(row), format="csc")[:, self.is_soft[row]]
         soft_rows, count, n_errors = row[self.is_soft[row]], relief.shape[1], len(aim)
         equalities = [e - self.E @ target, upper[is_equality], aim - self.M @ target]
-        result = _clarabel(
+        return (
+            target,
             sparse.block_diag([self.H, self.W, sparse.diags(self.soft[soft_rows])]),
             np.concatenate([np.zeros(self.n + n_errors), self.l1[soft_rows]]),
             [
@@ -193,10 +210,6 @@ class Oracle:
             ],
             np.concatenate(equalities),
             np.concatenate([upper[up], -lower[down], np.zeros(count)]),
-        )
-        z, split = np.array(result.x)[: self.n] + target, (self.N + 1) * self.nx
-        return Answer(
-            str(result.status), result.obj_val, z[:split].reshape(-1, self.nx), z[split:].reshape(-1, self.nu)
         )
 
     def least_widening(self, x0, widened=None, **step):
@@ -217,6 +230,39 @@ class Oracle:
         return {"Solved": result.obj_val, "PrimalInfeasible": np.inf}.get(
             str(result.status).removeprefix("Almost"), np.nan
         )
+
+
+def solve_tree(tree, params, x0, **step):
+    """As the paper has it: each scenario is a whole problem, and equalities forbid its inputs to anticipate."""
+    N, depth = params["horizon"], tree.robust_horizon
+    paths, posed, shares = list(product(range(len(tree.models)), repeat=depth)), [], []
+    for path in paths:
+        acting = [tree.models[path[min(k, depth - 1)]] for k in range(N)]
+        A, B, C, offset = (np.array([getattr(model, name) for model in acting]) for name in ("A", "B", "C", "offset"))
+        E = None if acting[0].E is None else np.array([model.E for model in acting])
+        oracle = Oracle(LinearModel(A, B, C, E=E, offset=offset, dt=acting[0].dt, delay=acting[0].delay), params)
+        posed.append(oracle.pose(x0, **step))
+        shares.append(np.prod(tree.probabilities[list(path)]))
+    targets, P, q, blocks, equal_to, at_most = zip(*posed, strict=True)
+    size, count, nu = len(q[0]), len(equal_to[0]), oracle.nu
+    rows, pick = [sparse.bmat(each, format="csr") for each in blocks], sparse.eye(size * len(paths), format="csr")
+    common = [
+        pick[j * size + (N + 1) * oracle.nx + k * nu :][:nu]
+        - pick[(j + 1) * size + (N + 1) * oracle.nx + k * nu :][:nu]
+        for j in range(len(paths) - 1)
+        for k in range(depth)
+        if paths[j][:k] == paths[j + 1][:k]
+    ]
+    equalities, inequalities = (sparse.block_diag([each[part] for each in rows]) for part in np.s_[:count, count:])
+    result = _clarabel(
+        sparse.block_diag([share * each for share, each in zip(shares, P, strict=True)]),
+        np.ravel(np.array(shares)[:, None] * q),
+        [[each] for each in (*common, equalities, inequalities)],
+        np.concatenate([np.zeros(nu * len(common)), *equal_to]),
+        np.concatenate(at_most),
+    )
+    x, u = zip(*map(oracle.split, np.reshape(result.x, (len(paths), size))[:, : oracle.n] + targets), strict=True)
+    return Answer(str(result.status), result.obj_val, np.array(x), np.array(u))
 
 
 def _clarabel(P, q, blocks, equal_to, at_most):

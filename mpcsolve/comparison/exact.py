@@ -18,7 +18,7 @@ class Exact:
 
     def __init__(self, fitted: Fitted) -> None:
         self._params = fitted.params | UNHURRIED | {"solver": InteriorPoint(polish=True), "backend": "sparse_lu"}
-        self._model = fitted.session.formulation.model
+        self._model = fitted.session.formulation.given_model
         self._tolerances = sorted({min(fitted.params["tol"], _TOLERANCES[0]), *_TOLERANCES})
         self._sessions: dict[float, Session] = {}
         self._loosest = 0.0

@@ -41,10 +41,10 @@ class CondensedForm:
     """
 
     def __init__(self, qp: Any, stages: StagewiseQP) -> None:
-        n, width, horizon = len(qp.q), stages.n_states + stages.n_inputs, stages.horizon
-        self._n_dynamics = p = horizon * stages.n_states
-        staged, index = horizon * width, np.arange(n)
-        dynamics, is_state = qp.A[:p].toarray(), (index < staged) & (index % width >= stages.n_inputs)
+        n, nx = len(qp.q), stages.n_states
+        self._n_dynamics = p = stages.n_equalities - nx
+        staged, index = stages.n_variables - nx, np.arange(n)
+        dynamics, is_state = qp.A[:p].toarray(), np.isin(index, stages.defines - nx)
         self._basis, self._particular = basis, particular = np.zeros((n, n - p)), np.zeros((n, p))
         if _log_growth(stages) <= math.log(_MAX_GROWTH):
             is_kept = ~is_state
@@ -71,7 +71,7 @@ class CondensedForm:
     @staticmethod
     def memory_needed(qp: Any, stages: StagewiseQP) -> float:
         """An estimate in bytes, with room for the copies and factors that a dense solver makes."""
-        n, free = len(qp.q), len(qp.q) - stages.horizon * stages.n_states
+        n, free = len(qp.q), len(qp.q) - stages.n_equalities + stages.n_states
         rows = (0 if qp.h is None else len(qp.h)) + len(qp.b) + np.isfinite([qp.lb, qp.ub]).sum()
         return 8.0 * (4 * n**2 + 6 * free * (free + int(rows)))
 
@@ -102,9 +102,13 @@ class CondensedForm:
 
 
 def shifted(plan: Array, qp: Any, stages: StagewiseQP) -> Array:
-    """The last step's plan one stage on, with the violations that it has in `qp`: the usual warm start."""
-    width = stages.n_states + stages.n_inputs
-    staged = stages.horizon * width
+    """The last step's plan one stage on, with the violations that it has in `qp`: the usual warm start.
+
+    A tree of scenarios has no one next stage, and keeps its plan.
+    """
+    width, staged = stages.n_states + stages.n_inputs, stages.n_variables - stages.n_states
+    if staged != stages.horizon * width:
+        return plan
     guess = np.concatenate([plan[width:staged], plan[staged - width : staged], np.zeros(len(plan) - staged)])
     if len(plan) > staged:
         violations = -qp.G[:, staged:].T @ np.maximum(qp.G @ guess - qp.h, 0)

@@ -15,6 +15,7 @@ _SOFTEN = "Widen a limit, or make it soft (soft=... on the controller or on the 
 
 PROVEN = "The problem is infeasible. From this state these limits cannot all hold: {named}. {remedy}"
 LINEARISED = PROVEN.replace("The problem", "The problem, linearised about the last plan,")
+IN_SCENARIOS = PROVEN.replace("cannot all hold", "cannot all hold in every scenario")
 IN_TRANSIT = (
     "The problem is infeasible. The inputs in transit take this state past {named}, before a new one can act. {remedy}"
 )
@@ -27,11 +28,15 @@ LOCAL = (
 def describe(
     template: str, formulation: Formulation, leanings: Sequence[Array], u_prev: Array
 ) -> tuple[str, tuple[Conflict, ...]]:
-    """`leanings` has an array for each limit, positive where its upper side is involved and negative at its lower."""
+    """`leanings` has an array for each limit, positive where its upper side is involved and negative at its lower.
+
+    A limit may also have a stack of them.
+    """
+    leanings = [each if each.ndim == 3 else each[None] for each in leanings]
     conflict, phrases, involved = [], [], set()
     for index in [*range(STATES, len(leanings)), RATES, INPUTS]:
         limit = formulation.limits[index]
-        for side, leans in ("upper", leanings[index] > 0), ("lower", leanings[index] < 0):
+        for side, leans in ("upper", (leanings[index] > 0).any(axis=0)), ("lower", (leanings[index] < 0).any(axis=0)):
             for row in np.flatnonzero(leans.any(axis=0)).tolist():
                 stages = tuple((limit.stages.start + np.flatnonzero(leans[:, row])).tolist())
                 name, phrase = limit.name, f"the {side} limit of {limit.name}, row {row},"
@@ -43,7 +48,7 @@ def describe(
                 phrases.append(f"{phrase} at {name_stages(stages)}")
                 involved.add(index)
     named = listed(phrases)
-    if leanings[RATES][0].any():
+    if leanings[RATES][:, 0].any():
         named += f"; with the previous input at [{', '.join(f'{value:g}' for value in u_prev)}]"
     if formulation.n_moves < min(formulation.horizon, max((each.stages[-1] for each in conflict), default=0) + 1):
         named += f"; with control_horizon holding the inputs from stage {formulation.n_moves}"

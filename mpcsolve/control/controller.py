@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from mpcsolve.backends.contract import Array, NewtonStepBackend
 from mpcsolve.control import storage
 from mpcsolve.control.closed_loop import ClosedLoop
-from mpcsolve.control.fitted import Fitted, as_model
+from mpcsolve.control.fitted import AnyModel, Fitted, as_any_model
 from mpcsolve.control.iosystem import to_iosystem
 from mpcsolve.control.lifted_feed import LiftedFeed
 from mpcsolve.control.nonlinear_session import NonlinearSession
@@ -21,13 +21,12 @@ from mpcsolve.control.session import Progress, Session
 from mpcsolve.control.simulation import Sensing, simulate
 from mpcsolve.control.solution import Solution
 from mpcsolve.control.strategies import together
-from mpcsolve.models.constraints import LinearConstraint
+from mpcsolve.models.constraints import L1Cost, LinearConstraint
 from mpcsolve.models.terms import LeastSquaresCost, NonlinearConstraint, NonlinearCost
-from mpcsolve.reformulation.limits import Model
 from mpcsolve.solvers.contract import Solver
 
 _Constraint = LinearConstraint | NonlinearConstraint
-_Cost = LeastSquaresCost | NonlinearCost
+_Cost = L1Cost | LeastSquaresCost | NonlinearCost
 
 
 class MPCController(Parameterised[Fitted]):
@@ -47,15 +46,15 @@ class MPCController(Parameterised[Fitted]):
     soft, soft_l1 : Make the state and output bounds soft: a violation s costs ½·soft·s² + soft_l1·s. One number, or
         one per signal; a signal with neither penalty keeps hard bounds.
     constraints : A list of `LinearConstraint` and `NonlinearConstraint`.
-    costs : Further terms of the cost: a list of `LeastSquaresCost` and `NonlinearCost`.
+    costs : Further terms of the cost: a list of `L1Cost`, `LeastSquaresCost` and `NonlinearCost`.
     x_ref, u_ref, y_ref : The references of steps that give none. None is zero.
     p : The parameters, or the measured disturbances, of steps that give none.
     control_horizon : So many inputs are free, and the last of them is held.
     offset_free : Whether to estimate what the model gets wrong, and to aim at the steady state that makes up for it.
         A number from 0 to 1 is the observer's gain, and True is 0.2.
     solver : "auto", "active_set", "interior_point", "aihs", "ihs", "rti", or an object from `mpcsolve.solvers`.
-    backend : "auto", "riccati", "parallel_riccati", "tree_reduction", "cyclic_reduction", "sparse_lu",
-        "lagged_riccati", "mpi", or any `NewtonStepBackend`.
+    backend : "auto", "riccati", "parallel_riccati", "tree_reduction", "cyclic_reduction", "clique_tree",
+        "sparse_lu", "lagged_riccati", "mpi", or any `NewtonStepBackend`.
     tol : The largest relative error in the optimality conditions that counts as solved.
     max_iter : The iteration limit of each method. None lets each choose.
     time_limit : The seconds after which a step gives up.
@@ -125,7 +124,7 @@ class MPCController(Parameterised[Fitted]):
     def fit(self, model: Any, B: ArrayLike | None = None) -> Self:
         """Check, allocate and compile everything for a model, a python-control or SciPy system, or A and B."""
         with together(self.backend):
-            fitted = Fitted(self.get_params(), as_model(model, B))
+            fitted = Fitted(self.get_params(), as_any_model(model, B))
         self._fit = fitted
         return self
 
@@ -170,7 +169,7 @@ class MPCController(Parameterised[Fitted]):
         x0: ArrayLike,
         steps: int,
         *,
-        plant: Model | Callable[[Array, Array], ArrayLike] | None = None,
+        plant: AnyModel | Callable[[Array, Array], ArrayLike] | None = None,
         x_ref: Schedule = None,
         u_ref: Schedule = None,
         y_ref: Schedule = None,
@@ -184,7 +183,9 @@ class MPCController(Parameterised[Fitted]):
     ) -> ClosedLoop:
         """Run the closed loop from a reset controller, and leave the controller as it was.
 
-        `plant` is another model or system, or a function of (x, u) that gives the next state. A reference or `p` is one
+        `plant` is another model or system, or a function of (x, u) that gives the next state. By default a
+        `ScenarioTree` runs on its most probable model; as the `plant`, it draws one at each sample with this `seed`.
+        A reference or `p` is one
         vector; or one row per sample, which the controller sees coming; or a function of time that returns what `step`
         takes. With `preview`, such a function is evaluated at every stage of the plan instead of at the present.
         `u_prev` is as for the first `step`. By default a progress bar appears on a terminal after two seconds.
@@ -209,7 +210,7 @@ class MPCController(Parameterised[Fitted]):
             model = changes.pop("model", None)
             self._check_names(changes)
             if model is not None:
-                model = as_model(*model) if isinstance(model, tuple) and len(model) == 2 else as_model(model)
+                model = as_any_model(*model) if isinstance(model, tuple) and len(model) == 2 else as_any_model(model)
             params = self.get_params()
             pending = (name for name in params if name in fitted.pending or params[name] is not fitted.given[name])
             fitted.update({name: params[name] for name in pending} | changes, model)
@@ -267,8 +268,8 @@ class MPCController(Parameterised[Fitted]):
         return solution
 
     @property
-    def model_(self) -> Model:
-        return self._session.formulation.model
+    def model_(self) -> AnyModel:
+        return self._session.formulation.given_model
 
     @property
     def Qf_(self) -> Array:

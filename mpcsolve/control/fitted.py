@@ -10,7 +10,9 @@ from mpcsolve.backends.ranks import world
 from mpcsolve.control.nonlinear_session import NonlinearSession
 from mpcsolve.control.options import Options, options_for
 from mpcsolve.control.session import Progress, Session
+from mpcsolve.control.tree_session import TreeSession
 from mpcsolve.models.linear import LinearModel
+from mpcsolve.models.structured import NetworkModel, ScenarioTree, StructuredModel
 from mpcsolve.models.systems import is_system
 from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.reformulation.layout import Layout
@@ -19,6 +21,8 @@ from mpcsolve.reformulation.limits import Model
 from mpcsolve.reformulation.parts import Parts
 from mpcsolve.solvers.nonlinear.contract import NonlinearSolver
 
+AnyModel = Model | StructuredModel
+
 
 class Fitted:
     """`given` has the user's objects, and `params` copies of them, with the constraints and costs as they were traced.
@@ -26,26 +30,27 @@ class Fitted:
     An update may replace the session, so whoever uses it must hold `lock` before looking it up.
     """
 
-    def __init__(self, given: Mapping[str, Any], model: Model) -> None:
+    def __init__(self, given: Mapping[str, Any], model: AnyModel) -> None:
         lifting, options = _prepare(given, model, Parts())
         self.given, self.params = dict(given), copies_of({**given, **lifting.formulation.traced})
         self.session, self.lock = _open(lifting, options), threading.RLock()
         self.pending: set[str] = set()  # the parameters that have been set since
 
-    def update(self, changes: Mapping[str, Any], model: Model | None) -> None:
+    def update(self, changes: Mapping[str, Any], model: AnyModel | None) -> None:
         """Go on with other parameters or another model. After any exception, all is as it was."""
         session, old = self.session, self.session.formulation
-        model = model or old.model
+        changed = set(changes) | ({"model"} if model else set())
+        given = model or old.given_model
+        model = _nominal(given)
         is_alike = _frame(old.model) == _frame(model) and not changes.keys() & {"horizon", "sample_time"}
-        changed = set(changes) | ({"model"} if model is not old.model else set())
         if _sizes(model) != _sizes(old.model):  # a trace is for its sizes
             changes = {name: self.given[name] for name in old.traced} | dict(changes)
         lifting, options = _prepare(
-            self.params | dict(changes), model, old.parts.without(changed) if is_alike else Parts()
+            self.params | dict(changes), given, old.parts.without(changed) if is_alike else Parts()
         )
         copies = copies_of({name: lifting.formulation.traced.get(name, value) for name, value in changes.items()})
         before, progress = (session.lifting, session.options), session.progress()
-        if session.can_become(lifting, options):
+        if type(session) is _session_type(options) and session.can_become(lifting, options):
             try:
                 session.become(lifting, options)
             except BaseException:
@@ -58,9 +63,15 @@ class Fitted:
         self.session, self.params, self.given = session, self.params | copies, self.given | dict(changes)
 
 
+def as_any_model(model: Any, B: Any = None) -> AnyModel:
+    """A private copy of a model, from anything that a controller's `fit` takes."""
+    return model._copy() if B is None and isinstance(model, StructuredModel) else as_model(model, B)
+
+
 def as_model(model: Any, B: Any = None) -> Model:
-    """A private copy of a model, from anything that `fit` takes."""
-    if B is not None and not isinstance(model, Model) and not is_system(model):
+    """Likewise, but with a network as one model, and without scenario trees."""
+    model = model.nominal if isinstance(model, NetworkModel) else model
+    if B is not None and not isinstance(model, AnyModel) and not is_system(model):
         return LinearModel(model, B)
     if B is None and isinstance(model, Model):
         return model._copy()
@@ -73,6 +84,10 @@ def as_model(model: Any, B: Any = None) -> Model:
     )
 
 
+def _nominal(model: AnyModel) -> Model:
+    return model.nominal if isinstance(model, StructuredModel) else model
+
+
 def _sizes(model: Model) -> tuple[int, int, int]:
     return model.n_states, model.n_inputs, model.n_params
 
@@ -82,16 +97,33 @@ def _frame(model: Model) -> tuple[Any, ...]:
     return model.state_names, model.input_names, model.output_names, model.n_params, model.dt
 
 
-def _prepare(params: Mapping[str, Any], model: Model, parts: Parts) -> tuple[Lifting, Options]:
+def _prepare(params: Mapping[str, Any], given: AnyModel, parts: Parts) -> tuple[Lifting, Options]:
+    model, structure = _nominal(given), given if isinstance(given, StructuredModel) else None
     if not model.n_inputs:
         raise ValueError("a controller needs a model with inputs, and this one has none")
-    layout = Layout(Formulation(params, model, parts))
+    layout = Layout(Formulation(params, model, parts, structure))
     options = options_for(params, layout)
-    return Lifting(layout), options
+    lifting = Lifting(layout)
+    if isinstance(given, ScenarioTree):
+        lifting.branches = [
+            lifting if each is model else Lifting(Layout(Formulation(params, each, parts.without({"model"}), given)))
+            for each in given.models
+        ]
+    return lifting, options
+
+
+def _session_type(options: Options) -> type[Session]:
+    return (
+        TreeSession
+        if options.is_sparse
+        else NonlinearSession
+        if isinstance(options.solver, NonlinearSolver)
+        else Session
+    )
 
 
 def _open(lifting: Lifting, options: Options) -> Session:
-    session = (NonlinearSession if isinstance(options.solver, NonlinearSolver) else Session)(lifting, options)
+    session = _session_type(options)(lifting, options)
     for name in ("step", "solve") if isinstance(options.backend, MPIRiccati) else ():
         setattr(session, name, world().together()(getattr(session, name)))
     return session

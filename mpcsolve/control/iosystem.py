@@ -27,7 +27,7 @@ def to_iosystem(controller: "MPCController", signals: Sequence[str] | str, name:
     except ImportError:
         raise ImportError("to_iosystem needs python-control: pip install control") from None
 
-    model, signals = controller.model_, [signals] if isinstance(signals, str) else list(signals)
+    model, signals = controller._session.formulation.model, [signals] if isinstance(signals, str) else list(signals)
     sizes = dict(
         zip(_SIGNALS, (model.n_states, model.n_inputs, model.n_outputs, model.n_params, model.n_inputs), strict=True)
     )

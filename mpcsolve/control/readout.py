@@ -8,7 +8,6 @@ from mpcsolve.backends.contract import Array
 from mpcsolve.control.feed import Feed
 from mpcsolve.control.lifted_feed import LiftedFeed
 from mpcsolve.control.solution import Conflict, Solution
-from mpcsolve.kernels.sample import Plan
 from mpcsolve.problems.stagewise import StagewiseQP
 from mpcsolve.reformulation.lifting import Lifting
 from mpcsolve.solvers.contract import SUCCESSES, Status
@@ -24,12 +23,17 @@ class Outcome(NamedTuple):
     measures: list[float]  # the cost, and the primal, dual and gap errors
 
 
-def read_solution(lifting: Lifting, problem: StagewiseQP, feed: Feed, kept: Plan | None, outcome: Outcome) -> Solution:
-    """That of the `kept` plan, or without one that of the problem's iterate."""
-    source, nx, inputs = kept or problem.iterate, lifting.layout.n_plant, lifting.formulation.inputs
+class Vectors(NamedTuple):
+    point: Array
+    multipliers: Array
+    is_kept: bool  # whether they are those of the last accepted plan, and not of the last solve
+
+
+def read_solution(lifting: Lifting, problem: StagewiseQP, feed: Feed, source: Vectors, outcome: Outcome) -> Solution:
+    kept, nx, inputs = source.is_kept, lifting.layout.n_plant, lifting.formulation.inputs
     x, u, costates = problem.split(source.point)
     x, u, costates = x[:, :nx].copy(), u.clip(inputs.lower, inputs.upper), costates[:, :nx].copy()
-    if kept is None and outcome.status in SUCCESSES:
+    if not kept and outcome.status in SUCCESSES:
         u[0] = feed.history.clip(u[0])
     multipliers, (cost, *errors) = lifting.gather(problem.table.unpack(source.multipliers)), outcome.measures
     if isinstance(feed, LiftedFeed) and feed.transit:
@@ -48,7 +52,8 @@ def read_solution(lifting: Lifting, problem: StagewiseQP, feed: Feed, kept: Plan
         y_multipliers=np.concatenate([np.zeros((1, on_outputs.shape[1])), on_outputs]),
         u_multipliers=on_inputs,
         du_multipliers=on_rates,
-        constraint_multipliers=tuple(on_constraints),
+        constraint_multipliers=tuple(on_constraints[: lifting.formulation.n_constraints]),
+        l1_multipliers=tuple(on_constraints[lifting.formulation.n_constraints :]),
         primal_residual=errors[0],
         dual_residual=errors[1],
         gap=errors[2],
@@ -66,7 +71,7 @@ def row_multipliers(lifting: Lifting, problem: StagewiseQP, plan: Solution | Non
     if plan is None:
         return multipliers
     parts = [plan.u_multipliers, plan.du_multipliers, plan.x_multipliers[1:], plan.y_multipliers[1:]]
-    parts += plan.constraint_multipliers
+    parts += plan.constraint_multipliers + plan.l1_multipliers
     if [part.shape for part in parts] == [limit.shape for limit in lifting.formulation.limits]:
         problem.table.pack(lifting.scatter(parts), multipliers)
     most = np.where(rows.soft > 0, np.inf, rows.soft_l1)

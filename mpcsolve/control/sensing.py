@@ -107,14 +107,17 @@ def _has_noise(noise: Any) -> bool:
     return noise is not None and not (isinstance(noise, bool | np.bool_) and not noise)
 
 
+def as_generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(f"seed must be a whole number or a NumPy Generator, got {seed!r}") from None
+
+
 def _as_noise(feedback: Feedback, noise: Any, seed: Any, steps: int) -> tuple[Array, Array]:
     """What is added to the state after each step, and to each of the `steps` + 1 measurements."""
     if isinstance(noise, bool | np.bool_) and noise:
-        try:
-            rng = np.random.default_rng(seed)
-        except (TypeError, ValueError):
-            raise ValueError(f"seed must be a whole number or a NumPy Generator, got {seed!r}") from None
-        noise = feedback.draw(steps + 1, rng)
+        noise = feedback.draw(steps + 1, as_generator(seed))
     elif _has_noise(noise) and not (isinstance(noise, tuple | list) and len(noise) == 2):
         raise ValueError(f"noise must be True, or the pair (w, v) with a row for each step, got {type(noise).__name__}")
     w, v = noise if _has_noise(noise) else (None, None)

@@ -14,7 +14,7 @@ from mpcsolve.control import conflict
 from mpcsolve.control.feed import Feed, Memory
 from mpcsolve.control.lifted_feed import LiftedFeed
 from mpcsolve.control.options import Options
-from mpcsolve.control.readout import Outcome, read_solution, row_multipliers
+from mpcsolve.control.readout import Outcome, Vectors, read_solution, row_multipliers
 from mpcsolve.control.solution import Conflict, Solution, failure
 from mpcsolve.kernels.expansion import Expansion
 from mpcsolve.kernels.sample import Plan, accept
@@ -95,7 +95,7 @@ class Session:
             (status, iterations, seconds, method, remark), plan = self._last, self._plan
             message = MESSAGES[status] + remark
             outcome = Outcome(status, iterations, seconds, method, message, (), plan.measures.tolist())
-            self._last = read_solution(self.lifting, self.problem, self.feed, plan, outcome)
+            self._last = self._read(plan, outcome)
         return self._last
 
     def last_outcome(self) -> tuple[Status, int]:
@@ -111,7 +111,7 @@ class Session:
         self._last, self._reserve = progress.solution, (progress.plan, progress.age)
         self.feed.remember(progress.memory)
         plan = self._plan
-        plan.multipliers[:] = row_multipliers(self.lifting, self.problem, progress.plan)
+        plan.multipliers[:] = self._multipliers_of(progress.plan)
         plan.guess[:] = plan.multipliers[plan.successor[: len(plan.guess)]]
 
     def can_become(self, lifting: Lifting, options: Options) -> bool:
@@ -136,18 +136,20 @@ class Session:
         options, problem = self.options, StagewiseQP(*lifting.data, deadline=self._deadline)
         return problem, options.solver._prepare(problem, options.backend, options.tol, options.max_iter)
 
+    def _open_feed(self, lifting: Lifting) -> Feed:
+        return feed_for(lifting, self.problem, self._expansion)
+
     def _connect(self, lifting: Lifting) -> None:
         """Make the ways into the problem and out of it."""
         self.lifting, self.formulation, problem = lifting, lifting.formulation, self.problem
-        is_plain = lifting.layout.is_plain
-        self.feed = feed = Feed(lifting, problem) if is_plain else LiftedFeed(lifting, problem, self._expansion)
+        self.feed = feed = self._open_feed(lifting)
         point = operand(problem.n_variables + problem.n_equalities)
         self._plan = Plan(
             iterate=problem.iterate,
             point=point,
             multipliers=operand(problem.n_rows),
             measures=operand(4),
-            successor=problem.table.successor,
+            successor=problem.successor,
             guess=problem.guess if self.options.warm_start else problem.guess[:0],
             first_input=point[problem.n_states : problem.n_states + problem.n_inputs],
             history=feed.history.struct,
@@ -215,15 +217,30 @@ class Session:
             message, named = conflict.describe(template, self.formulation, leanings, self.feed.history.past[0])
         measures = [iterate.cost, iterate.primal_error, iterate.dual_error, iterate.gap_error]
         outcome = Outcome(status, run.iterations, seconds, run.method, message + run.remark, named, measures)
-        return read_solution(self.lifting, self.problem, self.feed, None, outcome)
+        return self._read(None, outcome)
+
+    def _read(self, kept: Plan | None, outcome: Outcome) -> Solution:
+        """The solution of the `kept` plan, or without one that of the problem's iterate."""
+        source = kept or self.problem.iterate
+        vectors = Vectors(source.point, source.multipliers, kept is not None)
+        return read_solution(self.lifting, self.problem, self.feed, vectors, outcome)
+
+    def _multipliers_of(self, plan: Solution | None) -> Array:
+        return row_multipliers(self.lifting, self.problem, plan)
 
     def _measure_again(self) -> None:
         self.problem.check()
 
     def _blame(self, start: float) -> tuple[str, list[Array]]:
         """A template from `conflict`, and the leanings for it."""
-        ray = plainest_certificate(self.problem, LENIENCE * self.options.tol, start + self._deadline.seconds)
-        return conflict.PROVEN, self.lifting.gather(self.problem.table.unpack(ray))
+        return conflict.PROVEN, self.lifting.gather(self.problem.table.unpack(self._certificate(start)))
+
+    def _certificate(self, start: float) -> Array:
+        return plainest_certificate(self.problem, LENIENCE * self.options.tol, start + self._deadline.seconds)
+
+
+def feed_for(lifting: Lifting, problem: StagewiseQP, expansion: Expansion | None = None) -> Feed:
+    return Feed(lifting, problem) if lifting.layout.is_plain else LiftedFeed(lifting, problem, expansion)
 
 
 def _depth_in_package() -> int:

@@ -13,12 +13,13 @@ from mpcsolve.control.closed_loop import ClosedLoop
 from mpcsolve.control.feed import Memory
 from mpcsolve.control.fitted import Fitted
 from mpcsolve.control.schedule import References
-from mpcsolve.control.sensing import View, check_alike, feedback_for
+from mpcsolve.control.sensing import View, as_generator, check_alike, feedback_for
 from mpcsolve.control.session import Progress
 from mpcsolve.control.solution import SolverError
 from mpcsolve.models.arrays import as_count, as_names, as_reference, as_vector
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.nonlinear import NonlinearModel
+from mpcsolve.models.structured import ScenarioTree, StructuredModel
 from mpcsolve.models.systems import is_system
 from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.reformulation.limits import Model
@@ -53,7 +54,10 @@ def simulate(
             f"{steps} steps need about {needed / 1e9:.3g} GB, above the memory_limit of {limit / 1e9:.3g} GB"
         )
     past = formulation.u_at_rest[None] if u_prev is None else as_reference("u_prev", u_prev, nu)[::-1]
-    advance = _as_plant(plant, formulation, past)
+    if isinstance(plant, ScenarioTree):
+        advance, sensing = _drawing(plant, formulation, past, sensing)
+    else:
+        advance = _as_plant(plant.nominal if isinstance(plant, StructuredModel) else plant, formulation, past)
     defaults = formulation.x_ref, formulation.u_ref, formulation.y_ref, formulation.p
     x_ref, u_ref, y_ref, p = records = [np.empty((steps, size)) for size in (nx, nu, ny, model.n_params)]
     x, u = np.empty((steps + 1, nx)), np.empty((steps, nu))
@@ -87,7 +91,7 @@ def simulate(
 
     y = model._outputs(x, np.vstack([u, u[-1]]), np.vstack([p[0], p]))
     stage_cost = formulation.state_costs(x[1:], x_ref, y[1:] if formulation.uses_outputs else None, y_ref)
-    stage_cost += formulation.input_costs(u, u_ref, past[0]) + formulation.nonlinear_costs(x, u, p)
+    stage_cost += formulation.input_costs(u, u_ref, past[0]) + formulation.further_costs(x, u, p)
     shows_outputs = formulation.uses_outputs or model.output_names != as_names("", None, "y", ny)
     x_limits, u_limits, y_limits = (
         (rows.lower.copy(), rows.upper.copy()) for rows in (formulation.states, formulation.inputs, formulation.outputs)
@@ -142,6 +146,20 @@ def _as_plant(plant: Any, formulation: Formulation, past: Array) -> Plant:
         return step @ np.concatenate([x, *acting, p[:n_params], [1.0]])
 
     return advance
+
+
+def _drawing(tree: ScenarioTree, formulation: Formulation, past: Array, sensing: Sensing) -> tuple[Plant, Sensing]:
+    """A plant that is another of the tree's models at every sample."""
+    rng, plants = as_generator(sensing.seed), [_as_plant(model, formulation, past) for model in tree.models]
+    shares = tree.probabilities / tree.probabilities.sum()
+
+    def advance(x: Array, u: Array, p: Array) -> ArrayLike:
+        chosen = rng.choice(len(plants), p=shares)
+        if tree.nominal.delay:  # each must see the inputs in transit
+            return [plant(x, u, p) for plant in plants][chosen]
+        return plants[chosen](x, u, p)
+
+    return advance, sensing._replace(seed=rng)
 
 
 def _counting(steps: int, progress: bool | None) -> Iterable[int]:

@@ -16,12 +16,22 @@ class Conflict(NamedTuple):
     stages: tuple[int, ...]
 
 
+class Scenarios(NamedTuple):
+    """The plan for each scenario of a `ScenarioTree`."""
+
+    x: Array  # (scenarios, N+1, n_states)
+    u: Array  # (scenarios, N, n_inputs)
+    probability: Array  # (scenarios,)
+    models: Any  # (scenarios, robust_horizon): the number of the model that acts at each of those stages
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """One plan. Unless `status` is SOLVED or APPROXIMATE, its arrays are merely where the solver stopped.
 
     A multiplier is positive at an upper limit and negative at a lower one, and its size is what a unit of relief would
-    save. The residuals and the gap are the relative errors that were compared with `tol`.
+    save. The residuals and the gap are the relative errors that were compared with `tol`. For a `ScenarioTree`,
+    `x`, `u` and `cost` are expectations, and the multipliers are sums over the scenarios.
     """
 
     status: Status
@@ -42,6 +52,8 @@ class Solution:
     method: str  # the one that ended the solve
     message: str
     conflict: tuple[Conflict, ...] = field(default=(), repr=False)  # if INFEASIBLE
+    l1_multipliers: tuple[Array, ...] = field(default=(), repr=False)  # for each L1Cost, its slope in each value
+    scenarios: Scenarios | None = field(default=None, repr=False)
 
 
 class SolverError(RuntimeError):

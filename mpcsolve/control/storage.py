@@ -1,6 +1,7 @@
 """What a pickled controller holds: what the user gave, and how far it has come. Loading fits again.
 
 Format 1 had the last solution alone. Format 2 adds the inputs applied, the observer and the plan to fall back on.
+Format 3 adds scenario trees, networks and l1 costs.
 """
 
 import pickle
@@ -12,10 +13,10 @@ import numpy as np
 from mpcsolve.control.feed import Memory
 from mpcsolve.control.fitted import Fitted
 from mpcsolve.control.session import Progress
-from mpcsolve.control.solution import Conflict, Solution
+from mpcsolve.control.solution import Conflict, Scenarios, Solution
 from mpcsolve.solvers.contract import Status
 
-_VERSION = 2
+_VERSION = 3
 
 
 def store(attributes: dict[str, Any], fitted: Fitted | None) -> dict[str, Any]:
@@ -25,7 +26,7 @@ def store(attributes: dict[str, Any], fitted: Fitted | None) -> dict[str, Any]:
         if attributes[name] is fitted.given[name] and not _can_pickle(attributes[name]):
             attributes[name] = fitted.params[name]
     with fitted.lock:
-        params, model, progress = fitted.params, fitted.session.formulation.model, fitted.session.progress()
+        params, model, progress = fitted.params, fitted.session.formulation.given_model, fitted.session.progress()
     state: dict[str, Any] = {"params": params, "model": model, "solution": _plain(progress.solution)}
     state |= {"age": progress.age, "reserve": _plain(progress.plan) if progress.age else None, "point": progress.point}
     return {"version": _VERSION, "attributes": attributes, "fitted": state | progress.memory._asdict()}
@@ -67,14 +68,15 @@ def _from_format_1(stored: Mapping[str, Any]) -> dict[str, Any]:
 def _plain(solution: Solution | None) -> dict[str, Any] | None:
     if solution is None:
         return None
-    return vars(solution) | {"status": solution.status.name, "conflict": [tuple(each) for each in solution.conflict]}
+    conflict, scenarios = [tuple(each) for each in solution.conflict], solution.scenarios and tuple(solution.scenarios)
+    return vars(solution) | {"status": solution.status.name, "conflict": conflict, "scenarios": scenarios}
 
 
 def _solution(fields: dict[str, Any] | None) -> Solution | None:
     if fields is None:
         return None
     fields = fields | {"status": Status[fields["status"]], "conflict": tuple(map(Conflict._make, fields["conflict"]))}
-    return Solution(**fields)
+    return Solution(**fields | {"scenarios": Scenarios(*fields["scenarios"]) if fields.get("scenarios") else None})
 
 
 def _can_pickle(value: Any) -> bool:

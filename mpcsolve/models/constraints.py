@@ -1,11 +1,12 @@
-"""General linear constraints on states and inputs."""
+"""Linear constraints on states and inputs, and the l1 cost, which is one with a price."""
 
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpcsolve.models.arrays import as_limits, as_matrix, as_penalties
+from mpcsolve.backends.contract import Array
+from mpcsolve.models.arrays import as_limits, as_matrix, as_penalties, as_vector
 from mpcsolve.problems.rows import RowBlock
 
 
@@ -28,20 +29,54 @@ class LinearConstraint:
     name: str | None = None
 
     def __post_init__(self) -> None:
-        if self.C is None and self.D is None:
-            raise ValueError("LinearConstraint needs C, D or both, got neither")
-        if self.terminal and self.D is not None:
-            raise ValueError("D must be None in a terminal constraint, because the last stage has no input")
+        _check_matrices(self, "constraint")
         if self.lower is None and self.upper is None:
             raise ValueError("LinearConstraint needs lower, upper or both, got neither")
 
     def _rows(self, label: str, n_states: int, n_inputs: int, horizon: int) -> RowBlock:
-        C = None if self.C is None else as_matrix(f"{label}.C", self.C, None, n_states)
-        if self.D is None:
-            assert C is not None
-            matrix, stages = np.pad(C, ((0, 0), (0, n_inputs))), range(horizon if self.terminal else 1, horizon + 1)
-        else:
-            D = as_matrix(f"{label}.D", self.D, None if C is None else len(C), n_inputs)
-            matrix, stages = np.hstack([np.zeros((len(D), n_states)) if C is None else C, D]), range(horizon)
+        matrix, stages = _matrix_and_stages(self, label, n_states, n_inputs, horizon)
         limits = as_limits((f"{label}.lower", f"{label}.upper"), self.lower, self.upper, len(matrix))
         return RowBlock(matrix, stages, *limits, *as_penalties(f"{label}.", self.soft, self.soft_l1, len(matrix)))
+
+
+@dataclass(frozen=True, eq=False)
+class L1Cost:
+    """weight·‖C x + D u‖₁, with one weight or one for each row. It makes many of those values exactly zero.
+
+    It is summed over stages 0…N-1 when D is given, over stages 1…N when not, and is that of stage N if `terminal`.
+    """
+
+    C: ArrayLike | None = None
+    D: ArrayLike | None = None
+    weight: ArrayLike = 1.0
+    _: KW_ONLY
+    terminal: bool = False
+
+    def __post_init__(self) -> None:
+        _check_matrices(self, "cost")
+
+    def _rows(self, label: str, n_states: int, n_inputs: int, horizon: int) -> RowBlock:
+        """Soft rows that hold the values at zero."""
+        matrix, stages = _matrix_and_stages(self, label, n_states, n_inputs, horizon)
+        weight, zeros = as_vector(f"{label}.weight", self.weight, len(matrix), spread=True), np.zeros(len(matrix))
+        if weight.min() < 0:
+            raise ValueError(f"{label}.weight must not be negative, got {weight.min():g}")
+        return RowBlock(matrix, stages, zeros, zeros, zeros, weight)
+
+
+def _check_matrices(term: LinearConstraint | L1Cost, kind: str) -> None:
+    if term.C is None and term.D is None:
+        raise ValueError(f"{type(term).__name__} needs C, D or both, got neither")
+    if term.terminal and term.D is not None:
+        raise ValueError(f"D must be None in a terminal {kind}, because the last stage has no input")
+
+
+def _matrix_and_stages(
+    term: LinearConstraint | L1Cost, label: str, n_states: int, n_inputs: int, horizon: int
+) -> tuple[Array, range]:
+    C = None if term.C is None else as_matrix(f"{label}.C", term.C, None, n_states)
+    if term.D is None:
+        assert C is not None
+        return np.pad(C, ((0, 0), (0, n_inputs))), range(horizon if term.terminal else 1, horizon + 1)
+    D = as_matrix(f"{label}.D", term.D, None if C is None else len(C), n_inputs)
+    return np.hstack([np.zeros((len(D), n_states)) if C is None else C, D]), range(horizon)

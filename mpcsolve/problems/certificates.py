@@ -16,11 +16,7 @@ def plainest_certificate(problem: StagewiseQP, tolerance: float, deadline: float
     An interior-point method's certificate leans on every limit that could help. Often one row is beyond the inputs'
     reach by itself. If not, the proof may do without its late stages, or without some signals.
     """
-    best, table = problem.certificate.multipliers.copy(), problem.table
-    stage, signal = np.zeros((2, problem.n_rows), np.int64)
-    for index, block in enumerate(table.blocks):
-        rows = table.numbers(index)
-        stage[rows], signal[rows] = np.array(block.stages)[:, None], rows[0]
+    best, (stage, signal) = problem.certificate.multipliers.copy(), problem.row_labels()
     # The proof chooses the multipliers of the inputs' bounds itself.
     is_chosen = np.ones(problem.n_rows, bool)
     is_chosen[problem.certificate.input_bound[problem.certificate.input_bound >= 0]] = False

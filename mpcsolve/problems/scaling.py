@@ -19,6 +19,18 @@ def usable(array: Array) -> Array:
     return np.where(np.abs(array) < HUGE, array, 0.0)
 
 
+def _spectral_radius(gain: Array) -> float:
+    """Of a matrix without negative entries. For a large one, the growth of its powers is quicker and near enough."""
+    if len(gain) <= 100:
+        return float(np.abs(np.linalg.eigvals(gain)).max())
+    vector, growths = np.ones(len(gain)), []
+    for _ in range(2 * _LOOKAHEAD):
+        vector = gain @ vector
+        growths.append(vector.max() + 1e-300)
+        vector /= growths[-1]
+    return float(np.exp(np.log(growths[_LOOKAHEAD:]).mean()))
+
+
 def natural_units(
     dynamics: Array, weights: Array, terminal_weights: Array, horizon: int, sizes: Array | None = None
 ) -> tuple[Array, Array]:
@@ -32,7 +44,7 @@ def natural_units(
         raise ValueError(f"A and B must have entries below 1e100, got {np.abs(dynamics).max():g}")
     gain, steps = np.mean(dynamics**2, axis=0), min(horizon, max(_LOOKAHEAD, nx))
     # Feedback holds unstable modes back, so their growth must not count.
-    gain[:, :nx] /= max(1.0, np.abs(np.linalg.eigvals(gain[:, :nx])).max())
+    gain[:, :nx] /= max(1.0, _spectral_radius(gain[:, :nx]))
 
     curvature = weights
     for _ in range(steps):

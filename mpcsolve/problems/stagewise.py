@@ -76,7 +76,8 @@ class StagewiseQP:
         self.stages = stages_of(*stacks, dynamics_at, hessians, hessian_at, spare[1])
         unit = self._find_units(units)
         self.table = RowTable(blocks, self._reach)
-        self.n_rows = m = len(self.table.successor)
+        self.successor = self.table.successor
+        self.n_rows = m = len(self.successor)
 
         self.program = program = program_for(self.table.rows, n, p)
         program.gradient[:] = gradient
@@ -157,14 +158,28 @@ class StagewiseQP:
 
     def matrices(self) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]:
         n, p, nx, stages = self.n_variables, self.n_equalities, self.n_states, self.stages
-        states = self.split(np.arange(n + p, dtype=float))[0].ravel().astype(np.int64)
         H = _block_diagonal(stages.hessian[stages.hessian_at], 0, (n + self.n_inputs,) * 2)[:n, :n]
         E = _block_diagonal(stages.dynamics[stages.dynamics_at], nx, (p, n))
         return (
             H,
-            E - sparse.csr_array((np.ones(p), (np.arange(p), states)), shape=(p, n)),
+            E - sparse.csr_array((np.ones(p), (np.arange(p), self.defines)), shape=(p, n)),
             row_matrix(self.program.rows, self.n_variables),
         )
+
+    @property
+    def defines(self) -> NDArray[np.int64]:
+        """The place of the state that each equality gives."""
+        return np.add.outer(
+            (self.n_states + self.n_inputs) * np.arange(self.horizon + 1), np.arange(self.n_states)
+        ).ravel()
+
+    def row_labels(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """The stage of each row, and a number that it shares with the same row at other stages."""
+        stage, signal = np.zeros((2, self.n_rows), np.int64)
+        for index, block in enumerate(self.table.blocks):
+            rows = self.table.numbers(index)
+            stage[rows], signal[rows] = np.array(block.stages)[:, None], rows[0]
+        return stage, signal
 
     def pattern(self) -> Pattern:
         """If the problem `varies`, any entry of a stage's matrices may become nonzero."""
@@ -178,7 +193,7 @@ class StagewiseQP:
         return Pattern(
             Entries(k * width + i, k * width + j),
             Entries((step + 1) * nx + line, step * width + column),
-            np.add.outer(width * np.arange(self.horizon + 1), np.arange(nx)).ravel(),
+            self.defines,
             self.program.rows,
             self.program.unit,
             lambda: (

@@ -9,9 +9,10 @@ import numpy as np
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.models.arrays import as_count, as_positive, as_reference, as_weight
-from mpcsolve.models.constraints import LinearConstraint
+from mpcsolve.models.constraints import L1Cost, LinearConstraint
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.nonlinear import NonlinearModel
+from mpcsolve.models.structured import ScenarioTree, StructuredModel
 from mpcsolve.models.terms import LeastSquaresCost, NonlinearConstraint, NonlinearCost
 from mpcsolve.problems.nonlinear import Term, as_hessian
 from mpcsolve.reformulation.limits import BOUNDS, OUTPUTS, STATES, Limit, Model, bounds_of
@@ -24,13 +25,16 @@ _OBSERVER_GAIN = 0.2
 class Formulation:
     """Holds nothing that grows with the horizon faster than the model does, so that a problem can be refused early.
 
-    `limits` has the bounds, and then the constraints. `traced` has the constraints and costs with their functions as
+    `limits` has the bounds, the constraints and the l1 costs. `model` is a part of `structure`, if there is one.
+    `traced` has the constraints and costs with their functions as
     graphs. `Qf` is None where it is to be the cost of the infinite horizon. The `parts` that are given must be from a
     formulation with the same horizon, sample time and signals.
     """
 
-    def __init__(self, params: Mapping[str, Any], model: Model, parts: Parts) -> None:
-        self.parts = parts
+    def __init__(
+        self, params: Mapping[str, Any], model: Model, parts: Parts, structure: StructuredModel | None = None
+    ) -> None:
+        self.parts, self.structure = parts, structure
         self.model, nx, nu, ny = model, model.n_states, model.n_inputs, model.n_outputs
         self.horizon = horizon = as_count("horizon", params["horizon"])
         counts = model._stage_counts() if isinstance(model, LinearModel) else {}
@@ -72,8 +76,9 @@ class Formulation:
         constraints, limits = parts.get(
             "constraints", ["constraints"], lambda: self._constraints(params["constraints"])
         )
-        costs, self.terms = parts.get("costs", ["costs"], lambda: self._costs(params["costs"]))
-        self.limits += limits
+        costs, self.terms, priced = parts.get("costs", ["costs"], lambda: self._costs(params["costs"]))
+        self.limits += limits + priced
+        self.n_constraints = len(limits)
         self.traced = {"constraints": constraints, "costs": costs}
 
         self.weighs_outputs, self.weighs_rates = bool(self.Qy.any()), bool(self.R_delta.any())
@@ -81,6 +86,10 @@ class Formulation:
         has_functions = bool(self.terms) or any(limit.rows.function for limit in self.limits)
         self.is_linear = isinstance(model, LinearModel) and not has_functions
         self._check_combinations()
+
+    @property
+    def given_model(self) -> Model | StructuredModel:
+        return self.structure or self.model
 
     @property
     def u_at_rest(self) -> Array:
@@ -98,10 +107,13 @@ class Formulation:
         """The running cost of each of these successive inputs."""
         return half_squares(u - u_ref, self.R) + half_squares(np.diff(u, axis=0, prepend=[u_prev]), self.R_delta)
 
-    def nonlinear_costs(self, x: Array, u: Array, p: Array) -> Array:
-        """The running costs of `terms` in a closed loop: of u[k] with x[k], and of x[k+1] alone."""
+    def further_costs(self, x: Array, u: Array, p: Array) -> Array:
+        """The running part of `costs` in a closed loop: of u[k] with x[k], and of x[k+1] alone."""
         running = (term for term in self.terms if not term.is_terminal)
-        return sum((term.costs(x[1:] if term.stages.start else x[:-1], u, p) for term in running), np.zeros(len(u)))
+        total = sum((term.costs(x[1:] if term.stages.start else x[:-1], u, p) for term in running), np.zeros(len(u)))
+        for each in (limit for limit in self.limits if limit.is_cost and not limit.is_terminal):
+            total += each.penalty(np.hstack([x[1:] if each.stages.start else x[:-1], u]) @ each.rows.matrix.T)
+        return total
 
     def _constraints(self, given: Any) -> tuple[list[Any], list[Limit]]:
         traced, limits, (nx, nu, _) = [], [], self._sizes
@@ -111,12 +123,17 @@ class Formulation:
             limits.append(Limit(label, [traced[-1]._rows(label, nx, nu, self.horizon)], ("constraints",)))
         return traced, limits
 
-    def _costs(self, given: Any) -> tuple[list[Any], list[Term]]:
-        traced, terms = [], []
-        for index, each in enumerate(_as_list("costs", given, LeastSquaresCost, NonlinearCost)):
-            traced.append(each._traced(f"costs[{index}]", self._sizes))
-            terms.append(traced[-1]._term(f"costs[{index}]", self.horizon))
-        return traced, terms
+    def _costs(self, given: Any) -> tuple[list[Any], list[Term], list[Limit]]:
+        traced, terms, priced = [], [], []
+        for index, each in enumerate(_as_list("costs", given, LeastSquaresCost, NonlinearCost, L1Cost)):
+            label = f"costs[{index}]"
+            traced.append(each if isinstance(each, L1Cost) else each._traced(label, self._sizes))
+            if isinstance(each, L1Cost):  # its place among the limits depends on the constraints
+                rows = each._rows(label, *self._sizes[:2], self.horizon)
+                priced.append(Limit(label, [rows], ("constraints", "costs"), is_cost=True, is_terminal=each.terminal))
+            else:
+                terms.append(traced[-1]._term(label, self.horizon))
+        return traced, terms, priced
 
     @property
     def _sizes(self) -> tuple[int, int, int]:
@@ -146,12 +163,22 @@ class Formulation:
             raise ValueError('Qf="dare" linearises the model at x_ref, u_ref and p, so the controller needs p')
         if self.observer_gain and self.varies:
             raise ValueError("offset_free needs a model with steady states, got a time-varying one")
+        if isinstance(self.structure, ScenarioTree):
+            self._check_tree(self.structure)
         output = model.output if isinstance(model, NonlinearModel) and self.uses_outputs else None
         if output and output.pattern[:, nx : nx + model.n_inputs].any():
             raise ValueError(
                 "Qy, y_min and y_max need an output that does not use u, because the last stage has no input. "
                 "Write it as a LeastSquaresCost or a NonlinearConstraint."
             )
+
+    def _check_tree(self, tree: ScenarioTree) -> None:
+        if tree.robust_horizon > self.horizon:
+            raise ValueError(f"robust_horizon must be at most horizon = {self.horizon}, got {tree.robust_horizon}")
+        if not self.is_linear:
+            raise ValueError("a ScenarioTree takes LinearConstraint and L1Cost, got a nonlinear constraint or cost")
+        if self.observer_gain:
+            raise ValueError("offset_free must be False for a ScenarioTree, whose models have no common steady state")
 
 
 def half_squares(errors: Array, weight: Array) -> Array:
@@ -162,9 +189,8 @@ def _as_list(name: str, value: Any, *kinds: type) -> list[Any]:
     members = [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
     for member in members:
         if not isinstance(member, kinds):
-            raise ValueError(
-                f"{name} must be a list of mpcsolve.{kinds[0].__name__} or {kinds[1].__name__}, got {member!r}"
-            )
+            *first, last = (kind.__name__ for kind in kinds)
+            raise ValueError(f"{name} must be a list of mpcsolve.{', '.join(first)} or {last}, got {member!r}")
     return members
 
 

@@ -3,7 +3,7 @@
 Rates, held inputs and a fraction of delay need the input before, so a stage's state is (x, w), where w remembers it.
 Whole samples of delay need no memory: the inputs in transit decide the states up to x_d, so those are predicted, and
 stage j holds xⱼ₊d with uⱼ (Soudbakhsh and Annaswamy, section III). Only a term that joins xₖ to uₖ cannot be shifted
-so, and makes w remember all the inputs in transit.
+so, and makes w remember all the inputs in transit. So does a scenario tree, whose states cannot be predicted.
 """
 
 from collections.abc import Callable, Hashable
@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpcsolve.backends.contract import Array
+from mpcsolve.models.structured import ScenarioTree
 from mpcsolve.reformulation.formulation import Formulation
 
 Key = TypeVar("Key", bound=Hashable)
@@ -33,7 +34,10 @@ class Layout:
 
     def __init__(self, formulation: Formulation) -> None:
         self.formulation, model, self.horizon = formulation, formulation.model, formulation.horizon
-        self.skipped = 0 if model.delay and _joins_state_and_input(formulation) else model._lag.whole
+        can_predict = not isinstance(formulation.structure, ScenarioTree)
+        self.skipped = (
+            model._lag.whole if model.delay and can_predict and not _joins_state_and_input(formulation) else 0
+        )
         self.lag = model._lag._replace(whole=model._lag.whole - self.skipped)
         needs_previous = formulation.weighs_rates or len(formulation.rates.kept) or formulation.n_moves < self.horizon
         self.n_remembered = max(self.lag.depth, int(bool(needs_previous)))

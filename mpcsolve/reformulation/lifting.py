@@ -20,7 +20,10 @@ class Lifting:
     """`data` is the problem without its functions, references and disturbances. See `layout` for its signals.
 
     `tail` is the infinite horizon if there is one, and `tangent` the matrices [A B] and C that it is found for.
+    For a scenario tree, `branches` has the lifting of each model, with this one among them.
     """
+
+    branches: Sequence["Lifting"] = ()
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.formulation = layout, layout.formulation

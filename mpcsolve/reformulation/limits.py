@@ -31,6 +31,8 @@ class Limit:
     sources: tuple[str, ...]  # the parameters that it is made from
     signals: Sequence[str] = ()
     is_rate: bool = False
+    is_cost: bool = False  # an l1 cost
+    is_terminal: bool = False  # set for such a cost only
 
     @property
     def rows(self) -> RowBlock:

@@ -31,7 +31,7 @@ class SteadyStates(ABC):
     def __init__(self, formulation: Formulation, maps: DataMaps) -> None:
         self._formulation, self._model, self._columns = formulation, formulation.model, maps.columns
         self._signals = slice(maps.columns["x_ref"].start, maps.columns["u_ref"].stop)
-        lasting = (each for each in formulation.limits if not each.is_rate and each.stages.start <= 1)
+        lasting = (each for each in formulation.limits if not (each.is_rate or each.is_cost) and each.stages.start <= 1)
         self._rows = [each.rows for each in lasting if len(each.rows.kept)]
         fields = (np.array([each.lower, each.upper, each.soft_l1])[:, each.kept] for each in self._rows)
         self._lower, self._upper, penalty = np.hstack([np.zeros((3, 0)), *fields])

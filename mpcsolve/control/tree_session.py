@@ -1,0 +1,100 @@
+"""The session of a controller for a scenario tree, or for a network whose sparsity is used."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.control import conflict
+from mpcsolve.control.feed import Feed
+from mpcsolve.control.readout import Outcome, Vectors, read_solution, row_multipliers
+from mpcsolve.control.session import Session, feed_for
+from mpcsolve.control.solution import Scenarios, Solution
+from mpcsolve.kernels.sample import Plan
+from mpcsolve.models.structured import ScenarioTree
+from mpcsolve.problems.stagewise import StagewiseQP
+from mpcsolve.problems.tree import Nodes, TreeQP
+from mpcsolve.reformulation.lifting import Lifting
+from mpcsolve.solvers.contract import Run
+
+
+class TreeSession(Session):
+    """Each model has a stage-wise problem that is never solved. A step loads those, and the tree copies from them."""
+
+    def _prepare(self, lifting: Lifting) -> tuple[Any, Run]:
+        options, model, horizon = self.options, lifting.formulation.structure, lifting.layout.horizon
+        self._liftings = lifting.branches or [lifting]
+        self._branches = [StagewiseQP(*each.data, deadline=self._deadline) for each in self._liftings]
+        is_tree = isinstance(model, ScenarioTree)
+        nodes = (
+            Nodes(model.probabilities, model.robust_horizon, horizon)
+            if isinstance(model, ScenarioTree)
+            else Nodes(np.ones(1), 1, horizon)
+        )
+        self._tree = tree = TreeQP(self._branches, nodes, is_tree, options.factor_memory)
+        return tree, options.solver._prepare(tree, options.backend, options.tol, options.max_iter)
+
+    def _fits(self, lifting: Lifting) -> bool:
+        return False
+
+    def _open_feed(self, lifting: Lifting) -> Feed:
+        feeds = [feed_for(*pair) for pair in zip(self._liftings, self._branches, strict=True)]
+        own = feeds.pop(self._tree.nodes.model[0])
+        self._other_feeds = feeds
+        return own
+
+    def _connect(self, lifting: Lifting) -> None:
+        super()._connect(lifting)
+        tree, feed, others, revision = self._tree, self.feed, self._other_feeds, -1
+        program = tree.trunk.program
+        given, initial = program.rhs[tree.trunk.parameter], tree.program.rhs[tree.parameter]
+
+        def load(x: Any, x_ref: Any, u_ref: Any, y_ref: Any, p: Any, u_prev: Any) -> None:
+            nonlocal revision
+            feed.load(x, x_ref, u_ref, y_ref, p, u_prev)
+            if program.revision != revision:
+                for other in others:
+                    other.load(x, x_ref, u_ref, y_ref, p, None)
+                tree.follow_branches()
+                revision = program.revision
+            initial[:] = given
+
+        self._load = load
+
+    def _read(self, kept: Plan | None, outcome: Outcome) -> Solution:
+        tree, source, lifting = self._tree, kept or self._tree.iterate, self.lifting
+        mean = Vectors(tree.collapse(source.point), tree.collapse_rows(source.multipliers), kept is not None)
+        solution, model = read_solution(lifting, tree.trunk, self.feed, mean, outcome), self.formulation.structure
+        if not isinstance(model, ScenarioTree):
+            return solution
+        (x, u), nodes, paths, inputs = (
+            tree.trajectories(source.point),
+            tree.nodes,
+            tree.nodes.paths(),
+            self.formulation.inputs,
+        )
+        u = u.clip(inputs.lower, inputs.upper)[:, np.minimum(np.arange(u.shape[1]), self.formulation.n_moves - 1)]
+        u[:, : 1 if self.formulation.n_moves > 1 else None] = solution.u[0]
+        x, models = x[:, :, : model.n_states].copy(), nodes.model[paths[:, 1 : model.robust_horizon + 1]]
+        return replace(solution, scenarios=Scenarios(x, u, nodes.probability[paths[:, -1]], models))
+
+    def _multipliers_of(self, plan: Solution | None) -> Array:
+        return self._tree.spread_rows(row_multipliers(self.lifting, self._tree.trunk, plan))
+
+    def _stay_at_start(self) -> None:
+        tree, self._run.iterations, self._run.remark = self._tree, 0, ""
+        tree.iterate.point[:] = tree.iterate.multipliers[:] = 0.0
+        tree.iterate.point[tree.sparse.defines] = np.tile(-tree.program.rhs[tree.parameter], len(tree.nodes.stage))
+
+    def _blame(self, start: float) -> tuple[str, list[Array]]:
+        """One scenario may lean on the upper side of a limit and another on the lower, so they are kept apart."""
+        ray, tree = self._certificate(start), self._tree
+        sides = (
+            self.lifting.gather(tree.trunk.table.unpack(tree.collapse_rows(side(ray, 0.0))))
+            for side in (np.maximum, np.minimum)
+        )
+        is_tree = isinstance(self.formulation.structure, ScenarioTree)
+        return conflict.IN_SCENARIOS if is_tree else conflict.PROVEN, [
+            np.array(pair) for pair in zip(*sides, strict=True)
+        ]

@@ -1,0 +1,208 @@
+"""Linear plants with more structure than a chain of stages: uncertain ones, and networks."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.models.arrays import as_count, as_matrix, as_positive, as_vector
+from mpcsolve.models.linear import LinearModel
+from mpcsolve.models.systems import is_system
+
+Couplings = Mapping[tuple[int, int], ArrayLike] | None
+_STATE_VERSION = 1
+_MOST_SIGNALS = 10_000  # of a network: its matrices are assembled densely
+
+
+class StructuredModel:
+    """`nominal` is the one `LinearModel` that stands for it, as in a simulation."""
+
+    nominal: LinearModel
+    _arguments: ClassVar[tuple[str, ...]]
+
+    @property
+    def n_states(self) -> int:
+        return self.nominal.n_states
+
+    @property
+    def n_inputs(self) -> int:
+        return self.nominal.n_inputs
+
+    @property
+    def dt(self) -> float | None:
+        return self.nominal.dt
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._arguments} | {"version": _STATE_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["version"] > _STATE_VERSION:
+            raise ValueError(f"this model was stored in format {state['version']} by a newer mpcsolve. Upgrade it.")
+        type(self).__init__(self, **{name: state[name] for name in self._arguments})
+
+    def _copy(self) -> "StructuredModel":
+        return type(self)(**{name: getattr(self, name) for name in self._arguments})
+
+
+class ScenarioTree(StructuredModel):
+    """One of `models` acts at each of the first `robust_horizon` stages, with these `probabilities`, and then stays.
+
+    The controller minimises the expected cost, and holds the constraints in every scenario. Two scenarios share an
+    input for as long as the same models have acted in both. `nominal` is the most probable model.
+    """
+
+    _arguments = "models", "probabilities", "robust_horizon"
+
+    def __init__(self, models: Sequence[Any], probabilities: ArrayLike, *, robust_horizon: int = 1) -> None:
+        self.models = _as_linear_models("models", models)
+        _check_alike("models", self.models, "n_states", "n_inputs", "n_outputs", "n_params", "dt", "delay")
+        if len({model.C.shape for model in self.models}) > 1:
+            raise ValueError("models must all have a time-varying C if one has, got both kinds")
+        self.probabilities = shares = as_vector("probabilities", probabilities, len(self.models))
+        if shares.min() <= 0 or abs(shares.sum() - 1) > 1e-6:
+            raise ValueError(
+                f"probabilities must be positive and sum to 1, got {shares} with a sum of {shares.sum():g}"
+            )
+        shares.flags.writeable = False
+        self.robust_horizon = as_count("robust_horizon", robust_horizon)
+        self.nominal = self.models[int(shares.argmax())]
+
+    @property
+    def n_scenarios(self) -> int:
+        return len(self.models) ** self.robust_horizon
+
+    def __repr__(self) -> str:
+        return f"<ScenarioTree: {len(self.models)} models, robust_horizon={self.robust_horizon}>"
+
+
+class NetworkModel(StructuredModel):
+    """Subsystems whose dynamics are coupled:  xᵢ⁺ = Aᵢxᵢ + Bᵢuᵢ + Σⱼ (Aᵢⱼ xⱼ + Bᵢⱼ uⱼ) + Eᵢpᵢ + offsetᵢ.
+
+    `state_couplings[i, j]` is Aᵢⱼ, and `input_couplings[i, j]` is Bᵢⱼ. The network's x, u, y and p are those of its
+    `subsystems` in a row: `states[i]` and `inputs[i]` are the slices of subsystem i. `nominal` is the whole as one model.
+    """
+
+    _arguments = "subsystems", "state_couplings", "input_couplings"
+
+    def __init__(
+        self, subsystems: Sequence[Any], state_couplings: Couplings = None, input_couplings: Couplings = None
+    ) -> None:
+        self.subsystems = parts = _as_linear_models("subsystems", subsystems)
+        _check_alike("subsystems", parts, "dt", "delay")
+        for index, part in enumerate(parts):
+            if part._lag.fraction or any(
+                np.ndim(each) > 2 for each in (part.A, part.B, part.C, part.E, part.offset[None])
+            ):
+                raise ValueError(f"subsystems[{index}] must be time-invariant, with a delay of whole samples")
+        self.states, self.inputs = (
+            _slices([getattr(part, size) for part in parts]) for size in ("n_states", "n_inputs")
+        )
+        if (count := self.states[-1].stop + self.inputs[-1].stop) > _MOST_SIGNALS:
+            raise ValueError(f"a network may have {_MOST_SIGNALS} states and inputs in all, got {count}")
+        A, B, C, E = (
+            block_diag(*matrices)
+            for matrices in zip(*((part.A, part.B, part.C, part._disturbances()[0]) for part in parts), strict=True)
+        )
+        self.state_couplings = _couple("state_couplings", state_couplings, A, self.states, self.states)
+        self.input_couplings = _couple("input_couplings", input_couplings, B, self.states, self.inputs)
+        names: dict[str, Any] = {
+            kind: [f"{name}_{index}" for index, part in enumerate(parts) for name in getattr(part, kind)]
+            for kind in ("state_names", "input_names", "output_names")
+        }
+        if all(part.output_names == tuple(f"y[{i}]" for i in range(part.n_outputs)) for part in parts):
+            del names["output_names"]  # outputs that were given no names are not plotted unless they are used
+        offset, first = np.concatenate([part.offset for part in parts]), parts[0]
+        self.nominal = LinearModel(
+            A, B, C, E=E if E.size else None, offset=offset, dt=first.dt, delay=first.delay, **names
+        )
+
+    @classmethod
+    def from_continuous(
+        cls,
+        subsystems: Sequence[Any],
+        state_couplings: Couplings = None,
+        input_couplings: Couplings = None,
+        *,
+        dt: float,
+    ) -> "NetworkModel":
+        """Sample a network whose matrices are those of ẋ. Its `subsystems` are models without a dt, or pairs (A, B).
+
+        Each subsystem is sampled exactly, but with its neighbours' states held for `dt`, which keeps the network sparse.
+        """
+        whole, dt = cls(subsystems, state_couplings, input_couplings), as_positive("dt", dt)
+        if whole.dt or whole.nominal.delay:
+            raise ValueError("subsystems must have no dt or delay here, because their matrices are those of ẋ")
+        sampled, holds = [], []
+        for part in whole.subsystems:
+            held = LinearModel.from_continuous(part.A, np.eye(part.n_states), dt=dt)
+            names = {kind: getattr(part, kind) for kind in ("state_names", "input_names", "output_names")}
+            E = None if part.E is None else held.B @ part.E
+            sampled.append(
+                LinearModel(held.A, held.B @ part.B, part.C, E=E, offset=held.B @ part.offset, dt=dt, **names)
+            )
+            holds.append(held.B)
+        couplings = whole.state_couplings, whole.input_couplings
+        return cls(sampled, *({(i, j): holds[i] @ matrix for (i, j), matrix in each.items()} for each in couplings))
+
+    def __repr__(self) -> str:
+        return f"<NetworkModel: {len(self.subsystems)} subsystems, {self.n_states} states, {self.n_inputs} inputs, dt={self.dt}>"
+
+
+def _as_linear_models(name: str, given: Any) -> tuple[LinearModel, ...]:
+    if not isinstance(given, list | tuple) or not given:
+        raise ValueError(f"{name} must be a list of at least one LinearModel, got {given!r}")
+    models = []
+    for index, each in enumerate(given):
+        each = each.nominal if isinstance(each, NetworkModel) else each
+        try:
+            if isinstance(each, LinearModel):
+                models.append(each._copy())
+            elif is_system(each):
+                models.append(LinearModel.from_system(each))
+            elif isinstance(each, tuple) and len(each) == 2:
+                models.append(LinearModel(*each))
+            else:
+                raise ValueError(
+                    f"it must be a LinearModel, a linear system or a pair (A, B), got {type(each).__name__}"
+                )
+        except ValueError as error:
+            raise ValueError(f"{name}[{index}]: {error}") from None
+    return tuple(models)
+
+
+def _check_alike(name: str, models: Sequence[LinearModel], *attributes: str) -> None:
+    for attribute in attributes:
+        first, *others = (getattr(model, attribute) for model in models)
+        for index, value in enumerate(others, 1):
+            if value != first:
+                raise ValueError(
+                    f"{name} must agree in {attribute}, got {first} in {name}[0] and {value} in {name}[{index}]"
+                )
+
+
+def _slices(sizes: list[int]) -> tuple[slice, ...]:
+    ends = np.cumsum(sizes).tolist()
+    return tuple(slice(end - size, end) for size, end in zip(sizes, ends, strict=True))
+
+
+def _couple(
+    name: str, given: Couplings, whole: Array, rows: Sequence[slice], columns: Sequence[slice]
+) -> dict[tuple[int, int], Array]:
+    """Add the couplings to the whole matrix, and return copies of them."""
+    if given is not None and not isinstance(given, Mapping):
+        raise ValueError(f"{name} must be a dict from pairs (i, j) to matrices, got {type(given).__name__}")
+    couplings = {}
+    for key, value in (given or {}).items():
+        is_pair = isinstance(key, tuple) and len(key) == 2 and all(isinstance(each, int | np.integer) for each in key)
+        if not is_pair or not 0 <= min(key) <= max(key) < len(rows):
+            raise ValueError(f"{name} must have keys (i, j) from 0 to {len(rows) - 1}, got {key!r}")
+        block = whole[rows[key[0]], columns[key[1]]]
+        if not block.size:
+            raise ValueError(f"{name}[{key[0]}, {key[1]}] must be left out, because subsystem {key[1]} has no inputs")
+        couplings[int(key[0]), int(key[1])] = matrix = as_matrix(f"{name}[{key[0]}, {key[1]}]", value, *block.shape)
+        matrix.flags.writeable = False
+        block += matrix
+    return couplings
