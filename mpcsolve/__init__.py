@@ -9,6 +9,7 @@ from mpcsolve.control.controller import MPCController
 from mpcsolve.control.solution import InfeasibleError, Scenarios, Solution, SolverError
 from mpcsolve.estimation.estimate import Estimate
 from mpcsolve.estimation.estimator import MovingHorizonEstimator
+from mpcsolve.general.nlp import NLPSolution, solve_nlp
 from mpcsolve.general.qp import QPSolution, solve_qp
 from mpcsolve.models.constraints import L1Cost, LinearConstraint
 from mpcsolve.models.linear import LinearModel
@@ -30,6 +31,7 @@ __all__ = [
     "LinearModel",
     "MPCController",
     "MovingHorizonEstimator",
+    "NLPSolution",
     "NetworkModel",
     "NewtonStepBackend",
     "NonlinearConstraint",
@@ -45,6 +47,7 @@ __all__ = [
     "check_backend",
     "compare",
     "plants",
+    "solve_nlp",
     "solve_qp",
     "solvers",
 ]

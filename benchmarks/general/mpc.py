@@ -76,7 +76,7 @@ def table(first: str, rest: str) -> None:
     print(f"\n| {first} | {rest} |\n" + "| --- " * (rest.count("|") + 2) + "|")
 
 
-_COLUMNS = "variables | fit, s | iterations | ns per iteration and variable | step, ms | PIQP, ms | PIQP / ours | u₀ differs by"
+_COLUMNS = "variables | fit, s | iterations | ns per iteration and variable | ms | PIQP, ms | PIQP / ours | Δu₀"
 
 
 def tree() -> None:

@@ -91,10 +91,8 @@ def main() -> None:
                 f"- {solver}: {len(results) - len(missed)} solved, {wrong} wrongly claimed. Missed: {', '.join(missed)}"
             )
         for shift in SHIFTS:
-            means = np.exp(np.log(seconds + shift).mean(axis=1)) - shift
-            print(
-                f"- Geometric mean, shifted by {shift:g} s: {1e3 * means[0]:.3g} ms over {1e3 * means[1]:.3g} ms = {means[0] / means[1]:.2f}"
-            )
+            mine, theirs = 1e3 * (np.exp(np.log(seconds + shift).mean(axis=1)) - shift)
+            print(f"- Geometric mean, shifted by {shift:g} s: {mine:.3g} ms over {theirs:.3g} ms = {mine / theirs:.2f}")
         print()
 
 

@@ -1,7 +1,7 @@
 """Two public sets of QPs, and an account of an answer's accuracy that owes nothing to the solver.
 
-The problems are not part of this repository. They are read from `$MPCSOLVE_SETS`: `maros_meszaros` has the .mat files of
-github.com/qpsolvers/maros_meszaros_qpbenchmark, and `mpc_qpbenchmark` the .npz files of the repository of that name.
+The problems are not part of this repository. They are read from `$MPCSOLVE_SETS`: `maros_meszaros` has the .mat files
+of github.com/qpsolvers/maros_meszaros_qpbenchmark, and `mpc_qpbenchmark` the .npz files of the repository of that name.
 """
 
 import contextlib

@@ -1,6 +1,7 @@
 """Put the limits that make a problem infeasible into the user's terms."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -32,11 +33,11 @@ def describe(
 
     A limit may also have a stack of them.
     """
-    leanings = [each if each.ndim == 3 else each[None] for each in leanings]
+    stacks: list[Any] = [each if each.ndim == 3 else each[None] for each in leanings]
     conflict, phrases, involved = [], [], set()
     for index in [*range(STATES, len(leanings)), RATES, INPUTS]:
         limit = formulation.limits[index]
-        for side, leans in ("upper", (leanings[index] > 0).any(axis=0)), ("lower", (leanings[index] < 0).any(axis=0)):
+        for side, leans in ("upper", (stacks[index] > 0).any(axis=0)), ("lower", (stacks[index] < 0).any(axis=0)):
             for row in np.flatnonzero(leans.any(axis=0)).tolist():
                 stages = tuple((limit.stages.start + np.flatnonzero(leans[:, row])).tolist())
                 name, phrase = limit.name, f"the {side} limit of {limit.name}, row {row},"
@@ -48,7 +49,7 @@ def describe(
                 phrases.append(f"{phrase} at {name_stages(stages)}")
                 involved.add(index)
     named = listed(phrases)
-    if leanings[RATES][:, 0].any():
+    if stacks[RATES][:, 0].any():
         named += f"; with the previous input at [{', '.join(f'{value:g}' for value in u_prev)}]"
     if formulation.n_moves < min(formulation.horizon, max((each.stages[-1] for each in conflict), default=0) + 1):
         named += f"; with control_horizon holding the inputs from stage {formulation.n_moves}"

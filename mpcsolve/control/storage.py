@@ -76,7 +76,8 @@ def _solution(fields: dict[str, Any] | None) -> Solution | None:
     if fields is None:
         return None
     fields = fields | {"status": Status[fields["status"]], "conflict": tuple(map(Conflict._make, fields["conflict"]))}
-    return Solution(**fields | {"scenarios": Scenarios(*fields["scenarios"]) if fields.get("scenarios") else None})
+    fields["scenarios"] = fields.get("scenarios") and Scenarios(*fields["scenarios"])
+    return Solution(**fields)
 
 
 def _can_pickle(value: Any) -> bool:

@@ -49,7 +49,7 @@ class GeneralRun(InteriorPointRun):
         self._polishes, self._newton.refinements, self._newton.may_accelerate = polish, 2, False
         rows = problem.program.rows
         self._is_inequality, self._proximal, self._mu = rows.lower != rows.upper, _FIRST_PROXIMAL, 0.0
-        self.is_exhausted, self._primal = False, math.inf
+        self.is_exhausted = False
 
     def solve(self) -> Status:
         status = super().solve()
@@ -100,11 +100,6 @@ class GeneralRun(InteriorPointRun):
                 return
             sizes, force = self._sizes()
             primal, dual = (np.fmax(self._barrier.distance, _ENLARGEMENT * each) for each in (sizes.max(), force))
-
-    def _is_infeasible(self, tolerance: float, thorough: bool) -> bool:
-        """A proof costs as much as a solve, so it is not sought while the primal residual falls."""
-        before, self._primal = self._primal, self._problem.absolute.primal
-        return (thorough or self._primal > 0.9 * before) and super()._is_infeasible(tolerance, thorough)
 
     def _sizes(self) -> tuple[np.ndarray, float]:
         """Of each variable, and of the strongest multiplier of an inequality, in units."""

@@ -62,10 +62,10 @@ def _balance(proof: Certificate, matrices: Sparse) -> bool:
             term = links.entry[at] * rest[defined]
             rest[links.column[at]] += term
             proof.terms[links.column[at]] += abs(term)
-    for j in range(len(rest)):
-        if not matrices.is_defined[j] and not settle(proof, j, False):
-            return False
-    return True
+    j = 0
+    while j < len(rest) and (matrices.is_defined[j] or settle(proof, j, False)):
+        j += 1
+    return j == len(rest)
 
 
 @kernel
@@ -86,7 +86,7 @@ def prove_sparse_infeasible(proof: Certificate, matrices: Sparse, ray: Vector, t
 
 @kernel
 def equilibrate(matrices: Sparse, passes: int, scale: Vector, largest: Vector) -> None:
-    """Ruiz's scaling of [H Cᵀ; C 0], where the links C are to the first variables and define the rest. It starts at 1."""
+    """Improve `scale` for [H Cᵀ; C 0] as Ruiz does. The links C are to the first variables, and define the rest."""
     H, links, n = matrices.hessian, matrices.links, len(scale) - len(matrices.defines)
     for _ in range(passes):
         fill(largest, 0.0)

@@ -82,7 +82,7 @@ class NetworkModel(StructuredModel):
     """Subsystems whose dynamics are coupled:  xᵢ⁺ = Aᵢxᵢ + Bᵢuᵢ + Σⱼ (Aᵢⱼ xⱼ + Bᵢⱼ uⱼ) + Eᵢpᵢ + offsetᵢ.
 
     `state_couplings[i, j]` is Aᵢⱼ, and `input_couplings[i, j]` is Bᵢⱼ. The network's x, u, y and p are those of its
-    `subsystems` in a row: `states[i]` and `inputs[i]` are the slices of subsystem i. `nominal` is the whole as one model.
+    `subsystems` in a row: `states[i]` and `inputs[i]` are the slices of subsystem i. `nominal` is the whole model.
     """
 
     _arguments = "subsystems", "state_couplings", "input_couplings"
@@ -93,8 +93,10 @@ class NetworkModel(StructuredModel):
         self.subsystems = parts = _as_linear_models("subsystems", subsystems)
         _check_alike("subsystems", parts, "dt", "delay")
         for index, part in enumerate(parts):
-            if part._lag.fraction or any(
-                np.ndim(each) > 2 for each in (part.A, part.B, part.C, part.E, part.offset[None])
+            if (
+                part._lag.fraction
+                or len(part._disturbances()) > 1
+                or any(np.ndim(each) > 2 for each in (part.A, part.B, part.C, part.offset[None]))
             ):
                 raise ValueError(f"subsystems[{index}] must be time-invariant, with a delay of whole samples")
         self.states, self.inputs = (
@@ -130,7 +132,7 @@ class NetworkModel(StructuredModel):
     ) -> "NetworkModel":
         """Sample a network whose matrices are those of ẋ. Its `subsystems` are models without a dt, or pairs (A, B).
 
-        Each subsystem is sampled exactly, but with its neighbours' states held for `dt`, which keeps the network sparse.
+        Each subsystem is sampled exactly, but with its neighbours' states held for `dt`. That keeps it sparse.
         """
         whole, dt = cls(subsystems, state_couplings, input_couplings), as_positive("dt", dt)
         if whole.dt or whole.nominal.delay:
@@ -148,7 +150,7 @@ class NetworkModel(StructuredModel):
         return cls(sampled, *({(i, j): holds[i] @ matrix for (i, j), matrix in each.items()} for each in couplings))
 
     def __repr__(self) -> str:
-        return f"<NetworkModel: {len(self.subsystems)} subsystems, {self.n_states} states, {self.n_inputs} inputs, dt={self.dt}>"
+        return f"<NetworkModel: {len(self.subsystems)} subsystems, {self.n_states} states, {self.n_inputs} inputs>"
 
 
 def _as_linear_models(name: str, given: Any) -> tuple[LinearModel, ...]:

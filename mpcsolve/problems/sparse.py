@@ -61,6 +61,7 @@ class SparseQP:
             rows,
             self.program.unit,
             lambda: (H.entry[lower], links.entry),
+            self.varies,
             homes,
             memory_limit,
             self._least_pivot,

@@ -200,6 +200,7 @@ class StagewiseQP:
                 stages.hessian[stages.hessian_at[k], i, j],
                 stages.dynamics[stages.dynamics_at[step], line, column],
             ),
+            self.varies,
         )
 
     def window(self, first: int, end: int, terminal: Array) -> tuple["StagewiseQP", NDArray[np.int64]]:

@@ -1,6 +1,6 @@
 """Stage-wise problems joined into a tree of scenarios: section 5 of Hansson and Khoshfetrat Pakazad.
 
-Each branch is the whole problem for one model. A node of the tree takes its stage from the branch whose model led to it,
+Each branch is the whole problem for one model. A node takes its stage from the branch whose model led to it,
 with the cost times its probability. The paper gives every scenario its own variables, and equates those that may not
 anticipate. Here scenarios share those nodes, so there is nothing to equate. The nodes are numbered stage by stage, and
 with one branch the variables are the stage-wise ones: that is how a network becomes sparse.
@@ -94,14 +94,14 @@ class TreeQP(SparseQP):
         np.take(np.concatenate([each.rhs for each in programs]), self._source, out=program.rhs)
         program.gradient[:] *= self._share
         program.rhs[:n] *= self._share
-        program.constant = self.nodes.probability[1 : 1 + len(programs)] @ [each.constant for each in programs]
+        program.constant = float(self.nodes.probability[1 : 1 + len(programs)] @ [each.constant for each in programs])
         program.revision += 1
 
-    def collapse(self, point: Array) -> Array:
+    def collapse(self, point: Array) -> np.ndarray:
         """As a point of one branch: the expected z, and the sum of the λ of each stage."""
         return np.bincount(self._place, np.append(point[: self.n_variables] * self._share, point[self.n_variables :]))
 
-    def collapse_rows(self, multipliers: Array) -> Array:
+    def collapse_rows(self, multipliers: Array) -> np.ndarray:
         return np.bincount(self._row_place, multipliers, self.trunk.n_rows)
 
     def spread_rows(self, multipliers: Array) -> Array:
@@ -179,6 +179,6 @@ def _gather(matrix: sparse.csr_array, rows: Integers, shift: Integers, factor: A
 
 
 def memory_needed(n_nodes: float, n_states: int, n_inputs: int, n_entries: int, n_rows: float, is_dense: bool) -> float:
-    """The bytes for nodes with so many entries in their matrices. Unless they are dense, the factors are not counted."""
+    """The bytes for nodes with so many entries in their matrices. The factors count only if they are dense."""
     width = n_states + n_inputs
     return 8.0 * (n_nodes * (20 * n_entries + 70 * (width + n_states) + 6 * is_dense * width**2) + 70 * n_rows)

@@ -124,7 +124,8 @@ class Formulation:
         return traced, limits
 
     def _costs(self, given: Any) -> tuple[list[Any], list[Term], list[Limit]]:
-        traced, terms, priced = [], [], []
+        traced: list[Any] = []
+        terms, priced = [], []
         for index, each in enumerate(_as_list("costs", given, LeastSquaresCost, NonlinearCost, L1Cost)):
             label = f"costs[{index}]"
             traced.append(each if isinstance(each, L1Cost) else each._traced(label, self._sizes))

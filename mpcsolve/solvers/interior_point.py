@@ -40,7 +40,7 @@ class InteriorPoint(Solver):
 
 
 class Watch:
-    """Follows the progress from one start. It is stuck after `patience` short steps in a row, or when the error stays."""
+    """The progress from one start. It is stuck after `patience` short steps in a row, or when the error stays."""
 
     def __init__(self, iterate: Iterate, tol: float, patience: int) -> None:
         self._iterate, self._tol, self._patience = iterate, tol, patience
@@ -111,7 +111,8 @@ class InteriorPointRun(Run):
             if not length > 0:
                 return None
             self._take_step(length)
-            previous, error, mu = error, problem.check(), self._mean_product(0.0)
+            previous, violation = error, iterate.primal_error
+            error, mu = problem.check(), self._mean_product(0.0)
             if error <= (EXACT * tol if self._always_polish else tol):
                 return Status.SOLVED
             self._best.offer(error)
@@ -122,7 +123,11 @@ class InteriorPointRun(Run):
                     return Status.SOLVED
                 polish_at, polish_at_mu = min(polish_at, 0.01 * error), min(polish_at_mu, 1e-4 * mu)
             is_slow = not error < 0.5 * previous
-            if is_slow and iterate.primal_error > tol and self._is_infeasible(LENIENCE * tol, thorough=False):
+            if (
+                is_slow
+                and iterate.primal_error > max(tol, 0.7 * violation)
+                and self._is_infeasible(LENIENCE * tol, thorough=False)
+            ):
                 return Status.INFEASIBLE
         return None
 

@@ -2,6 +2,8 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -19,33 +21,56 @@ def trace(name: str, function: Any, sizes: tuple[int, int, int], least_arguments
     """The graph of a function of x, of (x, u) or of (x, u, p), where these have the given sizes."""
     import casadi
 
-    from mpcsolve.symbolic.symbols import REFUSALS, from_matrix
-
     if isinstance(function, Graph):
         if function.sizes != sizes:
             raise ValueError(f"{name} was traced for x, u and p of sizes {function.sizes}, got {sizes}")
         return function
     count = _count_arguments(name, function, least_arguments, 3 if sizes[2] else 2)
+    with _recording(name, f"x of length {sizes[0]} and u of length {sizes[1]}"):
+        arguments = [casadi.SX.sym(letter, size) for letter, size in zip(_NAMES, sizes, strict=True)]
+        graph = Graph.of(arguments, _call(function, arguments[:count]))
+    if any(node[0] == "const" and np.isnan(node[1]) for node in graph.nodes):
+        raise ValueError(f"{name} contains a NaN constant. Check the numbers that it uses.")
+    return graph
+
+
+def trace_expression(name: str, function: Any, x: Any) -> Any:
+    """A function of one vector as a column of CasADi's expressions in these symbols."""
+    if not callable(function) or not _accepts(function, 1):
+        raise ValueError(f"{name} must be a function of x alone, got {function!r}")
+    with _recording(name, f"x of length {x.numel()}"):
+        return _flatten(_call(function, [x]))
+
+
+@contextmanager
+def _recording(name: str, arguments: str) -> Iterator[None]:
+    """Silence the warnings of tracing, and explain its errors."""
+    from mpcsolve.symbolic.symbols import REFUSALS
+
     refusals: list[str] = []
     token = REFUSALS.set(refusals)
     try:
         with LOCK, warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.filterwarnings("ignore", message="(?is).*casadi")
-            arguments = [casadi.SX.sym(letter, size) for letter, size in zip(_NAMES, sizes, strict=True)]
-            if isinstance(function, casadi.Function):
-                result = _call_casadi(function, arguments[:count])
-            else:
-                result = _flatten(function(*(from_matrix(each, (-1,)) for each in arguments[:count])))
-            graph = Graph.of(arguments, result)
+            yield
         if refusals:
             raise ValueError(refusals[0])
     except Exception as error:
-        raise ValueError(f"{name} cannot be traced: {refusals[0] if refusals else _explain(error, sizes)}") from error
+        raise ValueError(
+            f"{name} cannot be traced: {refusals[0] if refusals else _explain(error, arguments)}"
+        ) from error
     finally:
         REFUSALS.reset(token)
-    if any(node[0] == "const" and np.isnan(node[1]) for node in graph.nodes):
-        raise ValueError(f"{name} contains a NaN constant. Check the numbers that it uses.")
-    return graph
+
+
+def _call(function: Any, arguments: list[Any]) -> Any:
+    import casadi
+
+    from mpcsolve.symbolic.symbols import from_matrix
+
+    if isinstance(function, casadi.Function):
+        return _call_casadi(function, arguments)
+    return _flatten(function(*(from_matrix(each, (-1,)) for each in arguments)))
 
 
 def _count_arguments(name: str, function: Any, least: int, most: int) -> int:
@@ -118,10 +143,10 @@ def _flatten(value: Any) -> Any:
     return expression(value)
 
 
-def _explain(error: Exception, sizes: tuple[int, int, int]) -> str:
+def _explain(error: Exception, arguments: str) -> str:
     text = str(error).rstrip(".") + "."
     if isinstance(error, TypeError) and any(sign in text for sign in ("dtype('O')", "ufunc", "dtype object")):
         return text + _OBJECT_ARRAYS
     if isinstance(error, IndexError) and "integer" in text:
         return f"{text} A traced number cannot be an index or a mask. Write np.where(condition, a, b), or np.interp."
-    return f"{text} It was called with x of length {sizes[0]} and u of length {sizes[1]}."
+    return f"{text} It was called with {arguments}."

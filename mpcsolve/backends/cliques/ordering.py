@@ -1,7 +1,7 @@
 """Find the cliques of a chain by its stages, and those of any other problem from its sparsity graph.
 
-The graph's vertices are the variables, and the multipliers of the equalities that join several of them. A minimum-degree
-order gives the chordal embedding. Cliques are merged wherever one dense matrix is quicker than two.
+The graph's vertices are the variables, and the multipliers of the equalities that join several of them. An order of
+minimum degree gives the chordal embedding. Cliques are merged wherever one dense matrix is quicker than two.
 """
 
 import numpy as np

@@ -43,6 +43,7 @@ class Pattern:
     rows: Rows
     unit: Array
     values: Callable[[], tuple[Array, Array]]
+    varies: bool  # whether those change between factorisations
     homes: Homes | None = None
     memory_limit: float = math.inf
     least_pivot: float = 5e-11  # of a variable, in natural units, where the factorisation may raise pivots

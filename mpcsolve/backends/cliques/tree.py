@@ -71,7 +71,7 @@ class Tree:
 
     def _order_vertices(self, order: Integers) -> None:
         """Within a clique, the basic variables are eliminated first. The last of them is that of its last equality."""
-        (owner, is_plain, reductions), count = self._equalities, len(self.parent)
+        (_, is_plain, reductions), count = self._equalities, len(self.parent)
         basic = np.concatenate([self._pattern.defines[is_plain], *(each.basic for each in reductions.values())])
         is_free = np.ones(len(self.home), bool)
         is_free[basic] = False
@@ -149,16 +149,18 @@ class Tree:
         held, rest, basic = np.flatnonzero(owner >= 0), self._rest, self._n_basic
         equality_start, order = grouped(owner[held], count)
         length, passed_at, transform_at = self._size + np.diff(equality_start), *np.full((2, count), -1)
-        basis_at = starts_of(2 * basic * rest)
-        basis, end = operand(basis_at[-1] + sum(each.T.size for each in reductions.values())), basis_at[-1]
+        defined = pattern.defines[pattern.links.row[self._basis_source]]
+        line = self._home_place[self._position[defined]] - rest[self.home[defined]]
+        model = self._first_alike(self.home[defined], line, self._link_places[0])
+        basis_at = starts_of(2 * basic * rest * (model == np.arange(count)))
+        basis_at, end = basis_at[model], basis_at[-1]
+        basis = operand(end + sum(each.T.size for each in reductions.values()))
 
         def places(clique: Any, line: Integers, column: Integers) -> Integers:
             """In F and in its transpose."""
             first, height, width = basis_at[clique], basic[clique], rest[clique]
             return np.array([first + line * width + column, first + height * (width + column) + line])
 
-        defined = pattern.defines[pattern.links.row[self._basis_source]]
-        line = self._home_place[self._position[defined]] - rest[self.home[defined]]
         self._basis_place = places(self.home[defined], line, self._link_places[0])
         for (clique, (solved, _, F, T)), columns in zip(reductions.items(), self._link_places[1:], strict=True):
             basis[places(clique, np.arange(len(F))[:, None], columns)] = F
@@ -178,6 +180,16 @@ class Tree:
             "basis": basis,
             "vector_start": starts_of(length),
         }
+
+    def _first_alike(self, clique: Integers, line: Integers, column: Integers) -> Integers:
+        """For each clique, the first with the same F, which has these entries. Sharing it keeps F in the cache."""
+        if self._pattern.varies or self.is_reduced or not len(clique):
+            return np.arange(len(self.parent))
+        values = self._pattern.values()[1][self._basis_source].view(np.int64)
+        digests = _scramble(self._n_basic << 32 | self._rest)
+        np.add.at(digests, clique, _scramble(_scramble(line << 32 | column) ^ values))
+        _, first, kind = np.unique(digests, return_index=True, return_inverse=True)
+        return first[kind]
 
     def _plan(self, task: Integers) -> dict[str, Any]:
         """The tasks, and the places of the matrices that they work on."""
@@ -208,6 +220,14 @@ def _in_postorder(homes: Homes) -> Homes:
     postorder(homes.parent, number[:-1], np.ones(count, np.int64))
     parent[number[:-1]] = number[homes.parent]
     return Homes(number[homes.home], parent)
+
+
+def _scramble(numbers: Integers) -> Integers:
+    """A hash of 64 bits."""
+    bits = numbers.view(np.uint64) + np.uint64(1)
+    for _ in range(3):
+        bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
+    return bits.view(np.int64)
 
 
 def _padded(length: Integers) -> Integers:
