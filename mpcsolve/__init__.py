@@ -4,6 +4,7 @@ from mpcsolve import backends, plants, solvers
 from mpcsolve.backends import NewtonStepBackend
 from mpcsolve.comparison import Comparison, compare
 from mpcsolve.conformance import check_backend
+from mpcsolve.control.cliques import Cliques
 from mpcsolve.control.closed_loop import ClosedLoop
 from mpcsolve.control.controller import MPCController
 from mpcsolve.control.solution import InfeasibleError, Scenarios, Solution, SolverError
@@ -21,6 +22,7 @@ from mpcsolve.solvers.contract import Status
 __version__ = "0.1.0"
 
 __all__ = [
+    "Cliques",
     "ClosedLoop",
     "Comparison",
     "Estimate",

@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
@@ -130,6 +131,42 @@ def plot_comparison(timings: Sequence[Timing], path: ImagePath = None) -> Figure
         ax.set_xlabel(label, fontsize=_FONT_SIZE)
         _tidy(ax)
     return _finish(figure, path)
+
+
+def plot_tree(
+    parent: NDArray[np.int64], size: NDArray[np.int64], labels: Sequence[str], group: NDArray[np.int64], path: ImagePath
+) -> Figure:
+    """Children come before their parents. The nodes are labelled boxes if those fit, and otherwise dots by `size`."""
+    count, is_leaf = len(parent), ~np.isin(np.arange(len(parent)), parent)
+    x, depth, children = np.append(np.cumsum(is_leaf) * is_leaf, 0.0), np.full(count + 1, -1), np.bincount(parent + 1)
+    for node in range(count):
+        x[parent[node]] += x[node] / children[parent[node] + 1]
+    for node in reversed(range(count)):
+        depth[node] = depth[parent[node]] + 1
+    inches = (is_leaf.sum() * (0.075 * max(map(len, labels)) + 0.3), 0.42 * (depth.max() + 1))
+    has_labels = inches[0] <= 1.5 * _PAGE_WIDTH and inches[1] <= 1.5 * _PAGE_WIDTH
+    figure = _new_figure(*((max(inches[0], 3.6), inches[1] + 0.6) if has_labels else (_PAGE_WIDTH, 4.5)), path)
+    ax, edges = figure.add_subplot(), np.array([(node, above) for node, above in enumerate(parent) if above >= 0], int)
+    ax.add_collection(
+        LineCollection(np.stack([x[edges], depth[edges]], -1).reshape(-1, 2, 2), color="0.7", linewidth=0.7, zorder=1)
+    )
+    colours = np.where(
+        group == group.max(),
+        _GREY if group.max() else _BLUE,
+        np.take([_BLUE, _ORANGE, _GREEN, _PURPLE], group, mode="wrap"),
+    )
+    for node in range(count if has_labels else 0):
+        box = {"boxstyle": "round", "facecolor": "white", "edgecolor": colours[node], "linewidth": 1.2}
+        ax.text(x[node], depth[node], labels[node], ha="center", va="center", fontsize=_FONT_SIZE, bbox=box)
+    if not has_labels:
+        ax.scatter(x[:-1], depth[:-1], size / size.max() * np.clip(6000 / count, 2, 80), colours, linewidths=0)
+    meaning = "eliminated | shared with the parent" if has_labels else f"a dot's area is its size, up to {size.max()}"
+    ax.set_title(f"{count:,} cliques: {meaning}", fontsize=_FONT_SIZE)
+    ax.set(xlim=(0.4, is_leaf.sum() + 0.6), ylim=(depth.max() + 0.5, -0.5))
+    ax.set_axis_off()
+    if path is not None:
+        figure.savefig(path, dpi=200)
+    return figure
 
 
 def check_image_path(name: str, path: object) -> None:

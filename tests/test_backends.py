@@ -2,13 +2,18 @@ import numpy as np
 import pytest
 
 from mpcsolve import check_backend, plants
-from mpcsolve.backends import NewtonStepBackend, NewtonSystem
+from mpcsolve.backends import CliqueTree, NewtonStepBackend, NewtonSystem
 from mpcsolve.control.strategies import EXACT_BACKENDS
 from tests.stagewise_problems import random_stagewise
 
 PARALLEL = [kind for kind in EXACT_BACKENDS.values() if hasattr(kind, "segment")]
 OPTIONS = {"threads": 2, "segment": 2}, {"threads": 3}, {"threads": 1, "segment": 5}
-EVERY = [kind() for kind in EXACT_BACKENDS.values()] + [kind(**options) for kind in PARALLEL for options in OPTIONS]
+ROOTED = [CliqueTree("last"), CliqueTree("middle", threads=2)]
+EVERY = (
+    ROOTED
+    + [kind() for kind in EXACT_BACKENDS.values()]
+    + [kind(**options) for kind in PARALLEL for options in OPTIONS]
+)
 pytestmark = pytest.mark.parametrize("backend", EVERY, ids=repr)
 
 

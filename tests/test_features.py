@@ -15,7 +15,7 @@ from tests.random_plants import FEATURES, random_case
 
 CHOICES = [{"solver": name} for name in ("interior_point", "aihs", IHS(segment=9), SQP())]
 CHOICES += [{"backend": name} for name in ("parallel_riccati", "tree_reduction", "cyclic_reduction", "sparse_lu")]
-CHOICES += [{"backend": "lagged_riccati"}]
+CHOICES += [{"backend": "lagged_riccati"}, {"backend": "clique_tree"}]
 
 
 def assert_optimal(case, solution, x0, given):

@@ -1,4 +1,4 @@
-"""`stored/` has a linear and a nonlinear controller in each format, with the inputs that they went on to give."""
+"""`stored/` has controllers in each format, with the inputs that they went on to give."""
 
 import pickle
 from pathlib import Path

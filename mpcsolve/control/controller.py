@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from mpcsolve.backends.contract import Array, NewtonStepBackend
 from mpcsolve.control import storage
+from mpcsolve.control.cliques import Cliques, cliques_of
 from mpcsolve.control.closed_loop import ClosedLoop
 from mpcsolve.control.fitted import AnyModel, Fitted, as_any_model
 from mpcsolve.control.iosystem import to_iosystem
@@ -250,6 +251,11 @@ class MPCController(Parameterised[Fitted]):
         Its outputs are the model's inputs.
         """
         return to_iosystem(self, signals, name)
+
+    def cliques(self) -> Cliques:
+        """The tree that `CliqueTree` passes its messages on, with the controller's options if that is its backend."""
+        with self._fitted().lock:
+            return cliques_of(self._session.problem, self.backend_)
 
     def reset(self) -> Self:
         """Forget all steps, as after `fit`."""

@@ -25,7 +25,7 @@ from mpcsolve.solvers.contract import Size, Solver
 from mpcsolve.solvers.nonlinear.contract import NonlinearSolver
 
 _FOR_ANY_STRUCTURE = Auto, ActiveSet, InteriorPoint
-_MANY_SUBSYSTEMS = 30
+_MANY_SUBSYSTEMS = 25
 
 
 class Options(NamedTuple):
@@ -64,7 +64,7 @@ def options_for(params: Mapping[str, Any], layout: Layout) -> Options:
 def _fastest_backend(solver: Solver, layout: Layout) -> NewtonStepBackend:
     """A network is cut across its subsystems, and not its stages, where benchmarks/general/mpc.py shows a gain."""
     model = layout.formulation.structure
-    is_long = isinstance(model, NetworkModel) and len(model.subsystems) >= _MANY_SUBSYSTEMS
+    is_long = isinstance(model, NetworkModel) and len(model.subsystems) >= max(_MANY_SUBSYSTEMS, layout.horizon)
     if isinstance(model, ScenarioTree) or (is_long and isinstance(solver, _FOR_ANY_STRUCTURE)):
         return CliqueTree()
     return fastest_backend(solver, layout.horizon, layout.width)

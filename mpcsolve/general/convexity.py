@@ -24,7 +24,7 @@ def check_convexity(data: QPData, memory_limit: float) -> None:
     is_used = P.indptr[1:] > P.indptr[:-1]
     if (is_wrong := is_used & (diagonal <= 0)).any():
         i = is_wrong.argmax()
-        _refuse(f"P[{i}, {i}] is {diagonal[i]:g}" + " in a row that is not zero" * (diagonal[i] == 0))
+        _refuse(f"P[{i}, {i}] is {diagonal[i]:g}" + " in a row that is not zero" * bool(diagonal[i] == 0))
     root = np.sqrt(np.where(is_used, diagonal, 1.0))
     entries = P.data / root[line] / root[P.indices]
     sums = np.bincount(line, np.abs(entries), n)

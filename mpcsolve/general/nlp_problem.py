@@ -22,7 +22,8 @@ from mpcsolve.problems.scaling import usable
 from mpcsolve.problems.sparse import SparseQP, compressed, sparse_of
 from mpcsolve.problems.starts import move_about
 
-_STIFFNESS = 1e10
+_STIFFNESS = 1e10  # of the equalities in the estimate of their multipliers
+_NEARBY = 0.1
 _SPREAD = 1e3  # how far the curvature that a unit is made for may be from the typical one
 
 
@@ -124,25 +125,33 @@ class GeneralNLP:
         return SimpleNamespace(keep=lambda: None)
 
     def start_at(self, x0: Array) -> None:
-        """The units come from the derivatives near the start, and not at it, where some often vanish."""
-        self.x0 = x0.clip(self._lower, self._upper)
-        functions, rows, x = self._functions, self._rows, self.iterate.point
-        self.load_cold(scatter=True)
-        self.linearise()
-        self.curve()
-        size, slopes = np.maximum(np.abs(x), 1.0), np.abs(usable(functions.gradient))
-        curvature = np.maximum(np.abs(usable(functions.hessian.diagonal())), slopes / size) * size**2
-        typical = np.exp(np.log(curvature[curvature > 0]).mean()) if curvature.any() else 1.0
-        # The corrections of the Hessian are round shares of this curvature, and must not just cancel it.
-        unit = (
-            1.2 * size / np.sqrt(np.where(curvature > 0, curvature, typical).clip(typical / _SPREAD, typical * _SPREAD))
-        )
-        self.qp.assign_units(unit)
-        self.program.least_level = float((size / unit).min())
-        coefficients = usable(rows.coefficient)
-        norms = np.sqrt(np.bincount(self._owner, (coefficients * unit[rows.column]) ** 2, len(rows.unit)))
-        rows.unit[:] = np.where(norms > 0, norms, (unit / size).mean())
+        """Find the units from the derivatives there. Some often vanish, so those at a point nearby count a little."""
+        self.x0, rows = x0.clip(self._lower, self._upper), self._rows
+        size = np.maximum(np.abs(self.x0), 1.0)
+        self._assign_units(size, np.ones(len(rows.coefficient)))
+        for _ in range(2):  # the multipliers' estimate depends on the units
+            near, at = (self._derivatives(scatter, size) for scatter in (True, False))
+            curvature, coefficients = (np.maximum(_NEARBY * a, b) for a, b in zip(near, at, strict=True))
+            typical = np.exp(np.log(curvature[curvature > 0]).mean()) if curvature.any() else 1.0
+            kept = np.where(curvature > 0, curvature, typical).clip(typical / _SPREAD, typical * _SPREAD)
+            # The corrections of the Hessian are round shares of this curvature, and must not just cancel it.
+            self._assign_units(1.2 * size / np.sqrt(kept), coefficients)
+        self.program.least_level = float(np.sqrt(kept.min()))
         # A function with small numbers is held to a tolerance as much smaller.
         self._least_slope = min(curvature.max() or 1.0, self._least_slope or 1.0)
-        spans = np.bincount(self._owner, np.abs(coefficients) * size[rows.column], len(rows.unit))
+        spans = np.bincount(self._owner, coefficients * size[rows.column], len(rows.unit))
         self._row_scale = np.where(spans > 0, np.minimum(spans, 1.0), 1.0)
+
+    def _derivatives(self, scatter: bool, size: Array) -> tuple[Array, Array]:
+        """About how much the Lagrangian changes when each variable does by its size, and the rows' coefficients."""
+        self.load_cold(scatter)
+        self.linearise()
+        self.curve()
+        bends, slopes = np.abs(usable(self._functions.hessian.diagonal())), np.abs(usable(self._functions.gradient))
+        return np.maximum(bends * size, slopes) * size, np.abs(usable(self._rows.coefficient))
+
+    def _assign_units(self, unit: Array, coefficients: Array) -> None:
+        rows = self._rows
+        self.qp.assign_units(unit)
+        norms = np.sqrt(np.bincount(self._owner, (coefficients * unit[rows.column]) ** 2, len(rows.unit)))
+        rows.unit[:] = np.where(norms > 0, norms, unit.mean())

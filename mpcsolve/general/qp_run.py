@@ -17,8 +17,9 @@ from mpcsolve.solvers.interior_point import InteriorPoint, InteriorPointRun, Wat
 
 _FIRST_PROXIMAL, _LAST_PROXIMAL, _MOST_PROXIMAL = 1e-6, 1e-10, 1e-3
 _STARTS, _ENLARGEMENT = 4, 10.0
+_NEGLIGIBLE = 1e-10  # of the cost that the first start is made for
 _PATIENCE, _STALLS = 3, 20
-_EXHAUSTED = 1e-12  # a relative error that leaves nothing but rounding
+_NEAR, _EXHAUSTED = 1e-3, 1e-12  # relative errors; the second leaves nothing but rounding
 
 
 class _Watch(Watch):
@@ -35,7 +36,7 @@ class _Watch(Watch):
         self._stalls, self._least = 0 if product < 0.9 * self._least else self._stalls + 1, min(product, self._least)
         self._short_steps = self._short_steps + 1 if length < 0.1 else 0
         self._idle += relative < _EXHAUSTED
-        self.needs_refinement = relative < 1e-3 or self._stalls > 0
+        self.needs_refinement = relative < _NEAR or self._stalls > 0
         self.is_stuck = self._short_steps >= self._patience or self._stalls >= _STALLS or self._idle > _STALLS / 2
 
 
@@ -49,7 +50,11 @@ class GeneralRun(InteriorPointRun):
         self._polishes, self._newton.refinements, self._newton.may_accelerate = polish, 2, False
         rows = problem.program.rows
         self._is_inequality, self._proximal, self._mu = rows.lower != rows.upper, _FIRST_PROXIMAL, 0.0
-        self.is_exhausted = False
+        self._nearest = math.inf
+
+    @property
+    def is_exhausted(self) -> bool:
+        return self._nearest < _EXHAUSTED
 
     def solve(self) -> Status:
         status = super().solve()
@@ -79,13 +84,17 @@ class GeneralRun(InteriorPointRun):
         return False
 
     def _starts(self) -> Iterator[Watch]:
-        """A start that is small beside the solution jams. The next is then larger than where that one ended."""
+        """A start that is small beside the solution jams. The next is then larger than where that one ended.
+
+        One that ends in rounding errors, although the cost is modest, has drifted far along a face of solutions.
+        """
         problem, iterate, rows = self._problem, self._problem.iterate, self._problem.program.rows
         point, multipliers, (sizes, force) = iterate.point.copy(), iterate.multipliers.copy(), self._sizes()
         violation = np.maximum(iterate.values - rows.upper, rows.lower - iterate.values) / rows.unit
         primal, dual = max(violation.max(initial=0.0), sizes.mean()), max(force, iterate.slope)
         primal = primal or dual or 1.0
         dual = max(dual, 1e-9 * primal)
+        problem.least_cost = _NEGLIGIBLE * primal * dual
         for attempt in range(_STARTS):
             if not 0 < primal / dual < math.inf:
                 return
@@ -96,8 +105,13 @@ class GeneralRun(InteriorPointRun):
             self._barrier.distance, self._mu = math.sqrt(primal * dual), 0.0
             self._start_barrier(1.0)
             yield _Watch(problem, self._tol, _PATIENCE if attempt < _STARTS - 1 else _STALLS)
+            if self._nearest < 1e-6:
+                self._newton.refinements, self._newton.may_accelerate = 6, True
             if self.is_exhausted:
-                return
+                if 1e-16 * abs(iterate.cost) > 0.01 * self._tol or attempt > 1:
+                    return
+                primal = dual = self._barrier.distance / _ENLARGEMENT**2
+                continue
             sizes, force = self._sizes()
             primal, dual = (np.fmax(self._barrier.distance, _ENLARGEMENT * each) for each in (sizes.max(), force))
 
@@ -114,7 +128,9 @@ class GeneralRun(InteriorPointRun):
             self._proximal = min(10 * self._proximal, _MOST_PROXIMAL)
         else:
             self._proximal = max(self._proximal * min(max(mu / self._mu, 0.01), 0.5), _LAST_PROXIMAL)
-        self._mu, self._newton.least_proximal = mu, self._proximal
+        # Near the solution, a large primal term would hold back the variables that the cost hardly sees.
+        is_near = self._problem.relative_error < _NEAR
+        self._mu, self._newton.least_proximal = mu, _LAST_PROXIMAL if is_near else self._proximal
         self._barrier.damping = self._proximal / EQUALITY_DAMPING
-        self.is_exhausted |= self._problem.relative_error < _EXHAUSTED
+        self._nearest = min(self._nearest, self._problem.relative_error)
         return super()._predict_and_correct(mu, refine)

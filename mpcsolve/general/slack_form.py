@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from mpcsolve.backends.cliques.pattern import owners_of
 from mpcsolve.backends.contract import Array
 from mpcsolve.general.qp_data import QPData
 from mpcsolve.kernels.residuals import Residuals, measure_absolute
@@ -16,7 +17,7 @@ from mpcsolve.kernels.tiles import operand
 from mpcsolve.problems.sparse import SparseQP, compressed, sparse_of
 from mpcsolve.solvers.deadline import Deadline
 
-_PASSES, _RELATIVE_SHARE = 10, 1.0
+_PASSES = 10
 
 
 class SlackForm(SparseQP):
@@ -46,6 +47,9 @@ class SlackForm(SparseQP):
         )
         super().__init__(matrices, rows, unit, deadline, memory_limit)
         self.program.gradient[:n], self.program.rhs[:n] = data.q, -data.q
+        terms = np.bincount(owners_of(data.P.indptr), np.abs(data.P.data) * unit[data.P.indices], n)
+        self._stiffness = terms * unit[:n]
+        self.rescale(1.0)
         self.x, self.multipliers = self.iterate.point[:n], operand(n + m)
         work = Residuals(
             program=self.program,
@@ -55,10 +59,15 @@ class SlackForm(SparseQP):
             imbalance=operand(n),
         )
         self.absolute, self._measure_absolute = work.memory, measure_absolute.bind(work)
-        self.relative_error = math.inf
+        self.relative_error, self.least_cost = math.inf, 0.0
 
     def check(self) -> float:
-        self.relative_error, found = super().check(), self.absolute
+        self.relative_error, found, iterate = super().check(), self.absolute, self.iterate
+        if (
+            self.relative_error > 0 and abs(iterate.cost) < self.least_cost
+        ):  # errors relative to a cost of zero never fall
+            dual = iterate.dual_error * min(iterate.slope / self.least_cost**0.5, 1.0)
+            self.relative_error = max(iterate.primal_error, dual, min(iterate.gap_error, iterate.gap / self.least_cost))
         self._measure_absolute()
         errors, allowed = np.array([found.primal, found.dual, found.gap]), 1.0
         if self._rtol:
@@ -66,16 +75,21 @@ class SlackForm(SparseQP):
         if (errors / allowed).max() <= self._tol:  # with a large cost, the plain sums round differently
             errors = np.maximum(errors, self.data.residuals(self.x, self.multipliers))
         # Small data would meet an absolute tolerance anywhere.
-        return float(np.append(errors / allowed, _RELATIVE_SHARE * self.relative_error).max())
+        return float(np.append(errors / allowed, self.relative_error).max())
 
     def rescale(self, factor: float) -> None:
         """Multiply all units."""
         self.assign_units(factor * self.program.unit[: self.n_variables])
         self.program.rows.unit[:] *= factor
+        self._stiffness *= factor**2
+        self.program.stiffness[: len(self._stiffness)] = np.maximum(self._stiffness, 1.0)
 
 
 def _units(data: QPData, matrices: Sparse) -> Array:
+    """They are the same, but for one factor, whatever unit the cost is in."""
     n, scale = len(data.q), np.ones(len(data.lower))
-    equilibrate(matrices, _PASSES, scale, np.empty(len(scale)))
+    sizes = np.abs(data.P.diagonal() if data.P.nnz else data.q)
+    price = float(np.exp(np.log(sizes[sizes > 0]).mean())) if sizes.any() else 1.0
+    equilibrate(matrices, _PASSES, price, scale, np.empty(len(scale)))
     scale[n:] = 1 / scale[n:]
-    return scale
+    return scale / math.sqrt(price)

@@ -85,14 +85,14 @@ def prove_sparse_infeasible(proof: Certificate, matrices: Sparse, ray: Vector, t
 
 
 @kernel
-def equilibrate(matrices: Sparse, passes: int, scale: Vector, largest: Vector) -> None:
-    """Improve `scale` for [H Cᵀ; C 0] as Ruiz does. The links C are to the first variables, and define the rest."""
+def equilibrate(matrices: Sparse, passes: int, price: float, scale: Vector, largest: Vector) -> None:
+    """Improve `scale` for [H/price Cᵀ; C 0] as Ruiz does. The links C are to the first variables, and define the rest."""
     H, links, n = matrices.hessian, matrices.links, len(scale) - len(matrices.defines)
     for _ in range(passes):
         fill(largest, 0.0)
         for i in range(n):
             for at in range(H.start[i], H.start[i + 1]):
-                largest[i] = max(largest[i], abs(H.entry[at]) * scale[i] * scale[H.column[at]])
+                largest[i] = max(largest[i], abs(H.entry[at]) / price * scale[i] * scale[H.column[at]])
         for i in range(len(matrices.defines)):
             for at in range(links.start[i], links.start[i + 1]):
                 j = links.column[at]
