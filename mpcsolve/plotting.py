@@ -145,10 +145,11 @@ def plot_tree(
         depth[node] = depth[parent[node]] + 1
     inches = (is_leaf.sum() * (0.075 * max(map(len, labels)) + 0.3), 0.42 * (depth.max() + 1))
     has_labels = inches[0] <= 1.5 * _PAGE_WIDTH and inches[1] <= 1.5 * _PAGE_WIDTH
-    figure = _new_figure(*((max(inches[0], 3.6), inches[1] + 0.6) if has_labels else (_PAGE_WIDTH, 4.5)), path)
+    width, height = (max(inches[0], 3.6), inches[1] + 0.6) if has_labels else (_PAGE_WIDTH, 4.5)
+    figure = _new_figure(width, height, path)
     ax, edges = figure.add_subplot(), np.array([(node, above) for node, above in enumerate(parent) if above >= 0], int)
     ax.add_collection(
-        LineCollection(np.stack([x[edges], depth[edges]], -1).reshape(-1, 2, 2), color="0.7", linewidth=0.7, zorder=1)
+        LineCollection(list(np.stack([x[edges], depth[edges]], -1)), color="0.7", linewidth=0.7, zorder=1)
     )
     colours = np.where(
         group == group.max(),

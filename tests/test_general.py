@@ -6,7 +6,7 @@ import qpsolvers
 from scipy import sparse
 
 from benchmarks.general import qp_sets
-from benchmarks.general.hock_schittkowski import CASES
+from benchmarks.general.hock_schittkowski import CASES, rosenbrock
 from mpcsolve import Status, solve_nlp, solve_qp
 from mpcsolve.backends import CliqueTree
 from tests.random_qps import random_qp, spoilt_qp
@@ -53,6 +53,7 @@ def test_unbounded_programs_come_with_a_point_and_a_ray():
         ({"P": None, "q": [-1, 0], "A": [[0, 1], [0, 1]], "b": [0, 1]}, Status.INFEASIBLE),  # although there is a ray
         ({"P": None, "q": [1e-9]}, Status.UNBOUNDED),
         ({"P": np.diag([1, 1e-12]), "q": [0, -1e-6]}, Status.SOLVED),
+        ({"P": [[1, 1], [1, 1 + 1e-10]], "q": [0, -1], "rtol": 1e-9}, Status.SOLVED),  # far away, but bounded
         (SMALL | {"max_iter": 1}, Status.MAX_ITER),
         (SMALL | {"time_limit": 1e-9}, Status.TIME_LIMIT),
     ],
@@ -71,6 +72,22 @@ def test_a_non_convex_program_is_refused(n):
     for P in chain(least - 1e-4), chain(0.0), -sparse.eye_array(n):
         with pytest.raises(ValueError, match="non-convex"):
             solve_qp(P, np.ones(n), lb=-1, ub=1)
+
+
+def test_a_slightly_indefinite_cost_is_solved_only_with_a_proof():
+    P = [[1e6, 1e6 + 1], [1e6 + 1, 1e6]]
+    assert solve_qp(P, [1e3, 1e3], lb=0, ub=100).x == pytest.approx([0, 0], abs=1e-8)
+    with pytest.raises(ValueError, match="non-convex"):
+        solve_qp(P, [0, 0], lb=-100, ub=100)
+
+
+def test_a_dense_problem_with_many_rows_gives_clarabels_point():
+    rng = np.random.default_rng(0)
+    problem = qpsolvers.Problem(np.eye(40), 10 * rng.normal(size=40), rng.normal(size=(600, 40)), np.ones(600))
+    expected = qpsolvers.solve_qp(
+        sparse.csc_matrix(problem.P), problem.q, sparse.csc_matrix(problem.G), problem.h, solver="clarabel"
+    )
+    np.testing.assert_allclose(solve_qp(problem).x, expected, atol=1e-5)
 
 
 def test_every_form_gives_the_closed_form_and_is_left_alone():
@@ -124,6 +141,7 @@ def test_the_public_sets(name, pytestconfig):
         ({"G": sparse.csr_array([[np.inf, 0]])}, "G must have finite"),
         ({"h": None}, "G and h"),
         ({"b": [1, 2]}, "b must be"),
+        ({"A": []}, "b must be empty"),
         ({"tol": 0}, "tol"),
         ({"rtol": -1}, "rtol"),
         ({"backend": "riccati"}, "clique_tree"),
@@ -182,6 +200,32 @@ def test_a_hanging_chain_is_a_catenary():
 def test_scales_and_starts_do_not_mislead(f, x0, x):
     found = solve_nlp(f, x0)
     assert found.status is Status.SOLVED and found.x == pytest.approx([x], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("f", "x0", "options", "cost"),
+    [
+        (lambda x: np.cos(x[0]) + 1e7 * x[1], [1, 0], {"lb": 0, "ub": [6, None]}, -1),
+        (lambda x: rosenbrock(x[0], x[1]) + 1e8 * (x[2] - 1), [-1.2, 1, 1], {"lb": [-9, -9, 1], "ub": [9, 9, 1]}, 0),
+        (lambda x: rosenbrock(x[0] - 1e7, x[1] - 1e7), [1e7 - 1.2, 1e7 + 1], {}, 0),
+        (lambda x: x[0] - 1e6, [1e6 + 0.5], {"lb": 1e6, "ub": 1e6 + 1}, 0),
+        (
+            lambda x: np.sum(x - 1e6),
+            [1e6] * 2,
+            {"constraints": lambda x: np.sum((x - 1e6) ** 2), "upper": 1},
+            -(2**0.5),
+        ),
+        (lambda x: -np.exp(x[0]), [1], {"lb": 0, "ub": 50}, -np.exp(50)),
+        (lambda x: np.log(x[0]), [1], {"lb": 1e-8}, np.log(1e-8)),
+    ],
+)
+def test_large_terms_offsets_and_steep_costs_excuse_no_error(f, x0, options, cost):
+    found = solve_nlp(f, x0, **options)
+    assert found.status is Status.SOLVED and found.cost == pytest.approx(cost, rel=1e-5, abs=1e-5)
+
+
+def test_a_saddle_is_left_for_a_cost_that_falls_for_ever():
+    assert solve_nlp(lambda x: x[0] ** 2 - x[1] ** 2, [1, 0]).status is Status.UNBOUNDED
 
 
 @pytest.mark.parametrize(

@@ -58,6 +58,11 @@ def test_an_l1_cost_on_the_input_is_a_soft_threshold(model):
     assert [mpc.step(x)[0] for x in (2, 0.4, -0.4, -1)] == pytest.approx([-1.5, 0, 0, 0.5], abs=1e-8)
 
 
+def test_a_number_in_an_l1_cost_is_a_multiple_of_the_identity():
+    mpc = MPCController(1, Q=1, costs=L1Cost(D=2, weight=[0.25, 1])).fit(np.eye(2), np.eye(2))
+    assert mpc.step([3, 3]) == pytest.approx([-2.5, -1])
+
+
 def test_the_closed_loop_counts_l1_costs_and_update_follows_them(integrator):
     mpc = integrator(costs=[L1Cost(D=1, weight=2), L1Cost([1, 0]), L1Cost([0, 1], terminal=True)])
     loop = mpc.simulate([1, 0], 10)
@@ -220,6 +225,18 @@ def test_the_work_for_a_row_of_subsystems_is_linear():
         MPCController(8, 1, 1, solver="interior_point").fit(row_of(count)).cliques().size for count in (30, 120)
     )
     assert np.sum(long**3.0) < 5.5 * np.sum(short**3.0)
+
+
+@pytest.mark.parametrize(
+    ("options", "kind"),
+    [
+        ({}, CliqueTree),
+        ({"Q": 0, "Qf": 1}, Riccati),
+        ({"constraints": LinearConstraint(D=np.ones(25), upper=1)}, Riccati),
+    ],
+)
+def test_auto_cuts_a_network_across_its_subsystems_where_that_is_sparse_and_safe(integrator, options, kind):
+    assert isinstance(integrator(row_of(25), horizon=2, **options).backend_, kind)
 
 
 def test_a_network_is_also_one_model(integrator):

@@ -7,25 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpcsolve.backends.clique_tree import CliqueTree
 from mpcsolve.backends.contract import NewtonStepBackend
 from mpcsolve.backends.lagged_riccati import LaggedRiccati
 from mpcsolve.backends.mpi_riccati import MPIRiccati
-from mpcsolve.control.strategies import as_backend, as_nonlinear, as_solver, check_takes_any_structure, fastest_backend
+from mpcsolve.control import structure
+from mpcsolve.control.strategies import as_backend, as_nonlinear, as_solver
 from mpcsolve.models.arrays import as_count, as_positive
-from mpcsolve.models.linear import LinearModel
-from mpcsolve.models.structured import NetworkModel, ScenarioTree, StructuredModel
-from mpcsolve.problems import tree
 from mpcsolve.problems.nonlinear import extra_memory
-from mpcsolve.problems.rows import RowBlock
 from mpcsolve.problems.stagewise import memory_needed
 from mpcsolve.reformulation.layout import Layout
-from mpcsolve.solvers import ActiveSet, Auto, InteriorPoint
 from mpcsolve.solvers.contract import Size, Solver
 from mpcsolve.solvers.nonlinear.contract import NonlinearSolver
-
-_FOR_ANY_STRUCTURE = Auto, ActiveSet, InteriorPoint
-_MANY_SUBSYSTEMS = 25
 
 
 class Options(NamedTuple):
@@ -44,8 +36,10 @@ def options_for(params: Mapping[str, Any], layout: Layout) -> Options:
     """Check them, and that the problem would fit the memory limit under them."""
     solver = as_solver(params["solver"])
     solver = solver if layout.formulation.is_linear else as_nonlinear(solver)
-    backend = as_backend(params["backend"], lambda: _fastest_backend(solver, layout))
-    is_sparse = _is_sparse(layout.formulation.structure, solver, backend)
+    backend = as_backend(params["backend"], lambda: structure.fastest_backend_for(solver, layout))
+    is_sparse = structure.is_sparse(layout.formulation.structure, solver, backend)
+    if is_sparse and isinstance(params["solver"], str) and params["solver"] == "auto":
+        solver = structure.fastest_solver_for(layout)
     solver = as_nonlinear(solver) if isinstance(backend, LaggedRiccati) else solver
     tol, max_iter = stopping_rule(params)
     time_limit = as_time_limit(params["time_limit"])
@@ -59,26 +53,6 @@ def options_for(params: Mapping[str, Any], layout: Layout) -> Options:
     falls_back = params["on_failure"] == "fallback"
     options = Options(solver, backend, tol, max_iter, time_limit, bool(params["warm_start"]), falls_back)
     return options._replace(is_sparse=True, factor_memory=spare / 2) if is_sparse else options
-
-
-def _fastest_backend(solver: Solver, layout: Layout) -> NewtonStepBackend:
-    """A network is cut across its subsystems, and not its stages, where benchmarks/general/mpc.py shows a gain."""
-    model = layout.formulation.structure
-    is_long = isinstance(model, NetworkModel) and len(model.subsystems) >= max(_MANY_SUBSYSTEMS, layout.horizon)
-    if isinstance(model, ScenarioTree) or (is_long and isinstance(solver, _FOR_ANY_STRUCTURE)):
-        return CliqueTree()
-    return fastest_backend(solver, layout.horizon, layout.width)
-
-
-def _is_sparse(model: StructuredModel | None, solver: Solver, backend: NewtonStepBackend) -> bool:
-    if not isinstance(model, ScenarioTree):
-        return model is not None and isinstance(solver, _FOR_ANY_STRUCTURE) and isinstance(backend, CliqueTree)
-    check_takes_any_structure(backend, "a ScenarioTree")
-    if not isinstance(solver, _FOR_ANY_STRUCTURE):
-        raise ValueError(
-            f'solver must be "auto", "active_set" or "interior_point" for a ScenarioTree, got {type(solver).__name__}'
-        )
-    return True
 
 
 def stopping_rule(params: Mapping[str, Any]) -> tuple[float, int | None]:
@@ -110,7 +84,7 @@ def _check_memory(layout: Layout, solver: Solver, backend: NewtonStepBackend, is
     n_rows = sum((block.stages.stop - block.stages.start) * len(block.kept) for block in blocks)
     scenarios = ""
     if is_sparse:
-        needed, n_rows, scenarios = _tree_memory(layout, blocks, n_rows)
+        needed, n_rows, scenarios = structure.memory_needed(layout, blocks, n_rows)
     else:
         needed = memory_needed(*sizes, blocks) + 3 * backend._extra_memory(*sizes) + layout.memory_needed()
     if isinstance(solver, NonlinearSolver):
@@ -119,30 +93,9 @@ def _check_memory(layout: Layout, solver: Solver, backend: NewtonStepBackend, is
         needed += solver._extra_memory(Size(layout.horizon, layout.n_states, n_rows, needed))
     if needed > limit:
         delay = f" and a delay of {formulation.model._lag.whole} samples" * bool(formulation.model._lag.whole)
+        remedy = "Lower robust_horizon" if scenarios else "Shorten the horizon"
         raise ValueError(
             f"horizon {layout.horizon} with {layout.n_states} states{delay}{scenarios} needs about {needed / 1e9:.3g} "
-            f"GB, above the memory_limit of {limit / 1e9:.3g} GB. Shorten the horizon or raise memory_limit."
+            f"GB, above the memory_limit of {limit / 1e9:.3g} GB. {remedy} or raise memory_limit."
         )
     return limit - needed
-
-
-def _tree_memory(layout: Layout, blocks: list[RowBlock], n_rows: int) -> tuple[float, int, str]:
-    """The bytes, the rows, and a phrase for a message."""
-    formulation, horizon = layout.formulation, layout.horizon
-    model, fan, depth = formulation.structure, 1, 0
-    entries = sum(np.count_nonzero(block.matrix[block.kept]) for block in blocks) + layout.width
-    entries += np.count_nonzero(formulation.Q) + np.count_nonzero(formulation.R) + np.count_nonzero(formulation.Qy)
-    if isinstance(model, ScenarioTree):
-        fan, depth, entries = (
-            len(model.models),
-            min(model.robust_horizon, 100),
-            entries + layout.n_states * layout.width,
-        )
-    elif isinstance(formulation.model, LinearModel):
-        entries += np.count_nonzero(formulation.model.A) + np.count_nonzero(formulation.model.B)
-    counts = [min(fan**k, 10**30) for k in range(depth + 1)]
-    n_nodes = sum(counts) + (horizon - depth) * counts[-1]
-    n_rows = n_rows * n_nodes // horizon
-    needed = tree.memory_needed(n_nodes, layout.n_states, layout.n_inputs, int(entries), n_rows, bool(depth))
-    branch = layout.memory_needed() + 8.0 * (horizon * 40 * layout.width + 30 * n_rows * horizon / n_nodes)
-    return needed + fan * branch, n_rows, f" in {fan}^{getattr(model, 'robust_horizon', 0)} scenarios" * bool(depth)

@@ -12,28 +12,45 @@ from mpcsolve.general.qp_data import QPData
 from mpcsolve.problems.sparse import SparseQP, compressed, sparse_of
 from mpcsolve.solvers.deadline import Deadline
 
-# Between two bounds a variable cannot run off along a curvature that six-digit data have lost.
-_BOXED_ROUNDING = 2e-6
+_SIX_DIGITS = 2e-6
 _MOST_FOR_DENSE = 300
 
 
-def check_convexity(data: QPData, memory_limit: float) -> None:
-    """P, with a unit diagonal, must become definite when its entries move by their rounding."""
-    P, n = data.P, len(data.q)
-    diagonal, line = P.diagonal(), owners_of(P.indptr)
-    is_used = P.indptr[1:] > P.indptr[:-1]
-    if (is_wrong := is_used & (diagonal <= 0)).any():
-        i = is_wrong.argmax()
-        _refuse(f"P[{i}, {i}] is {diagonal[i]:g}" + " in a row that is not zero" * bool(diagonal[i] == 0))
-    root = np.sqrt(np.where(is_used, diagonal, 1.0))
-    entries = P.data / root[line] / root[P.indices]
-    sums = np.bincount(line, np.abs(entries), n)
-    if sums.max() <= 2.0:  # the diagonal dominates
-        return
-    is_boxed = np.isfinite(data.lower[:n]) & np.isfinite(data.upper[:n])
-    shift = np.where(is_used, sums * np.where(is_boxed, max(_BOXED_ROUNDING, data.rounding), data.rounding), 1.0)
-    if not _is_definite(sparse.csr_array((entries, P.indices, P.indptr), P.shape), shift, memory_limit):
-        _refuse("it has a negative eigenvalue")
+class Convexity:
+    """P, with a unit diagonal, must become definite when its entries move by their rounding.
+
+    Data of six digits can fall just short of that. If the variables have bounds, such a P is `in_doubt`.
+    """
+
+    def __init__(self, data: QPData, memory_limit: float) -> None:
+        P, n, self._memory_limit, self.in_doubt = data.P, len(data.q), memory_limit, False
+        self._diagonal, line, is_used = P.diagonal(), owners_of(P.indptr), P.indptr[1:] > P.indptr[:-1]
+        if (is_wrong := is_used & (self._diagonal <= 0)).any():
+            i = is_wrong.argmax()
+            _refuse(f"P[{i}, {i}] is {P[i, i]:g}" + " in a row that is not zero" * bool(P[i, i] == 0))
+        root = np.sqrt(np.where(is_used, self._diagonal, 1.0))
+        entries = P.data / root[line] / root[P.indices]
+        sums, self._width = np.bincount(line, np.abs(entries), n), data.upper[:n] - data.lower[:n]
+        if sums.max() <= 2.0:  # the diagonal dominates
+            return
+        self._scaled = sparse.csr_array((entries, P.indices, P.indptr), P.shape)
+        self._shift = np.where(is_used, data.rounding * sums, 1.0)
+        self.in_doubt = not _is_definite(self._scaled, self._shift, memory_limit)
+        if self.in_doubt:
+            self._require(_SIX_DIGITS * sums * np.isfinite(self._width))
+
+    def confirm(self, z_box: Array) -> None:
+        """Refuse a P in doubt, unless the multipliers of the bounds prove their point to be the global minimum.
+
+        Leaving a bound by d costs |z| d, which is at least |z| d² / width. That curvature must make up for P's lack.
+        """
+        if self.in_doubt:
+            curvature = 2 * np.abs(z_box) / (self._width * self._diagonal)
+            self._require(np.where(self._width > 0, np.nan_to_num(curvature, nan=0.0).clip(max=1e6), 1e6))
+
+    def _require(self, shift: Array) -> None:
+        if not _is_definite(self._scaled, self._shift + shift, self._memory_limit):
+            _refuse("it has a negative eigenvalue")
 
 
 def _is_definite(P: sparse.csr_array, shift: Array, memory_limit: float) -> bool:

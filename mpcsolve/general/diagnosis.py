@@ -15,8 +15,8 @@ from mpcsolve.kernels.certificate import CUTOFFS
 
 # From a program to its best point and multipliers.
 Solve = Callable[[QPData], tuple[Array, Array]]
-# A sum is zero if it is this small beside its terms.
-_CANCELLED = 1e-9
+# A sum is zero if it is this small beside its terms: one that is linear in the ray, and the curvature along it.
+_CANCELLED, _FLAT = 1e-10, 1e-15
 
 
 def least_violation(data: QPData, unit: Array, solve: Solve) -> tuple[Array, Array]:
@@ -53,6 +53,7 @@ def descent_ray(data: QPData, unit: Array, solve: Solve) -> Array | None:
         ray = np.where(np.abs(found) > share * np.abs(found).max(), found * unit, 0.0).clip(lower[:n], upper[:n])
         values, noise = C @ ray, _CANCELLED * (abs(C) @ np.abs(ray))
         is_free = np.all(values <= upper[n:] + noise) and np.all(values >= lower[n:] - noise)
-        if is_free and data.q @ ray < -1e3 * _CANCELLED * (np.abs(data.q) @ np.abs(ray)):
+        is_flat = ray @ (data.P @ ray) <= _FLAT * (np.abs(ray) @ (abs(data.P) @ np.abs(ray)))
+        if is_free and is_flat and data.q @ ray < -1e3 * _CANCELLED * (np.abs(data.q) @ np.abs(ray)):
             return ray / np.abs(ray).max()
     return None

@@ -1,6 +1,5 @@
 """Solve any smooth nonlinear program."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from time import perf_counter
@@ -13,14 +12,12 @@ from mpcsolve.backends import NewtonStepBackend
 from mpcsolve.backends.contract import Array
 from mpcsolve.general.nlp_functions import Functions
 from mpcsolve.general.nlp_problem import GeneralNLP
-from mpcsolve.general.settings import Settings, settings_of
+from mpcsolve.general.nlp_run import Rounds
+from mpcsolve.general.settings import settings_of
 from mpcsolve.models.arrays import as_array, as_limits, as_vector
-from mpcsolve.solvers import NonlinearInteriorPoint
 from mpcsolve.solvers.contract import Status
-from mpcsolve.solvers.deadline import OutOfTime
 from mpcsolve.solvers.nonlinear.two_phase import NOT_FINITE
 
-_MAX_ITER, _FIRST_ROUND = 3000, 100
 _MESSAGES = {
     Status.SOLVED: "The optimality conditions hold.",
     Status.INFEASIBLE: "The problem is locally infeasible: no point near x meets all constraints. Try another x0.",
@@ -28,8 +25,8 @@ _MESSAGES = {
     Status.MAX_ITER: "The method ran out of iterations. Raise max_iter, or give another x0, or lb and ub.",
     Status.TIME_LIMIT: "The time_limit ran out. Raise it.",
     Status.NUMERICAL_ERROR: (
-        "The interior-point method stopped making progress. A function may have a kink at the solution, as abs has at "
-        "zero, or end there, as sqrt does. Try smooth functions, lb and ub, another x0 or a larger tol."
+        "The interior-point method stopped making progress. Try an x0 nearer to the solution, lb and ub, or a larger "
+        "tol. The functions must be smooth there, which abs and sqrt are not at zero."
     ),
 }
 _NOT_FINITE = (
@@ -90,29 +87,14 @@ def solve_nlp(
     limits = np.hstack([bounds, as_limits(("lower", "upper"), lower, upper, len(functions.values))])
     settings = settings.less(2000.0 * limits.shape[1] + 200.0 * (functions.hessian.nnz + functions.jacobian.nnz))
     with np.errstate(all="ignore"):
-        problem = GeneralNLP(functions, x0, limits[0], limits[1], settings)
-        status, iterations, advice = _solve(problem, settings)
+        problem = GeneralNLP(functions, limits[0], limits[1], settings)
+        rounds = Rounds(problem, settings)
+        status = rounds.solve(x0)
     iterate, multipliers = problem.iterate, np.zeros(limits.shape[1])
     multipliers[problem.limited] = iterate.multipliers
     parts = iterate.point.copy(), multipliers[n:], multipliers[:n]
     errors, message = (iterate.primal_error, iterate.dual_error, iterate.gap_error), _MESSAGES[status]
-    message = _NOT_FINITE if status is Status.NUMERICAL_ERROR and advice == NOT_FINITE else message
-    return NLPSolution(status, *parts, float(functions.cost[0]), *errors, iterations, perf_counter() - start, message)
-
-
-def _solve(problem: Any, settings: Settings) -> tuple[Status, int, str]:
-    """Units that were found far from the solution slow the method. So it pauses, ever more seldom, for new ones."""
-    iterations, most, allowed = 0, settings.max_iter or _MAX_ITER, _FIRST_ROUND
-    while True:
-        limit = min(allowed, most - iterations)
-        run = NonlinearInteriorPoint()._prepare_nonlinear(problem, problem, settings.backend, settings.tol, limit)
-        try:
-            status = run.solve()
-        except OutOfTime:
-            status = Status.TIME_LIMIT
-        problem.linearise()
-        iterations, allowed, error = iterations + run.iterations, 2 * allowed, problem.measure()
-        has_failed = status is Status.NUMERICAL_ERROR and allowed <= 4 * _FIRST_ROUND
-        if not (status is Status.MAX_ITER or has_failed) or iterations >= most or math.isnan(error):
-            return status, iterations, run.advice
-        problem.start_at(problem.iterate.point)
+    message = _NOT_FINITE if status is Status.NUMERICAL_ERROR and rounds.advice == NOT_FINITE else message
+    return NLPSolution(
+        status, *parts, float(functions.cost[0]), *errors, rounds.iterations, perf_counter() - start, message
+    )

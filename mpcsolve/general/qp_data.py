@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ class QPData:
     lower: Array
     upper: Array
     n_inequalities: int = 0
-    rounding: float = 1e-10  # of the entries of P
+    rounding: float = 1e-12  # of the entries of P
 
     def residuals(self, x: Array, multipliers: Array) -> tuple[float, float, float]:
         """The primal and the dual residual and the duality gap, by their definitions and in the problem's units."""
@@ -40,12 +41,16 @@ class QPData:
             gap += limits[is_finite] @ forces[is_finite]
         return float(primal), float(dual), abs(float(gap))
 
-    def sizes(self, x: Array, multipliers: Array) -> tuple[float, float, float]:
-        """Of the largest terms in each residual."""
-        n, curved = len(x), self.P @ x
-        forces = curved, self.q, self.C.T @ multipliers[n:], multipliers[:n]
-        primal, dual = np.abs(np.append(x, self.C @ x)).max(), max(np.abs(each).max() for each in forces)
-        return float(primal), float(dual), float(max(abs(x @ curved), abs(self.q @ x)))
+    def sizes(self, x: Array, multipliers: Array) -> Array:
+        """Of the terms that each residual is the sum of."""
+        (P, C), n, x = self._magnitudes, len(x), np.abs(x)
+        slopes = P @ x + np.abs(self.q)
+        forces = slopes + C.T @ np.abs(multipliers[n:])
+        return np.array([np.append(x, C @ x).max(), forces.max(), slopes @ x])
+
+    @cached_property
+    def _magnitudes(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        return abs(self.P), abs(self.C)
 
 
 def read_qp(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any) -> QPData:
@@ -54,7 +59,7 @@ def read_qp(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any) ->
     n = as_array("q", q).size
     if not n:
         raise ValueError("q must have at least one entry, got none")
-    rounding = 1e-6 if getattr(P, "dtype", None) == np.float32 else 1e-10
+    rounding = 1e-6 if getattr(P, "dtype", None) == np.float32 else 1e-12
     hessian = sparse.csr_array((n, n)) if P is None else _symmetric(_as_sparse("P", P, n, n), rounding)
     parts, lower, upper = [], [_limit("lb", lb, n, -1)], [_limit("ub", ub, n, 1)]
     for name, matrix, limit_name, limit in ("G", G, "h", h), ("A", A, "b", b):
@@ -64,6 +69,9 @@ def read_qp(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any) ->
             )
         parts.append(None if matrix is None else _as_sparse(name, matrix, None, n))
     inequalities, equalities = (0 if part is None else part.shape[0] for part in parts)
+    for name, limit, count in ("h", h, inequalities), ("b", b, equalities):
+        if not count and limit is not None and np.size(limit):
+            raise ValueError(f"{name} must be empty, because its matrix has no rows, got {np.size(limit)} entries")
     if inequalities:
         lower, upper = [*lower, np.full(inequalities, -math.inf)], [*upper, _limit("h", h, inequalities, 1)]
     if equalities:
@@ -113,7 +121,7 @@ def _symmetric(P: sparse.csr_array, rounding: float) -> sparse.csr_array:
     if np.array_equal(mirrored.data, P.data) and np.array_equal(mirrored.indices, P.indices):
         return P
     difference, size = sparse.coo_array(P - P.T), np.sqrt(abs(P).max(axis=1).toarray().ravel())
-    excess = np.abs(difference.data) - 1e3 * rounding * size[difference.row] * size[difference.col]
+    excess = np.abs(difference.data) - max(1e2 * rounding, 1e-7) * size[difference.row] * size[difference.col]
     if excess.max(initial=0.0) > 0:
         i, j = difference.row[excess.argmax()], difference.col[excess.argmax()]
         raise ValueError(

@@ -21,7 +21,11 @@ _PASSES = 10
 
 
 class SlackForm(SparseQP):
-    """Its `check` also holds the absolute residuals of `data` to `tol`, plus `rtol` times their largest terms."""
+    """Its `check` also holds the absolute residuals of `data` to `tol`, plus `rtol` times the size of their terms.
+
+    Ill conditioning can keep the relative errors up. `reserve` is then the best point that meets the absolute test,
+    also beside the size of its own terms: its relative error, x and its multipliers.
+    """
 
     _least_pivot = 1e-24  # the solver regularises every variable
 
@@ -59,6 +63,7 @@ class SlackForm(SparseQP):
             imbalance=operand(n),
         )
         self.absolute, self._measure_absolute = work.memory, measure_absolute.bind(work)
+        self.reserve: tuple[float, Array, Array] | None = None
         self.relative_error, self.least_cost = math.inf, 0.0
 
     def check(self) -> float:
@@ -69,11 +74,15 @@ class SlackForm(SparseQP):
             dual = iterate.dual_error * min(iterate.slope / self.least_cost**0.5, 1.0)
             self.relative_error = max(iterate.primal_error, dual, min(iterate.gap_error, iterate.gap / self.least_cost))
         self._measure_absolute()
-        errors, allowed = np.array([found.primal, found.dual, found.gap]), 1.0
+        errors, allowed = np.array([found.primal, found.dual, found.gap]), np.ones(3)
         if self._rtol:
-            allowed = 1.0 + self._rtol / self._tol * np.array(self.data.sizes(self.x, self.multipliers))
+            allowed = 1.0 + self._rtol / self._tol * self.data.sizes(self.x, self.multipliers)
         if (errors / allowed).max() <= self._tol:  # with a large cost, the plain sums round differently
             errors = np.maximum(errors, self.data.residuals(self.x, self.multipliers))
+            if self._tol < self.relative_error < (self.reserve or [math.inf])[0]:
+                sizes = self.data.sizes(self.x, self.multipliers)
+                if (errors <= self._tol * np.minimum(allowed, sizes)).all():
+                    self.reserve = self.relative_error, self.x.copy(), self.multipliers.copy()
         # Small data would meet an absolute tolerance anywhere.
         return float(np.append(errors / allowed, self.relative_error).max())
 

@@ -53,6 +53,12 @@ def _cost(private: int, shared: int) -> float:
 
 
 @inline
+def _wastes_little(width: int, needed: int) -> bool:
+    """Any one of many siblings gains by joining a wide clique, but they gain more in several groups."""
+    return width <= 24 + needed + needed // 8
+
+
+@inline
 def _resolve(top: Indices) -> None:
     for v in range(len(top) - 1, -1, -1):
         top[v] = top[top[v]]
@@ -76,14 +82,18 @@ def merge_cliques(parent: Indices, degree: Indices, top: Indices, private: Indic
         if top[v] != v or parent[v] < 0:
             continue
         above, alone = top[parent[v]], _cost(private[v], degree[v])
-        if _cost(private[v] + private[above], degree[above]) < alone + _cost(private[above], degree[above]):
+        joined = _cost(private[v] + private[above], degree[above]) - _cost(private[above], degree[above])
+        if joined < alone and _wastes_little(private[above] + degree[above], degree[v]):
             top[v] = above
             private[above] += private[v]
             continue
         sibling, child[above] = child[above], v
         if sibling >= 0:
-            shared = min(degree[v] + degree[sibling], private[above] + degree[above])
-            if _cost(private[v] + private[sibling], shared) < alone + _cost(private[sibling], degree[sibling]):
+            shared = min(
+                degree[v] + degree[sibling], max(degree[parent[v]] + 1, degree[parent[sibling]] + 1, degree[sibling])
+            )
+            joined = _cost(private[v] + private[sibling], shared) - _cost(private[sibling], degree[sibling])
+            if joined < alone and _wastes_little(private[sibling] + shared, degree[v]):
                 top[sibling], degree[v] = v, shared
                 private[v] += private[sibling]
     _resolve(top)

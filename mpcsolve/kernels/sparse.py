@@ -86,7 +86,7 @@ def prove_sparse_infeasible(proof: Certificate, matrices: Sparse, ray: Vector, t
 
 @kernel
 def equilibrate(matrices: Sparse, passes: int, price: float, scale: Vector, largest: Vector) -> None:
-    """Improve `scale` for [H/price Cᵀ; C 0] as Ruiz does. The links C are to the first variables, and define the rest."""
+    """Improve `scale` for [H/price Cᵀ; C 0] as Ruiz does. The links C read the first variables and define the rest."""
     H, links, n = matrices.hessian, matrices.links, len(scale) - len(matrices.defines)
     for _ in range(passes):
         fill(largest, 0.0)

@@ -1,6 +1,7 @@
 """Linear constraints on states and inputs, and the l1 cost, which is one with a price."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,6 +44,7 @@ class LinearConstraint:
 class L1Cost:
     """weight·‖C x + D u‖₁, with one weight or one for each row. It makes many of those values exactly zero.
 
+    A number for C or D is that multiple of the identity.
     It is summed over stages 0…N-1 when D is given, over stages 1…N when not, and is that of stage N if `terminal`.
     """
 
@@ -57,7 +59,8 @@ class L1Cost:
 
     def _rows(self, label: str, n_states: int, n_inputs: int, horizon: int) -> RowBlock:
         """Soft rows that hold the values at zero."""
-        matrix, stages = _matrix_and_stages(self, label, n_states, n_inputs, horizon)
+        C, D = (M * np.eye(size) if isinstance(M, Real) else M for M, size in ((self.C, n_states), (self.D, n_inputs)))
+        matrix, stages = _matrix_and_stages(replace(self, C=C, D=D), label, n_states, n_inputs, horizon)
         weight, zeros = as_vector(f"{label}.weight", self.weight, len(matrix), spread=True), np.zeros(len(matrix))
         if weight.min() < 0:
             raise ValueError(f"{label}.weight must not be negative, got {weight.min():g}")

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from mpcsolve.backends.contract import Array
-from mpcsolve.models.arrays import as_count, as_matrix, as_positive, as_vector
+from mpcsolve.models.arrays import as_count, as_matrix, as_names, as_positive, as_vector
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.systems import is_system
 
@@ -114,8 +114,9 @@ class NetworkModel(StructuredModel):
             kind: [f"{name}_{index}" for index, part in enumerate(parts) for name in getattr(part, kind)]
             for kind in ("state_names", "input_names", "output_names")
         }
-        if all(part.output_names == tuple(f"y[{i}]" for i in range(part.n_outputs)) for part in parts):
-            del names["output_names"]  # outputs that were given no names are not plotted unless they are used
+        for kind, letter in zip(list(names), "xuy", strict=True):  # signals without names are simply numbered
+            if all(getattr(part, kind) == as_names("", None, letter, len(getattr(part, kind))) for part in parts):
+                del names[kind]
         offset, first = np.concatenate([part.offset for part in parts]), parts[0]
         self.nominal = LinearModel(
             A, B, C, E=E if E.size else None, offset=offset, dt=first.dt, delay=first.delay, **names

@@ -96,6 +96,7 @@ def sparse_of(hessian: Compressed, links: Compressed, defines: Integers) -> Spar
 
 def compressed(matrix: Any, empty_rows: int = 0) -> Compressed:
     """From a SciPy matrix in compressed rows, whose entries it shares, with so many rows of zeros below."""
+    matrix.sum_duplicates()  # or SciPy may later reorder the entries in place
     start = np.append(matrix.indptr, np.full(empty_rows, matrix.indptr[-1])).astype(np.int64, copy=False)
     return Compressed(start=start, column=matrix.indices.astype(np.int64), entry=matrix.data)
 

@@ -70,12 +70,13 @@ def _edges(pattern: Pattern, linked: Integers) -> Integers:
 
 
 def _minimum_degree(ends: Integers, size: int) -> Integers:
-    """Each node's place in the order. Those with very many neighbours would slow the search, and simply go last."""
+    """Each node's place. Those with very many neighbours would slow the search, and go last by their degree."""
     is_edge = ends[0] != ends[1]
     degree = np.bincount(ends[:, is_edge].ravel(), minlength=size)
     is_sparse = degree <= max(10 * size**0.5, 16)
     count, number = int(is_sparse.sum()), np.cumsum(is_sparse) - 1
-    rank = np.where(is_sparse, number, count + np.arange(size) - number - 1)
+    rank, dense = number.copy(), np.flatnonzero(~is_sparse)
+    rank[dense[np.argsort(degree[dense], kind="stable")]] = np.arange(count, size)
     first, second = number[ends[:, is_edge & is_sparse[ends[0]] & is_sparse[ends[1]]]]
     if count <= _FEW or not len(first):
         return rank

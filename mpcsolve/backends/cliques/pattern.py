@@ -56,8 +56,8 @@ class Pattern:
     def check_memory(self, needed: float) -> None:
         if needed > self.memory_limit:
             raise ValueError(
-                f"the factors of this problem need at least {needed / 1e9:.3g} GB, which with the rest is above the "
-                "memory_limit. Make it smaller or sparser, or raise memory_limit."
+                f"the factors of this problem need more than the {self.memory_limit / 1e9:.3g} GB of memory_limit that "
+                "are left for them. Make it smaller or sparser, or raise memory_limit."
             )
 
 
