@@ -29,7 +29,7 @@ class QPData:
         n, split, curved = len(x), len(x) + self.n_inequalities, self.P @ x
         values, lower, upper, y = np.append(x, self.C @ x), self.lower, self.upper, multipliers
         primal = np.maximum(values - upper, lower - values).max(initial=0.0)
-        dual = np.abs(curved + self.q + self.C.T @ y[n:] + y[:n]).max()
+        dual = np.abs(curved + self.q + self._transposed @ y[n:] + y[:n]).max()
         gap = x @ curved + self.q @ x
         for limits, forces in (
             (upper[n:split], y[n:split]),
@@ -47,6 +47,10 @@ class QPData:
         slopes = P @ x + np.abs(self.q)
         forces = slopes + C.T @ np.abs(multipliers[n:])
         return np.array([np.append(x, C @ x).max(), forces.max(), slopes @ x])
+
+    @cached_property
+    def _transposed(self) -> sparse.csc_array:
+        return self.C.T
 
     @cached_property
     def _magnitudes(self) -> tuple[sparse.csr_array, sparse.csr_array]:

@@ -59,8 +59,6 @@ class Kernel(Generic[Parameters, Result]):
         return types.Dispatcher(self._compile())
 
     def _compile(self) -> Any:
-        if self._dispatcher is not None:
-            return self._dispatcher
         with global_compiler_lock:
             if self._dispatcher is None:
                 hints = get_type_hints(self._function, include_extras=True)
