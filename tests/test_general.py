@@ -79,6 +79,9 @@ def test_a_slightly_indefinite_cost_is_solved_only_with_a_proof():
     assert solve_qp(P, [1e3, 1e3], lb=0, ub=100).x == pytest.approx([0, 0], abs=1e-8)
     with pytest.raises(ValueError, match="non-convex"):
         solve_qp(P, [0, 0], lb=-100, ub=100)
+    rounded = np.cov(np.random.default_rng(0).normal(size=(30, 10))).round(10)
+    assert np.linalg.eigvalsh(rounded)[0] < -1e-11
+    assert solve_qp(rounded, np.zeros(30), A=np.ones(30), b=1, lb=0).status is Status.SOLVED
 
 
 def test_a_dense_problem_with_many_rows_gives_clarabels_point():
@@ -208,6 +211,7 @@ def test_scales_and_starts_do_not_mislead(f, x0, x):
         (lambda x: np.cos(x[0]) + 1e7 * x[1], [1, 0], {"lb": 0, "ub": [6, None]}, -1),
         (lambda x: rosenbrock(x[0], x[1]) + 1e8 * (x[2] - 1), [-1.2, 1, 1], {"lb": [-9, -9, 1], "ub": [9, 9, 1]}, 0),
         (lambda x: rosenbrock(x[0] - 1e7, x[1] - 1e7), [1e7 - 1.2, 1e7 + 1], {}, 0),
+        (lambda x: 1e10 * (x[1] - x[0]) ** 2 + (x[0] - 1e4) ** 2, [0, 0], {}, 0),
         (lambda x: x[0] - 1e6, [1e6 + 0.5], {"lb": 1e6, "ub": 1e6 + 1}, 0),
         (
             lambda x: np.sum(x - 1e6),
@@ -224,6 +228,11 @@ def test_large_terms_offsets_and_steep_costs_excuse_no_error(f, x0, options, cos
     assert found.status is Status.SOLVED and found.cost == pytest.approx(cost, rel=1e-5, abs=1e-5)
 
 
+def test_a_flat_cost_far_uphill_is_no_solution():
+    found = solve_nlp(lambda x: -1 / x[0], [1], lb=0, max_iter=600)
+    assert found.status is not Status.SOLVED and found.cost <= -1
+
+
 def test_a_saddle_is_left_for_a_cost_that_falls_for_ever():
     assert solve_nlp(lambda x: x[0] ** 2 - x[1] ** 2, [1, 0]).status is Status.UNBOUNDED
 
@@ -232,6 +241,7 @@ def test_a_saddle_is_left_for_a_cost_that_falls_for_ever():
     ("f", "options", "status"),
     [
         (lambda x: x[0], {}, Status.UNBOUNDED),
+        (lambda x: -np.exp(x[0]), {"lb": 0}, Status.UNBOUNDED),
         (lambda x: x[0], {"constraints": lambda x: x**2, "upper": -1}, Status.INFEASIBLE),
         (lambda x: -np.log(x[0]), {"lb": 0, "max_iter": 300}, Status.MAX_ITER),
         (lambda x: np.log(-x[0]), {}, Status.NUMERICAL_ERROR),

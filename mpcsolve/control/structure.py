@@ -1,6 +1,8 @@
 """The choices and the memory of a controller for a scenario tree or a network."""
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from mpcsolve.backends import CliqueTree, NewtonStepBackend
 from mpcsolve.control.strategies import check_takes_any_structure, fastest_backend
@@ -34,13 +36,23 @@ def _is_long_and_sparse(layout: Layout) -> bool:
     Without any weight on the states, that order meets a zero pivot at every one of them.
     """
     formulation, model = layout.formulation, layout.formulation.structure
-    if not isinstance(model, NetworkModel) or len(model.subsystems) < max(_MANY_SUBSYSTEMS, layout.horizon):
+    if not isinstance(model, NetworkModel) or len(model.subsystems) < _MANY_SUBSYSTEMS:
+        return False
+    if layout.width < 3 * layout.horizon * _states_across(model):
         return False
     if formulation.Qf is None or not (formulation.Q.any() or formulation.weighs_outputs):
         return False
     matrices = [formulation.Q, formulation.Qf, formulation.R, formulation.Qy, formulation.R_delta, model.nominal.A]
     matrices += [model.nominal.B, *(limit.rows.matrix[limit.rows.kept] for limit in formulation.limits)]
     return max(np.count_nonzero(each, axis=1).max(initial=0) for each in matrices) < len(model.subsystems) / 2
+
+
+def _states_across(network: NetworkModel) -> float:
+    """About how many states a cut through the network meets, when its subsystems are put in the narrowest row."""
+    count, pairs = len(network.subsystems), np.array([(0, 0), *network.state_couplings, *network.input_couplings])
+    graph = sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), (count, count))
+    place = np.argsort(reverse_cuthill_mckee(graph))[pairs]
+    return float(np.abs(place[:, 0] - place[:, 1]).max() * network.n_states / count)
 
 
 def is_sparse(model: StructuredModel | None, solver: Solver, backend: NewtonStepBackend) -> bool:

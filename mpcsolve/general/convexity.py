@@ -19,7 +19,7 @@ _MOST_FOR_DENSE = 300
 class Convexity:
     """P, with a unit diagonal, must become definite when its entries move by their rounding.
 
-    Data of six digits can fall just short of that. If the variables have bounds, such a P is `in_doubt`.
+    Data of six digits can fall just short of that. Such a P is `in_doubt` until there is a solution.
     """
 
     def __init__(self, data: QPData, memory_limit: float) -> None:
@@ -30,27 +30,42 @@ class Convexity:
             _refuse(f"P[{i}, {i}] is {P[i, i]:g}" + " in a row that is not zero" * bool(P[i, i] == 0))
         root = np.sqrt(np.where(is_used, self._diagonal, 1.0))
         entries = P.data / root[line] / root[P.indices]
-        sums, self._width = np.bincount(line, np.abs(entries), n), data.upper[:n] - data.lower[:n]
+        sums, self._data = np.bincount(line, np.abs(entries), n), data
         if sums.max() <= 2.0:  # the diagonal dominates
             return
         self._scaled = sparse.csr_array((entries, P.indices, P.indptr), P.shape)
         self._shift = np.where(is_used, data.rounding * sums, 1.0)
         self.in_doubt = not _is_definite(self._scaled, self._shift, memory_limit)
-        if self.in_doubt:
-            self._require(_SIX_DIGITS * sums * np.isfinite(self._width))
-
-    def confirm(self, z_box: Array) -> None:
-        """Refuse a P in doubt, unless the multipliers of the bounds prove their point to be the global minimum.
-
-        Leaving a bound by d costs |z| d, which is at least |z| d² / width. That curvature must make up for P's lack.
-        """
-        if self.in_doubt:
-            curvature = 2 * np.abs(z_box) / (self._width * self._diagonal)
-            self._require(np.where(self._width > 0, np.nan_to_num(curvature, nan=0.0).clip(max=1e6), 1e6))
-
-    def _require(self, shift: Array) -> None:
-        if not _is_definite(self._scaled, self._shift + shift, self._memory_limit):
+        if self.in_doubt and not _is_definite(self._scaled, self._shift + _SIX_DIGITS * sums, memory_limit):
             _refuse("it has a negative eigenvalue")
+
+    def confirm(self, z_box: Array, tol: float) -> None:
+        """Refuse a P in doubt, unless the multipliers of the bounds prove their point a global minimum to `tol`.
+
+        Leaving a bound by d costs |z| d, which is at least |z| d² / width. That curvature must make up for P's lack,
+        along with one so slight that it costs `tol` across all widths.
+        """
+        if not self.in_doubt:
+            return
+        width = _widths(self._data)
+        curvature = np.where(width > 0, 2 * (np.abs(z_box) + tol / len(width) / width) / width, np.inf)
+        shift = np.where(self._diagonal > 0, curvature / self._diagonal, 0.0).clip(max=1e6)
+        if not _is_definite(self._scaled, self._shift + shift, self._memory_limit):
+            _refuse(
+                "it has a slightly negative eigenvalue",
+                "If that is rounding, add a small multiple of P's diagonal to P, such as 1e-6 of it.",
+            )
+
+
+def _widths(data: QPData) -> Array:
+    """How far each variable can move: between its bounds, or until one constraint stops it, as a budget does."""
+    C, n = data.C, len(data.q)
+    lower, upper, line = data.lower[:n], data.upper[:n], owners_of(C.indptr)
+    width = upper - lower
+    for entries, limit in (C.data, data.upper[n:]), (-C.data, -data.lower[n:]):
+        least = np.bincount(line, entries * np.where(entries > 0, lower[C.indices], upper[C.indices]), len(limit))
+        np.fmin.at(width, C.indices, (limit - least)[line] / np.abs(entries))
+    return width
 
 
 def _is_definite(P: sparse.csr_array, shift: Array, memory_limit: float) -> bool:
@@ -64,7 +79,5 @@ def _is_definite(P: sparse.csr_array, shift: Array, memory_limit: float) -> bool
     return CliqueTree().prepare(problem).factor(np.zeros(0), shift)
 
 
-def _refuse(reason: str) -> None:
-    raise ValueError(
-        f"P must be positive semidefinite, but {reason}, so the problem is non-convex. solve_nlp finds a local minimum."
-    )
+def _refuse(reason: str, advice: str = "solve_nlp finds a local minimum.") -> None:
+    raise ValueError(f"P must be positive semidefinite, but {reason}, so the problem is non-convex. {advice}")

@@ -36,7 +36,7 @@ class GeneralNLP:
 
     A function with small numbers is held to a smaller tolerance: `cost_scale` and `row_scale` are at most one.
     `watch` is called at every iterate that a solver steps from. `lowest` is the cheapest feasible one, with its cost.
-    A point whose cost is above `ceiling` counts as not finite, which shortens the step to it.
+    `last_cost` is that of the latest. A point that is far dearer counts as not finite, which shortens the step to it.
     """
 
     is_exact = True
@@ -67,7 +67,7 @@ class GeneralNLP:
         self.expansion = SimpleNamespace(mismatch=operand(0, 0), has_oversight=0, may_approximate=0)
         self._measure = measure.bind(self.program, self.iterate)
         self.cost_scale, self.row_scale, self.lowest = 1.0, np.ones(count), (math.inf, np.zeros(n))
-        self.ceiling = math.inf
+        self.last_cost = math.nan
         self.watch: Callable[[], None] = lambda: None
 
     def row_sums(self, entries: Array) -> np.ndarray:
@@ -91,7 +91,7 @@ class GeneralNLP:
         self.evaluate_hessian()
         if self.is_hard and self.iterate.primal_error <= self._tol and self.iterate.cost < self.lowest[0]:
             self.lowest = self.iterate.cost, self.iterate.point.copy()
-        self.ceiling = (cost := self.functions.cost[0]) + _LEAP * max(abs(cost), 1.0)
+        self.last_cost = self.functions.cost[0]
         self.watch()
 
     @property
@@ -102,7 +102,8 @@ class GeneralNLP:
     def measure(self) -> float:
         """Each variable and each row is judged on its own scale, so that no large term excuses another's error."""
         iterate, rows = self.iterate, self.rows
-        is_finite = not math.isnan(self._measure()) and iterate.level < _HUGE and self.functions.cost[0] < self.ceiling
+        has_leapt = self.functions.cost[0] > self.last_cost + _LEAP * max(abs(self.last_cost), 1.0)
+        is_finite = not (math.isnan(self._measure()) or has_leapt) and iterate.level < _HUGE
         if not (is_finite and np.abs(iterate.values / rows.unit).max(initial=0.0) < _HUGE):
             return math.nan
         iterate.cost, y, is_hard = self.functions.cost[0] + iterate.penalty, iterate.multipliers, np.isinf(rows.soft_l1)
@@ -129,9 +130,11 @@ class GeneralNLP:
         slope, imbalance = np.abs(self.functions.gradient), np.abs(iterate.residual) - ROUNDING * forces
         scale = np.maximum(self.cost_scale / np.maximum(np.abs(iterate.point), 1.0), np.maximum(slope, 1e-3 * forces))
         error = (imbalance / scale).max(initial=0.0)
-        # Rounding x moves the gradient. That excuses no point that is dearer than one already seen.
-        is_lowest = iterate.cost <= self.lowest[0] + self._tol * max(abs(iterate.cost), self.cost_scale)
-        if error > self._tol >= ((imbalance - self._rounding_of_x()) / scale).max() and is_lowest:
+        # Rounding x moves the gradient. That is no excuse while the cost still moves, or above one already seen.
+        cost = self.functions.cost[0]
+        has_settled = abs(cost - self.last_cost) <= 1e-3 * self._tol * self.cost_scale + ROUNDING * abs(cost)
+        is_lowest = iterate.cost <= self.lowest[0] + self._tol * max(abs(cost), self.cost_scale)
+        if has_settled and is_lowest and error > self._tol >= ((imbalance - self._rounding_of_x()) / scale).max():
             self.evaluate_hessian()  # it was that of another point
             return ((imbalance - self._rounding_of_x()) / scale).max(initial=0.0)
         return error

@@ -21,7 +21,7 @@ _MAX_ITER, _FIRST_ROUND = 3000, 100
 _RETRIES = 2  # after a breakdown
 # Units are stale when the cost has become so much flatter or steeper, after the first few iterations.
 _FLATTER, _STEEPER, _SETTLING = 1e-9, 1e6, 5
-_FAR = 1e15
+_FAR, _ASTRAY = 1e15, 1e4
 
 
 class _Stale(Exception):
@@ -39,22 +39,25 @@ class Rounds:
         status = self._descend(x0)
         (cost, lowest), found = problem.lowest, (iterate.point.copy(), iterate.multipliers.copy())
         if status is Status.SOLVED and cost < (first := iterate.cost) - 1e-3 * max(abs(first), problem.cost_scale):
-            other = self._descend(lowest) if self.iterations < self._most else None
+            other = self._descend(lowest, 1e-3 * (first - cost)) if self.iterations < self._most else None
             is_far_better = (
                 iterate.primal_error <= self._settings.tol and iterate.cost < first - 0.5 * abs(first) - 1e-3
             )
             if other and (is_far_better or (other is Status.SOLVED and iterate.cost < first)):
                 return other
+            if np.abs(found[0]).max() > _ASTRAY * max(np.abs(lowest).max(), 1.0):  # uphill, to where the cost is flat
+                status, found = Status.NUMERICAL_ERROR, (problem.lowest[1], 0 * found[1])
             (iterate.point[:], iterate.multipliers[:]), problem.lowest = found, (math.inf, lowest)
-            self._measure()
+            self._measure(status)
         return status
 
-    def _descend(self, x0: Array) -> Status:
+    def _descend(self, x0: Array, barrier: float | None = None) -> Status:
+        """A small first `barrier` keeps the iterates from being pushed far uphill."""
         allowed, retries, point = _FIRST_ROUND, _RETRIES, self._problem.iterate.point
         while True:
-            status, x0 = self._round(x0, min(allowed, self._most - self.iterations)), point
-            is_finite = not math.isnan(self._measure())
-            if status is Status.UNBOUNDED and np.abs(point).max() < _FAR:  # a steep cost, which a bound may yet stop
+            status, x0 = self._round(x0, min(allowed, self._most - self.iterations), barrier), point
+            is_finite = not math.isnan(self._measure(status))
+            if status is Status.UNBOUNDED and self._may_be_stopped():
                 status = None
             allowed, retries = allowed * (1 + (status is Status.MAX_ITER)), retries - (status is Status.NUMERICAL_ERROR)
             # The least regularisation stops wild steps, but holds back a badly scaled problem. Slow rounds alternate.
@@ -63,13 +66,13 @@ class Rounds:
             if not (goes_on and is_finite and self.iterations < self._most):
                 return status or Status.MAX_ITER
 
-    def _round(self, x0: Array, limit: int) -> Status | None:
+    def _round(self, x0: Array, limit: int, barrier: float | None) -> Status | None:
         """None if the units have gone stale."""
         problem: Any = self._problem
         start: Any = Start(problem, x0, self._settings.backend)
         if not self.iterations:
             problem.cost_scale, problem.row_scale = start.scales
-        run = NonlinearInteriorPoint()._prepare_nonlinear(
+        run = NonlinearInteriorPoint(barrier=barrier and max(barrier, 1e-99))._prepare_nonlinear(
             problem, start, self._settings.backend, self._settings.tol, limit
         )
         first, cost = self._steepness(), problem.functions.cost[0]
@@ -95,7 +98,14 @@ class Rounds:
         slope = np.abs(functions.gradient * unit).max()
         return float(max(slope, min(np.abs(functions.hessian.diagonal() * unit**2).max(), 1.0)))
 
-    def _measure(self) -> float:
-        self._problem.ceiling = math.inf
+    def _may_be_stopped(self) -> bool:
+        """Whether a cost that has become huge may only be steep, with a limit ahead."""
+        problem, gradient = self._problem, self._problem.functions.gradient
+        steepest, has_constraints = np.abs(gradient).argmax(), problem.rows.n_bounds < len(problem.limited)
+        is_bounded = math.isfinite(problem.bounds[int(gradient[steepest] < 0)][steepest])
+        return is_bounded or (has_constraints and np.abs(problem.iterate.point).max() < _FAR)
+
+    def _measure(self, status: Status | None) -> float:
         self._problem.linearise()
+        self._problem.last_cost = self._problem.functions.cost[0] if status is Status.SOLVED else math.nan
         return self._problem.measure()

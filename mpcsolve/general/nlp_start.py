@@ -46,7 +46,7 @@ class Start:
 
     def _load(self, reach: Array | None) -> None:
         iterate = self._problem.iterate
-        iterate.point[:], iterate.multipliers[:], self._problem.ceiling = self._x0, 0.0, np.inf
+        iterate.point[:], iterate.multipliers[:], self._problem.last_cost = self._x0, 0.0, np.nan
         if reach is not None:
             move_about(iterate.point, reach, *self._problem.bounds)
         if len(self._equalities):

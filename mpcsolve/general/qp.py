@@ -78,7 +78,7 @@ def solve_qp(
         convexity, attempt = Convexity(data, settings.memory_limit), Attempt(data, settings, rtol, polish)
         x, y, n, split = attempt.x, attempt.multipliers, len(data.q), len(data.q) + data.n_inequalities
         if attempt.status not in (Status.INFEASIBLE, Status.TIME_LIMIT):
-            convexity.confirm(y[:n] * (attempt.status is Status.SOLVED))
+            convexity.confirm(y[:n] * (attempt.status is Status.SOLVED), settings.tol)
         cost, residuals = float(x @ (0.5 * (data.P @ x) + data.q)), data.residuals(x, y)
     parts, seconds = (x, y[split:], y[n:split], y[:n]), perf_counter() - start
     return QPSolution(
