@@ -86,7 +86,7 @@ def _check_memory(layout: Layout, solver: Solver, backend: NewtonStepBackend, is
     if is_sparse:
         needed, n_rows, scenarios = structure.memory_needed(layout, blocks, n_rows)
     else:
-        needed = memory_needed(*sizes, blocks) + 3 * backend._extra_memory(*sizes) + layout.memory_needed()
+        needed = memory_needed(*sizes, blocks) + 2 * backend._extra_memory(*sizes) + layout.memory_needed()
     if isinstance(solver, NonlinearSolver):
         needed += extra_memory(*sizes, formulation.model.n_params, n_rows)
     if needed <= limit:

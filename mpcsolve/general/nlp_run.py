@@ -37,18 +37,20 @@ class Rounds:
         """A stationary point that is dearer than a feasible one on the way may be a saddle. It then goes on there."""
         problem, iterate = self._problem, self._problem.iterate
         status = self._descend(x0)
-        (cost, lowest), found = problem.lowest, (iterate.point.copy(), iterate.multipliers.copy())
-        if status is Status.SOLVED and cost < (first := iterate.cost) - 1e-3 * max(abs(first), problem.cost_scale):
-            other = self._descend(lowest, 1e-3 * (first - cost)) if self.iterations < self._most else None
-            is_far_better = (
-                iterate.primal_error <= self._settings.tol and iterate.cost < first - 0.5 * abs(first) - 1e-3
-            )
-            if other and (is_far_better or (other is Status.SOLVED and iterate.cost < first)):
+        (cost, lowest), first, found = problem.lowest, iterate.cost, (iterate.point.copy(), iterate.multipliers.copy())
+        margin = 1e-3 * max(abs(first), problem.cost_scale)
+        if status is not Status.SOLVED or not cost < first - margin:
+            return status
+        if self.iterations < self._most:
+            other = self._descend(lowest, 1e-3 * (first - cost))
+            # A failure replaces a solution only if it is far better.
+            needed = margin if other is Status.SOLVED else 0.5 * abs(first) + margin
+            if iterate.primal_error <= self._settings.tol and iterate.cost < first - needed:
                 return other
-            if np.abs(found[0]).max() > _ASTRAY * max(np.abs(lowest).max(), 1.0):  # uphill, to where the cost is flat
-                status, found = Status.NUMERICAL_ERROR, (problem.lowest[1], 0 * found[1])
-            (iterate.point[:], iterate.multipliers[:]), problem.lowest = found, (math.inf, lowest)
-            self._measure(status)
+        if np.abs(found[0]).max() > _ASTRAY * max(np.abs(lowest).max(), 1.0):  # uphill, to where the cost is flat
+            status, found = Status.NUMERICAL_ERROR, (problem.lowest[1], 0 * found[1])
+        (iterate.point[:], iterate.multipliers[:]), problem.lowest = found, (math.inf, lowest)
+        self._measure(status)
         return status
 
     def _descend(self, x0: Array, barrier: float | None = None) -> Status:

@@ -238,9 +238,9 @@ def held(rows: Array, count: int) -> Array:
 
 
 def memory_needed(horizon: int, n_states: int, n_inputs: int, blocks: Sequence[RowBlock]) -> float:
-    """An upper estimate, in bytes, for the problem with three Riccati factorisations and all solvers' vectors."""
+    """An upper estimate, in bytes, for the problem with two Riccati factorisations and all solvers' vectors."""
     nx, nu, width = n_states, n_inputs, n_states + n_inputs
-    per_stage = 3 * (nx * (nx + 3) + 2 * (nu + 3) * (width + 3)) + 40 * (width + nx)
+    per_stage = 2 * (nx * (nx + 3) + 2 * (nu + 3) * (width + 3)) + 40 * (width + nx)
     per_rows = [(72 + nx) * len(block.kept) + 4 * int(np.count_nonzero(block.matrix[block.kept])) for block in blocks]
     rows = sum((block.stages.stop - block.stages.start) * size for block, size in zip(blocks, per_rows, strict=True))
     return 8.0 * (horizon * per_stage + rows)

@@ -60,7 +60,7 @@ class Layout:
         row = 3 * self.n_plant + self.n_inputs + 2 * model.n_outputs + model.n_params + 4
         n_kinds = self.horizon if formulation.varies else min(self.horizon, 6)
         matrices = 8.0 * n_kinds * 5 * width**2
-        return matrices + 8.0 * (not self.is_plain) * row * (6 * (self.horizon + self.skipped) + 24 * n_kinds * width)
+        return matrices + 8.0 * (not self.is_plain) * row * (6 * self.horizon + 4 * self.skipped + 24 * n_kinds * width)
 
     def step(self, j: int) -> Step:
         """The step from stage j. Before the first stage nothing counts: its state is not the controller's doing."""

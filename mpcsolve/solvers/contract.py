@@ -107,7 +107,7 @@ class Size(NamedTuple):
     horizon: int
     n_states: int
     n_rows: int
-    memory: float  # the bytes for it, three Newton systems and the vectors of the solvers
+    memory: float  # the bytes for it, two Newton systems and the vectors of the solvers
 
 
 class Solver(ABC):
