@@ -60,15 +60,22 @@ def rescaled(problem: qpsolvers.Problem, seed: int) -> qpsolvers.Problem:
 
 
 def problems(name: str) -> Iterator[tuple[str, qpsolvers.Problem]]:
+    if name == "dense":
+        rng = np.random.default_rng(0)
+        for n, m in (200, 400), (1000, 1000), (50, 20_000):
+            root = rng.normal(size=(n, n))
+            yield (
+                f"{n}x{m}",
+                qpsolvers.Problem(root @ root.T / n, rng.normal(size=n), rng.normal(size=(m, n)), np.ones(m)),
+            )
+        return
     for seed, path in enumerate(qp_sets.paths("maros_meszaros" if name == "rescaled" else name)):
         yield path.stem, rescaled(qp_sets.load(path), seed) if name == "rescaled" else qp_sets.load(path)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "sets", nargs="*", default=[*qp_sets.SETS], help='also "rescaled": Maros-Mészáros in other units'
-    )
+    parser.add_argument("sets", nargs="*", default=[*qp_sets.SETS], help='also "dense", and "rescaled": in other units')
     parser.add_argument("--each", action="store_true", help="print a line for every problem")
     options = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -18,6 +18,7 @@ from mpcsolve.solvers.interior_point import InteriorPoint, InteriorPointRun, Wat
 _FIRST_PROXIMAL, _LAST_PROXIMAL, _MOST_PROXIMAL = 1e-6, 1e-10, 1e-3
 _STARTS, _ENLARGEMENT = 4, 10.0
 _NEGLIGIBLE = 1e-10  # of the cost that the first start is made for
+_NEAR_SHARE, _TRIES, _SPOILT = 0.01, 4, 10.0
 _PATIENCE, _STALLS = 3, 20
 _NEAR, _EXHAUSTED = 1e-3, 1e-12  # relative errors; the second leaves nothing but rounding
 
@@ -128,9 +129,22 @@ class GeneralRun(InteriorPointRun):
             self._proximal = min(10 * self._proximal, _MOST_PROXIMAL)
         else:
             self._proximal = max(self._proximal * min(max(mu / self._mu, 0.01), 0.5), _LAST_PROXIMAL)
-        # Near the solution, a large primal term would hold back the variables that the cost hardly sees.
-        is_near = self._problem.relative_error < _NEAR
-        self._mu, self._newton.least_proximal = mu, _LAST_PROXIMAL if is_near else self._proximal
-        self._barrier.damping = self._proximal / EQUALITY_DAMPING
-        self._nearest = min(self._nearest, self._problem.relative_error)
-        return super()._predict_and_correct(mu, refine)
+        self._mu, self._nearest = mu, min(self._nearest, self._problem.relative_error)
+        for _ in range(_TRIES):
+            # Near the solution, a large primal term would hold back the variables that the cost hardly sees.
+            share = _NEAR_SHARE if self._problem.relative_error < _NEAR else 1.0
+            self._newton.least_proximal = max(share * self._proximal, _LAST_PROXIMAL)
+            self._barrier.damping = self._proximal / EQUALITY_DAMPING
+            length = super()._predict_and_correct(mu, refine)
+            if not (self._newton.system.needs_refinement and self._is_step_spoilt()):
+                break
+            self._proximal = min(10 * self._proximal, _MOST_PROXIMAL)
+        return length
+
+    def _is_step_spoilt(self) -> bool:
+        """Whether it would leave a far larger residual than the iterate has."""
+        program, n = self._problem.program, self._problem.n_variables
+        scale = np.append(program.unit[:n], program.inverse_unit[n:])
+        residuals = self._newton.residual_of(self._barrier.rhs, self._barrier.step), self._problem.iterate.residual
+        left, present = (np.abs(each * scale).max() for each in residuals)
+        return bool(left > _SPOILT * present)

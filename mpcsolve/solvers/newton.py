@@ -120,6 +120,11 @@ class Newton:
             return self._accelerate(rhs, out)
         return error
 
+    def residual_of(self, rhs: Array, step: Array) -> Array:
+        """rhs − K step, until the next solve."""
+        self._error(rhs, step)
+        return self._work.residual
+
     def _accelerate(self, rhs: Array, out: Array) -> float:
         def correction_of(step: Array) -> Array:
             self._error(rhs, step)
