@@ -5,6 +5,7 @@ python -m benchmarks.general.mpc [chain] [tree] [network] [choice]
 
 import sys
 from collections.abc import Callable
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -54,41 +55,38 @@ def start_of(model: Any) -> Array:
     return np.random.default_rng(0).uniform(-0.7, 0.7, model.n_states)
 
 
-def beside_piqp(model: Any, horizon: int) -> str:
-    """Both solve the same QP from cold, after their set-up."""
-    start = perf_counter()
-    mpc, x = controller(model, horizon, solver="interior_point", backend="clique_tree"), start_of(model)
-    fit, qp, peer = perf_counter() - start, mpc.to_qp(x), piqp.SparseSolver()
-    peer.settings.eps_abs = peer.settings.eps_rel = peer.settings.eps_duality_gap_abs = 1e-6
-    peer.settings.eps_duality_gap_rel = 1e-6
-    peer.setup(qp.P, qp.q, qp.A, qp.b, None, None, None, qp.lb, qp.ub)
-    ours, theirs = fastest(lambda: mpc.step(x), peer.solve)
-    solution, size = mpc.solution_, len(qp.q)
-    assert peer.result.info.status == piqp.PIQP_SOLVED
-    difference, each = np.abs(solution.u[0] - peer.result.x[: model.n_inputs]).max(), ours / solution.iterations
-    return (
-        f"{size:,} | {fit:.2f} | {solution.iterations} | {1e9 * each / size:.0f} | {1e3 * ours:.1f} | "
-        f"{1e3 * theirs:.1f} | {theirs / ours:.1f} | {difference:.0e} |"
-    )
-
-
 def table(first: str, rest: str) -> None:
     print(f"\n| {first} | {rest} |\n" + "| --- " * (rest.count("|") + 2) + "|")
 
 
-_COLUMNS = "variables | fit, s | iterations | ns per iteration and variable | ms | PIQP, ms | PIQP / ours | Δu₀"
+def beside_piqp(label: str, models: dict[int, Any], horizon: int) -> None:
+    """Both solve the same QP from cold, after their set-up. All sizes take turns, so that they can be compared too."""
+    pairs, solves = [], []
+    for model in models.values():
+        mpc, x = controller(model, horizon, solver="interior_point", backend="clique_tree"), start_of(model)
+        qp, peer = mpc.to_qp(x), piqp.SparseSolver()
+        peer.settings.eps_abs = peer.settings.eps_rel = 1e-6
+        peer.settings.eps_duality_gap_abs = peer.settings.eps_duality_gap_rel = 1e-6
+        peer.setup(qp.P, qp.q, qp.A, qp.b, None, None, None, qp.lb, qp.ub)
+        pairs.append((mpc, peer))
+        solves += [partial(mpc.step, x), peer.solve]
+    times = np.reshape(fastest(*solves, repeats=15), (-1, 2))
+    table(label, "variables | iterations | ns per iteration and variable | ms | PIQP / ours | u₀ differs by")
+    for count, (mpc, peer), (ours, theirs) in zip(models, pairs, times, strict=True):
+        assert peer.result.info.status == piqp.PIQP_SOLVED
+        u, iterations, size = mpc.solution_.u[0], mpc.solution_.iterations, len(peer.result.x)
+        print(
+            f"| {count:,} | {size:,} | {iterations} | {1e9 * ours / iterations / size:.0f} | {1e3 * ours:.1f} | "
+            f"{theirs / ours:.1f} | {np.abs(u - peer.result.x[: len(u)]).max():.0e} |"
+        )
 
 
 def tree() -> None:
-    table("scenarios", _COLUMNS)
-    for depth in 2, 4, 6, 8, 10:
-        print(f"| {2**depth:,} |", beside_piqp(uncertain_masses(depth), 20), flush=True)
+    beside_piqp("scenarios", {2**depth: uncertain_masses(depth) for depth in (2, 4, 6, 8, 10)}, 20)
 
 
 def network() -> None:
-    table("subsystems", _COLUMNS)
-    for count in 12, 25, 50, 100, 200:
-        print(f"| {count} |", beside_piqp(row_of_carts(count), 10), flush=True)
+    beside_piqp("subsystems", {count: row_of_carts(count) for count in (12, 25, 50, 100, 200)}, 10)
 
 
 def chain() -> None:

@@ -43,9 +43,9 @@ class QPData:
 
     def sizes(self, x: Array, multipliers: Array) -> Array:
         """Of the terms that each residual is the sum of."""
-        (P, C), n, x = self._magnitudes, len(x), np.abs(x)
+        (P, C, transposed), n, x = self._magnitudes, len(x), np.abs(x)
         slopes = P @ x + np.abs(self.q)
-        forces = slopes + C.T @ np.abs(multipliers[n:])
+        forces = slopes + transposed @ np.abs(multipliers[n:])
         return np.array([np.append(x, C @ x).max(), forces.max(), slopes @ x])
 
     @cached_property
@@ -53,8 +53,8 @@ class QPData:
         return self.C.T
 
     @cached_property
-    def _magnitudes(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        return abs(self.P), abs(self.C)
+    def _magnitudes(self) -> tuple[Any, Any, Any]:
+        return abs(self.P), (C := abs(self.C)), C.T
 
 
 def read_qp(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any) -> QPData:

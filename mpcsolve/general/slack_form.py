@@ -17,7 +17,7 @@ from mpcsolve.kernels.tiles import operand
 from mpcsolve.problems.sparse import SparseQP, compressed, sparse_of
 from mpcsolve.solvers.deadline import Deadline
 
-_PASSES = 10
+_PASSES, _EPSILON = 10, 1.1e-16
 
 
 class SlackForm(SparseQP):
@@ -74,14 +74,15 @@ class SlackForm(SparseQP):
             dual = iterate.dual_error * min(iterate.slope / self.least_cost**0.5, 1.0)
             self.relative_error = max(iterate.primal_error, dual, min(iterate.gap_error, iterate.gap / self.least_cost))
         self._measure_absolute()
-        errors, allowed = np.array([found.primal, found.dual, found.gap]), np.ones(3)
-        if self._rtol:
-            allowed = 1.0 + self._rtol / self._tol * self.data.sizes(self.x, self.multipliers)
-        if (errors / allowed).max() <= self._tol:  # with a large cost, the plain sums round differently
-            errors = np.maximum(errors, self.data.residuals(self.x, self.multipliers))
-            if self._tol < self.relative_error < (self.reserve or [math.inf])[0]:
-                sizes = self.data.sizes(self.x, self.multipliers)
-                if (errors <= self._tol * np.minimum(allowed, sizes)).all():
+        errors, allowed, tol = np.array([found.primal, found.dual, found.gap]), np.ones(3), self._tol
+        if self._rtol or errors.max() <= tol:
+            sizes = self.data.sizes(self.x, self.multipliers)
+            allowed += self._rtol / tol * sizes
+            if (errors <= tol * allowed).all():
+                # Whoever sums the residuals in another order gets another rounding, and must find them small too.
+                errors = np.maximum(errors, self.data.residuals(self.x, self.multipliers)) + _EPSILON * sizes
+                is_small = (errors <= tol * np.minimum(allowed, sizes)).all()
+                if is_small and tol < self.relative_error < (self.reserve or [math.inf])[0]:
                     self.reserve = self.relative_error, self.x.copy(), self.multipliers.copy()
         # Small data would meet an absolute tolerance anywhere.
         return float(np.append(errors / allowed, self.relative_error).max())
