@@ -68,9 +68,8 @@ class SlackForm(SparseQP):
 
     def check(self) -> float:
         self.relative_error, found, iterate = super().check(), self.absolute, self.iterate
-        if (
-            self.relative_error > 0 and abs(iterate.cost) < self.least_cost
-        ):  # errors relative to a cost of zero never fall
+        # Errors relative to a cost of zero never fall.
+        if self.relative_error > 0 and abs(iterate.cost) < self.least_cost:
             dual = iterate.dual_error * min(iterate.slope / self.least_cost**0.5, 1.0)
             self.relative_error = max(iterate.primal_error, dual, min(iterate.gap_error, iterate.gap / self.least_cost))
         self._measure_absolute()
