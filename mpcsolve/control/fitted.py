@@ -41,7 +41,7 @@ class Fitted:
         session, old = self.session, self.session.formulation
         changed = set(changes) | ({"model"} if model else set())
         given = model or old.given_model
-        model = _nominal(given)
+        model = nominal_of(given)
         is_alike = _frame(old.model) == _frame(model) and not changes.keys() & {"horizon", "sample_time"}
         if _sizes(model) != _sizes(old.model):  # a trace is for its sizes
             changes = {name: self.given[name] for name in old.traced} | dict(changes)
@@ -50,7 +50,7 @@ class Fitted:
         )
         copies = copies_of({name: lifting.formulation.traced.get(name, value) for name, value in changes.items()})
         before, progress = (session.lifting, session.options), session.progress()
-        if type(session) is _session_type(options) and session.can_become(lifting, options):
+        if session.can_become(lifting, options):
             try:
                 session.become(lifting, options)
             except BaseException:
@@ -84,7 +84,7 @@ def as_model(model: Any, B: Any = None) -> Model:
     )
 
 
-def _nominal(model: AnyModel) -> Model:
+def nominal_of(model: AnyModel) -> Model:
     return model.nominal if isinstance(model, StructuredModel) else model
 
 
@@ -98,7 +98,7 @@ def _frame(model: Model) -> tuple[Any, ...]:
 
 
 def _prepare(params: Mapping[str, Any], given: AnyModel, parts: Parts) -> tuple[Lifting, Options]:
-    model, structure = _nominal(given), given if isinstance(given, StructuredModel) else None
+    model, structure = nominal_of(given), given if isinstance(given, StructuredModel) else None
     if not model.n_inputs:
         raise ValueError("a controller needs a model with inputs, and this one has none")
     layout = Layout(Formulation(params, model, parts, structure))
@@ -113,13 +113,9 @@ def _prepare(params: Mapping[str, Any], given: AnyModel, parts: Parts) -> tuple[
 
 
 def _session_type(options: Options) -> type[Session]:
-    return (
-        TreeSession
-        if options.is_sparse
-        else NonlinearSession
-        if isinstance(options.solver, NonlinearSolver)
-        else Session
-    )
+    if options.is_sparse:
+        return TreeSession
+    return NonlinearSession if isinstance(options.solver, NonlinearSolver) else Session
 
 
 def _open(lifting: Lifting, options: Options) -> Session:

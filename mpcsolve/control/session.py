@@ -182,7 +182,8 @@ class Session:
         """Leave an iterate that belongs to this step, although no solver has run."""
         problem, self._run.iterations, self._run.remark = self.problem, 0, ""
         problem.iterate.point[:] = problem.iterate.multipliers[:] = 0.0
-        problem.split(problem.iterate.point)[0][:] = -problem.program.rhs[problem.parameter]
+        states = problem.defines.reshape(-1, problem.n_states)
+        problem.iterate.point[states] = -problem.program.rhs[problem.parameter]
 
     def _fail(self, solution: Solution) -> Array:
         if not self.options.falls_back:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from mpcsolve.backends.contract import Array
 from mpcsolve.control.closed_loop import ClosedLoop
 from mpcsolve.control.feed import Memory
-from mpcsolve.control.fitted import Fitted
+from mpcsolve.control.fitted import Fitted, nominal_of
 from mpcsolve.control.schedule import References
 from mpcsolve.control.sensing import View, as_generator, check_alike, feedback_for
 from mpcsolve.control.session import Progress
@@ -19,7 +19,7 @@ from mpcsolve.control.solution import SolverError
 from mpcsolve.models.arrays import as_count, as_names, as_reference, as_vector
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.nonlinear import NonlinearModel
-from mpcsolve.models.structured import ScenarioTree, StructuredModel
+from mpcsolve.models.structured import ScenarioTree
 from mpcsolve.models.systems import is_system
 from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.reformulation.limits import Model
@@ -57,7 +57,7 @@ def simulate(
     if isinstance(plant, ScenarioTree):
         advance, sensing = _drawing(plant, formulation, past, sensing)
     else:
-        advance = _as_plant(plant.nominal if isinstance(plant, StructuredModel) else plant, formulation, past)
+        advance = _as_plant(nominal_of(plant), formulation, past)
     defaults = formulation.x_ref, formulation.u_ref, formulation.y_ref, formulation.p
     x_ref, u_ref, y_ref, p = records = [np.empty((steps, size)) for size in (nx, nu, ny, model.n_params)]
     x, u = np.empty((steps + 1, nx)), np.empty((steps, nu))

@@ -26,13 +26,11 @@ class TreeSession(Session):
         options, model, horizon = self.options, lifting.formulation.structure, lifting.layout.horizon
         self._liftings = lifting.branches or [lifting]
         self._branches = [StagewiseQP(*each.data, deadline=self._deadline) for each in self._liftings]
-        is_tree = isinstance(model, ScenarioTree)
-        nodes = (
-            Nodes(model.probabilities, model.robust_horizon, horizon)
-            if isinstance(model, ScenarioTree)
-            else Nodes(np.ones(1), 1, horizon)
-        )
-        self._tree = tree = TreeQP(self._branches, nodes, is_tree, options.factor_memory)
+        if isinstance(model, ScenarioTree):
+            nodes, is_dense = Nodes(model.probabilities, model.robust_horizon, horizon), True
+        else:
+            nodes, is_dense = Nodes(np.ones(1), 1, horizon), False
+        self._tree = tree = TreeQP(self._branches, nodes, is_dense, options.factor_memory)
         return tree, options.solver._prepare(tree, options.backend, options.tol, options.max_iter)
 
     def _fits(self, lifting: Lifting) -> bool:
@@ -68,24 +66,15 @@ class TreeSession(Session):
         solution, model = read_solution(lifting, tree.trunk, self.feed, mean, outcome), self.formulation.structure
         if not isinstance(model, ScenarioTree):
             return solution
-        (x, u), nodes, paths, inputs = (
-            tree.trajectories(source.point),
-            tree.nodes,
-            tree.nodes.paths(),
-            self.formulation.inputs,
-        )
-        u = u.clip(inputs.lower, inputs.upper)[:, np.minimum(np.arange(u.shape[1]), self.formulation.n_moves - 1)]
+        x, u = tree.trajectories(source.point)
+        nodes, paths, inputs = tree.nodes, tree.nodes.paths(), self.formulation.inputs
+        u = lifting.inputs_in_force(u.swapaxes(0, 1)).swapaxes(0, 1).clip(inputs.lower, inputs.upper)
         u[:, : 1 if self.formulation.n_moves > 1 else None] = solution.u[0]
         x, models = x[:, :, : model.n_states].copy(), nodes.model[paths[:, 1 : model.robust_horizon + 1]]
         return replace(solution, scenarios=Scenarios(x, u, nodes.probability[paths[:, -1]], models))
 
     def _multipliers_of(self, plan: Solution | None) -> Array:
         return self._tree.spread_rows(row_multipliers(self.lifting, self._tree.trunk, plan))
-
-    def _stay_at_start(self) -> None:
-        tree, self._run.iterations, self._run.remark = self._tree, 0, ""
-        tree.iterate.point[:] = tree.iterate.multipliers[:] = 0.0
-        tree.iterate.point[tree.sparse.defines] = np.tile(-tree.program.rhs[tree.parameter], len(tree.nodes.stage))
 
     def _blame(self, start: float) -> tuple[str, list[Array]]:
         """One scenario may lean on the upper side of a limit and another on the lower, so they are kept apart."""

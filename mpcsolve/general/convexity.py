@@ -9,7 +9,7 @@ from mpcsolve.backends.cliques.pattern import owners_of
 from mpcsolve.backends.contract import Array
 from mpcsolve.backends.workspaces import no_rows
 from mpcsolve.general.qp_data import QPData
-from mpcsolve.problems.sparse import SparseQP, compressed, sparse_of
+from mpcsolve.problems.sparse import SparseQP, without_equalities
 from mpcsolve.solvers.deadline import Deadline
 
 _SIX_DIGITS = 2e-6
@@ -74,8 +74,7 @@ def _is_definite(P: sparse.csr_array, shift: Array, memory_limit: float) -> bool
         dense = P.toarray()
         dense[np.diag_indices(n)] += shift
         return lapack.dpotrf(dense.T, overwrite_a=True)[1] == 0
-    matrices = sparse_of(compressed(P), compressed(sparse.csr_array((0, n))), np.zeros(0, np.int64))
-    problem = SparseQP(matrices, no_rows(), np.ones(n), Deadline(), memory_limit)
+    problem = SparseQP(without_equalities(P), no_rows(), np.ones(n), Deadline(), memory_limit)
     return CliqueTree().prepare(problem).factor(np.zeros(0), shift)
 
 

@@ -10,9 +10,8 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from mpcsolve.backends.cliques.pattern import owners_of
+from mpcsolve.backends.cliques.pattern import owners_of, starts_of
 from mpcsolve.backends.contract import Array
 from mpcsolve.general.nlp_functions import Functions
 from mpcsolve.general.settings import Settings
@@ -20,7 +19,7 @@ from mpcsolve.kernels.optimality import ROUNDING, measure
 from mpcsolve.kernels.rows import Rows
 from mpcsolve.kernels.tiles import operand
 from mpcsolve.problems.scaling import usable
-from mpcsolve.problems.sparse import SparseQP, compressed, sparse_of
+from mpcsolve.problems.sparse import SparseQP, without_equalities
 
 _ACTIVE = 0.01  # a row this near to its limit, as a share of the tolerance, has its gap judged beside the whole cost
 _HUGE = 1e100
@@ -49,7 +48,7 @@ class GeneralNLP:
         self._entries = np.flatnonzero(np.isin(owners_of(J.indptr), self._kept))
         count, lengths = len(self.limited), np.append(np.ones(len(bounded), np.int64), np.diff(J.indptr)[self._kept])
         self.rows = rows = Rows(
-            start=np.append(0, np.cumsum(lengths)),
+            start=starts_of(lengths),
             column=np.append(bounded, J.indices[self._entries]),
             coefficient=np.ones(lengths.sum()),
             n_bounds=len(bounded),
@@ -61,7 +60,7 @@ class GeneralNLP:
             offset=np.zeros(count),
         )
         self._owner = owners_of(rows.start)
-        matrices = sparse_of(compressed(functions.hessian), compressed(sparse.csr_array((0, n))), np.zeros(0, np.int64))
+        matrices = without_equalities(functions.hessian)
         self.qp: Any = _Expansion(matrices, rows, np.ones(n), settings.deadline, settings.memory_limit)
         self.program, self.iterate, self.has_curvature = self.qp.program, self.qp.iterate, functions.hessian.nnz > 0
         self.expansion = SimpleNamespace(mismatch=operand(0, 0), has_oversight=0, may_approximate=0)

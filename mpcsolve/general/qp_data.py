@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mpcsolve.backends.cliques.pattern import starts_of
 from mpcsolve.backends.contract import Array
 from mpcsolve.models.arrays import NO_BOUND, as_array, as_matrix, as_vector
 
@@ -104,7 +105,7 @@ def _as_sparse(name: str, value: Any, rows: int | None, columns: int) -> sparse.
             return sparse.csr_array((0, columns))
         dense = as_matrix(name, value, rows, columns)
         is_entry = dense != 0
-        start = np.append(0, np.cumsum(is_entry.sum(axis=1)))
+        start = starts_of(is_entry.sum(axis=1))
         return sparse.csr_array((dense[is_entry], np.nonzero(is_entry)[1], start), dense.shape)
     if value.shape != (value.shape[0] if rows is None else rows, columns):
         sizes = f"{rows} rows and " * (rows is not None)

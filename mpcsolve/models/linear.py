@@ -11,6 +11,7 @@ from scipy.linalg import expm
 from mpcsolve.backends.contract import Array
 from mpcsolve.models.arrays import as_array, as_matrix, as_names, as_positive, as_reference
 from mpcsolve.models.delay import as_lag
+from mpcsolve.models.storage import check_format
 from mpcsolve.models.systems import read_system
 
 _STATE_VERSION = 2
@@ -129,8 +130,7 @@ class LinearModel:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        if (version := state.pop("version", 1)) > _STATE_VERSION:
-            raise ValueError(f"this model was stored in format {version} by a newer mpcsolve. Upgrade mpcsolve.")
+        check_format(state.pop("version", 1), _STATE_VERSION)
         split, delay = state.pop("split", None), state.pop("delay", 0.0)
         LinearModel.__init__(self, **state, delay=0.0 if split else delay)
         if split:

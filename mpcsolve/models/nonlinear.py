@@ -11,6 +11,7 @@ from mpcsolve.backends.contract import Array
 from mpcsolve.models.arrays import as_count, as_names, as_positive, as_vector
 from mpcsolve.models.delay import Lag, as_lag
 from mpcsolve.models.integrators import INTEGRATORS, REVERSE, discretise, sensitivity
+from mpcsolve.models.storage import check_format
 from mpcsolve.symbolic.graph import Graph
 from mpcsolve.symbolic.tracing import trace
 
@@ -88,10 +89,7 @@ class NonlinearModel:
         return {"version": _STATE_VERSION, "functions": functions, "options": {n: getattr(self, n) for n in names}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["version"] > _STATE_VERSION:
-            raise ValueError(
-                f"this model was stored in format {state['version']} by a newer mpcsolve. Upgrade mpcsolve."
-            )
+        check_format(state["version"], _STATE_VERSION)
         functions: dict[str, Any] = {name: Graph(**graph) for name, graph in state["functions"].items()}
         NonlinearModel.__init__(self, **functions, **state["options"])
 

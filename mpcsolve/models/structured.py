@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 from mpcsolve.backends.contract import Array
 from mpcsolve.models.arrays import as_count, as_matrix, as_names, as_positive, as_vector
 from mpcsolve.models.linear import LinearModel
+from mpcsolve.models.storage import check_format
 from mpcsolve.models.systems import is_system
 
 Couplings = Mapping[tuple[int, int], ArrayLike] | None
@@ -39,8 +40,7 @@ class StructuredModel:
         return {name: getattr(self, name) for name in self._arguments} | {"version": _STATE_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["version"] > _STATE_VERSION:
-            raise ValueError(f"this model was stored in format {state['version']} by a newer mpcsolve. Upgrade it.")
+        check_format(state["version"], _STATE_VERSION)
         type(self).__init__(self, **{name: state[name] for name in self._arguments})
 
     def _copy(self) -> "StructuredModel":

@@ -94,6 +94,11 @@ def sparse_of(hessian: Compressed, links: Compressed, defines: Integers) -> Spar
     return Sparse(hessian=hessian, links=links, defines=defines, is_defined=is_defined)
 
 
+def without_equalities(hessian: sparse.csr_array) -> Sparse:
+    links = sparse.csr_array((0, hessian.shape[1]))
+    return sparse_of(compressed(hessian), compressed(links), np.zeros(0, np.int64))
+
+
 def compressed(matrix: Any, empty_rows: int = 0) -> Compressed:
     """From a SciPy matrix in compressed rows, whose entries it shares, with so many rows of zeros below."""
     matrix.sum_duplicates()  # or SciPy may later reorder the entries in place

@@ -128,11 +128,12 @@ class Formulation:
         terms, priced = [], []
         for index, each in enumerate(_as_list("costs", given, LeastSquaresCost, NonlinearCost, L1Cost)):
             label = f"costs[{index}]"
-            traced.append(each if isinstance(each, L1Cost) else each._traced(label, self._sizes))
             if isinstance(each, L1Cost):  # its place among the limits depends on the constraints
+                traced.append(each)
                 rows = each._rows(label, *self._sizes[:2], self.horizon)
                 priced.append(Limit(label, [rows], ("constraints", "costs"), is_cost=True, is_terminal=each.terminal))
             else:
+                traced.append(each._traced(label, self._sizes))
                 terms.append(traced[-1]._term(label, self.horizon))
         return traced, terms, priced
 

@@ -19,7 +19,7 @@ _RANK = 1e-6
 
 
 class Reduction(NamedTuple):
-    """T times a clique's equalities, which are over `columns`, is [x_basic − F x_others; those passed up]."""
+    """T times a clique's equalities is [x_basic − F x_others; those passed up]."""
 
     basic: Integers
     others: Integers
