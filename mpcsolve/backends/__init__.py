@@ -3,6 +3,7 @@
 from mpcsolve.backends.clique_tree import CliqueTree
 from mpcsolve.backends.contract import NewtonStepBackend, NewtonSystem, Problem, StageProblem
 from mpcsolve.backends.cyclic_reduction import CyclicReduction
+from mpcsolve.backends.jacobi import Jacobi
 from mpcsolve.backends.lagged_riccati import LaggedRiccati
 from mpcsolve.backends.mpi_riccati import MPIRiccati
 from mpcsolve.backends.parallel_riccati import ParallelRiccati
@@ -13,6 +14,7 @@ from mpcsolve.backends.tree_reduction import TreeReduction
 __all__ = [
     "CliqueTree",
     "CyclicReduction",
+    "Jacobi",
     "LaggedRiccati",
     "MPIRiccati",
     "NewtonStepBackend",

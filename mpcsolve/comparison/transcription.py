@@ -7,6 +7,7 @@ import numpy as np
 from mpcsolve.backends.contract import Array
 from mpcsolve.control.nonlinear_session import NonlinearSession
 from mpcsolve.problems.stagewise import held
+from mpcsolve.symbolic.graph import as_casadi
 
 
 class Transcription:
@@ -36,7 +37,7 @@ class Transcription:
                 self._add_dynamics(k, z, p[:, k], x[:, k + 1], e[:, k + 1], is_explicit)
             if k == 0:
                 self._constrain(x[:, 0] + e[:, 0], 0, 0)
-            H = casadi.sparsify(casadi.DM(self._data.hessians[self._data.hessian_at[k]]))
+            H = as_casadi(self._data.hessians[self._data.hessian_at[k]])
             self._cost += casadi.bilin(H / 2, z - target[:, k]) + (casadi.dot(gradient[:, k], z) if is_tilted else 0)
             self._add_terms(k, z, p)
 
@@ -71,9 +72,9 @@ class Transcription:
         lower, upper = np.full(signals.numel(), -np.inf), np.full(signals.numel(), np.inf)
         for block in self._data.blocks:
             if block.is_bounds and k in block.stages:
-                hard = block.kept[np.isinf(block.soft_l1[block.kept])]
-                np.maximum.at(lower, block.matrix[hard].argmax(axis=1), block.lower[hard])
-                np.minimum.at(upper, block.matrix[hard].argmax(axis=1), block.upper[hard])
+                is_hard = np.isinf(block.soft_l1[block.kept])
+                np.maximum.at(lower, block.entries[1][is_hard], block.lower[block.kept[is_hard]])
+                np.minimum.at(upper, block.entries[1][is_hard], block.upper[block.kept[is_hard]])
         self._variables.append((signals, lower, upper))
 
     def _add_variables(self, size: int, lower: float) -> Any:
@@ -89,7 +90,7 @@ class Transcription:
         import casadi
 
         dynamics, n = self._functions.dynamics, self._n_plant
-        mapped = casadi.densify(casadi.sparsify(casadi.DM(self._data.dynamics[self._data.dynamics_at[k]])) @ z)
+        mapped = casadi.densify(as_casadi(self._data.dynamics[self._data.dynamics_at[k]]) @ z)
         if dynamics is None:
             self._constrain(following - mapped + e, 0, 0)
             return
@@ -115,7 +116,7 @@ class Transcription:
             if block.function:
                 values = block.function.function(*signals, p[:, k - (block.stages.start > 0)])
             else:
-                values = casadi.sparsify(casadi.DM(block.matrix)) @ z
+                values = as_casadi(block.matrix) @ z
             for i in block.kept.tolist():
                 if np.isfinite(block.soft_l1[i]):
                     # One violation serves both limits, since only one can be passed.

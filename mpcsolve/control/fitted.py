@@ -8,8 +8,9 @@ from typing import Any
 from mpcsolve.backends.mpi_riccati import MPIRiccati
 from mpcsolve.backends.ranks import world
 from mpcsolve.control.nonlinear_session import NonlinearSession
-from mpcsolve.control.options import Options, options_for
+from mpcsolve.control.options import Options, algebra_for, options_for
 from mpcsolve.control.session import Progress, Session
+from mpcsolve.control.sparse_session import SparseSession
 from mpcsolve.control.tree_session import TreeSession
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.structured import NetworkModel, ScenarioTree, StructuredModel
@@ -101,7 +102,7 @@ def _prepare(params: Mapping[str, Any], given: AnyModel, parts: Parts) -> tuple[
     model, structure = nominal_of(given), given if isinstance(given, StructuredModel) else None
     if not model.n_inputs:
         raise ValueError("a controller needs a model with inputs, and this one has none")
-    layout = Layout(Formulation(params, model, parts, structure))
+    layout = Layout(Formulation(params, model, parts, structure, algebra_for(params, model)))
     options = options_for(params, layout)
     lifting = Lifting(layout)
     if isinstance(given, ScenarioTree):
@@ -112,14 +113,16 @@ def _prepare(params: Mapping[str, Any], given: AnyModel, parts: Parts) -> tuple[
     return lifting, options
 
 
-def _session_type(options: Options) -> type[Session]:
+def _session_type(lifting: Lifting, options: Options) -> type[Session]:
+    if lifting.formulation.algebra.is_sparse:
+        return SparseSession
     if options.is_sparse:
         return TreeSession
     return NonlinearSession if isinstance(options.solver, NonlinearSolver) else Session
 
 
 def _open(lifting: Lifting, options: Options) -> Session:
-    session = _session_type(options)(lifting, options)
+    session = _session_type(lifting, options)(lifting, options)
     for name in ("step", "solve") if isinstance(options.backend, MPIRiccati) else ():
         setattr(session, name, world().together()(getattr(session, name)))
     return session

@@ -1,22 +1,29 @@
 """The session of a controller whose problem, solver or backend is nonlinear."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from mpcsolve.backends.contract import Array
+from mpcsolve.backends.jacobi import Jacobi
 from mpcsolve.control import conflict
 from mpcsolve.control.session import Progress, Session, followed_by
 from mpcsolve.problems.certificates import strongest_multipliers
-from mpcsolve.problems.nonlinear import StagewiseNLP, asks_exact
+from mpcsolve.problems.functions import asks_exact
+from mpcsolve.problems.nonlinear import StagewiseNLP
 from mpcsolve.problems.stagewise import StagewiseQP
 from mpcsolve.problems.starts import Starts
 from mpcsolve.reformulation.lifting import Lifting
 from mpcsolve.solvers.contract import Run
 from mpcsolve.solvers.nonlinear.contract import NonlinearSolver
 from mpcsolve.solvers.nonlinear.rti import RTI
+from mpcsolve.solvers.nonlinear.sweeping import SweepingRun
 
 
 class NonlinearSession(Session):
     """The accepted plan is also where the next solve starts."""
+
+    _program: Callable[..., Any] = StagewiseNLP
 
     def progress(self) -> Progress:
         progress, layout = super().progress(), self.lifting.layout
@@ -47,9 +54,12 @@ class NonlinearSession(Session):
     def _prepare(self, lifting: Lifting) -> tuple[StagewiseQP, Run]:
         (solver, backend, tol, max_iter, *_), formulation = self.options, lifting.formulation
         assert isinstance(solver, NonlinearSolver)
-        self.nlp = nlp = StagewiseNLP(lifting.data, lifting.functions.all(), self._is_exact(lifting), self._deadline)
+        self.nlp = nlp = self._program(lifting.data, lifting.functions.all(), self._is_exact(lifting), self._deadline)
         self._expansion, self.starts = nlp.expansion, Starts(nlp, formulation.shift, formulation.n_moves)
-        return nlp.qp, solver._prepare_nonlinear(nlp, self.starts, backend, tol, max_iter)
+        prepare = partial(solver._prepare_nonlinear, nlp, self.starts, tol=tol, max_iter=max_iter)
+        if isinstance(backend, Jacobi):
+            return nlp.qp, SweepingRun(prepare, backend, nlp.iterate, tol, max_iter)
+        return nlp.qp, prepare(backend)
 
     def _connect(self, lifting: Lifting) -> None:
         super()._connect(lifting)

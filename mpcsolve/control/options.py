@@ -8,14 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpcsolve.backends.contract import NewtonStepBackend
+from mpcsolve.backends.jacobi import Jacobi
 from mpcsolve.backends.lagged_riccati import LaggedRiccati
 from mpcsolve.backends.mpi_riccati import MPIRiccati
 from mpcsolve.control import structure
-from mpcsolve.control.strategies import as_backend, as_nonlinear, as_solver
+from mpcsolve.control.strategies import as_backend, as_nonlinear, as_solver, is_chosen
+from mpcsolve.models.algebra import DENSE, SPARSE, Algebra
 from mpcsolve.models.arrays import as_count, as_positive
+from mpcsolve.models.nonlinear import NonlinearModel
+from mpcsolve.problems import sparse_nonlinear
 from mpcsolve.problems.nonlinear import extra_memory
 from mpcsolve.problems.stagewise import memory_needed
 from mpcsolve.reformulation.layout import Layout
+from mpcsolve.reformulation.limits import Model
 from mpcsolve.solvers.contract import Size, Solver
 from mpcsolve.solvers.nonlinear.contract import NonlinearSolver
 
@@ -32,6 +37,14 @@ class Options(NamedTuple):
     factor_memory: float = math.inf  # the bytes that one factorisation of that may take
 
 
+def algebra_for(params: Mapping[str, Any], model: Model) -> Algebra:
+    """A linear model has dense matrices, and so have the infinite horizon and the target of offset-free tracking."""
+    needs_dense = (
+        not isinstance(model, NonlinearModel) or isinstance(params["Qf"], str) or np.any(params["offset_free"])
+    )
+    return SPARSE if is_chosen(params["backend"], Jacobi) and not needs_dense else DENSE
+
+
 def options_for(params: Mapping[str, Any], layout: Layout) -> Options:
     """Check them, and that the problem would fit the memory limit under them."""
     solver = as_solver(params["solver"])
@@ -40,7 +53,7 @@ def options_for(params: Mapping[str, Any], layout: Layout) -> Options:
     is_sparse = structure.is_sparse(layout.formulation.structure, solver, backend)
     if is_sparse and isinstance(params["solver"], str) and params["solver"] == "auto":
         solver = structure.fastest_solver_for(layout)
-    solver = as_nonlinear(solver) if isinstance(backend, LaggedRiccati) else solver
+    solver = as_nonlinear(solver) if isinstance(backend, LaggedRiccati | Jacobi) else solver
     tol, max_iter = stopping_rule(params)
     time_limit = as_time_limit(params["time_limit"])
     if time_limit < math.inf and isinstance(backend, MPIRiccati):
@@ -85,9 +98,12 @@ def _check_memory(layout: Layout, solver: Solver, backend: NewtonStepBackend, is
     scenarios = ""
     if is_sparse:
         needed, n_rows, scenarios = structure.memory_needed(layout, blocks, n_rows)
+    elif formulation.algebra.is_sparse and isinstance(backend, Jacobi):
+        counts = layout.horizon, layout.width, layout.count_entries()
+        needed = sparse_nonlinear.memory_needed(*counts, n_rows) + backend._sparse_memory(*counts, n_rows)
     else:
         needed = memory_needed(*sizes, blocks) + 2 * backend._extra_memory(*sizes) + layout.memory_needed()
-    if isinstance(solver, NonlinearSolver):
+    if isinstance(solver, NonlinearSolver) and not formulation.algebra.is_sparse:
         needed += extra_memory(*sizes, formulation.model.n_params, n_rows)
     if needed <= limit:
         needed += solver._extra_memory(Size(layout.horizon, layout.n_states, n_rows, needed))

@@ -7,6 +7,7 @@ from typing import Any
 from mpcsolve.backends import (
     CliqueTree,
     CyclicReduction,
+    Jacobi,
     LaggedRiccati,
     MPIRiccati,
     NewtonStepBackend,
@@ -37,8 +38,8 @@ EXACT_BACKENDS: dict[str, Callable[[], NewtonStepBackend]] = {
     "clique_tree": CliqueTree,
     "sparse_lu": SparseLU,
 }
-BACKENDS = EXACT_BACKENDS | {"lagged_riccati": LaggedRiccati, "mpi": MPIRiccati}
-_FOR_CHAINS = Riccati, ParallelRiccati, TreeReduction, CyclicReduction, LaggedRiccati, MPIRiccati
+BACKENDS = EXACT_BACKENDS | {"lagged_riccati": LaggedRiccati, "jacobi": Jacobi, "mpi": MPIRiccati}
+_FOR_CHAINS = Riccati, ParallelRiccati, TreeReduction, CyclicReduction, LaggedRiccati, Jacobi, MPIRiccati
 
 
 def as_solver(value: Any) -> Solver:
@@ -75,10 +76,14 @@ def check_takes_any_structure(backend: NewtonStepBackend, what: str) -> None:
         )
 
 
+def is_chosen(backend: Any, kind: type[NewtonStepBackend]) -> bool:
+    """Whether this unchecked argument is such a backend, or its name."""
+    return isinstance(backend, kind) or (isinstance(backend, str) and BACKENDS.get(backend) is kind)
+
+
 def together(*backends: Any) -> AbstractContextManager[None]:
     """If any of these, unchecked, is the MPI backend: a block whose failure on one rank is raised on all."""
-    has_mpi = any(isinstance(each, MPIRiccati) or (isinstance(each, str) and each == "mpi") for each in backends)
-    return world().together() if has_mpi else nullcontext()
+    return world().together() if any(is_chosen(each, MPIRiccati) for each in backends) else nullcontext()
 
 
 def fastest_backend(solver: Solver, horizon: int, width: int) -> NewtonStepBackend:

@@ -9,7 +9,7 @@ from mpcsolve.backends.contract import Array
 from mpcsolve.estimation.noise import Noise
 from mpcsolve.models.arrays import as_count, as_limits, as_vector, as_weight, square_root
 from mpcsolve.models.linear import LinearModel
-from mpcsolve.problems.nonlinear import as_hessian
+from mpcsolve.problems.functions import as_hessian
 from mpcsolve.reformulation.limits import Model
 
 
@@ -82,7 +82,7 @@ class Formulation:
         return model._outputs(x, np.zeros((len(x), model.n_inputs)), p)
 
     def _check_nonlinear(self, model: Any) -> None:
-        if model.output and model.output.pattern[:, model.n_states :][:, : model.n_inputs].any():
+        if model.output and model.output.reads_input:
             raise ValueError(
                 "an estimator needs an output that does not use u, because a sample is measured before its input is "
                 "chosen. Pass that signal as a parameter p."

@@ -17,7 +17,8 @@ from mpcsolve.estimation.noise import Times
 from mpcsolve.estimation.options import Options
 from mpcsolve.estimation.window import NOISE, STATES, Window, inside, units_of
 from mpcsolve.models.nonlinear import NonlinearModel
-from mpcsolve.problems.nonlinear import Dynamics, Functions, StagewiseNLP, Term, asks_exact, is_worth_curving
+from mpcsolve.problems.functions import Dynamics, Functions, Term, asks_exact, is_worth_curving
+from mpcsolve.problems.nonlinear import StagewiseNLP
 from mpcsolve.problems.scaling import usable
 from mpcsolve.problems.stagewise import held, set_hessians, stages_of
 from mpcsolve.solvers.contract import Status
@@ -38,7 +39,7 @@ class NonlinearWindow(Window):
         dynamics = Dynamics(step, None, model._is_reverse, is_worth_curving(model._step, formulation.hessian))
         sizes = model.n_states, formulation.noise.rank, step.sizes[2]
         functions = Functions(sizes, dynamics, [Term(residual, self.stages, True, False)], self.stages)
-        data = self._idle_data(noise.pattern[:, : formulation.width].astype(float), function=noise)
+        data = self._idle_data(noise.sparsity[:, : formulation.width].toarray(), function=noise)
         self._nlp = nlp = StagewiseNLP(data, functions, asks_exact(formulation.hessian, solver), Deadline())
         self.qp = qp = nlp.qp
         qp.is_definite = True

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from mpcsolve.backends.contract import NewtonStepBackend
+from mpcsolve.backends.jacobi import Jacobi
 from mpcsolve.backends.lagged_riccati import LaggedRiccati
 from mpcsolve.control.options import as_limit, stopping_rule
 from mpcsolve.control.strategies import as_backend, as_nonlinear, as_solver
@@ -28,6 +29,8 @@ class Options(NamedTuple):
 
 def options_for(params: Mapping[str, Any], formulation: Formulation) -> Options:
     solver, backend = as_solver(params["solver"]), as_backend(params["backend"])
+    if isinstance(backend, Jacobi):
+        raise ValueError('Jacobi is for controllers, since the covariances of an estimator are dense. Use "auto".')
     if not isinstance(formulation.model, LinearModel):
         solver = as_nonlinear(solver)
     elif isinstance(solver, NonlinearSolver) or isinstance(backend, LaggedRiccati):

@@ -60,7 +60,7 @@ def as_record(formulation: Formulation, record: Record, ranks: Ranks | None) -> 
     inputs = as_inputs(formulation, "U", _without_unused_row(U, count) if ends_record else U)
     parameters = as_parameters(formulation, p)
     output = getattr(model, "output", None)
-    is_measured = bool(output and output.pattern[:, model.n_states + model.n_inputs :].any())
+    is_measured = bool(output and output.sparsity[:, model.n_states + model.n_inputs :].nnz)
     for name, rows, least in (
         ("U", inputs, count - ends_record),
         ("p", parameters, count - (ends_record and not is_measured)),

@@ -13,12 +13,12 @@ from mpcsolve.kernels.dense import add_multiple, copy, fill, largest, multiply
 from mpcsolve.kernels.elimination import mirror_lower
 from mpcsolve.kernels.jit import inline, kernel, routine
 from mpcsolve.kernels.optimality import Iterate, Program, measure
-from mpcsolve.kernels.parts import Part, evaluate, lanes_of
+from mpcsolve.kernels.parts import Part, evaluate, excuse_measured_state, lanes_of, linearise_terms
 from mpcsolve.kernels.reverse_time import turn_forward
 from mpcsolve.kernels.stages import Stages
 from mpcsolve.kernels.structs import Struct
 from mpcsolve.kernels.tiles import LANES, row_product
-from mpcsolve.kernels.views import Indices, Matrix, Stack, Vector
+from mpcsolve.kernels.views import Matrix, Stack, Vector
 
 SQUARES = 3  # how many scratch matrices a thread needs
 TERM_PARTS = "terms_1", "terms_2", "terms_3", "terms_4"
@@ -62,14 +62,6 @@ def _costate(work: Expansion, k: int) -> Vector:
 
 
 @routine
-def _excuse_measured_state(columns: Indices, nx: int, derivatives: Matrix, lane: int) -> None:
-    """The measured state cannot move, so the functions need not be differentiable in it."""
-    for entry in range(len(columns)):
-        if columns[entry] < nx and not math.isfinite(derivatives[entry, lane]):
-            derivatives[entry, lane] = 0.0
-
-
-@routine
 def _linearise_dynamics(work: Expansion, k: int, outputs: Matrix, lane: int, scratch: Stack) -> None:
     part, stages, is_reverse = work.dynamics, work.stages, work.dynamics.state_lead == 1
     nx, width = part.n_states, stages.dynamics.shape[2]
@@ -82,7 +74,7 @@ def _linearise_dynamics(work: Expansion, k: int, outputs: Matrix, lane: int, scr
     for i in range(nx):
         work.mismatch[k, i] = outputs[i, lane] - other[i]
     if k + is_reverse == 0:
-        _excuse_measured_state(part.entry_column, nx, entries, lane)
+        excuse_measured_state(part.entry_column, nx, entries, lane)
     for entry in range(len(part.entry_row)):
         i, j = part.entry_row[entry], part.entry_column[entry]
         jacobian[i, j] = transposed[j, i] = entries[entry, lane]
@@ -99,28 +91,6 @@ def _linearise_dynamics(work: Expansion, k: int, outputs: Matrix, lane: int, scr
             while i < nx:
                 transposed[j, i] = F[i, j]
                 i += 1
-
-
-@routine
-def _linearise_terms(work: Expansion, part: Part, k: int, outputs: Matrix, lane: int) -> None:
-    rows, first = work.program.rows, k * (part.n_states + part.n_inputs)
-    z, entries = work.iterate.point[first:], outputs[part.n_rows + part.has_cost :]
-    if k == 0:
-        _excuse_measured_state(part.entry_column, part.n_states, entries, lane)
-    for i in range(part.n_rows + part.has_cost):
-        row = part.row[i] + (k - part.first) * part.row_stride[i] if i < part.n_rows else -1
-        intercept = outputs[i, lane]
-        for entry in range(part.entry_start[i], part.entry_start[i + 1]):
-            j, slope = part.entry_column[entry], entries[entry, lane]
-            intercept -= slope * z[j]
-            if row < 0:
-                work.program.gradient[first + j] += slope
-            else:
-                rows.coefficient[rows.start[row] + entry - part.entry_start[i]] = slope
-        if row < 0:
-            work.intercept[k] += intercept
-        else:
-            rows.offset[row] = intercept
 
 
 @routine
@@ -172,7 +142,7 @@ def linearise_stages(work: Expansion, first: int, end: int, buffers: Matrix, scr
                 if index == 0:
                     _linearise_dynamics(work, k + lane, outputs, lane, scratch)
                 else:
-                    _linearise_terms(work, part, k + lane, outputs, lane)
+                    linearise_terms(part, work.program, work.iterate.point, work.intercept, k + lane, outputs, lane)
     for k in range(first, end):
         _couple(work, k)
     if first == 0:
@@ -197,7 +167,7 @@ def _load_multipliers(work: Expansion, index: int, k: int, inputs: Matrix, lane:
 @inline
 def _add_curvature(part: Part, k: int, outputs: Matrix, lane: int, H: Matrix) -> None:
     if k + part.state_lead == 0:
-        _excuse_measured_state(part.hessian_column, part.n_states, outputs, lane)
+        excuse_measured_state(part.hessian_column, part.n_states, outputs, lane)
     for entry in range(len(part.hessian_row)):
         i, j = part.hessian_row[entry], part.hessian_column[entry]
         H[i, j] = H[j, i] = H[i, j] + outputs[entry, lane]

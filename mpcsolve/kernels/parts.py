@@ -1,5 +1,6 @@
 """Call a model's machine code on up to four stages at a time; see `symbolic.derivatives` for what it computes."""
 
+import math
 from typing import Any
 
 from llvmlite import ir
@@ -7,6 +8,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from mpcsolve.kernels.jit import inline, kernel, routine
+from mpcsolve.kernels.optimality import Program
 from mpcsolve.kernels.structs import Struct
 from mpcsolve.kernels.tiles import LANES
 from mpcsolve.kernels.views import Indices, Matrix, Stack, Vector, as_rows, unpack
@@ -66,6 +68,39 @@ def evaluate(part: Part, code: int, k: int, end: int, point: Vector, parameters:
         for i in range(len(p)):
             inputs[nx + nu + i, lane] = p[i]
     _call(code, buffers[0], buffers[1])
+
+
+@routine
+def excuse_measured_state(columns: Indices, nx: int, derivatives: Matrix, lane: int) -> None:
+    """The measured state cannot move, so the functions need not be differentiable in it."""
+    for entry in range(len(columns)):
+        if columns[entry] < nx and not math.isfinite(derivatives[entry, lane]):
+            derivatives[entry, lane] = 0.0
+
+
+@routine
+def linearise_terms(
+    part: Part, program: Program, point: Vector, intercepts: Vector, k: int, outputs: Matrix, lane: int
+) -> None:
+    """Write the tangents of stage k's rows, and add that of its cost to the gradient and the `intercepts`."""
+    rows, first = program.rows, k * (part.n_states + part.n_inputs)
+    z, entries = point[first:], outputs[part.n_rows + part.has_cost :]
+    if k == 0:
+        excuse_measured_state(part.entry_column, part.n_states, entries, lane)
+    for i in range(part.n_rows + part.has_cost):
+        row = part.row[i] + (k - part.first) * part.row_stride[i] if i < part.n_rows else -1
+        intercept = outputs[i, lane]
+        for entry in range(part.entry_start[i], part.entry_start[i + 1]):
+            j, slope = part.entry_column[entry], entries[entry, lane]
+            intercept -= slope * z[j]
+            if row < 0:
+                program.gradient[first + j] += slope
+            else:
+                rows.coefficient[rows.start[row] + entry - part.entry_start[i]] = slope
+        if row < 0:
+            intercepts[k] += intercept
+        else:
+            rows.offset[row] = intercept
 
 
 class Table(Struct):

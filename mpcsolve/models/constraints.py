@@ -6,8 +6,8 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.models.arrays import as_limits, as_matrix, as_penalties, as_vector
+from mpcsolve.models.algebra import DENSE, Algebra, Matrix
+from mpcsolve.models.arrays import as_limits, as_penalties, as_vector
 from mpcsolve.problems.rows import RowBlock
 
 
@@ -34,10 +34,10 @@ class LinearConstraint:
         if self.lower is None and self.upper is None:
             raise ValueError("LinearConstraint needs lower, upper or both, got neither")
 
-    def _rows(self, label: str, n_states: int, n_inputs: int, horizon: int) -> RowBlock:
-        matrix, stages = _matrix_and_stages(self, label, n_states, n_inputs, horizon)
-        limits = as_limits((f"{label}.lower", f"{label}.upper"), self.lower, self.upper, len(matrix))
-        return RowBlock(matrix, stages, *limits, *as_penalties(f"{label}.", self.soft, self.soft_l1, len(matrix)))
+    def _rows(self, label: str, n_states: int, n_inputs: int, horizon: int, algebra: Algebra = DENSE) -> RowBlock:
+        matrix, stages = _matrix_and_stages(self, label, n_states, n_inputs, horizon, algebra)
+        limits = as_limits((f"{label}.lower", f"{label}.upper"), self.lower, self.upper, count := matrix.shape[0])
+        return RowBlock(matrix, stages, *limits, *as_penalties(f"{label}.", self.soft, self.soft_l1, count))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +57,13 @@ class L1Cost:
     def __post_init__(self) -> None:
         _check_matrices(self, "cost")
 
-    def _rows(self, label: str, n_states: int, n_inputs: int, horizon: int) -> RowBlock:
+    def _rows(self, label: str, n_states: int, n_inputs: int, horizon: int, algebra: Algebra) -> RowBlock:
         """Soft rows that hold the values at zero."""
-        C, D = (M * np.eye(size) if isinstance(M, Real) else M for M, size in ((self.C, n_states), (self.D, n_inputs)))
-        matrix, stages = _matrix_and_stages(replace(self, C=C, D=D), label, n_states, n_inputs, horizon)
-        weight, zeros = as_vector(f"{label}.weight", self.weight, len(matrix), spread=True), np.zeros(len(matrix))
+        given = (self.C, n_states), (self.D, n_inputs)
+        C, D = (M * algebra.eye(size, size) if isinstance(M, Real) else M for M, size in given)
+        matrix, stages = _matrix_and_stages(replace(self, C=C, D=D), label, n_states, n_inputs, horizon, algebra)
+        zeros = np.zeros(matrix.shape[0])
+        weight = as_vector(f"{label}.weight", self.weight, len(zeros), spread=True)
         if weight.min() < 0:
             raise ValueError(f"{label}.weight must not be negative, got {weight.min():g}")
         return RowBlock(matrix, stages, zeros, zeros, zeros, weight)
@@ -75,11 +77,11 @@ def _check_matrices(term: LinearConstraint | L1Cost, kind: str) -> None:
 
 
 def _matrix_and_stages(
-    term: LinearConstraint | L1Cost, label: str, n_states: int, n_inputs: int, horizon: int
-) -> tuple[Array, range]:
-    C = None if term.C is None else as_matrix(f"{label}.C", term.C, None, n_states)
+    term: LinearConstraint | L1Cost, label: str, n_states: int, n_inputs: int, horizon: int, algebra: Algebra
+) -> tuple[Matrix, range]:
+    C = None if term.C is None else algebra.as_matrix(f"{label}.C", term.C, None, n_states)
     if term.D is None:
         assert C is not None
-        return np.pad(C, ((0, 0), (0, n_inputs))), range(horizon if term.terminal else 1, horizon + 1)
-    D = as_matrix(f"{label}.D", term.D, None if C is None else len(C), n_inputs)
-    return np.hstack([np.zeros((len(D), n_states)) if C is None else C, D]), range(horizon)
+        return algebra.padded(C, C.shape[0], n_states + n_inputs), range(horizon if term.terminal else 1, horizon + 1)
+    D = algebra.as_matrix(f"{label}.D", term.D, None if C is None else C.shape[0], n_inputs)
+    return algebra.hstack([algebra.zeros(D.shape[0], n_states) if C is None else C, D]), range(horizon)

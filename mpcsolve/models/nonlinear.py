@@ -1,11 +1,13 @@
 """Nonlinear plants."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import issparse
+from scipy.sparse.linalg import splu
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.models.arrays import as_count, as_names, as_positive, as_vector
@@ -98,6 +100,10 @@ class NonlinearModel:
         return self.integrator.startswith(REVERSE)
 
     @property
+    def _is_large_and_sparse(self) -> bool:
+        return self.n_states > 100 and self._step.sparsity.nnz < 0.2 * self.n_states**2
+
+    @property
     def _lag(self) -> Lag:
         return as_lag(self.delay, self.dt)
 
@@ -134,10 +140,6 @@ class NonlinearModel:
         F = _solve(F[:, :nx], np.hstack([np.eye(nx), -F[:, nx:]]))
         return x + F[:, :nx] @ (x - value), F
 
-    def _output_matrices(self) -> Array:
-        """C as a stack, for a model without an `output` function."""
-        return np.eye(self.n_outputs, self.n_states)[None]
-
     def _outputs(self, x: Array, u: Array, p: Array) -> Array:
         return x.copy() if self.output is None else self.output.at_rows(x, u, p)
 
@@ -152,11 +154,11 @@ class NonlinearModel:
 
         It starts at x, or if the way back from there leaves the domain of f, at the explicit method's next state.
         """
-        following, length = x, 1.0
-        value, jacobian = self._step.linearise(x, u, p)
+        following, length, linearise = x, 1.0, partial(self._step.linearise, is_sparse=self._is_large_and_sparse)
+        value, jacobian = linearise(x, u, p)
         if not np.isfinite(value).all():
             following = self._discretisation.explicit_step(x, u, p)
-            value, jacobian = self._step.linearise(following, u, p)
+            value, jacobian = linearise(following, u, p)
         with np.errstate(all="ignore"):
             for _ in range(_NEWTON_STEPS):
                 step, scale = (
@@ -166,7 +168,7 @@ class NonlinearModel:
                 size = np.abs(step / scale).max()
                 if size < 1e-12 or (length < 1 and size < 1e-7):
                     return following + step
-                trial = self._step.linearise(following + length * step, u, p)
+                trial = linearise(following + length * step, u, p)
                 if np.abs(_solve(jacobian[:, : len(x)], x - trial[0]) / scale).max() < size:
                     following, (value, jacobian), length = following + length * step, trial, 1.0
                 else:
@@ -187,8 +189,8 @@ class _Discretisation:
         return discretise(self.key[0], self.key[1].removeprefix(REVERSE), *self.key[2:])
 
 
-def _solve(matrix: Array, vector: Array) -> Array:
+def _solve(matrix: Any, vector: Array) -> Array:
     try:
-        return np.asarray(np.linalg.solve(matrix, vector), float)
-    except np.linalg.LinAlgError:
+        return np.asarray(splu(matrix).solve(vector) if issparse(matrix) else np.linalg.solve(matrix, vector), float)
+    except (np.linalg.LinAlgError, RuntimeError):
         return np.full(vector.shape, np.nan)

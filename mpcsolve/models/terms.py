@@ -11,10 +11,11 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from mpcsolve.backends.options import check_flag
-from mpcsolve.models.arrays import as_limits, as_penalties, as_weight, square_root
-from mpcsolve.problems.nonlinear import Term
+from mpcsolve.models.algebra import DENSE, Algebra
+from mpcsolve.models.arrays import as_limits, as_penalties
+from mpcsolve.problems.functions import Term
 from mpcsolve.problems.rows import RowBlock
-from mpcsolve.symbolic.graph import LOCK, Graph
+from mpcsolve.symbolic.graph import LOCK, Graph, as_casadi
 from mpcsolve.symbolic.tracing import trace
 
 
@@ -34,8 +35,7 @@ class Traceable:
         return replace(self, **{self._field: graph})  # type: ignore[type-var]
 
     def _stages(self, label: str, horizon: int) -> range:
-        nx, nu, _ = self._function.sizes
-        if not self._function.pattern[:, nx : nx + nu].any():
+        if not self._function.reads_input:
             return range(horizon if self.terminal else 1, horizon + 1)
         if self.terminal:
             raise ValueError(f"{label} is terminal and must not use u, because the last stage has no input")
@@ -71,10 +71,10 @@ class NonlinearConstraint(Traceable):
         if self.lower is None and self.upper is None:
             raise ValueError("NonlinearConstraint needs lower, upper or both, got neither")
 
-    def _rows(self, label: str, n_states: int, n_inputs: int, horizon: int) -> RowBlock:
-        pattern = self._function.pattern[:, : n_states + n_inputs].astype(float)
-        limits = as_limits((f"{label}.lower", f"{label}.upper"), self.lower, self.upper, len(pattern))
-        penalties = as_penalties(f"{label}.", self.soft, self.soft_l1, len(pattern))
+    def _rows(self, label: str, n_states: int, n_inputs: int, horizon: int, algebra: Algebra = DENSE) -> RowBlock:
+        pattern, count = algebra.pattern(self._function), len(self._function.outputs)
+        limits = as_limits((f"{label}.lower", f"{label}.upper"), self.lower, self.upper, count)
+        penalties = as_penalties(f"{label}.", self.soft, self.soft_l1, count)
         return RowBlock(pattern, self._stages(label, horizon), *limits, *penalties, function=self._function)
 
 
@@ -92,14 +92,12 @@ class LeastSquaresCost(Traceable):
 
     _field = "residual"
 
-    def _term(self, label: str, horizon: int) -> Term:
-        import casadi
-
+    def _term(self, label: str, horizon: int, algebra: Algebra) -> Term:
         graph: Graph = self._function
-        root = square_root(as_weight(f"{label}.weight", self.weight, len(graph.outputs)))
+        root = algebra.square_root(algebra.as_weight(f"{label}.weight", self.weight, len(graph.outputs)))
         with LOCK:
             arguments = graph.symbols()
-            weighted = Graph.of(arguments, casadi.sparsify(casadi.DM(root)) @ graph.function(*arguments))
+            weighted = Graph.of(arguments, as_casadi(root) @ graph.function(*arguments))
         return Term(weighted, self._stages(label, horizon), True, self.terminal)
 
 
@@ -116,7 +114,7 @@ class NonlinearCost(Traceable):
 
     _field = "cost"
 
-    def _term(self, label: str, horizon: int) -> Term:
+    def _term(self, label: str, horizon: int, algebra: Algebra) -> Term:
         if len(self._function.outputs) != 1:
             raise ValueError(f"{label} must return one number, got {len(self._function.outputs)}")
         return Term(self._function, self._stages(label, horizon), False, self.terminal)

@@ -1,7 +1,17 @@
 """Plants from the literature, each with a controller and a scenario to run it in."""
 
 from mpcsolve.plants.benchmark import Benchmark
+from mpcsolve.plants.fields import heat_plate
 from mpcsolve.plants.linear import aircraft, linear_quadrotor, mass_chain
 from mpcsolve.plants.nonlinear import helicopter, manipulator, quadrotor
 
-__all__ = ["Benchmark", "aircraft", "helicopter", "linear_quadrotor", "manipulator", "mass_chain", "quadrotor"]
+__all__ = [
+    "Benchmark",
+    "aircraft",
+    "heat_plate",
+    "helicopter",
+    "linear_quadrotor",
+    "manipulator",
+    "mass_chain",
+    "quadrotor",
+]

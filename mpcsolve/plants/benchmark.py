@@ -16,7 +16,7 @@ GRAVITY = 9.81
 
 @dataclass(frozen=True, eq=False)
 class Benchmark:
-    """A model, the `settings` of its controller, and a scenario: `steps` samples from `x0`, following `x_ref`.
+    """A model, the `settings` of its controller, and a scenario: `steps` samples from `x0`, following `x_ref` and `u_ref`.
 
     `plant` is what the scenario simulates, if that is not the model.
     """
@@ -27,6 +27,7 @@ class Benchmark:
     steps: int
     x_ref: Schedule = None
     plant: Model | None = None
+    u_ref: Schedule = None
 
     def controller(self, **overrides: Any) -> MPCController:
         """The fitted controller, with any of its parameters replaced."""
@@ -34,10 +35,10 @@ class Benchmark:
 
     def run(self, steps: int | None = None, **overrides: Any) -> ClosedLoop:
         """Simulate the scenario, with any of the controller's parameters replaced."""
-        x_ref = None if "x_ref" in overrides else self.x_ref
+        references = {name: getattr(self, name) for name in ("x_ref", "u_ref") if name not in overrides}
         plant = None if "sample_time" in overrides else self.plant
         return self.controller(**overrides).simulate(
-            self.x0, self.steps if steps is None else steps, plant=plant, x_ref=x_ref
+            self.x0, self.steps if steps is None else steps, plant=plant, **references
         )
 
 

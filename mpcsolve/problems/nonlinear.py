@@ -1,11 +1,7 @@
-"""The stage-wise nonlinear program that every nonlinear control problem is turned into.
+"""A nonlinear program over a horizon, whose expansion about the iterate is a `StagewiseQP`; see `kernels.expansion`."""
 
-It is a `StagewiseQP` whose dynamics may be a function, and whose cost and rows may have functions added to them. The
-solvers see it through its expansion about the iterate, which is again a `StagewiseQP`; see `kernels.expansion`.
-"""
-
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -21,61 +17,14 @@ from mpcsolve.kernels.expansion import (
     linearise,
     measure_expansion,
 )
-from mpcsolve.kernels.parts import Part, Table, tabulate
+from mpcsolve.kernels.parts import Table, tabulate
 from mpcsolve.kernels.tiles import LANES, operand, vectors
-from mpcsolve.problems.rows import RowBlock
+from mpcsolve.problems.functions import Functions, HorizonNLP
+from mpcsolve.problems.scaling import usable
 from mpcsolve.problems.stagewise import StageData, StagewiseQP, set_hessians, stages_of
-from mpcsolve.solvers.contract import Solver
 from mpcsolve.solvers.deadline import Deadline
-from mpcsolve.solvers.nonlinear.rti import RTI
 from mpcsolve.symbolic.derivatives import StageFunctions
 from mpcsolve.symbolic.graph import Graph
-from mpcsolve.symbolic.machine_code import MachineCode
-
-# Beyond this many operations times signals, second derivatives take longer to compile and evaluate than they save.
-_MOST_FOR_EXACT = 20_000
-
-
-class Term(NamedTuple):
-    """A cost at each of `stages`: the function's one value, or half the sum of the squares of its values."""
-
-    function: Graph
-    stages: range
-    is_squared: bool
-    is_terminal: bool
-
-    def costs(self, x: Array, u: Array, p: Array) -> Array:
-        """One for each row of the arguments."""
-        values = self.function.at_rows(x, u, p)
-        return 0.5 * np.sum(values**2, axis=1) if self.is_squared else values[:, 0]
-
-
-class Dynamics(NamedTuple):
-    """x⁺ = step(x, u, p), or in reverse time x = step(x⁺, u, p)."""
-
-    step: Graph
-    slopes: Callable[..., Any] | None  # see `StageFunctions`
-    is_reverse: bool
-    is_curved: bool  # whether an exact Hessian includes its second derivatives
-
-
-class Functions(NamedTuple):
-    """What a nonlinear program has beyond a QP. `sizes` are those of the arguments (x, u, p) that all of them take.
-
-    Their x is the first part of a stage's state, and their u is the rest of the stage; see `kernels.expansion`.
-    With `stages`, the dynamics are linear elsewhere, and every function reads the input and parameters of its stage.
-    """
-
-    sizes: tuple[int, int, int]
-    dynamics: Dynamics | None
-    terms: Sequence[Term]
-    stages: range | None = None
-
-    @property
-    def identity(self) -> tuple[Any, ...]:
-        """Equal for functions that compile to the same code."""
-        dynamics = self.dynamics and (self.dynamics.step.digest, self.dynamics.is_reverse, self.dynamics.is_curved)
-        return self.sizes, dynamics, [(term.function.digest, *term[1:]) for term in self.terms]
 
 
 class Linearisation(StagewiseQP):
@@ -83,32 +32,21 @@ class Linearisation(StagewiseQP):
     expansion: Expansion
 
 
-class StagewiseNLP:
-    """The QP that `data` describe, with `functions` added. A function of the dynamics replaces their first rows.
-
-    Stage k of the dynamics, and a function that uses uₖ, read row k of the parameters. One of xₖ alone reads row k − 1.
-    """
+class StagewiseNLP(HorizonNLP):
+    qp: Linearisation
+    expansion: Expansion
 
     def __init__(self, data: StageData, functions: Functions, is_exact: bool, deadline: Deadline) -> None:
-        self.functions, self._is_asked_exact = functions, is_exact
-        (n_plant, _, n_params), dynamics, terms, moving = functions
-        horizon, (_, nx, width), blocks = len(data.dynamics_at), data.dynamics.shape, data.blocks
-        self._code: list[MachineCode] = []
-        self.is_exact = is_exact and (dynamics is None or dynamics.is_curved)
-        self.has_curvature = bool(
-            terms or (self.is_exact and dynamics) or (is_exact and any(block.function for block in blocks))
-        )
-        step = StageFunctions(rows=(dynamics.step,), slopes=dynamics.slopes) if dynamics else StageFunctions()
-        is_reverse = bool(dynamics and dynamics.is_reverse)
+        super().__init__(data, functions, is_exact)
+        horizon, (_, nx, width), (n_plant, _, n_params) = len(data.dynamics_at), data.dynamics.shape, functions.sizes
+        is_reverse = self.is_reverse
         self.qp = qp = Linearisation(*self._spread(data), deadline=deadline)
         self.program, self.iterate = qp.program, qp.iterate
         qp.stages.is_dense[:] |= self.has_curvature
 
-        moving = moving or range(horizon)
-        parts: dict[str, Any] = {"dynamics": self._part(step, moving, [], self.is_exact, state_lead=is_reverse)}
-        ranges = list(dict.fromkeys([*(b.stages for b in blocks if b.function), *(term.stages for term in terms)]))
-        for name, stages in zip(TERM_PARTS, ranges + [range(0)] * (len(TERM_PARTS) - len(ranges)), strict=True):
-            parts[name] = self._terms_part(stages, blocks, terms, is_exact)
+        moving, terms = self._dynamics_part(horizon), self._terms_parts(qp.table)
+        terms += [self._part(StageFunctions(), range(0), [], False)] * (len(TERM_PARTS) - len(terms))
+        parts: dict[str, Any] = {"dynamics": moving, **dict(zip(TERM_PARTS, terms, strict=True))}
         defect, n_reversed = operand(horizon, nx), horizon * is_reverse
         stacks = qp.stages.dynamics, qp.stages.dynamics_transposed, qp.stages.dynamics_at
         tracking = stages_of(*stacks, data.hessians, data.hessian_at)
@@ -127,8 +65,9 @@ class StagewiseNLP:
             mismatch=operand(horizon, nx) if is_reverse else defect,
             backward=operand(n_reversed, n_plant, width),
             oversight=operand(n_reversed, n_plant),
-            buffer_size=LANES * max([0, *(code.n_places for code in self._code)]) + LANES * (width + n_params),
+            buffer_size=self._buffer_size(),
         )
+        self.tracking_diagonal = tracking.diagonal
         serial = SerialExpansion(
             work=self.expansion,
             buffers=operand(2, self.expansion.buffer_size),
@@ -153,12 +92,6 @@ class StagewiseNLP:
         set_hessians(self.expansion.tracking, data.hessians)
         self.expansion.tracking_gradient[:] = self.expansion.tracking_constant[:] = 0.0
 
-    def assign_units(self, unit: Array) -> None:
-        """Take the natural size of each signal of (x, u)."""
-        self.qp.assign_units(unit)
-        # Functions of signals near zero have the rounding errors of the constants in them, which are near one.
-        self.program.least_level = min(200.0, 0.2 / unit[: self.qp.n_states].min())
-
     def bind_table(self, function: Graph, stages: range, values: Array, slopes: Array) -> Callable[[int], None]:
         """A function that writes the values and Jacobians at the iterate, for so many of these stages."""
         part = self._part(StageFunctions(rows=(function,)), stages, [], is_exact=False)
@@ -168,20 +101,23 @@ class StagewiseNLP:
             Table(part=part, point=point, parameters=parameters, buffers=buffers, values=values, slopes=slopes)
         )
 
-    def complete_qp(self) -> None:
-        """After `measure` and `curve`, give `qp` the vectors that go with its matrices, for the QP solvers."""
-        program, iterate, n = self.program, self.iterate, self.qp.n_variables
-        cost, slope, e = iterate.cost, iterate.curved + program.gradient, iterate.residual[n:].copy()
-        self._multiply(iterate.point)
-        if self.expansion.dynamics.end:
-            program.rhs[self.qp.parameter.stop :] = (iterate.coupled[n:] + e)[self.qp.n_states :]
-        if self.has_curvature:
-            program.rhs[:n] = iterate.curved - slope
-            self.qp.check()
-            program.gradient[:] = slope - iterate.curved
-            self.qp.check()
-            program.constant += cost - iterate.cost
-        program.revision += 1
+    def diagonal(self) -> Array:
+        return self.qp.stages.diagonal
+
+    def gain(self) -> Array:
+        return np.mean(usable(self.qp.stages.dynamics) ** 2, axis=0)
+
+    def make_convex(self) -> bool:
+        """Mirror the negative eigenvalues of each stage's Hessian, in natural units."""
+        qp = self.qp
+        hessians, unit = qp.stages.hessian, qp.program.unit[: qp.n_states + qp.n_inputs]
+        if not np.isfinite(hessians).all():
+            return False
+        eigenvalues, vectors = np.linalg.eigh(hessians * np.outer(unit, unit))
+        if eigenvalues.min() < -1e-12:
+            hessians[:] = (vectors * np.abs(eigenvalues)[:, None]) @ vectors.mT / np.outer(unit, unit)
+            qp.stages.diagonal[:] = np.diagonal(hessians, axis1=1, axis2=2).ravel()[: qp.n_variables]
+        return True
 
     def _spread(self, data: StageData) -> StageData:
         """Give each stage its own copy of the matrices that the expansion writes to."""
@@ -189,73 +125,6 @@ class StagewiseNLP:
         if self.functions.dynamics:
             data = data._replace(dynamics=data.dynamics[data.dynamics_at], dynamics_at=stages[:-1])
         return data._replace(hessians=data.hessians[data.hessian_at], hessian_at=stages) if self.has_curvature else data
-
-    def _terms_part(self, stages: range, blocks: Sequence[RowBlock], terms: Sequence[Term], is_exact: bool) -> Part:
-        rows, numbers = [], []
-        for index, block in enumerate(blocks):
-            if block.function and block.stages == stages and len(block.kept):
-                rows.append(block.function.select(block.kept))
-                numbers += [(first, len(block.kept)) for first in self.qp.table.numbers(index)[0]]
-        residuals, costs = (
-            tuple(term.function for term in terms if term.stages == stages and term.is_squared == is_squared)
-            for is_squared in (True, False)
-        )
-        return self._part(StageFunctions(tuple(rows), residuals, costs), stages, numbers, is_exact)
-
-    def _part(
-        self,
-        functions: StageFunctions,
-        stages: range,
-        numbers: list[tuple[int, int]],
-        is_exact: bool,
-        state_lead: int = 0,
-    ) -> Part:
-        pattern, addresses, places = np.zeros((0, 0), bool), [0, 0], [[], []]  # type: ignore[var-annotated]
-        if functions.graphs:
-            pattern = functions.pattern
-            self._code.append(functions.first_order())
-            addresses[0] = self._code[-1].address
-            if is_exact or functions.has_cost:
-                self._code.append(functions.second_order(is_exact))
-                addresses[1], places = self._code[-1].address, self._code[-1].notes
-        row, row_stride = np.array(numbers, np.int64).reshape(-1, 2).T.copy()
-        is_aligned = stages.start == 0 or self.functions.stages is not None
-        return Part(
-            first=stages.start,
-            end=stages.stop if functions.graphs else 0,
-            n_states=self.functions.sizes[0],
-            n_inputs=self.functions.sizes[1],
-            reads_input=is_aligned,
-            state_lead=state_lead,
-            parameter_lag=not is_aligned,
-            first_order=addresses[0],
-            second_order=addresses[1],
-            n_rows=len(pattern) - functions.has_cost,
-            has_cost=functions.has_cost,
-            entry_start=np.append(0, np.cumsum(pattern.sum(axis=1))),
-            entry_row=np.nonzero(pattern)[0].copy(),
-            entry_column=np.nonzero(pattern)[1].copy(),
-            hessian_row=np.array(places[0], np.int64),
-            hessian_column=np.array(places[1], np.int64),
-            row=row,
-            row_stride=row_stride,
-        )
-
-
-def as_hessian(value: Any) -> str:
-    if not isinstance(value, str) or value not in ("auto", "exact", "gauss_newton"):
-        raise ValueError(f'hessian must be "auto", "exact" or "gauss_newton", got {value!r}')
-    return value
-
-
-def asks_exact(hessian: str, solver: Solver) -> bool:
-    """Whether this choice of the user's means second derivatives under this solver."""
-    return hessian == "exact" or (hessian == "auto" and not isinstance(solver, RTI))
-
-
-def is_worth_curving(step: Graph, hessian: str) -> bool:
-    """Whether an exact Hessian is to have those of the dynamics too."""
-    return hessian == "exact" or len(step.nodes) * sum(step.sizes[:2]) <= _MOST_FOR_EXACT
 
 
 def _flat(stack: Array) -> Array:

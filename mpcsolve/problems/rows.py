@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +26,7 @@ class RowBlock:
     Rows that have a function, or that `vary`, get their coefficients and an offset stage by stage.
     """
 
-    matrix: Array
+    matrix: Any  # dense or sparse
     stages: range
     lower: Array
     upper: Array
@@ -40,6 +41,16 @@ class RowBlock:
         has_limit = np.isfinite(self.lower) | np.isfinite(self.upper)
         return np.flatnonzero(has_limit & ((self.soft > 0) | (self.soft_l1 > 0)))
 
+    @cached_property
+    def entries(self) -> tuple[NDArray[np.int64], NDArray[np.int64], Array]:
+        """Of the kept rows, row by row: the place among those, the column and the value."""
+        matrix = self.matrix[self.kept]
+        if isinstance(matrix, np.ndarray):
+            return *(places := matrix.nonzero()), matrix[places]  # type: ignore[return-value]
+        matrix.eliminate_zeros()
+        found = matrix.sorted_indices().tocoo()
+        return found.row.astype(np.int64), found.col.astype(np.int64), found.data
+
     @property
     def size(self) -> int:
         return len(self.stages) * len(self.kept)
@@ -48,19 +59,21 @@ class RowBlock:
     def structure(self) -> tuple[object, ...]:
         """All that the solvers lay their workspaces out by. Blocks that agree in it differ only in their numbers."""
         is_finite = np.isfinite([self.lower, self.upper, self.soft_l1])
-        flags = np.vstack([is_finite, self.soft_l1 > 0, self.lower == self.upper, self.matrix.T != 0])
+        flags = np.vstack([is_finite, self.soft_l1 > 0, self.lower == self.upper])
         return (
             self.stages,
             self.is_bounds,
             self.function and self.function.digest,
             self.kept.tobytes(),
             flags[:, self.kept].tobytes(),
+            self.entries[0].tobytes(),
+            self.entries[1].tobytes(),
         )
 
     @cached_property
     def is_bounds(self) -> bool:
-        matrix = self.matrix[self.kept]
-        is_single = np.all(np.count_nonzero(matrix, axis=1) == 1) and np.all(matrix.sum(axis=1) == 1)
+        line, _, values = self.entries
+        is_single = np.array_equal(line, np.arange(len(self.kept))) and np.all(values == 1)
         return bool(is_single) and self.function is None and not self.vary
 
 
@@ -77,11 +90,10 @@ class RowTable:
 
         columns, successors, lengths = ([np.zeros(0, np.int64)] for _ in range(3))
         for block, start in zip(ordered, starts, strict=False):
-            matrix, rows = block.matrix[block.kept], np.arange(block.size)
-            column = np.nonzero(matrix)[1]
+            (line, column, _), rows, height = block.entries, np.arange(block.size), len(block.kept)
             columns.append(np.add.outer(len(signal_unit) * np.array(block.stages, np.int64), column).ravel())
-            lengths.append(np.tile(np.count_nonzero(matrix, axis=1), len(block.stages)))
-            successors.append(start + np.where(rows + len(matrix) < block.size, rows + len(matrix), rows))
+            lengths.append(np.tile(np.bincount(line, minlength=height), len(block.stages)))
+            successors.append(start + np.where(rows + height < block.size, rows + height, rows))
 
         self.successor = np.concatenate(successors)
         start, count = np.append(0, np.cumsum(np.concatenate(lengths))), len(self.successor)
@@ -107,15 +119,15 @@ class RowTable:
         """Take the blocks' coefficients, and find the rows' units."""
         rows = self.rows
         for index, block in enumerate(self.blocks):
-            matrix, first = block.matrix[block.kept], self._starts[index]
+            (line, column, values), first = block.entries, self._starts[index]
             entries = rows.coefficient[rows.start[first] : rows.start[first + block.size]]
-            entries.reshape(len(block.stages), np.count_nonzero(matrix))[:] = matrix[matrix != 0]
-            unit = np.linalg.norm(matrix * signal_unit, axis=1)
+            entries.reshape(len(block.stages), len(values))[:] = values
+            unit = np.sqrt(np.bincount(line, (values * signal_unit[column]) ** 2, len(block.kept)))
             self._view(rows.unit, index)[:] = np.where(unit > 0, unit, 1.0)
 
     def unpack(self, vector: Array) -> list[Array]:
         """Split a vector over the rows into one (stages, rows of the matrix) array per block."""
-        parts = [np.zeros((len(block.stages), len(block.matrix))) for block in self.blocks]
+        parts = [np.zeros((len(block.stages), len(block.lower))) for block in self.blocks]
         for index, (block, part) in enumerate(zip(self.blocks, parts, strict=True)):
             part[:, block.kept] = self._view(vector, index)
         return parts

@@ -5,6 +5,8 @@ the starting point, the regularisation and the meaning of "small", and those are
 units change along with the user's, so the iterates do not.
 """
 
+from typing import Any
+
 import numpy as np
 
 from mpcsolve.backends.contract import Array
@@ -19,11 +21,11 @@ def usable(array: Array) -> Array:
     return np.where(np.abs(array) < HUGE, array, 0.0)
 
 
-def _spectral_radius(gain: Array) -> float:
+def _spectral_radius(gain: Any) -> float:
     """Of a matrix without negative entries. For a large one, the growth of its powers is quicker and near enough."""
-    if len(gain) <= 100:
+    if isinstance(gain, np.ndarray) and len(gain) <= 100:
         return float(np.abs(np.linalg.eigvals(gain)).max())
-    vector, growths = np.ones(len(gain)), []
+    vector, growths = np.ones(gain.shape[0]), []
     for _ in range(2 * _LOOKAHEAD):
         vector = gain @ vector
         growths.append(vector.max() + 1e-300)
@@ -31,20 +33,25 @@ def _spectral_radius(gain: Array) -> float:
     return float(np.exp(np.log(growths[_LOOKAHEAD:]).mean()))
 
 
-def natural_units(
-    dynamics: Array, weights: Array, terminal_weights: Array, horizon: int, sizes: Array | None = None
+def natural_units(dynamics: Array, weights: Array, terminal_weights: Array, horizon: int) -> tuple[Array, Array]:
+    """`units_of_gain` for a stack of [A B]."""
+    if np.abs(dynamics).max() > 1e100:
+        raise ValueError(f"A and B must have entries below 1e100, got {np.abs(dynamics).max():g}")
+    return units_of_gain(np.mean(dynamics**2, axis=0), weights, terminal_weights, horizon)
+
+
+def units_of_gain(
+    gain: Any, weights: Array, terminal_weights: Array, horizon: int, sizes: Array | None = None
 ) -> tuple[Array, Array]:
     """Return two sizes for each signal of (x, u): the change that costs about one, and the one that inputs can cause.
 
-    `dynamics` is a stack of [A B]. The weights are the diagonals of the running and terminal Hessians.
+    `gain` has the mean squares of [A B], dense or sparse. The weights are the diagonals of the running and terminal Hessians.
     `sizes` says, where it is positive, how large a signal is. It places those that the cost does not depend on.
     """
-    nx = dynamics.shape[1]
-    if np.abs(dynamics).max() > 1e100:
-        raise ValueError(f"A and B must have entries below 1e100, got {np.abs(dynamics).max():g}")
-    gain, steps = np.mean(dynamics**2, axis=0), min(horizon, max(_LOOKAHEAD, nx))
+    nx = gain.shape[0]
+    steps = min(horizon, max(_LOOKAHEAD, nx))
     # Feedback holds unstable modes back, so their growth must not count.
-    gain[:, :nx] /= max(1.0, _spectral_radius(gain[:, :nx]))
+    gain = gain / np.where(np.arange(len(weights)) < nx, max(1.0, _spectral_radius(gain[:, :nx])), 1.0)
 
     curvature = weights
     for _ in range(steps):

@@ -7,7 +7,7 @@ with zₖ = (xₖ, uₖ) for k < N and z_N = x_N.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -17,7 +17,7 @@ from scipy import sparse
 from mpcsolve.backends.cliques.pattern import Entries, Pattern
 from mpcsolve.backends.contract import Array
 from mpcsolve.kernels.certificate import prove_infeasible
-from mpcsolve.kernels.optimality import measure
+from mpcsolve.kernels.optimality import Program, measure
 from mpcsolve.kernels.sample import load_state, load_target
 from mpcsolve.kernels.stages import Stages, apply_stages
 from mpcsolve.kernels.tiles import as_operand, operand, vectors
@@ -29,17 +29,47 @@ from mpcsolve.solvers.deadline import Deadline
 
 
 class StageData(NamedTuple):
-    """The arguments of a `StagewiseQP` that say what the problem is."""
+    """The arguments of a `StagewiseQP` that say what the problem is. For a `SparseNLP` the stacks are lists."""
 
-    dynamics: Array
-    hessians: Array
+    dynamics: Any
+    hessians: Any
     hessian_at: NDArray[np.int64]
     blocks: Sequence[RowBlock]
     offset: Array | float
     dynamics_at: NDArray[np.int64]
 
 
-class StagewiseQP:
+class OverHorizon:
+    """The order of the variables and equalities of a problem over a horizon, however its matrices are stored."""
+
+    horizon: int
+    n_states: int
+    n_inputs: int
+    n_variables: int
+    program: Program
+
+    def split(self, vector: Array) -> tuple[Array, Array, Array]:
+        horizon, nx, width, n = self.horizon, self.n_states, self.n_states + self.n_inputs, self.n_variables
+        costate = vector[n:].reshape(horizon + 1, nx)
+        x = as_strided(vector, (horizon + 1, nx), (width * vector.strides[0], vector.strides[0]))
+        return x, vector[: n - nx].reshape(horizon, width)[:, nx:], costate
+
+    @property
+    def defines(self) -> NDArray[np.int64]:
+        """The place of the state that each equality gives."""
+        width = self.n_states + self.n_inputs
+        return np.add.outer(width * np.arange(self.horizon + 1), np.arange(self.n_states)).ravel()
+
+    def _spread_units(self, unit: Array, terminal: Any) -> None:
+        """`terminal` has the magnitudes of the last Hessian."""
+        nx, last = self.n_states, self.n_variables - self.n_states
+        for vector, sizes in (self.program.unit, unit), (self.program.inverse_unit, 1 / unit):
+            vector[:last].reshape(self.horizon, -1)[:], vector[last:].reshape(-1, nx)[:] = sizes, sizes[:nx]
+        # The units follow the running cost, which a terminal weight may exceed by far.
+        self.program.stiffness[-nx:] = np.fmax(terminal @ unit[:nx] * unit[:nx], 1.0)
+
+
+class StagewiseQP(OverHorizon):
     """The initial state and the targets change between solves. So may the rest, by `assign` or in a nonlinear program.
 
     `hessians` is a stack of distinct Hessians over (x, u), of which stage k uses `hessians[hessian_at[k]]`; the last
@@ -124,12 +154,9 @@ class StagewiseQP:
 
     def assign_units(self, unit: Array) -> None:
         """Take the natural size of each signal of (x, u)."""
-        nx, stages, last = self.n_states, self.stages, self.n_variables - self.n_states
-        for vector, sizes in (self.program.unit, unit), (self.program.inverse_unit, 1 / unit):
-            vector[:last].reshape(self.horizon, -1)[:], vector[last:].reshape(-1, nx)[:] = sizes, sizes[:nx]
-        # The units follow the running cost, which a terminal weight may exceed by far.
-        unit, terminal = unit[:nx], np.abs(stages.hessian[stages.hessian_at[-1], :nx, :nx])
-        self.program.stiffness[-nx:] = np.fmax(np.where(terminal < 1e200, terminal, 0.0) @ unit * unit, 1.0)
+        nx, stages = self.n_states, self.stages
+        terminal = np.abs(stages.hessian[stages.hessian_at[-1], :nx, :nx])
+        self._spread_units(unit, np.where(terminal < 1e200, terminal, 0.0))
 
     def bind_product(self, origin: Array, curved: Array, coupled: Array) -> Callable[[Array], None]:
         return apply_stages.bind(self.stages, origin, curved, coupled)
@@ -137,12 +164,6 @@ class StagewiseQP:
     def check(self) -> float:
         self._multiply(self.iterate.point)
         return self._measure()
-
-    def split(self, vector: Array) -> tuple[Array, Array, Array]:
-        horizon, nx, width, n = self.horizon, self.n_states, self.n_states + self.n_inputs, self.n_variables
-        costate = vector[n:].reshape(horizon + 1, nx)
-        x = as_strided(vector, (horizon + 1, nx), (width * vector.strides[0], vector.strides[0]))
-        return x, vector[: n - nx].reshape(horizon, width)[:, nx:], costate
 
     def dynamics(self) -> tuple[Array, Array]:
         F = self.stages.dynamics
@@ -165,13 +186,6 @@ class StagewiseQP:
             E - sparse.csr_array((np.ones(p), (np.arange(p), self.defines)), shape=(p, n)),
             row_matrix(self.program.rows, self.n_variables),
         )
-
-    @property
-    def defines(self) -> NDArray[np.int64]:
-        """The place of the state that each equality gives."""
-        return np.add.outer(
-            (self.n_states + self.n_inputs) * np.arange(self.horizon + 1), np.arange(self.n_states)
-        ).ravel()
 
     def row_labels(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """The stage of each row, and a number that it shares with the same row at other stages."""

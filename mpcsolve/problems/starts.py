@@ -7,8 +7,8 @@ import numpy as np
 from mpcsolve.backends.contract import Array
 from mpcsolve.kernels.sqp import Start, extrapolate, keep_start, load_start
 from mpcsolve.kernels.tiles import operand
-from mpcsolve.problems.nonlinear import StagewiseNLP
-from mpcsolve.problems.scaling import natural_units, usable
+from mpcsolve.problems.functions import HorizonNLP
+from mpcsolve.problems.scaling import units_of_gain, usable
 from mpcsolve.problems.stagewise import held
 
 _SCATTER = 0.1  # of a signal's size
@@ -34,7 +34,7 @@ class Starts:
     The inputs from stage `n_moves` on have no effect. States beyond the plant's begin with the input before.
     """
 
-    def __init__(self, problem: StagewiseNLP, shift: int, n_moves: int) -> None:
+    def __init__(self, problem: HorizonNLP, shift: int, n_moves: int) -> None:
         self._problem, self._shift, qp = problem, shift, problem.qp
         self._x, self._u, _ = qp.split(qp.iterate.point)
         self._initial_rhs, self._n_plant = qp.program.rhs[qp.parameter], problem.functions.sizes[0]
@@ -56,7 +56,7 @@ class Starts:
 
     def follow_problem(self, x_guess: Array | None, u_guess: Array | None) -> None:
         """Take the guesses, whose last rows are held, and the problem's present bounds and weights."""
-        qp, weights = self._problem.qp, self._problem.expansion.tracking.diagonal
+        qp, weights = self._problem.qp, self._problem.tracking_diagonal
         self._x_guess, self._u_guess = (None if rows is None else held(rows, qp.horizon) for rows in (x_guess, u_guess))
         rows, n = qp.program.rows, qp.n_variables
         self._lower, self._upper = np.full(n, -np.inf), np.full(n, np.inf)
@@ -141,13 +141,15 @@ class Starts:
         qp = self._problem.qp
         size, span = np.abs(qp.iterate.point[: qp.n_variables]), self._upper - self._lower
         # A linear cost has no curvature. It gets the one that would double its slope over the signal's size.
-        curvature = usable(np.maximum(np.abs(qp.stages.diagonal), np.abs(qp.program.gradient) / np.maximum(size, 1.0)))
+        curvature = usable(
+            np.maximum(np.abs(self._problem.diagonal()), np.abs(qp.program.gradient) / np.maximum(size, 1.0))
+        )
         weights, sizes = (
             np.append(each, np.zeros(qp.n_inputs)).reshape(qp.horizon + 1, -1)
             for each in (curvature, np.where(span < 1e6 * np.maximum(size, 1.0), span, size))
         )
         running, terminal = weights[:-1].mean(axis=0), weights[-1, : qp.n_states]
-        return natural_units(usable(qp.stages.dynamics), running, terminal, qp.horizon, sizes.max(axis=0))
+        return units_of_gain(self._problem.gain(), running, terminal, qp.horizon, sizes.max(axis=0))
 
     def _row_units(self, reach: Array) -> Array:
         """A row has the same unit at every stage: the largest of them."""

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from mpcsolve.backends.contract import Array
-from mpcsolve.models.arrays import as_count, as_positive, as_reference, as_weight
+from mpcsolve.models.algebra import DENSE, Algebra
+from mpcsolve.models.arrays import as_count, as_positive, as_reference
 from mpcsolve.models.constraints import L1Cost, LinearConstraint
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.models.structured import ScenarioTree, StructuredModel
 from mpcsolve.models.terms import LeastSquaresCost, NonlinearConstraint, NonlinearCost
-from mpcsolve.problems.nonlinear import Term, as_hessian
+from mpcsolve.problems.functions import Term, as_hessian
 from mpcsolve.reformulation.limits import BOUNDS, OUTPUTS, STATES, Limit, Model, bounds_of
 from mpcsolve.reformulation.parts import Parts
 
@@ -28,13 +29,19 @@ class Formulation:
     `limits` has the bounds, the constraints and the l1 costs. `model` is a part of `structure`, if there is one.
     `traced` has the constraints and costs with their functions as
     graphs. `Qf` is None where it is to be the cost of the infinite horizon. The `parts` that are given must be from a
-    formulation with the same horizon, sample time and signals.
+    formulation with the same horizon, sample time and signals. `algebra` says how the matrices are stored.
     """
 
     def __init__(
-        self, params: Mapping[str, Any], model: Model, parts: Parts, structure: StructuredModel | None = None
+        self,
+        params: Mapping[str, Any],
+        model: Model,
+        parts: Parts,
+        structure: StructuredModel | None = None,
+        algebra: Algebra = DENSE,
     ) -> None:
-        self.parts, self.structure = parts, structure
+        parts = parts.made_with(algebra)
+        self.parts, self.structure, self.algebra = parts, structure, algebra
         self.model, nx, nu, ny = model, model.n_states, model.n_inputs, model.n_outputs
         self.horizon = horizon = as_count("horizon", params["horizon"])
         counts = model._stage_counts() if isinstance(model, LinearModel) else {}
@@ -47,7 +54,7 @@ class Formulation:
             return parts.get(name, [name], lambda: convert(name, params[name], size))
 
         self.Q, self.R, self.Qy, self.R_delta = (
-            read(as_weight, name, size) for name, size in (("Q", nx), ("R", nu), ("Qy", ny), ("R_delta", nu))
+            read(algebra.as_weight, name, size) for name, size in (("Q", nx), ("R", nu), ("Qy", ny), ("R_delta", nu))
         )
         self.Qf = parts.get("Qf", ["Q", "Qf"], lambda: self._terminal_weight(params["Qf"]))
         self.x_ref, self.u_ref, self.y_ref = (
@@ -71,7 +78,7 @@ class Formulation:
         if params["control_horizon"] is not None:
             self.n_moves = as_count("control_horizon", params["control_horizon"])
 
-        self.limits = bounds_of(params, model, horizon, 1 / self.stages_per_sample, parts)
+        self.limits = bounds_of(params, model, horizon, 1 / self.stages_per_sample, parts, algebra)
         self.inputs, self.rates, self.states, self.outputs = (self.limits[index].rows for index in BOUNDS)
         constraints, limits = parts.get(
             "constraints", ["constraints"], lambda: self._constraints(params["constraints"])
@@ -81,7 +88,7 @@ class Formulation:
         self.n_constraints = len(limits)
         self.traced = {"constraints": constraints, "costs": costs}
 
-        self.weighs_outputs, self.weighs_rates = bool(self.Qy.any()), bool(self.R_delta.any())
+        self.weighs_outputs, self.weighs_rates = algebra.any(self.Qy), algebra.any(self.R_delta)
         self.uses_outputs = self.weighs_outputs or len(self.outputs.kept) > 0
         has_functions = bool(self.terms) or any(limit.rows.function for limit in self.limits)
         self.is_linear = isinstance(model, LinearModel) and not has_functions
@@ -120,7 +127,7 @@ class Formulation:
         for index, each in enumerate(_as_list("constraints", given, LinearConstraint, NonlinearConstraint)):
             label = each.name or f"constraints[{index}]"
             traced.append(each._traced(label, self._sizes) if isinstance(each, NonlinearConstraint) else each)
-            limits.append(Limit(label, [traced[-1]._rows(label, nx, nu, self.horizon)], ("constraints",)))
+            limits.append(Limit(label, [traced[-1]._rows(label, nx, nu, self.horizon, self.algebra)], ("constraints",)))
         return traced, limits
 
     def _costs(self, given: Any) -> tuple[list[Any], list[Term], list[Limit]]:
@@ -130,11 +137,11 @@ class Formulation:
             label = f"costs[{index}]"
             if isinstance(each, L1Cost):  # its place among the limits depends on the constraints
                 traced.append(each)
-                rows = each._rows(label, *self._sizes[:2], self.horizon)
+                rows = each._rows(label, *self._sizes[:2], self.horizon, self.algebra)
                 priced.append(Limit(label, [rows], ("constraints", "costs"), is_cost=True, is_terminal=each.terminal))
             else:
                 traced.append(each._traced(label, self._sizes))
-                terms.append(traced[-1]._term(label, self.horizon))
+                terms.append(traced[-1]._term(label, self.horizon, self.algebra))
         return traced, terms, priced
 
     @property
@@ -145,13 +152,13 @@ class Formulation:
         if Qf is None:
             return self.Q
         if not isinstance(Qf, str):
-            return as_weight("Qf", Qf, self.model.n_states)
+            return self.algebra.as_weight("Qf", Qf, self.model.n_states)
         if Qf != "dare":
             raise ValueError(f'Qf must be None, "dare" or a weight, got {Qf!r}')
         return None
 
     def _check_combinations(self) -> None:
-        model, horizon, nx = self.model, self.horizon, self.model.n_states
+        model, horizon = self.model, self.horizon
         if self.n_moves > horizon:
             raise ValueError(f"control_horizon must be at most horizon = {horizon}, got {self.n_moves}")
         if self.n_moves < horizon and not (self.rates.lower.max() <= 0 <= self.rates.upper.min()):
@@ -168,7 +175,7 @@ class Formulation:
         if isinstance(self.structure, ScenarioTree):
             self._check_tree(self.structure)
         output = model.output if isinstance(model, NonlinearModel) and self.uses_outputs else None
-        if output and output.pattern[:, nx : nx + model.n_inputs].any():
+        if output and output.reads_input:
             raise ValueError(
                 "Qy, y_min and y_max need an output that does not use u, because the last stage has no input. "
                 "Write it as a LeastSquaresCost or a NonlinearConstraint."

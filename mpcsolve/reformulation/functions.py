@@ -8,11 +8,15 @@ from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from mpcsolve.models.algebra import SPARSE
 from mpcsolve.models.delay import Lag
 from mpcsolve.models.nonlinear import NonlinearModel
-from mpcsolve.problems.nonlinear import Dynamics, Functions, Term, is_worth_curving
-from mpcsolve.reformulation.layout import Layout
-from mpcsolve.symbolic.graph import LOCK, Graph
+from mpcsolve.problems.functions import Dynamics, Functions, Term, is_worth_curving
+from mpcsolve.problems.rows import RowBlock
+from mpcsolve.reformulation.layout import WIDE, Layout
+from mpcsolve.symbolic.graph import LOCK, Graph, as_casadi
 
 
 class Parameters(NamedTuple):
@@ -38,28 +42,44 @@ class _Signature(NamedTuple):
 
 
 class LiftedFunctions:
-    """`output` is the model's output function, if it has a weight."""
+    """`output` is the model's output function, if it has a weight.
+
+    With sparse matrices the weight is compiled into it. And a residual that reads many signals would make the Hessian
+    dense, so it is one of the `wide_residuals`: soft rows that hold it at zero.
+    """
 
     def __init__(self, layout: Layout) -> None:
         self._layout, formulation, model = layout, layout.formulation, layout.formulation.model
         is_function = isinstance(model, NonlinearModel)
         self.output = model.output if isinstance(model, NonlinearModel) and formulation.weighs_outputs else None
+        self._is_sparse = formulation.algebra.is_sparse
+        if self._is_sparse and formulation.weighs_outputs and not self.output:
+            states = range(model.n_states)
+            self.output = Graph(
+                (model.n_states, model.n_inputs, model.n_params), tuple(("input", i) for i in states), tuple(states)
+            )
         ny, is_used = model.n_outputs if self.output else 0, not formulation.is_linear
         self.parameters = Parameters(
             p=model.n_params * is_used,
             y_ref=ny,
-            output_root=ny * ny,
+            output_root=0 if self._is_sparse else ny * ny,
             load=model.n_states if is_function and formulation.observer_gain else 0,
             is_held=int(is_used and formulation.n_moves < layout.horizon),
             is_frozen=int(is_function and layout.last < layout.horizon),
         )
         self._signature = _Signature(layout.n_plant, layout.n_inputs, layout.n_remembered, self.parameters)
+        self._terms, self.wide_residuals = self._lifted_terms(), list[RowBlock]()
+        if self._is_sparse:
+            self._terms = [narrow for term in self._terms if (narrow := self._without_wide(term)).function.outputs]
 
     def lift(self, graph: Graph) -> Graph:
         """For a function of the user's (x, u, p)."""
         return graph if graph.sizes == self._signature.sizes else _lifted(graph, self._signature)
 
     def all(self) -> Functions:
+        return Functions(self._signature.sizes, self._dynamics(), self._terms)
+
+    def _lifted_terms(self) -> list[Term]:
         layout, formulation = self._layout, self._layout.formulation
         terms = [
             term._replace(function=self.lift(term.function), stages=layout.shifted(term.stages))
@@ -67,8 +87,22 @@ class LiftedFunctions:
         ]
         if self.output:  # the infinite horizon has the last outputs in its own cost
             stages = range(1, layout.last + (formulation.Qf is not None))
-            terms.append(Term(_output_residual(self.output, self._signature), stages, True, False))
-        return Functions(self._signature.sizes, self._dynamics(), [term for term in terms if term.stages])
+            terms.append(Term(self._weighted(self.output), stages, True, False))
+        return [term for term in terms if term.stages]
+
+    def _weighted(self, output: Graph) -> Graph:
+        if not self._is_sparse:
+            return _output_residual(output, self._signature)
+        root = as_casadi(SPARSE.square_root(self._layout.formulation.Qy))
+        return _graph(self._signature, lambda x, recent, q: root @ (output.function(x, recent[0], q.p) - q.y_ref))
+
+    def _without_wide(self, term: Term) -> Term:
+        is_wide = np.diff(SPARSE.pattern(term.function).indptr) > WIDE
+        if not (term.is_squared and is_wide.any()):
+            return term
+        wide, zeros = term.function.select(np.flatnonzero(is_wide)), np.zeros(is_wide.sum())
+        self.wide_residuals.append(RowBlock(SPARSE.pattern(wide), term.stages, zeros, zeros, zeros + 1, zeros, wide))
+        return term._replace(function=term.function.select(np.flatnonzero(~is_wide)))
 
     def _dynamics(self) -> Dynamics | None:
         formulation, model, signature = self._layout.formulation, self._layout.formulation.model, self._signature

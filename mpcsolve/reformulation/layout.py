@@ -3,7 +3,8 @@
 Rates, held inputs and a fraction of delay need the input before, so a stage's state is (x, w), where w remembers it.
 Whole samples of delay need no memory: the inputs in transit decide the states up to x_d, so those are predicted, and
 stage j holds xⱼ₊d with uⱼ (Soudbakhsh and Annaswamy, section III). Only a term that joins xₖ to uₖ cannot be shifted
-so, and makes w remember all the inputs in transit. So does a scenario tree, whose states cannot be predicted.
+so, and makes w remember all the inputs in transit. So does a scenario tree, whose states cannot be predicted,
+and a problem with sparse matrices, in which remembering costs little.
 """
 
 from collections.abc import Callable, Hashable
@@ -13,12 +14,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpcsolve.backends.contract import Array
+from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.models.structured import ScenarioTree
 from mpcsolve.reformulation.formulation import Formulation
 
 Key = TypeVar("Key", bound=Hashable)
 # How the state at the end of a step is weighed. Past the user's horizon it costs nothing and stays where it is.
 UNCOUNTED, RUNNING, TERMINAL = range(3)
+# A residual that reads more signals than this is kept out of a sparse Hessian.
+WIDE = 32
 
 
 class Step(NamedTuple):
@@ -34,7 +38,7 @@ class Layout:
 
     def __init__(self, formulation: Formulation) -> None:
         self.formulation, model, self.horizon = formulation, formulation.model, formulation.horizon
-        can_predict = not isinstance(formulation.structure, ScenarioTree)
+        can_predict = not isinstance(formulation.structure, ScenarioTree) and not formulation.algebra.is_sparse
         self.skipped = (
             model._lag.whole if model.delay and can_predict and not _joins_state_and_input(formulation) else 0
         )
@@ -62,6 +66,18 @@ class Layout:
         matrices = 8.0 * n_kinds * 5 * width**2
         return matrices + 8.0 * (not self.is_plain) * row * (6 * self.horizon + 4 * self.skipped + 24 * n_kinds * width)
 
+    def count_entries(self) -> int:
+        """At most how many a stage's matrices have, if they are sparse."""
+        formulation, model = self.formulation, self.formulation.model
+        assert isinstance(model, NonlinearModel)
+        weights = formulation.Q, formulation.Qf, formulation.R, formulation.Qy, *[formulation.R_delta] * 4
+        count = 2 * self.width + model._step.sparsity.nnz + sum(weight.nnz for weight in weights if weight is not None)
+        count += sum(len(limit.rows.entries[0]) for limit in formulation.limits)
+        for term in formulation.terms:
+            lengths = np.diff(term.function.sparsity.indptr)
+            count += int(lengths.sum()) * (min(lengths.max(), WIDE) if term.is_squared else 2)
+        return int(count) + (WIDE * model.output.sparsity.nnz if model.output and formulation.weighs_outputs else 0)
+
     def step(self, j: int) -> Step:
         """The step from stage j. Before the first stage nothing counts: its state is not the controller's doing."""
         weighing = RUNNING if 0 < j + 1 < self.last else TERMINAL if j + 1 == self.last else UNCOUNTED
@@ -78,13 +94,14 @@ class Layout:
         keys = [key_at(j) for j in edges]
         places = {key: place for place, key in enumerate(dict.fromkeys(keys))}
         lengths = [end - first for first, end in zip(edges, [*edges[1:], count], strict=True)]
-        return np.array([build(key) for key in places]), np.repeat([places[key] for key in keys], lengths)
+        stack = self.formulation.algebra.stack([build(key) for key in places])
+        return stack, np.repeat([places[key] for key in keys], lengths)
 
     def recent_inputs(self, is_held: bool) -> Array:
         """The matrix that takes a stage's (x, w, u) to (uⱼ, uⱼ₋₁, …), the input in force and those remembered."""
-        signals = np.eye(self.width)
-        remembered = signals[self.n_plant : self.n_states]
-        return np.concatenate([remembered[: self.n_inputs] if is_held else signals[self.n_states :], remembered])
+        algebra, nx = self.formulation.algebra, self.n_plant
+        in_force = algebra.eye(self.n_inputs, self.width, nx if is_held else self.n_states)
+        return algebra.vstack([in_force, algebra.eye(self.n_states - nx, self.width, nx)])
 
     @property
     def acting(self) -> slice:
@@ -100,6 +117,6 @@ def _joins_state_and_input(formulation: Formulation) -> bool:
     """The parameters go with the states, so a function of u and p joins them too."""
     nx, nu = formulation.model.n_states, formulation.model.n_inputs
     on_inputs = [limit.rows for limit in formulation.limits if limit.stages.start == 0]
-    patterns = [(rows.function.pattern if rows.function else rows.matrix)[rows.kept] for rows in on_inputs]
-    patterns += [term.function.pattern for term in formulation.terms if term.stages.start == 0]
+    patterns = [(rows.function.sparsity.toarray() if rows.function else rows.matrix)[rows.kept] for rows in on_inputs]
+    patterns += [term.function.sparsity.toarray() for term in formulation.terms if term.stages.start == 0]
     return any(pattern[:, :nx].any() or pattern[:, nx + nu :].any() for pattern in patterns)

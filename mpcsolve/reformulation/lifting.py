@@ -29,12 +29,13 @@ class Lifting:
         self.layout, self.formulation = layout, layout.formulation
         formulation, model, horizon = layout.formulation, layout.formulation.model, layout.horizon
         self._recent = [layout.recent_inputs(False), layout.recent_inputs(formulation.n_moves < horizon)]
-        self.functions = LiftedFunctions(layout)
+        self.functions, self._algebra, nx = LiftedFunctions(layout), formulation.algebra, layout.n_plant
         if isinstance(model, LinearModel):
-            self._plant = model._dynamics()
+            self._plant, self.C = model._dynamics(), model._output_matrices()
         else:
-            self._plant = np.zeros((1, layout.n_plant, layout.n_plant + layout.lag.n_acting * layout.n_inputs))
-        self.C = np.zeros((1, model.n_outputs, layout.n_plant)) if self.functions.output else model._output_matrices()
+            stack, zeros = self._algebra.stack, self._algebra.zeros
+            self._plant = stack([zeros(nx, nx + layout.lag.n_acting * layout.n_inputs)])
+            self.C = stack([(zeros if self.functions.output else self._algebra.eye)(model.n_outputs, nx)])
         self.tail = None if formulation.Qf is not None else self._infinite_horizon()
 
         if layout.n_remembered or layout.skipped:
@@ -49,14 +50,15 @@ class Lifting:
             lifted = formulation.parts.get(index, limit.sources, partial(self._lift, limit), setting)
             self._owned += [(index, first, block) for first, block in lifted]
         offset = model.offset if layout.is_plain and isinstance(model, LinearModel) else 0.0
-        self.data = StageData(dynamics, hessians, hessian_at, [each[2] for each in self._owned], offset, dynamics_at)
+        blocks = [each[2] for each in self._owned] + self.functions.wide_residuals
+        self.data = StageData(dynamics, hessians, hessian_at, blocks, offset, dynamics_at)
 
     @property
     def Qf(self) -> Array:
         """The terminal weight as it stands in the user's cost, beside that of the last outputs."""
         if self.tail is None:
             assert self.formulation.Qf is not None
-            return self.formulation.Qf.copy()
+            return self._algebra.dense_copy(self.formulation.Qf)
         C = np.pad(self.tangent[1], ((0, 0), (0, len(self.tail.P) - self.layout.n_plant)))
         return self.tail.P - C.T @ self.formulation.Qy @ C
 
@@ -66,10 +68,11 @@ class Lifting:
         H = recent[:nu].T @ formulation.R @ recent[:nu]
         if is_held:  # any weight keeps the dummy at its target, and this one leaves the natural units as they are
             weights = (formulation.R + formulation.R_delta).diagonal()
-            H[-nu:, -nu:] = np.diag(np.where(weights > 0, weights, not formulation.is_linear))
+            dummy = self._recent[False][:nu]
+            H = H + dummy.T * np.where(weights > 0, weights, not formulation.is_linear) @ dummy
         elif formulation.weighs_rates:
             rate = recent[:nu] - recent[nu : 2 * nu]
-            H += rate.T @ formulation.R_delta @ rate
+            H = H + rate.T @ formulation.R_delta @ rate
         return H
 
     def state_weights(self, weighing: int) -> tuple[Array, Array]:
@@ -87,13 +90,14 @@ class Lifting:
     def gather(self, parts: Sequence[Array]) -> list[Array]:
         """From an array for each block, to one for each of the user's limits with a line for each of its stages."""
         whole = [np.zeros(limit.shape) for limit in self.formulation.limits]
-        for (index, first, _), part in zip(self._owned, parts, strict=True):
+        for (index, first, _), part in zip(self._owned, parts, strict=False):
             whole[index][first : first + len(part)] = part
         return whole
 
     def scatter(self, whole: Sequence[Array]) -> list[Array]:
         """The inverse of `gather`."""
-        return [whole[index][first : first + len(block.stages)] for index, first, block in self._owned]
+        parts = [whole[index][first : first + len(block.stages)] for index, first, block in self._owned]
+        return parts + [np.zeros((len(block.stages), len(block.lower))) for block in self.functions.wide_residuals]
 
     def inputs_in_force(self, u: Array) -> Array:
         """The stages' inputs, with the held one in place of the dummies."""
@@ -110,9 +114,12 @@ class Lifting:
 
     def _stage_matrix(self, plant: Array, is_held: bool) -> Array:
         layout, recent, nx = self.layout, self._recent[is_held], self.layout.n_plant
-        F = np.concatenate([plant[:, nx:] @ recent[layout.acting], recent[: layout.n_states - nx]])
-        F[:nx, :nx] = plant[:, :nx]
-        return F
+        return self._algebra.vstack([self._over_stage(plant, recent[layout.acting]), recent[: layout.n_states - nx]])
+
+    def _over_stage(self, matrix: Array, inputs: Array) -> Array:
+        """From a matrix over the plant's state and these inputs, to one over a whole stage."""
+        nx = self.layout.n_plant
+        return self._algebra.hstack([matrix[:, :nx], matrix[:, nx:] @ inputs[:, nx:]])
 
     def _hessian_key(self, j: int) -> tuple[int, int, bool | None]:
         arrival = self.layout.step(j - 1)
@@ -120,13 +127,19 @@ class Lifting:
         return arrival.weighing, entry, self.layout.step(j).is_held if j < self.layout.horizon else None
 
     def _hessian(self, key: tuple[int, int, bool | None]) -> Array:
-        (weighing, entry, is_held), nx = key, self.layout.n_plant
-        H = np.zeros((self.layout.width,) * 2) if is_held is None else self.input_hessian(is_held)
+        (weighing, entry, is_held), width = key, self.layout.width
         if self.tail and weighing == TERMINAL:
-            H[: len(self.tail.P), : len(self.tail.P)] = self.tail.P
+            on_state = self.tail.P
         else:
-            H[:nx, :nx] = _with_outputs(*self.state_weights(weighing), self.C[entry])
-        return H
+            on_state = self._with_outputs(*self.state_weights(weighing), self.C[entry])
+        H = self._algebra.padded(on_state, width, width)
+        return H if is_held is None else H + self.input_hessian(is_held)
+
+    def _with_outputs(self, Q: Array, Qy: Array, C: Array) -> Array:
+        if not self._algebra.any(Qy):
+            return Q
+        weight = C.T @ Qy @ C
+        return Q + (weight + weight.T) / 2
 
     def _infinite_horizon(self) -> InfiniteHorizon:
         formulation, model, nx = self.formulation, self.formulation.model, self.layout.n_plant
@@ -142,7 +155,7 @@ class Lifting:
                     'Qf="dare" linearises the model at x_ref and u_ref, where its derivatives are not finite'
                 )
         F, H, used = self._stage_matrix(self.tangent[0], False), self.input_hessian(False), self.tail_signals()
-        H[:nx, :nx] = _with_outputs(self.state_weights(RUNNING)[0], formulation.Qy, self.tangent[1])
+        H[:nx, :nx] = self._with_outputs(self.state_weights(RUNNING)[0], formulation.Qy, self.tangent[1])
         return InfiniteHorizon(F[np.ix_(used[: -self.layout.n_inputs], used)], H[np.ix_(used, used)])
 
     def _lift(self, limit: Limit) -> list[tuple[int, RowBlock]]:
@@ -164,18 +177,9 @@ class Lifting:
         return [(free, False)] if limit.signals else [(free, False), (later, True)]  # a held input meets its bounds
 
     def _rows(self, piece: RowBlock, stages: range, is_rate: bool, is_held: bool) -> RowBlock:
-        recent, nx, nu = self._recent[is_held], self.layout.n_plant, self.layout.n_inputs
+        recent, nu = self._recent[is_held], self.layout.n_inputs
         if piece.function:
             function = self.functions.lift(piece.function)
-            pattern = function.pattern[:, : self.layout.width].astype(float)
-            return replace(piece, matrix=pattern, stages=stages, function=function)
-        matrix = piece.matrix[:, nx:] @ (recent[:nu] - recent[nu : 2 * nu] if is_rate else recent[:nu])
-        matrix[:, :nx] = piece.matrix[:, :nx]
+            return replace(piece, matrix=self._algebra.pattern(function), stages=stages, function=function)
+        matrix = self._over_stage(piece.matrix, recent[:nu] - recent[nu : 2 * nu] if is_rate else recent[:nu])
         return replace(piece, matrix=matrix, stages=stages)
-
-
-def _with_outputs(Q: Array, Qy: Array, C: Array) -> Array:
-    if not Qy.any():
-        return Q
-    weight = C.T @ Qy @ C
-    return Q + (weight + weight.T) / 2

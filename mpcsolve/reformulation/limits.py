@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpcsolve.backends.contract import Array
+from mpcsolve.models.algebra import Algebra
 from mpcsolve.models.arrays import as_array, as_limits, as_penalties
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.nonlinear import NonlinearModel
@@ -63,9 +64,11 @@ class Limit:
         return np.where(np.isinf(self.rows.soft_l1), 0.0, self.rows.soft_l1)
 
 
-def bounds_of(params: Mapping[str, Any], model: Model, horizon: int, stride: float, parts: Parts) -> list[Limit]:
+def bounds_of(
+    params: Mapping[str, Any], model: Model, horizon: int, stride: float, parts: Parts, algebra: Algebra
+) -> list[Limit]:
     """The limits that `BOUNDS` lists. A stage lasts `stride` samples."""
-    nx, nu, signals = model.n_states, model.n_inputs, np.eye(model.n_states + model.n_inputs)
+    nx, nu = model.n_states, model.n_inputs
     early, late = range(horizon), range(1, horizon + 1)
 
     def limits(name: str, size: int) -> tuple[Array, Array]:
@@ -73,7 +76,7 @@ def bounds_of(params: Mapping[str, Any], model: Model, horizon: int, stride: flo
         return parts.get(names, names, lambda: as_limits(names, params[names[0]], params[names[1]], size))
 
     def on_inputs(name: str, stretch: float) -> Limit:
-        rows = RowBlock(signals[nx:], early, *limits(name, nu), *as_penalties("", None, None, nu))
+        rows = RowBlock(algebra.eye(nu, nx + nu, nx), early, *limits(name, nu), *as_penalties("", None, None, nu))
         pieces = [rows]
         if stretch != 1 and horizon > 1:  # u₀ follows the last input by one sample, and uₖ its own by a stage
             later = replace(rows, stages=early[1:], lower=stretch * rows.lower, upper=stretch * rows.upper)
@@ -81,11 +84,11 @@ def bounds_of(params: Mapping[str, Any], model: Model, horizon: int, stride: flo
         return Limit(name, pieces, (f"{name}_min", f"{name}_max"), model.input_names, is_rate=name == "du")
 
     def on_states() -> Limit:
-        return Limit("x", [RowBlock(signals[:nx], late, *x, *penalties[0])], _SOFT, model.state_names)
+        return Limit("x", [RowBlock(algebra.eye(nx, nx + nu), late, *x, *penalties[0])], _SOFT, model.state_names)
 
     def on_outputs() -> Limit:
-        rows = RowBlock(np.zeros((model.n_outputs, nx + nu)), late, *y, *penalties[1])
-        pieces = _on_outputs(rows, model) if len(rows.kept) else [rows]
+        rows = RowBlock(algebra.zeros(model.n_outputs, nx + nu), late, *y, *penalties[1])
+        pieces = _on_outputs(rows, model, algebra) if len(rows.kept) else [rows]
         return Limit("y", pieces, (*_SOFT, "model"), model.output_names)
 
     x, y = limits("x", nx), limits("y", model.n_outputs)
@@ -115,10 +118,10 @@ def _penalties(params: Mapping[str, Any], *limits: tuple[Array, Array]) -> list[
     ]
 
 
-def _on_outputs(rows: RowBlock, model: Model) -> list[RowBlock]:
-    if isinstance(model, NonlinearModel) and model.output:
-        pattern = model.output.pattern[:, : rows.matrix.shape[1]].astype(float)
-        return [replace(rows, matrix=pattern, function=model.output)]
+def _on_outputs(rows: RowBlock, model: Model, algebra: Algebra) -> list[RowBlock]:
+    if isinstance(model, NonlinearModel):
+        matrix = algebra.pattern(model.output) if model.output else algebra.eye(*rows.matrix.shape)
+        return [replace(rows, matrix=matrix, function=model.output)]
     matrices = np.pad(model._output_matrices(), ((0, 0), (0, 0), (0, model.n_inputs)))
     if len(matrices) == 1:
         return [replace(rows, matrix=matrices[0])]

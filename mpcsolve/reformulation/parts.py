@@ -18,6 +18,10 @@ class Parts:
             self._built[name] = sources, setting, build()
         return self._built[name][2]
 
+    def made_with(self, setting: Hashable) -> "Parts":
+        """These, or none if they were made with another value of a setting that all depend on."""
+        return self if self.get("setting", (), lambda: setting) == setting else Parts().made_with(setting)
+
     def without(self, changed: set[str]) -> "Parts":
         """Those that do not depend on these parameters."""
         kept = Parts()

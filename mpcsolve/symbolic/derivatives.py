@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
+from scipy import sparse
 
 from mpcsolve.symbolic.graph import Graph
 from mpcsolve.symbolic.machine_code import MachineCode, machine_code
+
+_MANY = 100
 
 
 @dataclass(frozen=True)
@@ -32,12 +33,12 @@ class StageFunctions:
         return bool(self.residuals or self.costs)
 
     @cached_property
-    def pattern(self) -> NDArray[np.bool_]:
+    def pattern(self) -> sparse.csr_array:
         """Of the Jacobian of the values."""
-        parts = [graph.pattern for graph in self.rows]
+        parts = [graph.sparsity for graph in self.rows]
         if self.has_cost:
-            parts.append(np.vstack([graph.pattern for graph in self.residuals + self.costs]).max(axis=0))
-        return np.vstack(parts)[:, : sum(self.graphs[0].sizes[:2])]
+            parts.append(sparse.csr_array(sum(g.sparsity.sum(axis=0) for g in self.residuals + self.costs)[None]))
+        return sparse.vstack(parts, "csr")[:, : sum(self.graphs[0].sizes[:2])].sorted_indices()
 
     def first_order(self) -> MachineCode:
         """(x, u, p) to the values, and then the entries of `pattern` row by row."""
@@ -91,6 +92,8 @@ def jacobian(values: Any, z: Any) -> Any:
     """In forward mode unless reverse mode is far shorter. CasADi's own choice is often the longer one."""
     import casadi
 
+    if z.numel() > _MANY * values.numel():  # forward mode would take a pass for each of them
+        return casadi.cse(casadi.jacobian(values, z))
     forward = casadi.cse(casadi.jacobian(values, z, {"allow_reverse": False}))
     if 2 * values.numel() > z.numel():
         return forward
@@ -105,9 +108,9 @@ def _hessian(value: Any, z: Any) -> Any:
     return min((casadi.cse(casadi.tril(casadi.jacobian(gradient, z, mode))) for mode in modes), key=casadi.n_nodes)
 
 
-def _entries(matrix: Any, pattern: NDArray[np.bool_]) -> Any:
+def _entries(matrix: Any, pattern: sparse.csr_array) -> Any:
     import casadi
 
-    row, column = np.nonzero(pattern)
+    row, column = pattern.nonzero()
     wanted = casadi.Sparsity.triplet(*pattern.T.shape, column.tolist(), row.tolist())
     return casadi.vec(casadi.project(matrix.T, wanted).nz[:])

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 
 from mpcsolve.backends.contract import Array
 
@@ -92,16 +93,24 @@ class Graph:
         return hashlib.sha256(repr((self.sizes, self.nodes, self.outputs)).encode()).hexdigest()
 
     @cached_property
-    def pattern(self) -> NDArray[np.bool_]:
-        """Which outputs (rows) depend on which entries of the arguments (columns)."""
-        masks: list[int] = []
+    def sparsity(self) -> sparse.csr_array:
+        """Ones where an output (row) depends on an entry of the arguments (column)."""
+        # A node's inputs are the bits of a mask, counted from the first of them so that a local node's mask is short.
+        spans: list[tuple[int, int]] = []
         for name, *operands in self.nodes:
             if name in ("input", "const"):
-                masks.append(1 << operands[0] if name == "input" else 0)
+                spans.append((operands[0], 1) if name == "input" else (sum(self.sizes), 0))
             else:
-                masks.append(masks[operands[0]] | masks[operands[-1]])
-        width = sum(self.sizes)
-        return np.array([[masks[i] >> j & 1 for j in range(width)] for i in self.outputs], bool).reshape(-1, width)
+                (first, mask), (later, other) = sorted((spans[operands[0]], spans[operands[-1]]))
+                spans.append((first, mask | other << (later - first)))
+        columns = [first + _set_bits(mask) for first, mask in map(spans.__getitem__, self.outputs)]
+        start, column = np.cumsum([0, *map(len, columns)]), np.concatenate([np.zeros(0, np.int64), *columns])
+        return sparse.csr_array((np.ones(len(column)), column, start), (len(columns), sum(self.sizes)))
+
+    @property
+    def reads_input(self) -> bool:
+        """Whether an output depends on the second argument."""
+        return self.sparsity[:, self.sizes[0] : sum(self.sizes[:2])].nnz > 0
 
     def select(self, outputs: ArrayLike) -> "Graph":
         return Graph(self.sizes, self.nodes, tuple(self.outputs[i] for i in np.ravel(outputs)))
@@ -111,10 +120,10 @@ class Graph:
         missing = [np.zeros(size) for size in self.sizes[len(arguments) :]]
         return self.function(*arguments, *missing).full().ravel()
 
-    def linearise(self, *arguments: Array) -> tuple[Array, Array]:
+    def linearise(self, *arguments: Array, is_sparse: bool = False) -> tuple[Array, Any]:
         """The outputs for numbers, and their Jacobian in the first two arguments."""
         value, jacobian = self._with_jacobian(*arguments)
-        return value.full().ravel(), jacobian.full()
+        return value.full().ravel(), jacobian.sparse() if is_sparse else jacobian.full()
 
     @cached_property
     def _with_jacobian(self) -> Any:
@@ -137,3 +146,15 @@ class Graph:
 
     def __repr__(self) -> str:
         return f"<traced function: {len(self.outputs)} outputs, {len(self.nodes)} operations>"
+
+
+def _set_bits(mask: int) -> NDArray[np.int64]:
+    octets = np.frombuffer(mask.to_bytes(mask.bit_length() // 8 + 1, "little"), np.uint8)
+    return np.flatnonzero(np.unpackbits(octets, bitorder="little"))
+
+
+def as_casadi(matrix: Any) -> Any:
+    """A dense or sparse matrix as one of CasADi, without its zeros."""
+    import casadi
+
+    return casadi.sparsify(casadi.DM(sparse.csc_matrix(matrix) if sparse.issparse(matrix) else matrix))

@@ -4,7 +4,8 @@ CasADi's own symbols would not do. They are matrices that do not unpack or broad
 """
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
 from typing import Any, NoReturn
@@ -12,7 +13,9 @@ from typing import Any, NoReturn
 import casadi
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
+from scipy import sparse
 
+from mpcsolve.symbolic.graph import as_casadi
 from mpcsolve.symbolic.scalars import ELEMENTWISE, maximum, minimum, solve
 
 # What has been refused during the present trace. NumPy or the function itself may catch the exception and carry on.
@@ -61,6 +64,27 @@ def to_matrix(value: Any) -> Any:
 def from_matrix(matrix: Any, shape: tuple[int, ...]) -> Any:
     entries = casadi.vec(casadi.densify(casadi.SX(matrix).T))
     return _traced(np.array([Symbol(entries[i]) for i in range(entries.numel())], object).reshape(shape))
+
+
+@contextmanager
+def sparse_products() -> Iterator[None]:
+    """Let SciPy's sparse matrices multiply traced arrays. SciPy has no hook for that, so its own method is wrapped."""
+    owner: Any = next((kind for kind in sparse.csr_array.__mro__ if "_matmul_dispatch" in vars(kind)), None)
+    if owner is None:
+        yield
+        return
+    original = owner._matmul_dispatch
+
+    def product(matrix: Any, other: Any) -> Any:
+        if not isinstance(other, np.ndarray) or other.dtype != object or matrix.shape[1:] != other.shape[:1]:
+            return original(matrix, other)
+        return from_matrix(as_casadi(matrix.astype(float)) @ to_matrix(other), (matrix.shape[0], *other.shape[1:]))
+
+    owner._matmul_dispatch = product
+    try:
+        yield
+    finally:
+        owner._matmul_dispatch = original
 
 
 def _apply(function: Callable[..., Any], *operands: Any) -> "Symbol":

@@ -45,12 +45,12 @@ def trace_expression(name: str, function: Any, x: Any) -> Any:
 @contextmanager
 def _recording(name: str, arguments: str) -> Iterator[None]:
     """Silence the warnings of tracing, and explain its errors."""
-    from mpcsolve.symbolic.symbols import REFUSALS
+    from mpcsolve.symbolic.symbols import REFUSALS, sparse_products
 
     refusals: list[str] = []
     token = REFUSALS.set(refusals)
     try:
-        with LOCK, warnings.catch_warnings(), np.errstate(all="ignore"):
+        with LOCK, warnings.catch_warnings(), np.errstate(all="ignore"), sparse_products():
             warnings.filterwarnings("ignore", message="(?is).*casadi")
             yield
         if refusals:

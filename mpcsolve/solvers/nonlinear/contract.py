@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from mpcsolve.backends.contract import NewtonStepBackend
-from mpcsolve.kernels.expansion import Expansion
 from mpcsolve.kernels.optimality import Iterate, Program
 from mpcsolve.solvers.contract import QuadraticProgram, Run, Solver, StagewiseProgram
 
@@ -15,7 +14,7 @@ class NonlinearProgram(Protocol):
 
     program: Program
     iterate: Iterate
-    expansion: Expansion
+    expansion: Any  # with the `mismatch`, `has_oversight` and `may_approximate` of an `Expansion`
     is_exact: bool  # whether `curve` gives the exact Hessian, and not that of Gauss-Newton
     has_curvature: bool  # whether the Hessian changes at all
     linearise: Callable[[], None]
@@ -26,6 +25,8 @@ class NonlinearProgram(Protocol):
     def qp(self) -> StagewiseProgram: ...
 
     def complete_qp(self) -> None: ...
+
+    def make_convex(self) -> bool: ...
 
 
 class StartingPoints(Protocol):

@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from mpcsolve.backends.contract import NewtonStepBackend
 from mpcsolve.backends.options import check_flag
 from mpcsolve.solvers.active_set import ActiveSet
@@ -92,7 +90,7 @@ class _RTIRun(Run):
 
     def _solve_qp(self) -> Status:
         problem, run = self._problem, self._qp_run
-        if problem.has_curvature and not self._make_convex():
+        if problem.has_curvature and not problem.make_convex():
             return Status.NUMERICAL_ERROR
         problem.qp.guess[:] = problem.iterate.multipliers
         problem.complete_qp()
@@ -101,15 +99,3 @@ class _RTIRun(Run):
         self.iterations, self.advice = self.iterations + run.iterations, run.advice
         self._starts.fix_initial_state()
         return status
-
-    def _make_convex(self) -> bool:
-        """A general cost may curve downwards. Mirror those eigenvalues of each stage's Hessian, in natural units."""
-        qp = self._problem.qp
-        hessians, unit = qp.stages.hessian, qp.program.unit[: qp.n_states + qp.n_inputs]
-        if not np.isfinite(hessians).all():
-            return False
-        eigenvalues, vectors = np.linalg.eigh(hessians * np.outer(unit, unit))
-        if eigenvalues.min() < -1e-12:
-            hessians[:] = (vectors * np.abs(eigenvalues)[:, None]) @ vectors.mT / np.outer(unit, unit)
-            qp.stages.diagonal[:] = np.diagonal(hessians, axis1=1, axis2=2).ravel()[: qp.n_variables]
-        return True

@@ -1,0 +1,74 @@
+"""The double-layer Jacobi method: chapter 6 of Deng's thesis in reverse time, and its appendix A.4 in forward time.
+
+The upper layer solves the Newton system stage by stage, and each stage sees no cost-to-go at all. The lower layer solves
+a stage's equations by products with its sparse matrices. So time and memory are linear in the entries of those.
+"""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any
+
+from mpcsolve.backends.contract import NewtonStepBackend, NewtonSystem
+from mpcsolve.backends.options import check_count, check_flag, check_optional_count
+from mpcsolve.backends.sweeps.layers import METHODS
+from mpcsolve.backends.sweeps.system import SweepSystem, depth_for
+
+
+@dataclass(frozen=True)
+class Jacobi(NewtonStepBackend):
+    """For plants with many states and sparse derivatives. It iterates, where the other backends factor.
+
+    method : The upper layer: "jacobi"; "forward", "backward" or "symmetric" Gauss-Seidel; or "sor".
+    omega : The relaxation of "sor", between 0 and 2.
+    regularization : γ, the weight on an input's change from one iteration to the next. It does not move the solution.
+        It is raised if the iteration diverges. By default it follows the curvature of the cost.
+    state_iterations : Of the lower layer, on each system with the Jacobian of an implicit integrator. By default, as
+        many as its stiffness needs.
+    input_iterations : Of the lower layer, on each stage's input.
+    sweeps : Of the upper layer, between two linearisations. By default, as many as make the step nearly Newton's.
+        The thesis takes one.
+    accelerate : Whether the sweeps of one linearisation are combined by GMRES.
+    """
+
+    method: str = "symmetric"
+    _: KW_ONLY
+    omega: float = 1.0
+    regularization: float | None = None
+    state_iterations: int | None = None
+    input_iterations: int = 1
+    sweeps: int | None = None
+    accelerate: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.method, str) or self.method not in METHODS:
+            raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, got {self.method!r}")
+        if not _is_number(self.omega) or not 0 < self.omega < 2:
+            raise ValueError(f"omega must be a number between 0 and 2, got {self.omega!r}")
+        if self.omega != 1 and self.method != "sor":
+            raise ValueError(f'omega applies only to method="sor", got {self.omega!r} with {self.method!r}')
+        gamma = self.regularization
+        if gamma is not None and not (_is_number(gamma) and 0 <= gamma < math.inf):
+            raise ValueError(f"regularization must be None or a number of at least 0, got {gamma!r}")
+        check_optional_count("state_iterations", self.state_iterations, 1)
+        check_optional_count("sweeps", self.sweeps, 1)
+        check_count("input_iterations", self.input_iterations, 1)
+        check_flag("accelerate", self.accelerate)
+
+    def prepare(self, problem: Any) -> NewtonSystem:
+        if not (hasattr(problem, "pattern") and hasattr(problem, "split")):
+            raise ValueError("Jacobi needs a chain of stages")
+        return SweepSystem(problem, self)
+
+    def _extra_memory(self, horizon: int, nx: int, nu: int) -> float:
+        """For dense matrices."""
+        return self._sparse_memory(horizon, nx + nu, 2 * (nx + nu) ** 2, 0)
+
+    def _sparse_memory(self, horizon: int, width: int, n_entries: int, n_rows: int) -> float:
+        """For so many entries in the matrices of each stage, with the temporary arrays of the set-up."""
+        size = (horizon + 1) * (2 * width + 12) + n_rows
+        return 8.0 * (horizon * 60 * n_entries + (2 * depth_for(self, size) + 40) * size)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)

@@ -1,0 +1,79 @@
+"""One iteration of the upper layer, and how fast the two layers converge."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.backends.sweeps.splitting import Splitting
+
+if TYPE_CHECKING:
+    from mpcsolve.backends.jacobi import Jacobi
+
+# The passes of each method: whether it goes backwards, and whether it heeds the earlier and the later blocks.
+METHODS = {
+    "jacobi": [(False, 0, 0)],  # (6.13)
+    "forward": [(False, 1, 0)],  # (6.25)
+    "backward": [(True, 0, 1)],
+    "symmetric": [(True, 0, 1), (False, 1, 1)],  # (6.28)
+    "sor": [(False, 1, 0)],
+}
+_LOWER_ERROR = 0.1  # what the lower layer may leave of its error, unless it is told how often to iterate
+_MOST_STATE_ITERATIONS = 200
+
+
+class Layers:
+    def __init__(self, splitting: Splitting, options: "Jacobi") -> None:
+        self._splitting, self._options, self._omega = splitting, options, float(options.omega)
+        self._passes = [(back, self._omega * earlier, float(later)) for back, earlier, later in METHODS[options.method]]
+        splitting.blocks.input_iterations = int(options.input_iterations)
+
+    def correct(self, residual: Array, out: Array) -> None:
+        for each in self._passes:
+            self._splitting.sweep(*each, residual, out)
+        if self._omega != 1:
+            out *= self._omega
+
+    def tune_lower(self) -> float:
+        """Choose the number of iterations on the states. Return their convergence factor."""
+        splitting, factor, count = self._splitting, 0.0, 1
+        if splitting.has_lower_layer:
+            error, blocks = self._any_error(), splitting.blocks
+            parts = error.reshape(len(blocks.inverse), -1)
+            parts[:, : blocks.first_state] = parts[:, blocks.first_force :] = 0.0
+            factor = self._growth(splitting.shrink_state_errors, np.abs(error), 24)
+            wanted = math.log(_LOWER_ERROR) / math.log(factor) if 0 < factor < 1 else 2
+            count = self._options.state_iterations or min(max(math.ceil(wanted), 2), _MOST_STATE_ITERATIONS)
+        splitting.blocks.state_iterations = int(count)
+        return factor
+
+    def upper_factor(self, iterations: int, has_fixed_reference: bool = False) -> float:
+        """The spectral radius of the plain iteration. With a fixed reference, γ is a part of the problem itself."""
+        splitting, (residual, correction) = self._splitting, np.zeros((2, self._splitting.size))
+
+        def shrink(error: Array) -> None:
+            splitting.apply(error, residual)
+            self.correct(residual + splitting.regularization_on(error) if has_fixed_reference else residual, correction)
+            error -= correction
+
+        # An error can grow for as long as it takes to cross the horizon and come back, whatever happens after that.
+        return self._growth(shrink, self._any_error(), iterations + 8 * len(splitting.blocks.inverse))
+
+    def _any_error(self) -> Array:
+        splitting, error = self._splitting, np.zeros(self._splitting.size)
+        error[splitting.place] = np.sin(np.arange(1.0, len(splitting.place) + 1) ** 2)
+        return error * splitting.scale
+
+    def _growth(self, shrink: Callable[[Array], None], error: Array, iterations: int) -> float:
+        """Power iteration. The mean over its second half holds for a complex pair of eigenvalues too."""
+        logarithms = []
+        with np.errstate(all="ignore"):
+            for _ in range(iterations):
+                shrink(error)
+                if not 0 < (size := float(np.linalg.norm(error / self._splitting.scale))) < math.inf:
+                    return math.inf if size else 0.0
+                error /= size
+                logarithms.append(math.log(size))
+        return math.exp(np.mean(logarithms[-(iterations // 4) * 2 :]))

@@ -1,0 +1,190 @@
+"""Sweep until a Newton step is accurate enough, and answer divergence with more regularisation."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mpcsolve.backends.contract import Array, NewtonSystem
+from mpcsolve.backends.sweeps.layers import Layers
+from mpcsolve.backends.sweeps.splitting import Splitting
+from mpcsolve.kernels import krylov
+from mpcsolve.kernels.tiles import operand, vectors
+
+if TYPE_CHECKING:
+    from mpcsolve.backends.jacobi import Jacobi
+
+# Regularisation that the user has not chosen, as shares of each input's natural curvature.
+_FIRST_SHARE, _MOST_SHARE, _GROWTH = 0.25, 1e4, 4.0
+_ROUNDING = 1e-14
+_STALL = 0.7  # a round of sweeps must leave less than this of the residual
+_ESTIMATE = 60  # iterations
+_LOWER_DIVERGES = (
+    "The lower layer of the Jacobi method diverges, with a convergence factor of {:.3g}, because the integrator's "
+    'Jacobian is far from diagonal. Shorten dt, use integrator="reverse_euler" or an explicit one, or use '
+    'backend="riccati".'
+)
+_UPPER_DIVERGES = (
+    "The upper layer of the Jacobi method does not converge, even with the regularization raised to {:.3g}. Shorten the "
+    'horizon, raise R, make limits on the states soft, or use {}backend="riccati".'
+)
+
+
+class OutOfSweeps(Exception):
+    """Ends a solve from wherever it is."""
+
+
+@dataclass
+class Course:
+    """What the systems of one controller share: the tally of a solve, and what they have learnt."""
+
+    accuracy: Callable[[], float] = lambda: 1e-10  # the share of the right-hand side that a step may leave
+    sweeps: int = 0
+    limit: float = math.inf
+    complaint: str = ""
+    share: float = 0.0  # the regularisation that divergence has added
+
+
+def depth_for(options: "Jacobi", size: int) -> int:
+    """How many corrections GMRES keeps."""
+    return (
+        min(options.sweeps or 200, max(int(1e6 / size), 40), size) if options.accelerate and options.sweeps != 1 else 0
+    )
+
+
+class SweepSystem(NewtonSystem):
+    """A step that cannot be found is NaN, and `course` has the complaint."""
+
+    follows_problem = True
+
+    def __init__(self, problem: Any, options: "Jacobi") -> None:
+        self.splitting = splitting = Splitting(problem)
+        self.layers, self.course, self._options = Layers(splitting, options), Course(), options
+        self._check_time, size = problem.deadline.check, splitting.size
+        self._rhs, self._step, self._residual, self._correction = (operand(size) for _ in range(4))
+        self._depth = depth = depth_for(options, size)
+        self._patience = depth or 3 * problem.horizon + 10
+        self._space = space = krylov.Krylov(
+            scale=splitting.scale,
+            inverse_scale=operand(size),
+            basis=operand(depth + 1, size),
+            corrections=operand(depth, size),
+            triangle=operand(depth, depth),
+            **vectors(depth + 1, "cosines", "sines", "projected"),
+        )
+        self._extend, self._combine = krylov.extend.bind(space), krylov.combine.bind(space)
+        self._may_be_concave = problem.varies
+        self.restart()
+
+    def restart(self) -> None:
+        """Judge the lower layer again at the next factorisation."""
+        self.lower_factor, self._least, self._stalls = math.nan, math.inf, 0
+
+    def factor(self, weights: Array, regularization: Array) -> bool:
+        splitting = self.splitting
+        if not splitting.assemble(weights, regularization):
+            return False
+        np.reciprocal(splitting.scale, out=self._space.inverse_scale)
+        if math.isnan(self.lower_factor):
+            self.lower_factor = self.layers.tune_lower()
+        self._regularize()
+        return True
+
+    @property
+    def _proves_definite(self) -> bool:  # type: ignore[override]
+        return self.splitting.is_convex
+
+    def solve(self, rhs: Array, out: Array) -> None:
+        splitting = self.splitting
+        self._rhs[splitting.place], self._step[:] = rhs, 0.0
+        with np.errstate(all="ignore"):
+            size = float(np.linalg.norm(self._rhs * splitting.scale * splitting.give))
+            is_found = size < math.inf and (self._take_sweeps(size) if self._options.sweeps else self._converge(size))
+        if is_found:
+            np.take(self._step, splitting.place, out=out, mode="clip")
+        else:
+            out[:] = math.nan
+
+    def _converge(self, size: float) -> bool:
+        """Go in rounds. After one that stalls, try a remedy, and keep the step if it is of any use."""
+        self._residual[:] = self._rhs
+        error = self._error()
+        target = max(self.course.accuracy() * size, _ROUNDING * error)
+        while error > target:
+            before, start = error, self._step.copy()
+            if self._sweep(self._patience, target) <= target:
+                break
+            if not (error := self._measure()) < before:
+                self._step[:] = start
+                error = self._measure()
+            if error > _STALL * before and not self._find_remedy():
+                return error < 0.5 * size
+        return True
+
+    def _take_sweeps(self, size: float) -> bool:
+        """With a fixed number of sweeps, only the outer iteration can show divergence."""
+        self._least, self._stalls = (size, 0) if size < self._least else (self._least, self._stalls + 1)
+        if self._stalls > 10:
+            self._least, self._stalls = size, 0
+            if self.layers.upper_factor(_ESTIMATE) >= 1 and not self._find_remedy():
+                return False
+        self._residual[:] = self._rhs
+        self._sweep(int(self._options.sweeps or 1), 0.0)
+        return True
+
+    def _sweep(self, most: int, target: float) -> float:
+        """Improve the step, whose residual is known. Return the size of the one that is left, if it has been found."""
+        residual, corrections = self._residual, self._space.corrections
+        if not self._depth:
+            for count in range(1, most + 1):
+                self._correct(self._correction)
+                self._step += self._correction
+                if (error := self._measure() if target or count < most else 0.0) <= target:
+                    break
+            return error
+        error, count = self._extend(0, residual), 0
+        while error > target and count < min(most, self._depth):
+            self._correct(corrections[count])
+            self.splitting.apply(corrections[count], residual)
+            error = self._extend(count := count + 1, residual)
+        self._combine(count, self._step)
+        return error
+
+    def _correct(self, out: Array) -> None:
+        course = self.course
+        if course.sweeps >= course.limit:
+            raise OutOfSweeps
+        self._check_time()
+        course.sweeps += 1
+        self.layers.correct(self._residual, out)
+
+    def _measure(self) -> float:
+        self.splitting.apply(self._step, self._residual)
+        np.subtract(self._rhs, self._residual, out=self._residual)
+        return self._error()
+
+    def _error(self) -> float:
+        return float(np.linalg.norm(self._residual * self.splitting.scale))
+
+    def _regularize(self) -> Array:
+        gamma = self._options.regularization
+        return self.splitting.regularize(float(gamma or 0.0), self.course.share + _FIRST_SHARE * (gamma is None))
+
+    def _find_remedy(self) -> bool:
+        """Suit the lower layer to the present matrices, or else raise the regularisation. False if neither can help."""
+        course, blocks = self.course, self.splitting.blocks
+        before, self.lower_factor = blocks.state_iterations, self.layers.tune_lower()
+        if self.lower_factor >= 1:
+            course.complaint = _LOWER_DIVERGES.format(self.lower_factor)
+            return False
+        if blocks.state_iterations > before:
+            return True
+        if course.share >= _MOST_SHARE:
+            advice = "" if self._depth else "Jacobi() with its defaults or "
+            course.complaint = _UPPER_DIVERGES.format(self._regularize().max(), advice)
+            return False
+        course.share = _GROWTH * max(course.share, _FIRST_SHARE)
+        self._regularize()
+        return True
