@@ -3,12 +3,13 @@
 import argparse
 import sys
 from collections.abc import Callable, Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
 from mpcsolve import ClosedLoop, Comparison, MPCController, SolverError, Status, __version__, compare, plants
 from mpcsolve.control.strategies import BACKENDS, SOLVERS
+from mpcsolve.plants.fields import HeatPlate
 
 _PLANTS: dict[str, Callable[..., plants.Benchmark]] = {
     "aircraft": plants.aircraft,
@@ -17,6 +18,7 @@ _PLANTS: dict[str, Callable[..., plants.Benchmark]] = {
     "quadrotor": plants.quadrotor,
     "helicopter": plants.helicopter,
     "manipulator": plants.manipulator,
+    "heat_plate": plants.heat_plate,
 }
 # The other solvers of nonlinear programs take up to a tenth of a second for a step.
 _MOST_COMPARED = 300
@@ -50,17 +52,21 @@ def _execute(args: argparse.Namespace) -> None:
     model = benchmark.model
     heading = f"{args.plant}: {model.n_states} states, {model.n_inputs} inputs, horizon {controller.horizon}"
 
+    scenario: dict[str, Any] = {"plant": benchmark.plant, "x_ref": benchmark.x_ref, "u_ref": benchmark.u_ref}
     result: ClosedLoop | Comparison
     if args.command == "run":
-        result = controller.simulate(benchmark.x0, steps, plant=benchmark.plant, x_ref=benchmark.x_ref)
+        result = controller.simulate(benchmark.x0, steps, **scenario)
         print(heading, _summary(controller, result), sep="\n")
     else:
         steps = args.steps or min(steps, _MOST_COMPARED)
-        result = compare(controller, benchmark.x0, steps, args.solvers, plant=benchmark.plant, x_ref=benchmark.x_ref)
+        result = compare(controller, benchmark.x0, steps, args.solvers, **scenario)
         print(heading, result, sep="\n")
     if args.plot is not None:
         try:
-            result.plot(args.plot)
+            if isinstance(benchmark, HeatPlate) and isinstance(result, ClosedLoop):
+                benchmark.plot(result, args.plot)
+            else:
+                result.plot(args.plot)
         except RuntimeError as error:  # a format that needs another program, as PGF needs LaTeX
             raise OSError(f"could not save {args.plot}: {error}") from error
         print(f"Saved {args.plot}")

@@ -1,7 +1,7 @@
 """The double-layer Jacobi method: chapter 6 of Deng's thesis in reverse time, and its appendix A.4 in forward time.
 
-The upper layer solves the Newton system stage by stage, and each stage sees no cost-to-go at all. The lower layer solves
-a stage's equations by products with its sparse matrices. So time and memory are linear in the entries of those.
+The upper layer solves the Newton system stage by stage, and each stage sees no cost-to-go at all. The lower layer
+solves a stage's equations by products with its sparse matrices. So time and memory are linear in the entries of those.
 """
 
 import math

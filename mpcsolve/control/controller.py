@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpcsolve.backends.contract import Array, NewtonStepBackend
+from mpcsolve.backends.jacobi import Jacobi
+from mpcsolve.backends.options import check_flag
 from mpcsolve.control import storage
 from mpcsolve.control.cliques import Cliques, cliques_of
 from mpcsolve.control.closed_loop import ClosedLoop
@@ -55,7 +57,7 @@ class MPCController(Parameterised[Fitted]):
         A number from 0 to 1 is the observer's gain, and True is 0.2.
     solver : "auto", "active_set", "interior_point", "aihs", "ihs", "rti", or an object from `mpcsolve.solvers`.
     backend : "auto", "riccati", "parallel_riccati", "tree_reduction", "cyclic_reduction", "clique_tree",
-        "sparse_lu", "lagged_riccati", "mpi", or any `NewtonStepBackend`.
+        "sparse_lu", "lagged_riccati", "jacobi", "mpi", or any `NewtonStepBackend`.
     tol : The largest relative error in the optimality conditions that counts as solved.
     max_iter : The iteration limit of each method. None lets each choose.
     time_limit : The seconds after which a step gives up.
@@ -256,6 +258,21 @@ class MPCController(Parameterised[Fitted]):
         """The tree that `CliqueTree` passes its messages on, with the controller's options if that is its backend."""
         with self._fitted().lock:
             return cliques_of(self._session.problem, self.backend_)
+
+    def convergence_factor(self, backend: Jacobi | None = None, *, fixed_reference: bool = False) -> float:
+        """The share of its error that one plain sweep of the Jacobi method leaves in the end, at the last solve.
+
+        Below one the sweeps converge without acceleration. `backend` has other options to judge than the controller's.
+        With `fixed_reference`, the regularisation is centred on fixed inputs, as in the thesis' Theorems 6.2 to 6.4.
+        """
+        with self._fitted().lock:
+            session = self._session
+            if not isinstance(self.backend_, Jacobi) or not isinstance(session, NonlinearSession):
+                raise ValueError(f'convergence_factor needs backend="jacobi", got {type(self.backend_).__name__}')
+            if not isinstance(backend, Jacobi | None):
+                raise ValueError(f"backend must be None or a Jacobi object, got {backend!r}")
+            check_flag("fixed_reference", fixed_reference)
+            return session.convergence_factor(backend, fixed_reference)
 
     def reset(self) -> Self:
         """Forget all steps, as after `fit`."""

@@ -1,7 +1,6 @@
 """The session of a controller whose problem, solver or backend is nonlinear."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from mpcsolve.backends.contract import Array
@@ -39,6 +38,10 @@ class NonlinearSession(Session):
             iterate.point[:], iterate.multipliers[:] = self._plan.point, self._plan.multipliers
             self.starts.keep_plan(is_own=False)
 
+    def convergence_factor(self, options: Jacobi | None, has_fixed_reference: bool) -> float:
+        assert isinstance(self._run, SweepingRun)
+        return self._run.convergence_factor(self.nlp, options, has_fixed_reference)
+
     def _fits(self, lifting: Lifting) -> bool:
         new, old = lifting.formulation, self.formulation
         is_alike = (new.shift, new.n_moves) == (old.shift, old.n_moves)
@@ -56,10 +59,9 @@ class NonlinearSession(Session):
         assert isinstance(solver, NonlinearSolver)
         self.nlp = nlp = self._program(lifting.data, lifting.functions.all(), self._is_exact(lifting), self._deadline)
         self._expansion, self.starts = nlp.expansion, Starts(nlp, formulation.shift, formulation.n_moves)
-        prepare = partial(solver._prepare_nonlinear, nlp, self.starts, tol=tol, max_iter=max_iter)
         if isinstance(backend, Jacobi):
-            return nlp.qp, SweepingRun(prepare, backend, nlp.iterate, tol, max_iter)
-        return nlp.qp, prepare(backend)
+            return nlp.qp, SweepingRun(solver, nlp, self.starts, backend, tol, max_iter)
+        return nlp.qp, solver._prepare_nonlinear(nlp, self.starts, backend, tol, max_iter)
 
     def _connect(self, lifting: Lifting) -> None:
         super()._connect(lifting)

@@ -84,7 +84,7 @@ def simulate(
             if view:
                 view.look(k := steps, x[steps], u[-1], p[-1])
     except SolverError as error:
-        error.add_note(f"This was step {k} of the simulation, at x = {x[k]}.")
+        error.add_note(f"This was step {k} of the simulation, at x = {np.array2string(x[k], threshold=30)}.")
         raise
     finally:
         session.resume(before)

@@ -91,9 +91,10 @@ def measure_sparse_expansion(work: SparseExpansion) -> float:
     """`optimality.measure` after the products with the quadratic cost and with E. NaN if a function is not finite."""
     program, (horizon, nx) = work.program, work.mismatch.shape
     mapped, e = work.iterate.coupled[len(program.target) + nx :], program.rhs[len(program.target) + nx :]
-    program.constant = work.intercept[horizon]
-    for k in range(horizon):
+    program.constant = 0.0
+    for k in range(horizon + 1):
         program.constant += work.intercept[k]
+    for k in range(horizon):
         for i in range(work.n_plant):  # for a function, E z stands for its mismatch
             mapped[k * nx + i], e[k * nx + i] = work.mismatch[k, i], 0.0
         for i in range(work.n_plant, nx):

@@ -32,7 +32,7 @@ class StageBlocks(Struct):
 
     earlier: Sliced  # L
     later: Sliced  # U
-    pivots: Sliced  # the diagonals of F and Fᵀ, with their entries within `pairs`, and the −1 of each force
+    pivots: Sliced  # the diagonals of F and Fᵀ, with their entries within `pairs`, and that of the forces
     spatial: Sliced  # the rest of F and Fᵀ
     local: Sliced  # the rest of D
     inverse: Matrix  # of F's pivots: the diagonal, and the entry in the partner's column
@@ -48,6 +48,12 @@ class StageBlocks(Struct):
     first_costate: int
     state_iterations: int = 1
     input_iterations: int = 1
+
+
+@kernel
+def gather(source: Vector, places: Indices, out: Vector) -> None:
+    for i in range(len(out)):
+        out[i] = source[places[i]]
 
 
 @routine
@@ -81,13 +87,23 @@ def _divide(blocks: StageBlocks, k: int, is_transposed: bool, rhs: Vector, out: 
 
 @routine
 def _relax(blocks: StageBlocks, k: int, is_transposed: bool, rhs: Vector, step: Vector) -> None:
-    """Jacobi iterations from zero on F x = rhs, or on Fᵀ λ = rhs."""
+    """Jacobi iterations on F x = rhs, or on Fᵀ λ = rhs.
+
+    They start as if F were −I. That is right for the slow modes, which last longest and which they would find last.
+    It is most wrong for the fastest mode, whose error changes sign at each iteration. Half a first step removes that.
+    """
     x, costate = k * len(blocks.remaining) + blocks.first_state, k * len(blocks.remaining) + blocks.first_costate
     rows, unknown = (x, step[costate:][: len(rhs)]) if is_transposed else (costate, step[x:][: len(rhs)])
-    _divide(blocks, k, is_transposed, rhs, unknown)
-    for _ in range(blocks.state_iterations - 1):
+    if not len(blocks.spatial.entry):
+        _divide(blocks, k, is_transposed, rhs, unknown)
+        return
+    for i in range(len(rhs)):
+        unknown[i] = -rhs[i]
+    for iteration in range(blocks.state_iterations):
         _subtract(blocks.spatial, rows, 1.0, step, rhs, blocks.trial[: len(rhs)])
         _divide(blocks, k, is_transposed, blocks.trial, unknown)
+        for i in range(len(rhs) if iteration == 0 else 0):
+            unknown[i] = 0.5 * (unknown[i] - rhs[i])
 
 
 @routine

@@ -16,9 +16,9 @@ GRAVITY = 9.81
 
 @dataclass(frozen=True, eq=False)
 class Benchmark:
-    """A model, the `settings` of its controller, and a scenario: `steps` samples from `x0`, following `x_ref` and `u_ref`.
+    """A model, the `settings` of its controller, and a scenario: `steps` samples from `x0`.
 
-    `plant` is what the scenario simulates, if that is not the model.
+    The scenario follows `x_ref` and `u_ref`. `plant` is what the scenario simulates, if that is not the model.
     """
 
     model: Model

@@ -45,8 +45,8 @@ def units_of_gain(
 ) -> tuple[Array, Array]:
     """Return two sizes for each signal of (x, u): the change that costs about one, and the one that inputs can cause.
 
-    `gain` has the mean squares of [A B], dense or sparse. The weights are the diagonals of the running and terminal Hessians.
-    `sizes` says, where it is positive, how large a signal is. It places those that the cost does not depend on.
+    `gain` has the mean squares of [A B], dense or sparse. The weights are the diagonals of the running and terminal
+    Hessians. `sizes` says, where it is positive, how large a signal is. It places those that the cost ignores.
     """
     nx = gain.shape[0]
     steps = min(horizon, max(_LOOKAHEAD, nx))

@@ -92,16 +92,16 @@ class SparseNLP(HorizonNLP):
         self._multiply = _bound_product(qp.sparse, operand(n), qp)
         self._measure = kernels.measure_sparse_expansion.bind(work)
 
-    def linearise(self) -> None:  # type: ignore[override]
+    def linearise(self) -> None:
         self.program.gradient[:] = self.expansion.intercept[:] = 0.0
         for linearise in self._linearise:
             linearise()
 
-    def measure(self) -> float:  # type: ignore[override]
+    def measure(self) -> float:
         self._track(self.iterate.point)
         return self._measure()
 
-    def curve(self) -> None:  # type: ignore[override]
+    def curve(self) -> None:
         if self.has_curvature:
             self.expansion.hessian[:] = self._tracking
         for curve in self._curve:
@@ -119,15 +119,15 @@ class SparseNLP(HorizonNLP):
     def gain(self) -> sparse.csr_array:
         """In reverse time, A is taken as two Jacobi iterations would apply it."""
         qp, nx, width = self.qp, self.qp.n_states, self.qp.n_states + self.qp.n_inputs
-        E, total = qp.matrices()[1], sparse.csr_array((nx, width))
+        E = qp.matrices()[1][nx:]
         E.data = usable(E.data)
-        for k in range(qp.horizon):
-            lines = E[(k + 1) * nx : (k + 2) * nx]
-            F, following = lines[:, k * width : (k + 1) * width], lines[:, (k + 1) * width : (k + 1) * width + nx]
-            inverse = sparse.diags_array(1 / np.fmax(np.abs(following.diagonal()), 1e-3))
-            F = inverse @ F
-            total += (2 * F + inverse @ following @ F).power(2)
-        return total / qp.horizon
+        following = E[:, qp.defines[nx:]]
+        inverse = sparse.diags_array(1 / np.fmax(np.abs(following.diagonal()), 1e-3))
+        E.data[E.indices // width > owners_of(E.indptr) // nx] = 0.0
+        following.data[following.indices // nx != owners_of(following.indptr) // nx] = 0.0
+        F = inverse @ E
+        F = sparse.coo_array(2 * F + inverse @ following @ F)
+        return sparse.csr_array((F.data**2 / qp.horizon, (F.row % nx, F.col % width)), (nx, width))
 
     def make_convex(self) -> bool:
         """Make what the general costs add diagonally dominant, in natural units."""

@@ -8,7 +8,7 @@ and a problem with sparse matrices, in which remembering costs little.
 """
 
 from collections.abc import Callable, Hashable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -70,7 +70,7 @@ class Layout:
         """At most how many a stage's matrices have, if they are sparse."""
         formulation, model = self.formulation, self.formulation.model
         assert isinstance(model, NonlinearModel)
-        weights = formulation.Q, formulation.Qf, formulation.R, formulation.Qy, *[formulation.R_delta] * 4
+        weights: Any = formulation.Q, formulation.Qf, formulation.R, formulation.Qy, *[formulation.R_delta] * 4
         count = 2 * self.width + model._step.sparsity.nnz + sum(weight.nnz for weight in weights if weight is not None)
         count += sum(len(limit.rows.entries[0]) for limit in formulation.limits)
         for term in formulation.terms:

@@ -37,7 +37,7 @@ class StageFunctions:
         """Of the Jacobian of the values."""
         parts = [graph.sparsity for graph in self.rows]
         if self.has_cost:
-            parts.append(sparse.csr_array(sum(g.sparsity.sum(axis=0) for g in self.residuals + self.costs)[None]))
+            parts.append(sparse.csr_array([sum(g.sparsity.sum(axis=0) for g in self.residuals + self.costs)]))
         return sparse.vstack(parts, "csr")[:, : sum(self.graphs[0].sizes[:2])].sorted_indices()
 
     def first_order(self) -> MachineCode:

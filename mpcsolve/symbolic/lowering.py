@@ -23,6 +23,7 @@ LIBRARY |= dict.fromkeys(("pow", "fmod", "remainder", "atan2", "hypot"), 2)
 PREFIX = "mpcsolve_"
 # The time to compile a function grows faster than its length, so a long graph is cut into pieces of this many nodes.
 _PIECE = 2000
+_MANY_OUTPUTS = 500
 
 
 def lower(name: str, graph: Graph) -> str:
@@ -34,10 +35,10 @@ def lower(name: str, graph: Graph) -> str:
     for place, node in [*enumerate(graph.outputs), *((place, node) for node, place in places.items())]:
         stores.setdefault(node, []).append(place)
     starts = range(0, len(graph.nodes), _PIECE)
+    # Tuned for some processors, LLVM schedules a second time. That takes most of its time if there are many stores.
+    attributes = "noinline nounwind" + ' "tune-cpu"="generic"' * (len(graph.outputs) > _MANY_OUTPUTS)
     for start in starts:
-        module.lines.append(
-            f"define internal void @piece{start}(ptr noalias %in, ptr noalias %out) noinline nounwind {{"
-        )
+        module.lines.append(f"define internal void @piece{start}(ptr noalias %in, ptr noalias %out) {attributes} {{")
         _write_piece(module, graph, range(start, min(start + _PIECE, len(graph.nodes))), places, stores)
         module.lines.append("ret void\n}")
     calls = "".join(f"call void @piece{start}(ptr %in, ptr %out)\n" for start in starts)

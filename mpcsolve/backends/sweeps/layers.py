@@ -20,7 +20,7 @@ METHODS = {
     "symmetric": [(True, 0, 1), (False, 1, 1)],  # (6.28)
     "sor": [(False, 1, 0)],
 }
-_LOWER_ERROR = 0.1  # what the lower layer may leave of its error, unless it is told how often to iterate
+_LOWER_ERROR = 0.2  # what the lower layer may leave of its error, unless it is told how often to iterate
 _MOST_STATE_ITERATIONS = 200
 
 
@@ -34,7 +34,8 @@ class Layers:
         for each in self._passes:
             self._splitting.sweep(*each, residual, out)
         if self._omega != 1:
-            out *= self._omega
+            # A lone sweep must take an input all the way to its bound, or the heavy weight makes a huge multiplier.
+            out *= 1 + (self._omega - 1) * self._splitting.give if self._options.sweeps else self._omega
 
     def tune_lower(self) -> float:
         """Choose the number of iterations on the states. Return their convergence factor."""

@@ -17,18 +17,22 @@ if TYPE_CHECKING:
     from mpcsolve.backends.jacobi import Jacobi
 
 # Regularisation that the user has not chosen, as shares of each input's natural curvature.
-_FIRST_SHARE, _MOST_SHARE, _GROWTH = 0.25, 1e4, 4.0
+_FIRST_SHARE, _GROWTH = 0.25, 4.0
+_MOST_SHARE, _MOST_SHARE_ACCELERATED = 1e4, 50.0
+# GMRES keeps as many corrections as have _BASIS entries in all, within these limits.
+_BASIS, _SHALLOWEST, _DEEPEST = 600_000, 40, 200
+_TOO_STIFF = 0.95  # a convergence factor of the lower layer
 _ROUNDING = 1e-14
 _STALL = 0.7  # a round of sweeps must leave less than this of the residual
 _ESTIMATE = 60  # iterations
 _LOWER_DIVERGES = (
-    "The lower layer of the Jacobi method diverges, with a convergence factor of {:.3g}, because the integrator's "
-    'Jacobian is far from diagonal. Shorten dt, use integrator="reverse_euler" or an explicit one, or use '
-    'backend="riccati".'
+    "The lower layer of the Jacobi method does not converge: its convergence factor is {:.3g}, because the "
+    'Jacobian of the integrator is far from diagonal. Shorten dt, use integrator="reverse_euler" or an explicit one, '
+    'or use backend="riccati".'
 )
 _UPPER_DIVERGES = (
-    "The upper layer of the Jacobi method does not converge, even with the regularization raised to {:.3g}. Shorten the "
-    'horizon, raise R, make limits on the states soft, or use {}backend="riccati".'
+    "The upper layer of the Jacobi method does not converge, even with the regularization raised to {:.3g}. Shorten "
+    'the horizon, raise R, make limits on the states soft, or use {}backend="riccati".'
 )
 
 
@@ -49,19 +53,20 @@ class Course:
 
 def depth_for(options: "Jacobi", size: int) -> int:
     """How many corrections GMRES keeps."""
-    return (
-        min(options.sweeps or 200, max(int(1e6 / size), 40), size) if options.accelerate and options.sweeps != 1 else 0
-    )
+    if not options.accelerate or options.sweeps == 1:
+        return 0
+    return min(options.sweeps or _DEEPEST, max(_BASIS // size, _SHALLOWEST), size)
 
 
 class SweepSystem(NewtonSystem):
     """A step that cannot be found is NaN, and `course` has the complaint."""
 
     follows_problem = True
+    weights: tuple[Array, Array] | None = None  # the arguments of the last `factor`
 
     def __init__(self, problem: Any, options: "Jacobi") -> None:
         self.splitting = splitting = Splitting(problem)
-        self.layers, self.course, self._options = Layers(splitting, options), Course(), options
+        self.layers, self.course, self.options = Layers(splitting, options), Course(), options
         self._check_time, size = problem.deadline.check, splitting.size
         self._rhs, self._step, self._residual, self._correction = (operand(size) for _ in range(4))
         self._depth = depth = depth_for(options, size)
@@ -75,7 +80,7 @@ class SweepSystem(NewtonSystem):
             **vectors(depth + 1, "cosines", "sines", "projected"),
         )
         self._extend, self._combine = krylov.extend.bind(space), krylov.combine.bind(space)
-        self._may_be_concave = problem.varies
+        self._slip = operand(problem.n_rows * splitting.has_forces)
         self.restart()
 
     def restart(self) -> None:
@@ -83,7 +88,7 @@ class SweepSystem(NewtonSystem):
         self.lower_factor, self._least, self._stalls = math.nan, math.inf, 0
 
     def factor(self, weights: Array, regularization: Array) -> bool:
-        splitting = self.splitting
+        splitting, self.weights = self.splitting, (weights, regularization)
         if not splitting.assemble(weights, regularization):
             return False
         np.reciprocal(splitting.scale, out=self._space.inverse_scale)
@@ -96,16 +101,23 @@ class SweepSystem(NewtonSystem):
     def _proves_definite(self) -> bool:  # type: ignore[override]
         return self.splitting.is_convex
 
-    def solve(self, rhs: Array, out: Array) -> None:
-        splitting = self.splitting
-        self._rhs[splitting.place], self._step[:] = rhs, 0.0
+    def solve(self, rhs: Array, out: Array, forces: Array | None = None) -> None:
+        splitting, self._step[:] = self.splitting, 0.0
         with np.errstate(all="ignore"):
-            size = float(np.linalg.norm(self._rhs * splitting.scale * splitting.give))
-            is_found = size < math.inf and (self._take_sweeps(size) if self._options.sweeps else self._converge(size))
+            self._rhs[:] = 0.0
+            size = splitting.load(rhs, forces, self._rhs)
+            is_found = size < math.inf and (self._take_sweeps(size) if self.options.sweeps else self._converge(size))
         if is_found:
             np.take(self._step, splitting.place, out=out, mode="clip")
         else:
             out[:] = math.nan
+        if forces is not None and len(self._slip):
+            splitting.find_slip(self._step, forces, self._slip)
+
+    def expect_forces(self) -> Array | None:
+        """From now on `solve` is told the rows' forces; see `Splitting`. Return where it leaves their slip, if any."""
+        self.splitting.tells_forces = True
+        return self._slip if len(self._slip) else None
 
     def _converge(self, size: float) -> bool:
         """Go in rounds. After one that stalls, try a remedy, and keep the step if it is of any use."""
@@ -125,13 +137,14 @@ class SweepSystem(NewtonSystem):
 
     def _take_sweeps(self, size: float) -> bool:
         """With a fixed number of sweeps, only the outer iteration can show divergence."""
-        self._least, self._stalls = (size, 0) if size < self._least else (self._least, self._stalls + 1)
+        is_best = size < self._least or not self.course.sweeps
+        self._least, self._stalls = (size, 0) if is_best else (self._least, self._stalls + 1)
         if self._stalls > 10:
             self._least, self._stalls = size, 0
             if self.layers.upper_factor(_ESTIMATE) >= 1 and not self._find_remedy():
                 return False
         self._residual[:] = self._rhs
-        self._sweep(int(self._options.sweeps or 1), 0.0)
+        self._sweep(int(self.options.sweeps or 1), 0.0)
         return True
 
     def _sweep(self, most: int, target: float) -> float:
@@ -169,22 +182,23 @@ class SweepSystem(NewtonSystem):
         return float(np.linalg.norm(self._residual * self.splitting.scale))
 
     def _regularize(self) -> Array:
-        gamma = self._options.regularization
+        gamma = self.options.regularization
         return self.splitting.regularize(float(gamma or 0.0), self.course.share + _FIRST_SHARE * (gamma is None))
 
     def _find_remedy(self) -> bool:
         """Suit the lower layer to the present matrices, or else raise the regularisation. False if neither can help."""
         course, blocks = self.course, self.splitting.blocks
         before, self.lower_factor = blocks.state_iterations, self.layers.tune_lower()
-        if self.lower_factor >= 1:
-            course.complaint = _LOWER_DIVERGES.format(self.lower_factor)
-            return False
         if blocks.state_iterations > before:
             return True
-        if course.share >= _MOST_SHARE:
-            advice = "" if self._depth else "Jacobi() with its defaults or "
+        if self.lower_factor < 1 and course.share < (_MOST_SHARE_ACCELERATED if self._depth else _MOST_SHARE):
+            course.share = _GROWTH * max(course.share, _FIRST_SHARE)
+            self._regularize()
+            return True
+        if self.lower_factor > _TOO_STIFF:
+            course.complaint = _LOWER_DIVERGES.format(self.lower_factor)
+        else:
+            advice = "" if self._depth and not self.options.state_iterations else "Jacobi() with its defaults or "
             course.complaint = _UPPER_DIVERGES.format(self._regularize().max(), advice)
-            return False
-        course.share = _GROWTH * max(course.share, _FIRST_SHARE)
-        self._regularize()
-        return True
+        course.share = 0.0
+        return False

@@ -26,6 +26,7 @@ class ActiveSetNewton:
             guess=guess, program=qp.program, origin=operand(qp.n_variables), initial_rhs=qp.program.rhs[qp.parameter]
         )
         self._steps, self._travel, self._rhs, self._step = steps, travel.memory, guess.rhs, guess.step
+        self._force, self._values = guess.force, qp.iterate.values
         self._set_out, self._move_on = set_out.bind(travel, _DAMPING), move_on.bind(travel, _DAMPING)
         self._is_exact = problem.is_exact and problem.has_curvature
         self.iterations = self.factorisations = 0
@@ -34,8 +35,11 @@ class ActiveSetNewton:
         """Move the iterate, measured and curved, to the solution of its expansion. False if no guess settles."""
         self._set_out()
         for self.factorisations in range(1, _GUESSES + 1):
-            if not self._steps.solve(self._rhs, self._step, _MOST_CORRECTION):
+            if not self._steps.solve(self._rhs, self._force, self._step, _MOST_CORRECTION):
                 break
+            if (slip := self._steps.slip) is not None:
+                self._force += self._steps.weights * slip
+                self._values += slip
             if self._move_on() <= accuracy * self._travel.distance:
                 return True
         return False
@@ -46,7 +50,7 @@ class ActiveSetNewton:
             return False
         self._steps.curve()
         self._set_out()
-        return not self._steps.solve(self._rhs, self._step, _MOST_CORRECTION)
+        return not self._steps.solve(self._rhs, self._force, self._step, _MOST_CORRECTION)
 
     def converge(self, tol: float, max_iter: int) -> bool:
         """Iterate from the iterate, which has just been measured. Return whether it became a solution."""

@@ -7,7 +7,7 @@ from mpcsolve.kernels import line_search as along
 from mpcsolve.kernels.tiles import operand, vectors
 from mpcsolve.solvers.interior_point import barrier_for, follow_rows
 from mpcsolve.solvers.nonlinear.contract import NonlinearProgram
-from mpcsolve.solvers.nonlinear.line_search import Filter, Merit
+from mpcsolve.solvers.nonlinear.line_search import Filter, Merit, Whole
 from mpcsolve.solvers.nonlinear.steps import Steps
 
 _DAMPING = 1e-12
@@ -37,7 +37,7 @@ class BarrierMethod:
         )
         barrier.damping, self._iterate, self._point = _DAMPING, qp.iterate, qp.iterate.point
         self.line, self._barrier, self._steps = line.memory, barrier, steps
-        self._rule = Filter(line) if line_search == "filter" else Merit(line)
+        self._rule = (Whole if steps.are_rough else Filter if line_search == "filter" else Merit)(line)
         self._weigh_rows, self._aim_at = primal_dual.weigh_rows.bind(barrier), primal_dual.aim_at.bind(barrier)
         self._complete_step = primal_dual.complete_step.bind(barrier)
         self._move_inside, self._centre_sides = along.move_inside.bind(line), along.centre_sides.bind(line)
@@ -87,7 +87,12 @@ class BarrierMethod:
         steps.curve()
         self._weigh_rows()
         self._aim_at(self.line.mu, 0.0)
-        if not steps.solve(barrier.rhs, barrier.step) or math.isnan(self._complete_step()):
+        if not steps.solve(barrier.rhs, barrier.row_work, barrier.step):
+            return 0.0
+        if steps.slip is not None:
+            barrier.shift[:] += barrier.sign * steps.slip[barrier.row]
+            barrier.row_work[:] += steps.weights * steps.slip
+        if math.isnan(self._complete_step()):
             return 0.0
         length = longest = self._begin_line(_FRACTION)
         self._rule.begin(length)

@@ -1,4 +1,4 @@
-"""The two rules for accepting a step, of section 5.4 of Deng's thesis. See `kernels.line_search` for the terms."""
+"""The rules for accepting a step, of section 5.4 of Deng's thesis. See `kernels.line_search` for the terms."""
 
 from abc import ABC, abstractmethod
 
@@ -22,6 +22,16 @@ class Acceptance(ABC):
     @abstractmethod
     def accepts(self, length: float) -> bool:
         """The iterate is the trial point at this length, and has been assessed."""
+
+
+class Whole(Acceptance):
+    """Every step is taken, as in (6.13). A few sweeps need not lead downhill, although their repetition converges."""
+
+    def begin(self, length: float) -> None:
+        pass
+
+    def accepts(self, length: float) -> bool:
+        return True
 
 
 class Merit(Acceptance):

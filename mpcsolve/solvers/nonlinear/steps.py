@@ -6,6 +6,7 @@ import numpy as np
 
 from mpcsolve.backends.contract import Array, NewtonStepBackend
 from mpcsolve.backends.lagged_riccati import LaggedSystem
+from mpcsolve.backends.sweeps.system import SweepSystem
 from mpcsolve.kernels.optimality import TINY
 from mpcsolve.kernels.tiles import operand
 from mpcsolve.solvers.newton import Newton
@@ -19,7 +20,10 @@ _APPROXIMATE_CHECKS = 12
 
 
 class Steps:
-    """One Newton system, for the row weights in `weights`. A lagged backend also evaluates the model."""
+    """One Newton system, for the row weights in `weights`. A lagged backend also evaluates the model.
+
+    The Jacobi backend meets heavy rows only nearly. Their values are to be taken to change by their `slip` beyond G z.
+    """
 
     def __init__(self, problem: NonlinearProgram, backend: NewtonStepBackend) -> None:
         self.weights = operand(problem.qp.n_rows)
@@ -28,6 +32,9 @@ class Steps:
         self.lagged_memory = self.lagged.memory if self.lagged else operand(0)
         self.linearise: Callable[[], None] = (self.lagged or problem).linearise
         self.curve: Callable[[], None] = (self.lagged if self.lagged and problem.has_curvature else problem).curve
+        self._sweeping = newton.system if isinstance(newton.system, SweepSystem) else None
+        self.slip = self._sweeping.expect_forces() if self._sweeping else None
+        self.are_rough = bool(self._sweeping and self._sweeping.options.sweeps)
         self.revise = newton.revise
         self.measure, self._expansion = problem.measure, problem.expansion
         self._may_approximate, self._allowance = bool(problem.expansion.has_oversight), 0
@@ -58,13 +65,19 @@ class Steps:
         if self.lagged:
             self.lagged.restart()
 
-    def solve(self, rhs: Array, out: Array, most_correction: float = _MOST) -> bool:
-        """Solve with the least regularisation that makes the Hessian definite along the linearised dynamics."""
+    def solve(self, rhs: Array, forces: Array, out: Array, most_correction: float = _MOST) -> bool:
+        """Solve with the least regularisation that makes the Hessian definite along the linearised dynamics.
+
+        The right-hand side is the residual less Gᵀ forces.
+        """
         newton, self.correction = self._newton, 0.0
         while self.correction <= most_correction:
             newton.regularize(self.correction + newton.least_proximal)
             if newton.factor_as_given() and (newton.system._proves_definite or self._curves_upwards(rhs)):
-                newton.solve(rhs, out)
+                if self._sweeping:
+                    self._sweeping.solve(rhs, out, forces)
+                else:
+                    newton.solve(rhs, out)
                 self._last_correction = self.correction or self._last_correction
                 return True
             if self.correction:

@@ -1,20 +1,23 @@
 """Any nonlinear solver on the Jacobi backend, whose sweeps are then its iterations."""
 
-from collections.abc import Callable
+import math
+from dataclasses import replace
 from typing import Any
 
 from mpcsolve.backends.contract import NewtonStepBackend, NewtonSystem
 from mpcsolve.backends.jacobi import Jacobi
 from mpcsolve.backends.sweeps.system import Course, OutOfSweeps, SweepSystem
-from mpcsolve.kernels.optimality import Iterate
 from mpcsolve.solvers.contract import SUCCESSES, Run, Status
+from mpcsolve.solvers.interior_point import InteriorPoint
+from mpcsolve.solvers.nonlinear.contract import NonlinearProgram, NonlinearSolver, StartingPoints
+from mpcsolve.solvers.nonlinear.rti import RTI
 
-_MAX_SWEEPS = 20_000
+_MAX_SWEEPS, _ESTIMATE = 20_000, 400
 # A Newton step leaves this share of its residual, or more if that will meet the tolerance.
-_FORCING, _LOOSEST, _MARGIN = 1e-3, 0.3, 0.1
+_FORCING, _LOOSEST, _MARGIN = 3e-3, 0.3, 0.1
 _OUT_OF_SWEEPS = (
-    "The Jacobi method ran out of sweeps. Raise max_iter or tol. It converges faster with a shorter horizon, a larger R "
-    'and soft limits on the states; backend="riccati" does not depend on those.'
+    "The Jacobi method ran out of sweeps. Raise max_iter or tol. It converges faster with a shorter horizon, a larger "
+    'R and soft limits on the states; backend="riccati" does not depend on those.'
 )
 
 
@@ -35,34 +38,53 @@ class SweepingRun(Run):
 
     def __init__(
         self,
-        prepare: Callable[[NewtonStepBackend], Run],
+        solver: NonlinearSolver,
+        problem: NonlinearProgram,
+        starts: StartingPoints,
         options: Jacobi,
-        iterate: Iterate,
         tol: float,
         max_iter: int | None,
     ) -> None:
+        iterate, forcing = problem.iterate, _MARGIN * tol if isinstance(solver, RTI) else _FORCING
+        if isinstance(solver, RTI) and (options.sweeps or not isinstance(solver.qp_solver, InteriorPoint)):
+            raise ValueError('solver="rti" on the Jacobi backend needs sweeps=None and an InteriorPoint qp_solver')
+
         def accuracy() -> float:
             error = max(iterate.primal_error, iterate.dual_error, iterate.gap_error)
-            return max(_FORCING, min(_MARGIN * tol / error, _LOOSEST)) if error > tol else _FORCING
+            return max(forcing, min(_MARGIN * tol / error, _LOOSEST)) if error > tol else forcing
 
-        self._course, self._share = Course(accuracy, limit=max_iter or _MAX_SWEEPS), 0.0
-        self._run = prepare(backend := _OnCourse(options, self._course))
+        limit = max_iter or _MAX_SWEEPS
+        self._course, self._share = Course(accuracy, limit=limit), 0.0
+        backend = _OnCourse(options, self._course)
+        self._run = solver._prepare_nonlinear(problem, starts, backend, tol, limit if options.sweeps else None)
         self._systems = backend.systems
 
     def solve(self) -> Status:
         course, run = self._course, self._run
         course.sweeps, course.complaint, course.share = 0, "", self._share
         try:
-            status, self.advice = run.solve(), run.advice
+            status = run.solve()
         except OutOfSweeps:
-            status, self.advice = Status.MAX_ITER, _OUT_OF_SWEEPS
+            status = Status.MAX_ITER
         finally:
             self.iterations, self.method = course.sweeps, run.method
         if status not in SUCCESSES:
-            self.advice = course.complaint or self.advice
+            self.advice = course.complaint or (_OUT_OF_SWEEPS if status is Status.MAX_ITER else run.advice)
             for system in self._systems:
                 system.restart()
         return status
+
+    def convergence_factor(self, problem: NonlinearProgram, options: Jacobi | None, has_fixed_reference: bool) -> float:
+        """Of the plain iteration with these options or as it runs, on the matrices and weights of the last Newton step."""
+        last = next((system.weights for system in self._systems if system.weights), None)
+        if last is None:
+            raise ValueError("convergence_factor needs a step or a solve before it, and there has been none")
+        system = SweepSystem(problem.qp, replace(options or self._systems[0].options, accelerate=False))
+        system.course.share = 0.0 if options else self._course.share
+        system.expect_forces()
+        if not system.factor(*last):
+            return math.nan
+        return system.layers.upper_factor(_ESTIMATE, has_fixed_reference)
 
     def accept(self) -> None:
         self._share = self._course.share

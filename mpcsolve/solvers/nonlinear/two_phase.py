@@ -4,6 +4,7 @@ The first phase solves the barrier problem for a fixed μ, and its solution star
 A solve that jams at hard rows goes on with those rows elastic, and one that fails or ends at a saddle starts anew.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -28,6 +29,8 @@ _POLISHING_STEPS = 30
 _PATIENCE, _SHORT = 15, 0.02
 # The prices of elastic rows, over the size of the problem.
 _PRICES = 1e2, 1e4, 1e6, 1e8, 1e10
+# Their first μ, over the price of a violation of that size. The larger is for an iterate far from its dynamics.
+_ELASTIC_BARRIERS = 1e-3, 1.0
 _ADVICE = {
     Status.MAX_ITER: (
         "The method ran out of iterations. Raise max_iter, give x_guess and u_guess, or bound the inputs."
@@ -234,9 +237,9 @@ class InteriorPointRun(Run):
             with rows.priced(price * size):
                 steps.check()
                 status = Status.SOLVED if price > _PRICES[0] and self._polish_or_stay() else Status.NUMERICAL_ERROR
-                for method in self._elastic:
+                for share, method in itertools.product(_ELASTIC_BARRIERS, self._elastic):
                     if status is Status.NUMERICAL_ERROR and not math.isnan(steps.check()):
-                        status = self._descend(method, 1e-3 * price * size**2)
+                        status = self._descend(method, share * price * size**2)
             if status is not Status.SOLVED:
                 return status
             if steps.check() <= self._tol:
