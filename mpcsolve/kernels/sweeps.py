@@ -48,6 +48,7 @@ class StageBlocks(Struct):
     first_costate: int
     state_iterations: int = 1
     input_iterations: int = 1
+    is_stiff: int = 0
 
 
 @kernel
@@ -87,23 +88,26 @@ def _divide(blocks: StageBlocks, k: int, is_transposed: bool, rhs: Vector, out: 
 
 @routine
 def _relax(blocks: StageBlocks, k: int, is_transposed: bool, rhs: Vector, step: Vector) -> None:
-    """Jacobi iterations on F x = rhs, or on Fᵀ λ = rhs.
+    """Jacobi iterations on F x = rhs, or on Fᵀ λ = rhs. From zero, the first one needs no product.
 
-    They start as if F were −I. That is right for the slow modes, which last longest and which they would find last.
-    It is most wrong for the fastest mode, whose error changes sign at each iteration. Half a first step removes that.
+    Those of a stiff plant start as if F were −I. That is right for the slow modes, which they would find last. It is
+    most wrong for the fastest mode, whose error changes sign at each iteration, so the first goes only half way.
     """
     x, costate = k * len(blocks.remaining) + blocks.first_state, k * len(blocks.remaining) + blocks.first_costate
     rows, unknown = (x, step[costate:][: len(rhs)]) if is_transposed else (costate, step[x:][: len(rhs)])
-    if not len(blocks.spatial.entry):
-        _divide(blocks, k, is_transposed, rhs, unknown)
-        return
-    for i in range(len(rhs)):
-        unknown[i] = -rhs[i]
-    for iteration in range(blocks.state_iterations):
-        _subtract(blocks.spatial, rows, 1.0, step, rhs, blocks.trial[: len(rhs)])
-        _divide(blocks, k, is_transposed, blocks.trial, unknown)
-        for i in range(len(rhs) if iteration == 0 else 0):
+    trial = blocks.trial[: len(rhs)]
+    if blocks.is_stiff:
+        for i in range(len(rhs)):
+            unknown[i] = -rhs[i]
+        _subtract(blocks.spatial, rows, 1.0, step, rhs, trial)
+        _divide(blocks, k, is_transposed, trial, unknown)
+        for i in range(len(rhs)):
             unknown[i] = 0.5 * (unknown[i] - rhs[i])
+    else:
+        _divide(blocks, k, is_transposed, rhs, unknown)
+    for _ in range(blocks.state_iterations - 1):
+        _subtract(blocks.spatial, rows, 1.0, step, rhs, trial)
+        _divide(blocks, k, is_transposed, trial, unknown)
 
 
 @routine

@@ -23,7 +23,23 @@ LIBRARY |= dict.fromkeys(("pow", "fmod", "remainder", "atan2", "hypot"), 2)
 PREFIX = "mpcsolve_"
 # The time to compile a function grows faster than its length, so a long graph is cut into pieces of this many nodes.
 _PIECE = 2000
-_MANY_OUTPUTS = 500
+# So does the time for a run of stores. A value that is so many outputs, as in a stencil's Jacobian, is stored by a loop.
+_MANY_COPIES = 64
+_SPREAD = f"""define internal void @spread(ptr %out, ptr %places, i32 %count, {_V} %value) noinline nounwind {{
+entry:
+br label %loop
+loop:
+%i = phi i32 [0, %entry], [%next, %loop]
+%listed = getelementptr inbounds i32, ptr %places, i32 %i
+%place = load i32, ptr %listed
+%address = getelementptr inbounds {_V}, ptr %out, i32 %place
+store {_V} %value, ptr %address, align 8
+%next = add i32 %i, 1
+%goes_on = icmp slt i32 %next, %count
+br i1 %goes_on, label %loop, label %end
+end:
+ret void
+}}"""
 
 
 def lower(name: str, graph: Graph) -> str:
@@ -35,10 +51,10 @@ def lower(name: str, graph: Graph) -> str:
     for place, node in [*enumerate(graph.outputs), *((place, node) for node, place in places.items())]:
         stores.setdefault(node, []).append(place)
     starts = range(0, len(graph.nodes), _PIECE)
-    # Tuned for some processors, LLVM schedules a second time. That takes most of its time if there are many stores.
-    attributes = "noinline nounwind" + ' "tune-cpu"="generic"' * (len(graph.outputs) > _MANY_OUTPUTS)
     for start in starts:
-        module.lines.append(f"define internal void @piece{start}(ptr noalias %in, ptr noalias %out) {attributes} {{")
+        module.lines.append(
+            f"define internal void @piece{start}(ptr noalias %in, ptr noalias %out) noinline nounwind {{"
+        )
         _write_piece(module, graph, range(start, min(start + _PIECE, len(graph.nodes))), places, stores)
         module.lines.append("ret void\n}")
     calls = "".join(f"call void @piece{start}(ptr %in, ptr %out)\n" for start in starts)
@@ -75,7 +91,16 @@ def _write_piece(
         name, *operands = graph.nodes[node]
         if name not in ("input", "const"):
             values[node] = module.operation(name, *map(value, operands))
-        for place in stores.get(node, ()):
+        if len(wanted := stores.get(node, [])) > _MANY_COPIES:
+            table = (
+                f"@places{node} = private constant [{len(wanted)} x i32] [{', '.join(f'i32 {at}' for at in wanted)}]"
+            )
+            module.declarations |= {table, _SPREAD}
+            module.lines.append(
+                f"call void @spread(ptr %out, ptr @places{node}, i32 {len(wanted)}, {_V} {value(node)})"
+            )
+            continue
+        for place in wanted:
             module.lines.append(f"store {_V} {value(node)}, ptr {module.address('out', place)}, align 8")
 
 

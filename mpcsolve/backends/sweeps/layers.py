@@ -22,6 +22,7 @@ METHODS = {
 }
 _LOWER_ERROR = 0.2  # what the lower layer may leave of its error, unless it is told how often to iterate
 _MOST_STATE_ITERATIONS = 200
+_STIFF = 0.35  # a convergence factor of the lower layer
 
 
 class Layers:
@@ -45,6 +46,7 @@ class Layers:
             parts = error.reshape(len(blocks.inverse), -1)
             parts[:, : blocks.first_state] = parts[:, blocks.first_force :] = 0.0
             factor = self._growth(splitting.shrink_state_errors, np.abs(error), 24)
+            blocks.is_stiff = factor > _STIFF or len(blocks.pairs) > 0
             wanted = math.log(_LOWER_ERROR) / math.log(factor) if 0 < factor < 1 else 2
             count = self._options.state_iterations or min(max(math.ceil(wanted), 2), _MOST_STATE_ITERATIONS)
         splitting.blocks.state_iterations = int(count)
