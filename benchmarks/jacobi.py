@@ -55,13 +55,15 @@ def against_riccati() -> None:
             ratios = f"{results[0][0] / results[0][1] / (step / count):.0f} and {results[0][0] / step:.1f}"
             apart = max(abs(loop.x - loops[0].x).max(), abs(loop.u - loops[0].u).max())
             print(
-                f"| {name} | {label} | {1e3 * step / count:.3g} | {count:.1f} | {1e3 * step:.3g} | {ratios} | {apart:.0e} |"
+                f"| {name} | {label} | {1e3 * step / count:.3g} | {count:.1f} |",
+                f"{1e3 * step:.3g} | {ratios} | {apart:.0e} |",
             )
 
 
 def against_grid() -> None:
     print(
-        "| grid | states | µs per sweep and state: two lower iterations | default | sweeps | ms per step | kB per state | s to trace | s to fit |"
+        "| grid | states | µs per sweep and state: two lower iterations | default | sweeps | ms per step |",
+        "kB per state | s to trace | s to fit |",
     )
     for grid in 13, 21, 29, 41:
         with tempfile.TemporaryDirectory() as empty:
@@ -95,7 +97,7 @@ def factors(plot: str | None) -> None:
         for gamma, (exact, rough) in zip(gammas, np.transpose(found).reshape(len(gammas), 2, -1), strict=True):
             curves[horizon, gamma] = exact
             print(
-                f"| {5 * horizon} | {gamma} | {exact.min():.2f} to {exact.max():.2f} | {rough.min():.2f} to {rough.max():.2f} |"
+                f"| {5 * horizon} | {gamma} |", *(f"{each.min():.2f} to {each.max():.2f} |" for each in (exact, rough))
             )
 
     mpc, methods = plate.controller(**BARRIER), ("jacobi", "forward", "backward")

@@ -23,7 +23,7 @@ LIBRARY |= dict.fromkeys(("pow", "fmod", "remainder", "atan2", "hypot"), 2)
 PREFIX = "mpcsolve_"
 # The time to compile a function grows faster than its length, so a long graph is cut into pieces of this many nodes.
 _PIECE = 2000
-# So does the time for a run of stores. A value that is so many outputs, as in a stencil's Jacobian, is stored by a loop.
+# So does the time for a run of stores. A value that is so many outputs, as in a stencil, is stored by a loop.
 _MANY_COPIES = 64
 _SPREAD = f"""define internal void @spread(ptr %out, ptr %places, i32 %count, {_V} %value) noinline nounwind {{
 entry:

@@ -75,7 +75,7 @@ class SweepingRun(Run):
         return status
 
     def convergence_factor(self, problem: NonlinearProgram, options: Jacobi | None, has_fixed_reference: bool) -> float:
-        """Of the plain iteration with these options or as it runs, on the matrices and weights of the last Newton step."""
+        """Of the plain iteration with these options or as it runs, on the last Newton system."""
         last = next((system.weights for system in self._systems if system.weights), None)
         if last is None:
             raise ValueError("convergence_factor needs a step or a solve before it, and there has been none")
