@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpcsolve.backends.contract import Array
+from mpcsolve.backends.riccati import Riccati
 from mpcsolve.control import conflict
 from mpcsolve.control.feed import Feed, Memory
 from mpcsolve.control.lifted_feed import LiftedFeed
@@ -18,13 +19,16 @@ from mpcsolve.control.readout import Outcome, Vectors, read_solution, row_multip
 from mpcsolve.control.solution import Conflict, Solution, failure
 from mpcsolve.kernels.expansion import Expansion
 from mpcsolve.kernels.sample import Plan, accept
+from mpcsolve.kernels.shortcut import ACCEPTED
 from mpcsolve.kernels.tiles import operand
 from mpcsolve.problems.certificates import plainest_certificate
 from mpcsolve.problems.export import to_qpsolvers
 from mpcsolve.problems.stagewise import StagewiseQP
 from mpcsolve.reformulation.lifting import Lifting
+from mpcsolve.solvers.active_set import ActiveSetRun
 from mpcsolve.solvers.contract import LENIENCE, SUCCESSES, Run, Status
 from mpcsolve.solvers.deadline import Deadline, OutOfTime
+from mpcsolve.solvers.shortcut import Shortcut
 
 _SOLVED = Status.SOLVED
 MESSAGES = {
@@ -57,14 +61,24 @@ class Session:
         self.options, self._deadline = options, Deadline(options.time_limit)
         self.problem, self._run = self._prepare(lifting)
         self._connect(lifting)
+        if self._shortcut:
+            self._rehearse(self._shortcut)
 
     def step(self, x: Any, x_ref: Any, u_ref: Any, y_ref: Any, p: Any, u_prev: Any) -> Array:
-        start, run = perf_counter(), self._run
+        start, shortcut, u = perf_counter(), self._shortcut, np.empty(self._n_inputs)
         self._load(x, x_ref, u_ref, y_ref, p, u_prev)
-        status = run.solve() if self._is_unguarded else self._solve_guarded(start)
+        if shortcut:
+            if shortcut.anchor.revision != shortcut.program.revision:
+                shortcut.anchor.update()
+            if (event := shortcut.take(u)) == ACCEPTED:
+                self._seconds = perf_counter() - start
+                return u
+            status = self._run.finish(event)
+        else:
+            status = self._run.solve() if self._is_unguarded else self._solve_guarded(start)
+        run = self._run
         if status is not _SOLVED and status is not Status.APPROXIMATE:
             return self._fail(self._current_solution(status, start))
-        u = np.empty(self._n_inputs)
         self._accept(u)
         self._last = status, run.iterations, perf_counter() - start, run.method, run.remark
         return u
@@ -91,15 +105,19 @@ class Session:
         return to_qpsolvers(self.problem)
 
     def last_solution(self) -> Solution | None:
+        if self._plan.is_pending:
+            self._write_plan_out()
         if isinstance(self._last, tuple):
             (status, iterations, seconds, method, remark), plan = self._last, self._plan
-            message = MESSAGES[status] + remark
+            message = MESSAGES.get(status, "") + remark
             outcome = Outcome(status, iterations, seconds, method, message, (), plan.measures.tolist())
             self._last = self._read(plan, outcome)
         return self._last
 
     def last_outcome(self) -> tuple[Status, int]:
         """The status and the iterations of the step just taken."""
+        if self._plan.is_pending:
+            return _SOLVED, self._plan.iterations
         assert self._last
         return self._last[:2] if isinstance(self._last, tuple) else (self._last.status, self._last.iterations)
 
@@ -111,6 +129,7 @@ class Session:
         self._last, self._reserve = progress.solution, (progress.plan, progress.age)
         self.feed.remember(progress.memory)
         plan = self._plan
+        plan.is_pending = 0
         plan.multipliers[:] = self._multipliers_of(progress.plan)
         plan.guess[:] = plan.multipliers[plan.successor[: len(plan.guess)]]
 
@@ -134,6 +153,7 @@ class Session:
 
     def _prepare(self, lifting: Lifting) -> tuple[StagewiseQP, Run]:
         options, problem = self.options, StagewiseQP(*lifting.data, deadline=self._deadline)
+        problem.n_applied = problem.n_inputs * (isinstance(options.backend, Riccati) and options.time_limit == math.inf)
         return problem, options.solver._prepare(problem, options.backend, options.tol, options.max_iter)
 
     def _open_feed(self, lifting: Lifting) -> Feed:
@@ -160,6 +180,24 @@ class Session:
         if isinstance(feed, LiftedFeed) and feed.may_be_barred:
             self._accept, self._is_unguarded = followed_by(self._accept, feed.accept), False
         self._n_inputs, self._passed, self._last, self._reserve = problem.n_inputs, None, None, (None, 0)
+        self._shortcut: Shortcut | None = self._run.shortcut(self._plan) if self._is_unguarded else None
+        self._seconds = 0.0
+
+    def _rehearse(self, shortcut: Shortcut) -> None:
+        """The first pass through any code is several times slower than the next, so let it not be in a step."""
+        self._load(np.zeros(self.formulation.model.n_states), None, None, None, None, None)
+        shortcut.anchor.update()
+        shortcut.take(np.empty(self._n_inputs))
+        self.resume(Progress())
+
+    def _write_plan_out(self) -> None:
+        """Solve the last step's problem in full, from its multipliers. The status is that of this solve's own check."""
+        assert self._shortcut
+        with self._shortcut.last_problem():
+            status = self._run.solve()
+            remark = "" if status is _SOLVED else self._run.advice
+            self._last = status, self._plan.iterations, self._seconds, ActiveSetRun.method, remark
+            self._shortcut.complete_plan()
 
     def _solve_guarded(self, start: float) -> Status:
         """Solve within the time limit, and heed what the reformulation has kept from the solver."""

@@ -23,7 +23,7 @@ from mpcsolve.kernels.cholesky import (
     factorise,
     forward_substitute,
 )
-from mpcsolve.kernels.dense import add_multiple, copy, fill, magnitude, rank
+from mpcsolve.kernels.dense import add_multiple, copy, fill, largest, magnitude, rank
 from mpcsolve.kernels.jit import inline, kernel, routine
 from mpcsolve.kernels.optimality import Iterate
 from mpcsolve.kernels.rows import Rows, add_offsets, evaluate_rows, subtract_row
@@ -38,6 +38,7 @@ UNCHANGED, CHANGED, NEEDS_COLUMN, PAUSED, RAY, FULL, EXHAUSTED = range(7)
 _DEPENDENT = 1e-12
 # Rows violated by at least this share of the worst violation are admitted together.
 _BATCH_SHARE = 0.5
+_GROUP = 16
 
 
 class Search(Struct):
@@ -321,7 +322,21 @@ def _queue_violated(search: Search) -> None:
 
 
 @routine
-def _begin(search: Search, start: int) -> None:
+def list_active(search: Search) -> int:
+    """Queue the rows that have a multiplier, and return their number. Most groups of rows have none."""
+    y, count = search.iterate.multipliers, 0
+    for first in range(0, len(y), _GROUP):
+        if first + _GROUP <= len(y) and largest(y[first : first + _GROUP]) == 0.0:
+            continue
+        for row in range(first, min(first + _GROUP, len(y))):
+            if y[row] != 0.0:
+                search.queue[count] = row
+                count += 1
+    return count
+
+
+@routine
+def begin(search: Search, start: int) -> None:
     rows, slack, y = search.rows, search.slack, search.iterate.multipliers
     if start == FROM_GUESS:
         row_product(search.base, 1.0, search.parameter, search.sensitivity, 1.0, search.anchor_values)
@@ -336,17 +351,13 @@ def _begin(search: Search, start: int) -> None:
     for row in range(len(y)):
         search.floor[row] = rows.lower[row] - slack * abs(rows.lower[row])
         search.ceiling[row] = rows.upper[row] + slack * abs(rows.upper[row])
-    count = 0
-    for row in range(len(y)):
-        if y[row] != 0.0:
-            search.queue[count] = row
-            count += 1
+    count = list_active(search)
     search.factor.size = search.head = search.work = 0
     search.tail, search.guessing, search.start, search.pause_at = count, 1, start, search.work_slice
 
 
 @routine
-def _conclude(search: Search) -> int:
+def conclude(search: Search) -> int:
     """Write the right-hand side of the step from the starting point to the iterate's residual."""
     event, y, rhs = UNCHANGED, search.iterate.multipliers, search.iterate.residual
     fill(rhs, 0.0)
@@ -359,11 +370,9 @@ def _conclude(search: Search) -> int:
     return event
 
 
-@kernel
-def run_search(search: Search, start: int) -> int:
-    """Run until an event. The search starts at the anchor with the guess, at the iterate, or where it stopped."""
-    if start != RESUME:
-        _begin(search, start)
+@routine
+def settle(search: Search) -> int:
+    """Go on until an event, which is CHANGED at the end of the search."""
     while True:
         while search.head < search.tail:
             row = search.queue[search.head]
@@ -385,7 +394,16 @@ def run_search(search: Search, start: int) -> int:
         _update_values(search)
         _queue_violated(search)
         if search.tail == 0:
-            return _conclude(search)
+            return CHANGED
         if search.iterations >= search.max_iterations:
             return EXHAUSTED
         search.iterations += 1
+
+
+@kernel
+def run_search(search: Search, start: int) -> int:
+    """Run until an event. The search starts at the anchor with the guess, at the iterate, or where it stopped."""
+    if start != RESUME:
+        begin(search, start)
+    event = settle(search)
+    return conclude(search) if event == CHANGED else event

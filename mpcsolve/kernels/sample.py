@@ -3,7 +3,7 @@
 import math
 
 from mpcsolve.kernels.dense import copy, largest
-from mpcsolve.kernels.jit import kernel
+from mpcsolve.kernels.jit import inline, kernel, routine
 from mpcsolve.kernels.optimality import Iterate, Program
 from mpcsolve.kernels.stages import Stages
 from mpcsolve.kernels.structs import Struct
@@ -32,6 +32,9 @@ class Plan(Struct):
     guess: Vector  # the multipliers shifted by one stage; empty without warm starts
     first_input: Vector  # the place of u₀ in `point`
     history: History
+    # After a shortcut, `point` has only u₀, and the measures have not been taken.
+    is_pending: int = 0
+    iterations: int = 0
 
 
 @kernel
@@ -75,19 +78,39 @@ def load_target(program: Program, stages: Stages, first: int, stage_count: int, 
     return True
 
 
-@kernel
-def accept(plan: Plan, u: Vector) -> None:
-    """Keep the iterate, and write its first input to `u` and to the history, exactly inside the limits."""
-    iterate, history, past = plan.iterate, plan.history, plan.history.past
-    copy(plan.point, iterate.point)
-    copy(plan.multipliers, iterate.multipliers)
+@routine
+def apply_first_input(plan: Plan, u: Vector) -> None:
+    """Keep the multipliers, and write the first input to `u` and to the history, exactly inside the limits."""
+    history, past = plan.history, plan.history.past
+    copy(plan.multipliers, plan.iterate.multipliers)
     for i in range(len(plan.guess)):
         plan.guess[i] = plan.multipliers[plan.successor[i]]
-    plan.measures[0], plan.measures[1] = iterate.cost, iterate.primal_error
-    plan.measures[2], plan.measures[3] = iterate.dual_error, iterate.gap_error
     for i in range(len(u)):
         reached = min(max(plan.first_input[i], past[i] + history.rate_lower[i]), past[i] + history.rate_upper[i])
         u[i] = plan.first_input[i] = min(max(reached, history.lower[i]), history.upper[i])
     for i in range(len(past) - 1, -1, -1):
         past[i] = u[i] if i < len(u) else past[i - len(u)]
     history.count += 1
+
+
+@inline
+def _keep_point(plan: Plan) -> None:
+    iterate = plan.iterate
+    copy(plan.point, iterate.point)
+    plan.measures[0], plan.measures[1] = iterate.cost, iterate.primal_error
+    plan.measures[2], plan.measures[3] = iterate.dual_error, iterate.gap_error
+    plan.is_pending = 0
+
+
+@kernel
+def accept(plan: Plan, u: Vector) -> None:
+    _keep_point(plan)
+    apply_first_input(plan, u)
+
+
+@kernel
+def complete_plan(plan: Plan, applied: Vector) -> None:
+    """Take the iterate as the pending plan, but for the input that has been applied."""
+    copy(plan.multipliers, plan.iterate.multipliers)
+    _keep_point(plan)
+    copy(plan.first_input, applied)

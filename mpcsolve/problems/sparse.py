@@ -25,7 +25,7 @@ from mpcsolve.solvers.deadline import Deadline
 class SparseQP:
     """`unit` is the natural size of each variable. The factors of one Newton system may take `memory_limit` bytes."""
 
-    varies, is_definite, consensus = False, False, Consensus()
+    varies, is_definite, consensus, n_applied = False, False, Consensus(), 0
     _least_pivot = Pattern.least_pivot
 
     def __init__(

@@ -78,7 +78,7 @@ class StagewiseQP(OverHorizon):
     they are given. The two stacks get room for `spare` further matrices.
     """
 
-    varies, consensus = False, Consensus()
+    varies, consensus, n_applied = False, Consensus(), 0
 
     def __init__(
         self,
@@ -236,6 +236,8 @@ class StagewiseQP(OverHorizon):
             given = natural_units(stages.dynamics, diagonal[at[:-1]].mean(axis=0), diagonal[at[-1], :nx], self.horizon)
         unit, self._reach = given
         self.is_definite = _penalises_every_input(stages.hessian[np.unique(at[:-1])], nx, unit)
+        if not (self.is_definite or self.varies):
+            self.is_definite = _next_state_shows_every_input(stages, unit)
         return unit
 
     def _input_bounds(self) -> NDArray[np.int64]:
@@ -296,6 +298,17 @@ def _block_diagonal(blocks: Array, first_row: int, shape: tuple[int, ...]) -> sp
     k, i, j = np.nonzero(blocks)
     places = first_row + k * blocks.shape[1] + i, k * blocks.shape[2] + j
     return sparse.csr_array((blocks[k, i, j], places), shape=shape)
+
+
+def _next_state_shows_every_input(stages: Stages, unit: Array) -> bool:
+    """Whether R + BᵀQB is definite at each stage, with no weight between x and u. That makes the problem so."""
+    nx, at = stages.dynamics.shape[1], stages.hessian_at
+    if stages.hessian[:, nx:, :nx].any():
+        return False
+    own, moving, following = np.unique([at[:-1], stages.dynamics_at, at[1:]], axis=1)
+    B = stages.dynamics[moving, :, nx:]
+    curvature = stages.hessian[own, nx:, nx:] + B.mT @ stages.hessian[following, :nx, :nx] @ B
+    return bool(np.linalg.eigvalsh(curvature * np.outer(unit[nx:], unit[nx:])).min() > 1e-6)
 
 
 def _penalises_every_input(hessians: Array, nx: int, unit: Array) -> bool:

@@ -15,10 +15,12 @@ from mpcsolve.kernels.active_set import CHANGED, FROM_GUESS, FROM_ITERATE, RESUM
 from mpcsolve.kernels.cholesky import Cholesky
 from mpcsolve.kernels.dense import accumulate
 from mpcsolve.kernels.optimality import ROUNDING
+from mpcsolve.kernels.sample import Plan
 from mpcsolve.kernels.tiles import operand, vectors
 from mpcsolve.solvers.contract import EXACT, LENIENCE, QuadraticProgram, Run, Size, Solver, Status
 from mpcsolve.solvers.gram import Anchor, GramCache
 from mpcsolve.solvers.newton import Newton
+from mpcsolve.solvers.shortcut import Shortcut
 
 _SOLVED = Status.SOLVED  # looking a member up takes as long as a small kernel
 _CORRECTIONS = 20
@@ -70,14 +72,14 @@ class ActiveSetRun(Run):
         self._problem, self._tol, self._exact, self._budget = problem, tol, EXACT * tol, budget
         self._newton = Newton(problem, backend, operand(m), _PROXIMAL)
         self._is_factored = not problem.varies and self._newton.factor()  # if it does, `refresh` comes first
-        self._gram = gram = GramCache(problem, self._newton, options.cache_bytes)
+        self._gram = gram = GramCache(problem, self._newton, options.cache_bytes, problem.n_applied)
         variance = problem.program.rows.unit**2
         capacity = min(m if gram.size == m else gram.size - 1, (12 * budget) ** (1 / 3))
         if gram.size == m and self._is_factored:
             for row in range(m):
                 gram.compute(row, keep=gram.slot[:0])
             variance = np.fmax(gram.columns.diagonal(), 1e-12 * variance)
-        self._anchor = anchor = Anchor(problem, self._newton)
+        self._anchor = anchor = Anchor(problem, self._newton, gram.gauges)
         if self._is_factored:
             anchor.compute_sensitivity()
         self._search = search = _workspace(problem, gram, anchor, int(capacity), variance)
@@ -110,7 +112,16 @@ class ActiveSetRun(Run):
             return self._fail(Status.NUMERICAL_ERROR, "The backend could not factor the unconstrained problem.")
         if anchor.revision != self._program.revision:
             anchor.update()
-        event = self._run_search(FROM_GUESS)
+        return self.finish(self._run_search(FROM_GUESS))
+
+    def shortcut(self, plan: Plan) -> Shortcut | None:
+        gauges = self._gram.gauges
+        if not (gauges and self._is_factored) or self._newton.regularization.any():
+            return None
+        return Shortcut(self._problem, self._search, self._anchor, gauges.responses, plan, self._tol)
+
+    def finish(self, event: int) -> Status:
+        anchor = self._anchor
         if event > CHANGED and (failure := self._finish_search(event)):
             return failure
         self.iterations = self._state.iterations

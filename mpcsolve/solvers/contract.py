@@ -3,7 +3,7 @@
 import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from mpcsolve.backends.contract import Array, NewtonStepBackend, Problem, StageProblem
 from mpcsolve.kernels.certificate import Certificate
 from mpcsolve.kernels.optimality import Iterate, Program
+from mpcsolve.kernels.sample import Plan
 from mpcsolve.kernels.stages import Stages
 from mpcsolve.solvers.consensus import Consensus
 from mpcsolve.solvers.deadline import Deadline
@@ -50,6 +51,7 @@ class QuadraticProgram(Problem, Protocol):
     solve_work: int
     deadline: Deadline  # the solvers check it at every factorisation, or as often
     consensus: Consensus
+    n_applied: int  # the length of u₀, if the solver is to offer a `shortcut` to it
 
     def bind_product(self, origin: Array, curved: Array, coupled: Array) -> Callable[[Array], None]:
         """A function of (z, λ) that sets curved = H (z − origin) and coupled = (Eᵀλ, E z)."""
@@ -86,6 +88,14 @@ class Run(ABC):
     @abstractmethod
     def solve(self) -> Status:
         """Solve for the problem's current vectors. After SOLVED or APPROXIMATE, the iterate has just been checked."""
+
+    def shortcut(self, plan: Plan) -> Any:
+        """A `Shortcut` that accepts into this plan, or None. It holds until the next `revise`."""
+        return None
+
+    def finish(self, event: int) -> Status:
+        """End the solve that a shortcut has left at this event."""
+        raise NotImplementedError
 
     def refresh(self) -> None:  # noqa: B027
         """The problem's matrices or units have changed since the last solve."""

@@ -2,18 +2,45 @@
 
 import numpy as np
 
+from mpcsolve.backends.cliques.pattern import owners_of
+from mpcsolve.backends.contract import Array
 from mpcsolve.kernels.rows import row_force, row_values
+from mpcsolve.kernels.shortcut import FIRST_INPUT, Responses, gauge
 from mpcsolve.kernels.tiles import operand
 from mpcsolve.solvers.contract import QuadraticProgram
 from mpcsolve.solvers.newton import Newton
 
 
+class Gauges:
+    """What `kernels.shortcut` knows of each response, for a problem that starts with x₀ and u₀."""
+
+    def __init__(self, problem: QuadraticProgram, n_columns: int, n_inputs: int) -> None:
+        program, n, nx = problem.program, problem.n_variables, problem.parameter.stop - problem.parameter.start
+        curved, coupled, self.first_column = operand(n), operand(n + problem.n_equalities), 1 + nx
+        lines, costates = operand(1 + nx + n_columns, FIRST_INPUT + n_inputs), operand(1 + nx, nx)
+        self.responses = Responses(program=program, curved=curved, coupled=coupled, lines=lines, costates=costates)
+        self._products = [problem.bind_product(origin, curved, coupled) for origin in (program.target, operand(n))]
+        self._gauge = gauge.bind(self.responses)
+
+    def take(self, index: int, rhs: Array, point: Array) -> None:
+        self._products[index > 0](point)
+        self._gauge(index, rhs, point)
+
+    def follow_units(self) -> None:
+        responses, rows, unit = self.responses, self.responses.program.rows, self.responses.program.unit
+        terms = np.bincount(owners_of(rows.start), np.abs(rows.coefficient) * unit[rows.column], len(rows.unit))
+        responses.widest = max(unit.max(), terms.max(initial=0.0))
+        responses.magnification = (terms / rows.unit).max(initial=1.0)
+
+
 class GramCache:
     """Columns of G K⁻¹ Gᵀ: all of them if they fit in `memory` bytes, and otherwise the most recently computed."""
 
-    def __init__(self, problem: QuadraticProgram, newton: Newton, memory: float) -> None:
+    def __init__(self, problem: QuadraticProgram, newton: Newton, memory: float, n_inputs: int) -> None:
+        """With `n_inputs`, each response is gauged for a shortcut to so many inputs."""
         m, rows = problem.n_rows, problem.program.rows
         self.size = min(m, max(2, int(memory / (8 * m + 1))))
+        self.gauges = Gauges(problem, self.size, n_inputs) if n_inputs else None
         self.columns = operand(self.size, m)
         self.slot = np.full(m, -1)
         self._owner, self._next = np.full(self.size, -1), 0
@@ -34,6 +61,8 @@ class GramCache:
         self._set_force(row)
         self._newton.solve(self._rhs, self._response)
         self._evaluate(self.columns[slot])
+        if self.gauges:
+            self.gauges.take(self.gauges.first_column + slot, self._rhs, self._response)
         self._owner[slot], self.slot[row] = row, slot
 
 
@@ -43,8 +72,8 @@ class Anchor:
     With these, a search can start without a Newton solve for as long as the references stay the same.
     """
 
-    def __init__(self, problem: QuadraticProgram, newton: Newton) -> None:
-        self._program, self._parameter, self._newton = problem.program, problem.parameter, newton
+    def __init__(self, problem: QuadraticProgram, newton: Newton, gauges: Gauges | None) -> None:
+        self._program, self._parameter, self._newton, self._gauges = problem.program, problem.parameter, newton, gauges
         self._rhs, self.point = (operand(problem.n_variables + problem.n_equalities) for _ in range(2))
         self.values = operand(problem.n_rows)
         self.sensitivity = operand(len(self._rhs[self._parameter]), problem.n_rows)
@@ -56,6 +85,10 @@ class Anchor:
             self._rhs[:], self._rhs[entry] = 0.0, 1.0
             self._newton.solve(self._rhs, self.point)
             self._evaluate(line)
+            if self._gauges:
+                self._gauges.take(1 + entry - self._parameter.start, self._rhs, self.point)
+        if self._gauges:
+            self._gauges.follow_units()
         self.update()
         self.is_zero = not self.point.any()
 
@@ -64,4 +97,6 @@ class Anchor:
         self._rhs[:], self._rhs[self._parameter] = self._program.rhs, 0.0
         self._newton.solve(self._rhs, self.point)
         self._evaluate(self.values)
+        if self._gauges:
+            self._gauges.take(0, self._rhs, self.point)
         self.revision, self.is_zero = self._program.revision, False

@@ -1,5 +1,8 @@
 """One method, and another when it fails."""
 
+from typing import Any
+
+from mpcsolve.kernels.sample import Plan
 from mpcsolve.solvers.contract import Run, Status
 
 _SOLVED = Status.SOLVED
@@ -20,10 +23,16 @@ class Handover(Run):
         self._first.refresh()
         self._second.refresh()
 
-    def solve(self) -> Status:
+    def shortcut(self, plan: Plan) -> Any:
+        return self._first.shortcut(plan)
+
+    def finish(self, event: int) -> Status:
+        return self.solve(event)
+
+    def solve(self, event: int | None = None) -> Status:
         first, second = self._first, self._second
         try:
-            status = first.solve()
+            status = first.solve() if event is None else first.finish(event)
         finally:
             self.iterations, self.method, self.remark = first.iterations, first.method, ""
         if status is not _SOLVED and status is not Status.INFEASIBLE:

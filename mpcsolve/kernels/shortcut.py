@@ -1,0 +1,196 @@
+"""A step of the active-set method that checks its plan without writing it out.
+
+The plan is a sum of stored responses: the anchor, one for each entry of x₀, and one for each row with a multiplier.
+Each was put into the optimality conditions when it was found. Those are linear, so the plan's residual is at most δ,
+the weighted sum of the responses' residuals. Likewise Z bounds the sum of all |z − target| and |λ|. With J a lower
+bound on the cost, which has no linear term,
+
+    gap <= δ Z,    and the cost's largest slope is at least 2 J / Z.
+
+So δ Z <= tol J implies what `optimality.measure` asks of the residuals. The rows are checked by their values.
+All sizes are in natural units.
+"""
+
+import math
+
+from mpcsolve.kernels.active_set import CHANGED, FROM_GUESS, Search, begin, conclude, list_active, settle
+from mpcsolve.kernels.dense import copy, dot, largest, largest_product, magnitude, rank
+from mpcsolve.kernels.jit import inline, kernel, routine
+from mpcsolve.kernels.optimality import ROUNDING, Program, violation_scale
+from mpcsolve.kernels.sample import Plan, apply_first_input
+from mpcsolve.kernels.structs import Struct
+from mpcsolve.kernels.views import Matrix, Vector
+
+ACCEPTED = -1
+# A response's line has these, and then its u₀.
+RESIDUAL, SIZE, SPREAD, FIRST_INPUT = range(4)
+_EPSILON = 2.3e-16
+
+
+class Responses(Struct):
+    program: Program
+    curved: Vector  # H (z − origin), with the target as the anchor's origin and zero as the others'
+    coupled: Vector
+    lines: Matrix  # the anchor's, those of x₀, and one for each column of the Gram matrix
+    costates: Matrix  # λ₀ of the anchor and of the responses to x₀
+    anchor_cost: float = 0.0
+    widest: float = 0.0  # the largest unit of a variable or of a row's terms
+    magnification: float = 0.0  # of a row's terms over its own unit
+
+
+class Shortcut(Struct):
+    """After an accepted step, the last five describe its problem, so that its plan can be found later."""
+
+    search: Search
+    responses: Responses
+    plan: Plan
+    sums: Vector
+    tol: float
+    initial_rhs: Vector
+    target: Vector
+    gradient: Vector
+    rhs: Vector
+    constant: float = 0.0
+    revision: int = -1
+
+
+@kernel
+def gauge(responses: Responses, index: int, rhs: Vector, point: Vector) -> None:
+    """Write the line of a point that should solve the Newton system for `rhs`, after its products have been taken."""
+    program, line, coupled, nx = (
+        responses.program,
+        responses.lines[index],
+        responses.coupled,
+        responses.costates.shape[1],
+    )
+    n, unit, inverse, is_anchor = len(program.target), program.unit, program.inverse_unit, index == 0
+    worst, size, spread, cost = 0, 0, 0.0, 0.0
+    for i in range(n):
+        deviation = point[i] - program.target[i] if is_anchor else point[i]
+        force = 0.0 if is_anchor else rhs[i]
+        worst = max(worst, rank((force - responses.curved[i] - coupled[i]) * unit[i]))
+        size = max(size, rank(point[i] * inverse[i]))
+        spread += abs(deviation) * inverse[i]
+        cost += 0.5 * deviation * responses.curved[i]
+    for i in range(n, len(point)):
+        worst = max(worst, rank((rhs[i] - coupled[i]) * inverse[i]))
+        spread += abs(point[i]) * unit[i]
+    line[RESIDUAL], line[SIZE], line[SPREAD] = magnitude(worst) + _EPSILON * magnitude(size), magnitude(size), spread
+    copy(line[FIRST_INPUT:], point[nx:])
+    if index <= nx:
+        copy(responses.costates[index], point[n:])
+    if is_anchor:
+        responses.anchor_cost = cost
+        if largest(program.gradient) != 0.0:
+            line[RESIDUAL] = math.inf
+
+
+@inline
+def _add_line(sums: Vector, share: float, line: Vector) -> None:
+    for i in range(FIRST_INPUT):
+        sums[i] += abs(share) * line[i]
+    i = FIRST_INPUT
+    while i < len(sums):
+        sums[i] += share * line[i]
+        i += 1
+
+
+@inline
+def _least_cost(responses: Responses, parameter: Vector) -> float:
+    """That of the unconstrained optimum, whose slope in the parameter is −λ₀."""
+    cost = terms = responses.anchor_cost
+    for j in range(len(parameter)):
+        linear, quadratic = responses.costates[0, j], 0.5 * dot(parameter, responses.costates[1 + j])
+        cost -= parameter[j] * (linear + quadratic)
+        terms += abs(parameter[j]) * (abs(linear) + abs(quadratic))
+    return cost - 1e-12 * terms
+
+
+@inline
+def _miss(search: Search, row: int) -> tuple[float, float]:
+    """How far the value of a row is from where its multiplier says that it is, and the limit."""
+    rows, y, value = search.rows, search.iterate.multipliers[row], search.iterate.values[row]
+    side, limit = (1.0, rows.upper[row]) if y > 0.0 else (-1.0, rows.lower[row])
+    excess, beyond = side * (value - limit), abs(y) - rows.soft_l1[row]
+    if beyond < 0.0:
+        return abs(excess), limit
+    if rows.soft[row] > 0.0:
+        return abs(excess - beyond / rows.soft[row]), limit
+    return max(-excess, 0.0) if beyond == 0.0 else math.inf, limit
+
+
+@routine
+def _is_optimal(shortcut: Shortcut) -> bool:
+    """Leaves u₀ in `sums`."""
+    search, responses, sums, tol = shortcut.search, shortcut.responses, shortcut.sums, shortcut.tol
+    rows, y, values, parameter = search.rows, search.iterate.multipliers, search.iterate.values, search.parameter
+    nx, inverse_unit = len(parameter), responses.program.inverse_unit
+    active = search.queue[: list_active(search)]
+    copy(sums, responses.lines[0])
+    for j in range(nx):
+        _add_line(sums, parameter[j], responses.lines[1 + j])
+    for i in range(len(active)):
+        _add_line(sums, -y[active[i]], responses.lines[1 + nx + search.slot[active[i]]])
+
+    level = max(largest_product(parameter, inverse_unit), largest_product(sums[FIRST_INPUT:], inverse_unit[nx:]))
+    excused = ROUNDING * level
+    residual, noise = max(sums[RESIDUAL] - excused, 0.0), _EPSILON * (nx + len(active) + 4) * sums[SIZE]
+    if not residual + noise * responses.magnification <= tol * min(level, 1.0 / responses.widest):
+        return False
+    gap, n_outside = residual * sums[SPREAD], 0
+    for row in range(len(y)):
+        n_outside += (y[row] == 0.0) & (not ((values[row] <= rows.upper[row]) & (values[row] >= rows.lower[row])))
+    for row in range(len(y) if n_outside else 0):
+        limit = rows.upper[row] if values[row] > rows.upper[row] else rows.lower[row]
+        violation = max(values[row] - rows.upper[row], rows.lower[row] - values[row])
+        if y[row] == 0.0 and not violation <= 0.0 and not violation <= ROUNDING * abs(limit):
+            return False
+    for i in range(len(active)):
+        row = active[i]
+        miss, limit = _miss(search, row)
+        if not miss <= tol * violation_scale(limit, level * rows.unit[row]):
+            return False
+        price = abs(y[row]) + (rows.soft_l1[row] if rows.soft_l1[row] < math.inf else 0.0)
+        gap += price * max(miss - excused * rows.unit[row] - ROUNDING * abs(limit), 0.0)
+    return gap == 0.0 or gap <= tol * _least_cost(responses, parameter)
+
+
+@kernel
+def take_shortcut(shortcut: Shortcut, u: Vector) -> int:
+    """Search, check and accept. If the check does not pass, return the event that `run_search` would have."""
+    search, plan, program = shortcut.search, shortcut.plan, shortcut.responses.program
+    begin(search, FROM_GUESS)
+    event = settle(search)
+    if event > CHANGED:
+        return event
+    if not _is_optimal(shortcut):
+        return conclude(search)
+    copy(shortcut.initial_rhs, search.parameter)
+    if shortcut.revision != program.revision:
+        copy(shortcut.target, program.target)
+        copy(shortcut.gradient, program.gradient)
+        copy(shortcut.rhs, program.rhs)
+        shortcut.constant, shortcut.revision = program.constant, program.revision
+    copy(plan.first_input, shortcut.sums[FIRST_INPUT:])
+    apply_first_input(plan, u)
+    plan.is_pending, plan.iterations = 1, search.iterations
+    return ACCEPTED
+
+
+@inline
+def _swap(first: Vector, second: Vector) -> None:
+    for i in range(len(first)):
+        first[i], second[i] = second[i], first[i]
+
+
+@kernel
+def exchange_problems(shortcut: Shortcut) -> None:
+    """Put the problem of the last accepted step in place of the present one, or back."""
+    program = shortcut.responses.program
+    if shortcut.revision != program.revision:
+        _swap(shortcut.target, program.target)
+        _swap(shortcut.gradient, program.gradient)
+        copy(shortcut.rhs[shortcut.search.parameter_start :][: len(shortcut.initial_rhs)], shortcut.search.parameter)
+        _swap(shortcut.rhs, program.rhs)
+        shortcut.constant, program.constant = program.constant, shortcut.constant
+    _swap(shortcut.initial_rhs, shortcut.search.parameter)
