@@ -82,7 +82,7 @@ def test_the_plate_has_ipopts_solution():
 
 
 def test_the_scenario_of_the_plate():
-    plate = heat_plate()
+    plate = pickle.loads(pickle.dumps(heat_plate()))
     loop = plate.run()
     fields = plate.temperatures(loop.x_ref, loop.u_ref)
     slope, valley = np.linspace(300, 600, 13)[:, None], np.array([600, 525, 450, 375, *[300] * 5, 375, 450, 525, 600])
@@ -233,6 +233,46 @@ def test_divergence_is_answered_with_more_regularisation(options):
     u = mpc.step(x)
     assert mpc.convergence_factor(backend) > 1 > mpc.convergence_factor()
     np.testing.assert_allclose(u, plate.controller(backend="riccati", R=0.01, horizon=30).step(x), atol=0.01)
+
+
+@pytest.mark.parametrize("dt", [10, 50])
+def test_a_stiff_plant_takes_few_sweeps(dt):
+    found, expected = (
+        MPCController(20, 1, 0.1, u_min=0, u_max=2, x_ref=1, backend=backend).fit(rod(N, dt)[0]).solve(np.zeros(N))
+        for backend in ("jacobi", "riccati")
+    )
+    assert found.status is Status.SOLVED and found.iterations < 300
+    assert found.cost == pytest.approx(expected.cost, rel=1e-5)
+
+
+def test_a_plant_that_is_too_stiff_fails_at_once():
+    model = NonlinearModel(
+        lambda x, u: 1e4 * (np.roll(x, 1) + np.roll(x, -1) - 2 * x) + u, 8, 1, dt=1, integrator="reverse_euler"
+    )
+    solution = MPCController(5, 1, 1, backend="jacobi").fit(model).solve(np.arange(8))
+    assert solution.iterations == 0 and "too slowly" in solution.message
+
+
+@pytest.mark.parametrize("backend", ["jacobi", "sparse_lu"])
+def test_a_saddle_is_noticed_without_the_inertia(backend):
+    model = NonlinearModel(lambda x, u: u**2 - x, 1, 1, dt=0.2)
+    assert MPCController(10, Q=1, R=0.01, x_ref=1, backend=backend).fit(model).solve([0]).cost < 0.1  # 5 at u = 0
+
+
+def test_a_concave_cost_ends_at_the_bounds():
+    concave = NonlinearCost(lambda x, u: -(u[0] ** 2))
+    mpc = MPCController(10, 0.01, 0.1, u_min=-1, u_max=1, costs=concave, backend="jacobi").fit(rod(N)[0])
+    np.testing.assert_allclose(abs(mpc.solve(np.zeros(N)).u[:, 0]), 1, atol=1e-6)
+
+
+def test_a_large_dense_plant_is_refused_before_its_weights_are_built():
+    model = NonlinearModel(lambda x, u: -x, 2000, 1, dt=1)
+    tracemalloc.start()
+    with pytest.raises(ValueError, match='backend="jacobi"'):
+        MPCController(10, 1, 1, memory_limit=1e8).fit(model)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e6
 
 
 def test_a_lower_layer_that_diverges_says_what_to_change():

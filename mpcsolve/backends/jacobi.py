@@ -11,7 +11,7 @@ from typing import Any
 
 from mpcsolve.backends.contract import NewtonStepBackend, NewtonSystem
 from mpcsolve.backends.options import check_count, check_flag, check_optional_count
-from mpcsolve.backends.sweeps.layers import METHODS
+from mpcsolve.backends.sweeps.layers import METHODS, MOST_ITERATIONS
 from mpcsolve.backends.sweeps.system import SweepSystem, depth_for
 
 
@@ -53,6 +53,8 @@ class Jacobi(NewtonStepBackend):
         check_optional_count("state_iterations", self.state_iterations, 1)
         check_optional_count("sweeps", self.sweeps, 1)
         check_count("input_iterations", self.input_iterations, 1)
+        if (most := max(self.state_iterations or 0, self.input_iterations)) > MOST_ITERATIONS:
+            raise ValueError(f"state_iterations and input_iterations must be at most {MOST_ITERATIONS}, got {most}")
         check_flag("accelerate", self.accelerate)
 
     def prepare(self, problem: Any) -> NewtonSystem:

@@ -24,6 +24,8 @@ from mpcsolve.reformulation.limits import Model
 from mpcsolve.solvers.contract import Size, Solver
 from mpcsolve.solvers.nonlinear.contract import NonlinearSolver
 
+_SPARSE_HINT = ' With sparse derivatives, backend="jacobi" needs far less, without Qf="dare" and offset_free.'
+
 
 class Options(NamedTuple):
     solver: Solver
@@ -38,11 +40,22 @@ class Options(NamedTuple):
 
 
 def algebra_for(params: Mapping[str, Any], model: Model) -> Algebra:
-    """A linear model has dense matrices, and so have the infinite horizon and the target of offset-free tracking."""
+    """A linear model has dense matrices, and so have the infinite horizon and the target of offset-free tracking.
+
+    Those of a large plant are refused here, since checking the weights would already build some.
+    """
     needs_dense = (
         not isinstance(model, NonlinearModel) or isinstance(params["Qf"], str) or np.any(params["offset_free"])
     )
-    return SPARSE if is_chosen(params["backend"], Jacobi) and not needs_dense else DENSE
+    if is_chosen(params["backend"], Jacobi) and not needs_dense:
+        return SPARSE
+    least = 8.0 * 5 * min(as_count("horizon", params["horizon"]), 6) * (model.n_states + model.n_inputs) ** 2
+    if least > 1e8 and least > (limit := as_limit("memory_limit", params["memory_limit"])):
+        raise ValueError(
+            f"dense matrices for {model.n_states} states need more than {least / 1e9:.3g} GB, above the memory_limit "
+            f"of {limit / 1e9:.3g} GB. Raise memory_limit.{_SPARSE_HINT * isinstance(model, NonlinearModel)}"
+        )
+    return DENSE
 
 
 def options_for(params: Mapping[str, Any], layout: Layout) -> Options:
@@ -109,9 +122,11 @@ def _check_memory(layout: Layout, solver: Solver, backend: NewtonStepBackend, is
         needed += solver._extra_memory(Size(layout.horizon, layout.n_states, n_rows, needed))
     if needed > limit:
         delay = f" and a delay of {formulation.model._lag.whole} samples" * bool(formulation.model._lag.whole)
+        is_large = isinstance(formulation.model, NonlinearModel) and layout.n_plant >= 100
+        hint = _SPARSE_HINT * (is_large and not formulation.algebra.is_sparse)
         remedy = "Lower robust_horizon" if scenarios else "Shorten the horizon"
         raise ValueError(
             f"horizon {layout.horizon} with {layout.n_states} states{delay}{scenarios} needs about {needed / 1e9:.3g} "
-            f"GB, above the memory_limit of {limit / 1e9:.3g} GB. {remedy} or raise memory_limit."
+            f"GB, above the memory_limit of {limit / 1e9:.3g} GB. {remedy} or raise memory_limit.{hint}"
         )
     return limit - needed

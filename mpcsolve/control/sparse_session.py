@@ -41,6 +41,8 @@ class SparseSession(NonlinearSession):
         solution = super()._read(kept, outcome)
         point, links = (kept.point, self._kept_links) if kept else (self.nlp.iterate.point, self.nlp.expansion.links)
         costates = self.problem.split(self.nlp.forward_costates(point, links))[2]
+        if in_transit := self.formulation.model._lag.whole:  # no input moves these states
+            costates = np.where(np.arange(len(costates))[:, None] > in_transit, costates, 0.0)
         return replace(solution, costates=costates[:, : solution.x.shape[1]].copy())
 
 

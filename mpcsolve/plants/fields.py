@@ -1,6 +1,7 @@
 """Plants governed by partial differential equations, on a grid."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 _CAPACITY, _CONDUCTIVITY, _THICKNESS = 8960.0 * 386.0, 400.0, 0.01
 _CONVECTION, _RADIATION, _AMBIENT = 1.0, 0.5 * 5.670373e-8, 300.0
 _SAMPLE, _SWITCH, _SWITCH_STEPS = 5.0, 100, 10
-_LARGEST_GRID = 300
+_LARGEST_GRID = 120
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,12 +83,6 @@ def heat_plate(grid: int = 13) -> HeatPlate:
 
     y, x = np.meshgrid(*[np.linspace(0.0, 1.0, grid)] * 2, indexing="ij")
     slope, valley = (_AMBIENT + 300 * y).ravel(), (_AMBIENT + 900 * np.maximum(np.abs(x - 0.5) - 1 / 6, 0)).ravel()
-    # The reference moves by one tenth of the rest of the way, then by two tenths, and so on.
-    left = np.cumprod(1 - np.arange(_SWITCH_STEPS + 1) / _SWITCH_STEPS)
-
-    def reference(t: float) -> Array:
-        return valley + (slope - valley) * left[min(max(int(t / _SAMPLE + 1e-9) - _SWITCH, 0), _SWITCH_STEPS)]
-
     names = np.array([f"T[{column}, {row}] [K]" for row in range(grid) for column in range(grid)])
     model = NonlinearModel(
         heating,
@@ -105,10 +100,16 @@ def heat_plate(grid: int = 13) -> HeatPlate:
         settings,
         np.full(model.n_states, _AMBIENT),
         2 * _SWITCH,
-        x_ref=lambda t: reference(t)[is_state],
-        u_ref=lambda t: reference(t)[~is_state],
+        x_ref=partial(_reference, slope[is_state], valley[is_state]),
+        u_ref=partial(_reference, slope[~is_state], valley[~is_state]),
         _is_actuator=is_actuator,
     )
+
+
+def _reference(first: Array, second: Array, t: float) -> Array:
+    """After the switch it moves by one tenth of the rest of the way, then by two tenths, and so on."""
+    moves = min(max(int(t / _SAMPLE + 1e-9) - _SWITCH, 0), _SWITCH_STEPS)
+    return second + (first - second) * np.prod(1 - np.arange(moves + 1) / _SWITCH_STEPS)
 
 
 def _laplacian(grid: int) -> sparse.csr_array:

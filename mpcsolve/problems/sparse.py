@@ -26,6 +26,7 @@ class SparseQP:
     """`unit` is the natural size of each variable. The factors of one Newton system may take `memory_limit` bytes."""
 
     varies, is_definite, consensus, n_applied = False, False, Consensus(), 0
+    in_doubt = slice(None)
     _least_pivot = Pattern.least_pivot
 
     def __init__(

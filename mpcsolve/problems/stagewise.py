@@ -236,8 +236,12 @@ class StagewiseQP(OverHorizon):
             given = natural_units(stages.dynamics, diagonal[at[:-1]].mean(axis=0), diagonal[at[-1], :nx], self.horizon)
         unit, self._reach = given
         self.is_definite = _penalises_every_input(stages.hessian[np.unique(at[:-1])], nx, unit)
+        self.in_doubt = slice(None)
         if not (self.is_definite or self.varies):
-            self.is_definite = _next_state_shows_every_input(stages, unit)
+            shows = _next_state_shows_every_input(stages, unit)
+            self.is_definite = bool(shows.all())
+            if shows[:-1].all():  # as with R = 0 and Qf = 0
+                self.in_doubt = slice(-len(unit), -nx)
         return unit
 
     def _input_bounds(self) -> NDArray[np.int64]:
@@ -300,15 +304,15 @@ def _block_diagonal(blocks: Array, first_row: int, shape: tuple[int, ...]) -> sp
     return sparse.csr_array((blocks[k, i, j], places), shape=shape)
 
 
-def _next_state_shows_every_input(stages: Stages, unit: Array) -> bool:
-    """Whether R + BᵀQB is definite at each stage, with no weight between x and u. That makes the problem so."""
+def _next_state_shows_every_input(stages: Stages, unit: Array) -> NDArray[np.bool_]:
+    """Whether R + BᵀQB is definite at each stage, with no weight between x and u. If so, the problem is too."""
     nx, at = stages.dynamics.shape[1], stages.hessian_at
     if stages.hessian[:, nx:, :nx].any():
-        return False
-    own, moving, following = np.unique([at[:-1], stages.dynamics_at, at[1:]], axis=1)
+        return np.zeros(len(at) - 1, bool)
+    (own, moving, following), kind = np.unique([at[:-1], stages.dynamics_at, at[1:]], return_inverse=True, axis=1)
     B = stages.dynamics[moving, :, nx:]
     curvature = stages.hessian[own, nx:, nx:] + B.mT @ stages.hessian[following, :nx, :nx] @ B
-    return bool(np.linalg.eigvalsh(curvature * np.outer(unit[nx:], unit[nx:])).min() > 1e-6)
+    return np.linalg.eigvalsh(curvature * np.outer(unit[nx:], unit[nx:]))[kind.ravel(), 0] > 1e-6
 
 
 def _penalises_every_input(hessians: Array, nx: int, unit: Array) -> bool:

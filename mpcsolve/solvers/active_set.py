@@ -116,7 +116,7 @@ class ActiveSetRun(Run):
 
     def shortcut(self, plan: Plan) -> Shortcut | None:
         gauges = self._gram.gauges
-        if not (gauges and self._is_factored) or self._newton.regularization.any():
+        if not (gauges and self._is_factored):
             return None
         return Shortcut(self._problem, self._search, self._anchor, gauges.responses, plan, self._tol)
 

@@ -84,8 +84,9 @@ class Newton:
     def regularize(self, proximal: float) -> None:
         """Set the regularisation to this share of each variable's curvature."""
         if proximal != self._proximal or (proximal and self._varies):
-            np.square(self._inverse_unit, out=self.regularization)
-            self.regularization *= proximal
+            needed = self._problem.in_doubt if proximal == self.least_proximal else slice(None)
+            self.regularization[:] = 0.0
+            self.regularization[needed] = self._inverse_unit[needed] ** 2 * proximal
             self._proximal = proximal
 
     def factor_as_given(self) -> bool:

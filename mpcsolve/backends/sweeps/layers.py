@@ -21,7 +21,7 @@ METHODS = {
     "sor": [(False, 1, 0)],
 }
 _LOWER_ERROR = 0.2  # what the lower layer may leave of its error, unless it is told how often to iterate
-_MOST_STATE_ITERATIONS = 200
+MOST_ITERATIONS = 200
 _STIFF = 0.35  # a convergence factor of the lower layer
 
 
@@ -48,12 +48,20 @@ class Layers:
             factor = self._growth(splitting.shrink_state_errors, np.abs(error), 24)
             blocks.is_stiff = factor > _STIFF or len(blocks.pairs) > 0
             wanted = math.log(_LOWER_ERROR) / math.log(factor) if 0 < factor < 1 else 2
-            count = self._options.state_iterations or min(max(math.ceil(wanted), 2), _MOST_STATE_ITERATIONS)
+            count = self._options.state_iterations or min(max(math.ceil(wanted), 2), MOST_ITERATIONS)
         splitting.blocks.state_iterations = int(count)
         return factor
 
     def upper_factor(self, iterations: int, has_fixed_reference: bool = False) -> float:
         """The spectral radius of the plain iteration. With a fixed reference, γ is a part of the problem itself."""
+        # An error can grow for as long as it takes to cross the horizon and come back, whatever happens after that.
+        return self._upper_growth(iterations + 8 * len(self._splitting.blocks.inverse), has_fixed_reference)
+
+    def symmetric_growth(self) -> float:
+        """Roughly the same for symmetric sweeps, each of which crosses the horizon."""
+        return self._upper_growth(6, False)
+
+    def _upper_growth(self, iterations: int, has_fixed_reference: bool) -> float:
         splitting, (residual, correction) = self._splitting, np.zeros((2, self._splitting.size))
 
         def shrink(error: Array) -> None:
@@ -61,8 +69,7 @@ class Layers:
             self.correct(residual + splitting.regularization_on(error) if has_fixed_reference else residual, correction)
             error -= correction
 
-        # An error can grow for as long as it takes to cross the horizon and come back, whatever happens after that.
-        return self._growth(shrink, self._any_error(), iterations + 8 * len(splitting.blocks.inverse))
+        return self._growth(shrink, self._any_error(), iterations)
 
     def _any_error(self) -> Array:
         splitting, error = self._splitting, np.zeros(self._splitting.size)

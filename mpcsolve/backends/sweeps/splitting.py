@@ -10,7 +10,8 @@ from mpcsolve.kernels import sweeps as kernels
 from mpcsolve.kernels.tiles import operand, vectors
 
 _LEAST_CURVATURE = 1e-8  # of an input, in natural units
-_HEAVIEST = 10.0  # the weight of a row in the sweeps, in natural units
+# The weight of a row in the sweeps, in natural units. One that reads an input is met within its own block.
+_HEAVIEST, _HEAVIEST_WITH_INPUT = 10.0, 200.0
 
 
 class Splitting:
@@ -42,6 +43,8 @@ class Splitting:
         self.shrink_state_errors = kernels.shrink_state_errors.bind(blocks)
         self.has_lower_layer, self.has_forces = len(blocks.spatial.entry) > 0, len(order.rows) > 0
         self._gathers = [kernels.gather.bind(order.source, sources, entry) for entry, sources in order.fills]
+        n_inputs = np.bincount(order.owner, np.isin(order.read, order.inputs), len(order.rows))
+        self._heaviest = np.where(n_inputs > 0, _HEAVIEST_WITH_INPUT, _HEAVIEST)
         self._unit, self.give = np.zeros(0), np.ones(order.size)
 
     def assemble(self, weights: Array, regularization: Array) -> bool:
@@ -51,7 +54,7 @@ class Splitting:
         part["hessian"][:], part["links"][:] = pattern.values()
         part["pivots"][:] = order.source[order.pivot_at] - 1.0
         self._weights, row_unit = weights[order.rows], rows.unit[order.rows]
-        self._lighter = np.minimum(self._weights, _HEAVIEST / row_unit**2) if self.tells_forces else self._weights
+        self._lighter = np.minimum(self._weights, self._heaviest / row_unit**2) if self.tells_forces else self._weights
         self._is_heavy = self._lighter < self._weights
         part["compliances"][:] = -np.divide(self._lighter, self._weights, np.ones(len(row_unit)), where=self._is_heavy)
         part["rows"][:] = rows.coefficient[order.entries]
@@ -97,6 +100,12 @@ class Splitting:
         order = self._order
         padding = (0, 0), (0, order.block_size - order.first_state)
         return np.pad(self.blocks.regularization, padding).ravel() * step
+
+    @property
+    def seems_concave(self) -> bool:
+        """Whether the cost curves downwards in an input, as far as its own block shows."""
+        own = self._order.parts["diagonal"][self._order.inputs]
+        return bool((self._curvature.ravel() + 2 * np.minimum(own, 0.0)).min() < 0)
 
     @property
     def is_convex(self) -> bool:

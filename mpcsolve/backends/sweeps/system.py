@@ -21,18 +21,24 @@ _FIRST_SHARE, _GROWTH = 0.25, 4.0
 _MOST_SHARE, _MOST_SHARE_ACCELERATED = 1e4, 50.0
 # GMRES keeps as many corrections as have _BASIS entries in all, within these limits.
 _BASIS, _SHALLOWEST, _DEEPEST = 600_000, 40, 200
-_TOO_STIFF = 0.95  # a convergence factor of the lower layer
+_STIFF, _TOO_STIFF = 0.95, 0.997  # convergence factors of the lower layer
+# GMRES copes with plain sweeps that would let an error grow by this factor.
+_MOST_GROWTH = 3.0
 _ROUNDING = 1e-14
 _STALL = 0.7  # a round of sweeps must leave less than this of the residual
 _ESTIMATE = 60  # iterations
 _LOWER_DIVERGES = (
-    "The lower layer of the Jacobi method does not converge: its convergence factor is {:.3g}, because the "
-    'Jacobian of the integrator is far from diagonal. Shorten dt, use integrator="reverse_euler" or an explicit one, '
-    'or use backend="riccati".'
+    "The lower layer of the Jacobi method converges too slowly or not at all. Its convergence factor is {:.4g}, "
+    "because the Jacobian of the integrator is far from diagonal. Shorten dt, coarsen the mesh, or use "
+    'backend="riccati".'
+)
+_ZERO_PIVOT = (
+    "The Jacobian of the integrator has a zero on its diagonal or is not finite, and the lower layer of the Jacobi "
+    'method divides by it. Shorten dt, or use backend="riccati".'
 )
 _UPPER_DIVERGES = (
     "The upper layer of the Jacobi method does not converge, even with the regularization raised to {:.3g}. Shorten "
-    'the horizon, raise R, make limits on the states soft, or use {}backend="riccati".'
+    'the horizon, raise R, soften limits other than the input bounds, or use {}backend="riccati".'
 )
 
 
@@ -84,18 +90,40 @@ class SweepSystem(NewtonSystem):
         self.restart()
 
     def restart(self) -> None:
-        """Judge the lower layer again at the next factorisation."""
-        self.lower_factor, self._least, self._stalls = math.nan, math.inf, 0
+        """Judge the two layers again at the next factorisation."""
+        self.lower_factor, self._share, self._least, self._stalls = math.nan, 0.0, math.inf, 0
 
     def factor(self, weights: Array, regularization: Array) -> bool:
         splitting, self.weights = self.splitting, (weights, regularization)
         if not splitting.assemble(weights, regularization):
+            self.course.complaint = _ZERO_PIVOT if splitting.has_lower_layer else ""
+            return False
+        if splitting.seems_concave:
             return False
         np.reciprocal(splitting.scale, out=self._space.inverse_scale)
         if math.isnan(self.lower_factor):
             self.lower_factor = self.layers.tune_lower()
+            self._choose_share()
         self._regularize()
         return True
+
+    @property
+    def _is_hopeless(self) -> bool:
+        return _TOO_STIFF < self.lower_factor < 1 and not self.options.state_iterations
+
+    def _choose_share(self) -> None:
+        """The natural curvature misses an input's effect on distant states, as in a stiff plant. Make up for that."""
+        self._share, growth = _FIRST_SHARE * (self.options.regularization is None), math.inf
+        while self._share and self.options.method == "symmetric" and self.lower_factor < _TOO_STIFF:
+            self._check_time()
+            self._regularize()
+            previous, growth = growth, self.layers.symmetric_growth()
+            if not growth < 0.8 * previous or self._share > _MOST_SHARE:
+                self._share = max(self._share / _GROWTH, _FIRST_SHARE)
+                return
+            if growth < _MOST_GROWTH:
+                return
+            self._share *= _GROWTH
 
     @property
     def _proves_definite(self) -> bool:  # type: ignore[override]
@@ -106,7 +134,11 @@ class SweepSystem(NewtonSystem):
         with np.errstate(all="ignore"):
             self._rhs[:] = 0.0
             size = splitting.load(rhs, forces, self._rhs)
-            is_found = size < math.inf and (self._take_sweeps(size) if self.options.sweeps else self._converge(size))
+            is_probe = splitting.tells_forces and forces is None
+            iterate = self._take_sweeps if self.options.sweeps and not is_probe else self._converge
+            if self._is_hopeless:
+                self.course.complaint, size = _LOWER_DIVERGES.format(self.lower_factor), math.nan
+            is_found = size < math.inf and iterate(size)
         if is_found:
             np.take(self._step, splitting.place, out=out, mode="clip")
         else:
@@ -183,7 +215,7 @@ class SweepSystem(NewtonSystem):
 
     def _regularize(self) -> Array:
         gamma = self.options.regularization
-        return self.splitting.regularize(float(gamma or 0.0), self.course.share + _FIRST_SHARE * (gamma is None))
+        return self.splitting.regularize(float(gamma or 0.0), self._share + self.course.share * max(self._share, 1.0))
 
     def _find_remedy(self) -> bool:
         """Suit the lower layer to the present matrices, or else raise the regularisation. False if neither can help."""
@@ -195,10 +227,11 @@ class SweepSystem(NewtonSystem):
             course.share = _GROWTH * max(course.share, _FIRST_SHARE)
             self._regularize()
             return True
-        if self.lower_factor > _TOO_STIFF:
+        if self.lower_factor > _STIFF and self.options.omega <= 1:
             course.complaint = _LOWER_DIVERGES.format(self.lower_factor)
         else:
-            advice = "" if self._depth and not self.options.state_iterations else "Jacobi() with its defaults or "
+            is_usual = self._depth and not self.options.state_iterations and self.options.omega == 1
+            advice = "" if is_usual else "Jacobi() with its defaults or "
             course.complaint = _UPPER_DIVERGES.format(self._regularize().max(), advice)
         course.share = 0.0
         return False

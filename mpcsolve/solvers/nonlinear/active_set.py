@@ -50,7 +50,8 @@ class ActiveSetNewton:
             return False
         self._steps.curve()
         self._set_out()
-        return not self._steps.solve(self._rhs, self._force, self._step, _MOST_CORRECTION)
+        is_definite = self._steps.solve(self._rhs, self._force, self._step, _MOST_CORRECTION)
+        return not is_definite or self._steps.has_hidden_saddle()
 
     def converge(self, tol: float, max_iter: int) -> bool:
         """Iterate from the iterate, which has just been measured. Return whether it became a solution."""

@@ -14,7 +14,7 @@ from mpcsolve.solvers.nonlinear.contract import NonlinearProgram
 
 # Regularisation, as shares of each variable's curvature. The schedule is that of Wächter and Biegler.
 _FIRST, _LEAST, _MOST = 1e-4, 1e-12, 1e20
-_PROBES = 3
+_PROBES, _LANCZOS_STEPS = 3, 8
 # An approximate inverse converges only if dt is short. After so many evaluations in a solve, the true one is used.
 _APPROXIMATE_CHECKS = 12
 
@@ -88,6 +88,22 @@ class Steps:
                 self.correction = max(self._last_correction / 3, _LEAST) if self._last_correction else _FIRST
         return False
 
+    def has_hidden_saddle(self, probes: int = _LANCZOS_STEPS) -> bool:
+        """After a `solve` that could not prove the Hessian definite: Lanczos' method on its inverse, from any force."""
+        if self._is_convex or self._newton.system._proves_definite:
+            return False
+        force, step, found = self._tangent_rhs[: self._n], self._tangent[: self._n], list[tuple[Array, Array, float]]()
+        force[:] = np.sin(np.arange(1.0, self._n + 1) ** 2) * self._inverse_unit
+        for _ in range(probes):
+            self._newton.solve(self._tangent_rhs, self._tangent)
+            if not (work := float(step @ force)) > (noise := 1e-4 * found[0][2] if found else 0.0):
+                return work < -noise
+            found.append((force.copy(), step.copy(), work))
+            force[:] = step * self._inverse_unit**2
+            force *= np.linalg.norm(found[0][0] / self._inverse_unit) / np.linalg.norm(step * self._inverse_unit)
+            force -= sum(earlier * (moved @ force / done) for earlier, moved, done in found)
+        return False
+
     def _curves_upwards(self, rhs: Array) -> bool:
         """Without the inertia, test steps that keep to the dynamics, as Chiang and Zavala do.
 
@@ -95,6 +111,8 @@ class Steps:
         """
         if self._is_convex:
             return True
+        if self._sweeping and self.has_hidden_saddle(_PROBES):
+            return False
         force, step = self._tangent_rhs[: self._n], self._tangent[: self._n]
         force[:] = rhs[: self._n] if rhs[: self._n].any() else np.sin(np.arange(self._n) ** 2.0) * self._inverse_unit
         for _ in range(_PROBES):

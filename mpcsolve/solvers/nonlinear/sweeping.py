@@ -10,6 +10,7 @@ from mpcsolve.backends.sweeps.system import Course, OutOfSweeps, SweepSystem
 from mpcsolve.solvers.contract import SUCCESSES, Run, Status
 from mpcsolve.solvers.interior_point import InteriorPoint
 from mpcsolve.solvers.nonlinear.contract import NonlinearProgram, NonlinearSolver, StartingPoints
+from mpcsolve.solvers.nonlinear.elastic import ElasticRows
 from mpcsolve.solvers.nonlinear.rti import RTI
 
 _MAX_SWEEPS, _ESTIMATE = 20_000, 400
@@ -17,8 +18,10 @@ _MAX_SWEEPS, _ESTIMATE = 20_000, 400
 _FORCING, _LOOSEST, _MARGIN = 3e-3, 0.3, 0.1
 _OUT_OF_SWEEPS = (
     "The Jacobi method ran out of sweeps. Raise max_iter or tol. It converges faster with a shorter horizon, a larger "
-    'R and soft limits on the states; backend="riccati" does not depend on those.'
+    'R and few active limits other than input bounds; backend="riccati" does not depend on those.'
 )
+_UNMET = "No plan was found that meets the hard limits, which may be infeasible. "
+_ASK_RICCATI = 'Make them soft, or use backend="riccati", which is better at telling.'
 
 
 class _OnCourse(NewtonStepBackend):
@@ -57,7 +60,8 @@ class SweepingRun(Run):
         self._course, self._share = Course(accuracy, limit=limit), 0.0
         backend = _OnCourse(options, self._course)
         self._run = solver._prepare_nonlinear(problem, starts, backend, tol, limit if options.sweeps else None)
-        self._systems = backend.systems
+        self._systems, self._iterate, self._tol = backend.systems, iterate, tol
+        self._has_hard_rows = len(ElasticRows(problem).index) > 0
 
     def solve(self) -> Status:
         course, run = self._course, self._run
@@ -69,7 +73,11 @@ class SweepingRun(Run):
         finally:
             self.iterations, self.method = course.sweeps, run.method
         if status not in SUCCESSES:
-            self.advice = course.complaint or (_OUT_OF_SWEEPS if status is Status.MAX_ITER else run.advice)
+            advice = course.complaint or (_OUT_OF_SWEEPS if status is Status.MAX_ITER else run.advice)
+            is_doubtful = self._has_hard_rows and self._iterate.primal_error > self._tol and course.sweeps > 0
+            if is_doubtful and status is Status.NUMERICAL_ERROR and not course.complaint:
+                advice = _ASK_RICCATI
+            self.advice = _UNMET * is_doubtful + advice
             for system in self._systems:
                 system.restart()
         return status
@@ -78,7 +86,7 @@ class SweepingRun(Run):
         """Of the plain iteration with these options or as it runs, on the last Newton system."""
         last = next((system.weights for system in self._systems if system.weights), None)
         if last is None:
-            raise ValueError("convergence_factor needs a step or a solve before it, and there has been none")
+            raise ValueError("convergence_factor needs a step or a solve since the last fit, reset, update or simulate")
         system = SweepSystem(problem.qp, replace(options or self._systems[0].options, accelerate=False))
         system.course.share = 0.0 if options else self._course.share
         system.expect_forces()
@@ -94,4 +102,5 @@ class SweepingRun(Run):
         self._share = 0.0
         self._run.forget()
         for system in self._systems:
+            system.weights = None
             system.restart()
