@@ -168,6 +168,33 @@ def mass_chain(masses: int) -> Case:
     )
 
 
+def random_plant(seed: int) -> Case:
+    """A plant of up to 40 states, stable or slightly unstable, with bounded inputs and soft bounds on states."""
+    rng = np.random.default_rng([2026, seed])
+    nx, horizon = (round(np.exp(rng.uniform(np.log(least), np.log(most)))) for least, most in ((2, 40), (5, 80)))
+    nu, A = rng.integers(1, nx // 2 + 1), rng.normal(size=(nx, nx)) / np.sqrt(nx)
+    A -= (np.linalg.eigvals(A).real.max() - rng.uniform(-0.5, 0.1)) * np.eye(nx)
+    model = mpcsolve.LinearModel.from_continuous(A, rng.normal(size=(nx, nu)), dt=0.1)
+    case = _episodes(
+        f"random_{seed} ({nx}, {nu}, {horizon})",
+        model,
+        horizon,
+        Q=np.diag(10 ** rng.uniform(-1, 1, nx)),
+        R=10 ** rng.uniform(-2, 0) * np.eye(nu),
+        u_min=np.full(nu, -0.5),
+        u_max=np.full(nu, 0.5),
+        x_limit=np.where(rng.random(nx) < 0.3, 1.0, np.inf),
+        state_box=np.ones(nx),
+    )
+    return replace(case, soft=100.0, x_ref=_random_references(0.5 * np.ones(nx)) if seed % 2 else case.x_ref)
+
+
+def without_continuity(case: Case) -> Case:
+    """Every step starts from a new random state, within the box of the episodes' own."""
+    box, rng = np.abs(list(case.resets.values())).max(axis=0), np.random.default_rng(2)
+    return replace(case, resets={step: rng.uniform(-box, box) for step in range(case.steps)})
+
+
 CASES: dict[str, Callable[[], Case]] = {
     "quadrotor_box_20": partial(boxed_quadrotor, 20),
     "quadrotor_box_100": partial(boxed_quadrotor, 100),

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import itertools
 import os
 import sys
 from collections.abc import Iterator, Sequence
@@ -19,18 +20,22 @@ def main() -> None:
     modules = import_peers(options.peers)
     if not modules:
         sys.exit("None of the peers is installed.")
-    solvers = [timing.our_solver(options.solver)]
+    solvers = [timing.our_solver(options.solver, options.direct)]
     solvers += [timing.peer_solver(module.LABEL, module.Controller) for module in modules]
 
     print(report.environment({module.LABEL: module.version() for module in modules}))
-    table = report.collection_table if options.collection else report.case_tables
-    for line in table(compare(solvers, options)):
+    table = report.collection_table if options.collection or options.random else report.case_tables
+    printed, drawn = itertools.tee(compare(solvers, options))
+    for line in table(printed):
         print(line, flush=True)
+    if options.plot:
+        report.plot(list(drawn), options.plot)
 
 
 def compare(solvers: Sequence[timing.Solver], options: argparse.Namespace) -> Iterator[report.Comparison]:
-    for name in options.cases:
-        case = collection.load(name) if options.collection else cases.CASES[name]()
+    load = collection.load if options.collection else lambda name: cases.CASES[name]()
+    for case in map(cases.random_plant, range(options.random)) if options.random else map(load, options.cases):
+        case = cases.without_continuity(case) if options.cold else case
         exact = exact_trajectory(case)
         ours, *others = timing.measure(solvers, case, exact, options.repeats, options.budget)
         yield report.Comparison(case, len(exact.x), ours, others)
@@ -51,6 +56,10 @@ def parse_options() -> argparse.Namespace:
     add = parser.add_argument
     add("cases", nargs="*", help=f"from {', '.join(cases.CASES)}, or from the collection (default: all)")
     add("--collection", action="store_true", help="use the problems in $MPCSOLVE_SETS/mpcbenchmarking")
+    add("--random", type=int, default=0, metavar="N", help="use so many seeded random plants")
+    add("--cold", action="store_true", help="start every step from a new random state")
+    add("--direct", action="store_true", help="write out and check the whole plan in every step")
+    add("--plot", metavar="FILE", help="draw the mean and worst times")
     add("--peers", nargs="+", choices=peers.NAMES, default=peers.NAMES, help="solvers to compare with (default: all)")
     add("--solver", default="auto", help="the `solver` of mpcsolve's controller (default: auto)")
     add("--repeats", type=int, default=5, help="runs of each loop, of which each step's median counts (default: 5)")

@@ -77,6 +77,31 @@ def collection_table(comparisons: Iterable[Comparison]) -> Iterator[str]:
     yield f"Problems that mpcsolve did not solve accurately and in full: {', '.join(flawed) or 'none'}."
 
 
+def plot(comparisons: Sequence[Comparison], path: str) -> None:
+    """A row for each case. Of two variants of a peer, the one with the shorter mean is drawn."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7.6, 0.36 * len(comparisons) + 1.2), layout="constrained")
+    axes, handles = figure.subplots(1, 2, sharey=True, sharex=True), {}
+    styles = iter(zip("osD^vP", ["#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#555555"], strict=True))
+    looks: dict[str, tuple[str, str]] = {}
+    for row, comparison in enumerate(comparisons):
+        fastest: dict[str, Result] = {}
+        for result in (comparison.ours, *comparison.peers):
+            name = result.label.replace(",", " ").split()[0]
+            fastest[name] = min(fastest.get(name, result), result, key=lambda each: each.mean)
+        for name, result in fastest.items():
+            marker, colour = looks[name] = looks.get(name) or next(styles)
+            for ax, seconds in zip(axes, (result.mean, result.seconds.max()), strict=True):
+                (handles[name],) = ax.plot(seconds * MICROSECONDS, row, marker, color=colour)
+    for ax, title in zip(axes, ("mean step [µs]", "worst step [µs]"), strict=True):
+        ax.set(xscale="log", xlabel=title, ylim=(len(comparisons) - 0.5, -0.5))
+        ax.grid(color="0.92")
+    axes[0].set_yticks(range(len(comparisons)), [each.case.name for each in comparisons])
+    figure.legend(handles.values(), handles.keys(), loc="outside upper center", ncols=len(handles), frameon=False)
+    figure.savefig(path, dpi=150)
+
+
 def _remarks(result: Result) -> str:
     remarks = []
     if result.failures:

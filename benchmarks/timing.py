@@ -49,9 +49,11 @@ def seconds_of(work: Callable[..., object], *arguments: object) -> float:
     return perf_counter() - start
 
 
-def our_solver(solver: str) -> Solver:
+def our_solver(solver: str, is_direct: bool = False) -> Solver:
+    """A time limit makes every step write its whole plan out and check it directly."""
+
     def start(case: Case) -> TimedStep:
-        controller = case.controller(solver=solver, tol=TOLERANCE)
+        controller = case.controller(solver=solver, tol=TOLERANCE, time_limit=60 if is_direct else None)
         references = list(case.x_ref) if case.reference_varies else None
 
         def timed_step(step: int, x: Array) -> tuple[float, Array | None]:
