@@ -57,7 +57,7 @@ def test_the_plan_is_that_of_its_own_step_whatever_has_been_posed_since(extra):
         each.step(0.0, x_ref=3)
         each.step(1.0, x_ref=3)
     expected = twin.solution_
-    assert took_shortcut(mpc)
+    assert mpc.status_ is twin.status_ is Status.SOLVED and took_shortcut(mpc)
     other = mpc.solve(-2.0, x_ref=-1, u_ref=0.5)
     with pytest.raises(InfeasibleError):
         mpc.step(10.0, x_ref=7)
@@ -87,6 +87,17 @@ def test_responses_that_miss_the_optimality_conditions_are_not_trusted(monkeypat
     mpc = chain.controller()
     np.testing.assert_allclose(mpc.step(chain.x0), exact, atol=1e-6)
     assert not took_shortcut(mpc)
+
+
+def test_the_status_is_that_of_the_last_step_that_returned_an_input():
+    mpc = MPCController(10, 1, 1, u_min=-1, u_max=1, x_max=5, on_failure="fallback").fit(1.2, 1.0)
+    assert not hasattr(mpc, "status_")
+    mpc.step(1.0)
+    with pytest.warns(RuntimeWarning, match="falls back"):
+        mpc.step(10.0)
+    assert mpc.status_ is mpc.solution_.status is Status.INFEASIBLE
+    mpc.step(1.0)
+    assert mpc.status_ is Status.SOLVED and not hasattr(mpc.reset(), "status_")
 
 
 def test_a_deadbeat_loop_needs_no_interior_point_method():

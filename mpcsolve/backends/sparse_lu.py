@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from mpcsolve.backends.cliques.pattern import owners_of
 from mpcsolve.backends.contract import Array, NewtonStepBackend, NewtonSystem, Problem
 
 _EQUILIBRATION_PASSES = 6
@@ -46,7 +47,7 @@ class _System(NewtonSystem):
 def _equilibrate(matrix: sparse.csc_array) -> Array:
     """Scale a symmetric matrix in place to D M D with rows of like size (Ruiz), so that units do not pick pivots."""
     size = matrix.shape[0]
-    scale, column = np.ones(size), np.repeat(np.arange(size), np.diff(matrix.indptr))
+    scale, column = np.ones(size), owners_of(matrix.indptr)
     for _ in range(_EQUILIBRATION_PASSES):
         largest = np.zeros(size)
         np.maximum.at(largest, column, np.abs(matrix.data))

@@ -26,7 +26,7 @@ from mpcsolve.control.solution import Solution
 from mpcsolve.control.strategies import together
 from mpcsolve.models.constraints import L1Cost, LinearConstraint
 from mpcsolve.models.terms import LeastSquaresCost, NonlinearConstraint, NonlinearCost
-from mpcsolve.solvers.contract import Solver
+from mpcsolve.solvers.contract import Solver, Status
 
 _Constraint = LinearConstraint | NonlinearConstraint
 _Cost = L1Cost | LeastSquaresCost | NonlinearCost
@@ -289,6 +289,15 @@ class MPCController(Parameterised[Fitted]):
         if solution is None:
             raise AttributeError("solution_ is set by step, and this controller has not taken one")
         return solution
+
+    @property
+    def status_(self) -> Status:
+        """The status of `solution_`, without the work of writing that out."""
+        with self._fitted().lock:
+            outcome = self._session.last_outcome()
+        if outcome is None:
+            raise AttributeError("status_ is set by step, and this controller has not taken one")
+        return outcome[0]
 
     @property
     def model_(self) -> AnyModel:

@@ -114,11 +114,12 @@ class Session:
             self._last = self._read(plan, outcome)
         return self._last
 
-    def last_outcome(self) -> tuple[Status, int]:
-        """The status and the iterations of the step just taken."""
+    def last_outcome(self) -> tuple[Status, int] | None:
+        """The status and the iterations of the last step, if there has been one."""
         if self._plan.is_pending:
             return _SOLVED, self._plan.iterations
-        assert self._last
+        if self._last is None:
+            return None
         return self._last[:2] if isinstance(self._last, tuple) else (self._last.status, self._last.iterations)
 
     def progress(self) -> Progress:

@@ -77,7 +77,7 @@ def simulate(
                 start = perf_counter()
                 applied = session.step(state, x_rows, u_rows, y_rows, p_rows, None)
                 seconds[k], u[k] = perf_counter() - start, applied
-                statuses[k], iterations[k] = session.last_outcome()
+                statuses[k], iterations[k] = session.last_outcome()  # type: ignore[misc]
                 x[k + 1] = as_vector(f"the plant's state after step {k}", advance(x[k].copy(), applied, p[k]), nx)
                 if view:
                     x[k + 1] += view.disturbance[k]

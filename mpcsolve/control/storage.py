@@ -14,6 +14,7 @@ from mpcsolve.control.feed import Memory
 from mpcsolve.control.fitted import Fitted
 from mpcsolve.control.session import Progress
 from mpcsolve.control.solution import Conflict, Scenarios, Solution
+from mpcsolve.models.storage import check_format
 from mpcsolve.solvers.contract import Status
 
 _VERSION = 3
@@ -46,14 +47,6 @@ def load(state: Mapping[str, Any], defaults: dict[str, Any]) -> tuple[dict[str, 
     )
     fitted.session.resume(Progress(solution, plan, stored["age"], memory, stored["point"]))
     return attributes, fitted
-
-
-def check_format(what: str, version: int, newest: int) -> None:
-    if version > newest:
-        raise ValueError(
-            f"this {what} was stored in format {version} by a newer mpcsolve, and this one reads "
-            f"formats up to {newest}. Upgrade mpcsolve."
-        )
 
 
 def _from_format_1(stored: Mapping[str, Any]) -> dict[str, Any]:

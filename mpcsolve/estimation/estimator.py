@@ -14,7 +14,6 @@ from mpcsolve.backends.ranks import world
 from mpcsolve.control.fitted import as_model, copies_of
 from mpcsolve.control.parameters import Parameterised
 from mpcsolve.control.sensing import Estimator, Feedback
-from mpcsolve.control.storage import check_format
 from mpcsolve.control.strategies import together
 from mpcsolve.estimation import storage
 from mpcsolve.estimation.estimate import Estimate
@@ -23,6 +22,7 @@ from mpcsolve.estimation.filtering import Filter
 from mpcsolve.estimation.formulation import Formulation, as_prior
 from mpcsolve.estimation.options import options_for
 from mpcsolve.estimation.smoothing import Smoother
+from mpcsolve.models.storage import check_format
 from mpcsolve.reformulation.limits import Model
 from mpcsolve.solvers.contract import Solver
 

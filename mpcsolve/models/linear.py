@@ -130,7 +130,7 @@ class LinearModel:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        check_format(state.pop("version", 1), _STATE_VERSION)
+        check_format("model", state.pop("version", 1), _STATE_VERSION)
         split, delay = state.pop("split", None), state.pop("delay", 0.0)
         LinearModel.__init__(self, **state, delay=0.0 if split else delay)
         if split:

@@ -91,7 +91,7 @@ class NonlinearModel:
         return {"version": _STATE_VERSION, "functions": functions, "options": {n: getattr(self, n) for n in names}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format(state["version"], _STATE_VERSION)
+        check_format("model", state["version"], _STATE_VERSION)
         functions: dict[str, Any] = {name: Graph(**graph) for name, graph in state["functions"].items()}
         NonlinearModel.__init__(self, **functions, **state["options"])
 

@@ -40,7 +40,7 @@ class StructuredModel:
         return {name: getattr(self, name) for name in self._arguments} | {"version": _STATE_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format(state["version"], _STATE_VERSION)
+        check_format("model", state["version"], _STATE_VERSION)
         type(self).__init__(self, **{name: state[name] for name in self._arguments})
 
     def _copy(self) -> "StructuredModel":

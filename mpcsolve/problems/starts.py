@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mpcsolve.backends.cliques.pattern import owners_of
 from mpcsolve.backends.contract import Array
 from mpcsolve.kernels.sqp import Start, extrapolate, keep_start, load_start
 from mpcsolve.kernels.tiles import operand
@@ -154,8 +155,7 @@ class Starts:
     def _row_units(self, reach: Array) -> Array:
         """A row has the same unit at every stage: the largest of them."""
         qp, rows = self._problem.qp, self._problem.program.rows
-        owner = np.repeat(np.arange(qp.n_rows), np.diff(rows.start))
         squares = usable(rows.coefficient * reach[rows.column % len(reach)]) ** 2
-        size = np.sqrt(np.bincount(owner, squares, qp.n_rows))
+        size = np.sqrt(np.bincount(owners_of(rows.start), squares, qp.n_rows))
         qp.table.pack([np.broadcast_to(part.max(axis=0), part.shape) for part in qp.table.unpack(size)], size)
         return np.where(size > 0, size, 1.0)

@@ -103,7 +103,9 @@ class InteriorPointRun(Run):
         """Iterate until there is an answer, or until the `watch` sees no more progress."""
         problem, iterate, tol = self._problem, self._problem.iterate, self._tol
         error, mu = problem.check(), self._mean_product(0.0)
-        polish_at, polish_at_mu = 100 * tol if self._always_polish else 0.0, 1e-16 * mu
+        # The active set can mostly be guessed long before the error is small.
+        polish_at = max(100 * tol, min(1e4 * tol, 1e-2)) if self._always_polish else 0.0
+        polish_at_mu = 1e-16 * mu
         watch.begin(error, mu)
         while self.iterations < self._max_iter and not watch.is_stuck:
             self.iterations += 1
