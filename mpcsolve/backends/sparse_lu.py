@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from mpcsolve.backends.cliques.pattern import owners_of
 from mpcsolve.backends.contract import Array, NewtonStepBackend, NewtonSystem, Problem
+from mpcsolve.backends.indices import owners_of
 
 _EQUILIBRATION_PASSES = 6
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mpcsolve.backends import CliqueTree, NewtonStepBackend
-from mpcsolve.backends.cliques.pattern import Integers
+from mpcsolve.backends.indices import Integers
 from mpcsolve.problems.tree import TreeQP
 
 if TYPE_CHECKING:

@@ -5,8 +5,8 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from mpcsolve.backends import CliqueTree
-from mpcsolve.backends.cliques.pattern import owners_of
 from mpcsolve.backends.contract import Array
+from mpcsolve.backends.indices import owners_of
 from mpcsolve.backends.workspaces import no_rows
 from mpcsolve.general.qp_data import QPData
 from mpcsolve.problems.sparse import SparseQP, without_equalities

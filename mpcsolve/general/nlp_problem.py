@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve.backends.cliques.pattern import owners_of, starts_of
 from mpcsolve.backends.contract import Array
+from mpcsolve.backends.indices import owners_of, starts_of
 from mpcsolve.general.nlp_functions import Functions
 from mpcsolve.general.settings import Settings
 from mpcsolve.kernels.optimality import ROUNDING, measure

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mpcsolve.backends.cliques.pattern import starts_of
 from mpcsolve.backends.contract import Array
+from mpcsolve.backends.indices import starts_of
 from mpcsolve.models.arrays import NO_BOUND, as_array, as_matrix, as_vector
 
 

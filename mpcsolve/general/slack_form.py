@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from mpcsolve.backends.cliques.pattern import owners_of
 from mpcsolve.backends.contract import Array
+from mpcsolve.backends.indices import owners_of
 from mpcsolve.general.qp_data import QPData
 from mpcsolve.kernels.residuals import Residuals, measure_absolute
 from mpcsolve.kernels.rows import Rows

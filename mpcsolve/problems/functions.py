@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mpcsolve.backends.cliques.pattern import owners_of
 from mpcsolve.backends.contract import Array
+from mpcsolve.backends.indices import owners_of
 from mpcsolve.kernels.optimality import Iterate, Program
 from mpcsolve.kernels.parts import Part
 from mpcsolve.kernels.tiles import LANES

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mpcsolve.backends.cliques.pattern import Entries, Homes, Integers, Pattern, owners_of
+from mpcsolve.backends.cliques.pattern import Entries, Homes, Pattern
 from mpcsolve.backends.contract import Array
+from mpcsolve.backends.indices import Integers, owners_of
 from mpcsolve.kernels.optimality import measure
 from mpcsolve.kernels.rows import Rows
 from mpcsolve.kernels.sparse import Compressed, Sparse, apply_sparse, prove_sparse_infeasible

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mpcsolve.backends.cliques.pattern import Entries, Integers, owners_of
+from mpcsolve.backends.cliques.pattern import Entries
 from mpcsolve.backends.contract import Array
+from mpcsolve.backends.indices import Integers, owners_of
 from mpcsolve.kernels import sparse_expansion as kernels
 from mpcsolve.kernels.parts import Part
 from mpcsolve.kernels.sample import load_state

@@ -21,6 +21,7 @@ from mpcsolve.kernels.optimality import Program, measure
 from mpcsolve.kernels.sample import load_state, load_target
 from mpcsolve.kernels.stages import Stages, apply_stages
 from mpcsolve.kernels.tiles import as_operand, operand, vectors
+from mpcsolve.problems.definiteness import next_state_shows_every_input, penalises_every_input
 from mpcsolve.problems.rows import RowBlock, RowTable
 from mpcsolve.problems.scaling import natural_units
 from mpcsolve.problems.vectors import certificate_for, hard_bounds, iterate_for, program_for, row_matrix
@@ -235,10 +236,10 @@ class StagewiseQP(OverHorizon):
             diagonal = np.diagonal(stages.hessian, axis1=1, axis2=2)
             given = natural_units(stages.dynamics, diagonal[at[:-1]].mean(axis=0), diagonal[at[-1], :nx], self.horizon)
         unit, self._reach = given
-        self.is_definite = _penalises_every_input(stages.hessian[np.unique(at[:-1])], nx, unit)
+        self.is_definite = penalises_every_input(stages.hessian[np.unique(at[:-1])], nx, unit)
         self.in_doubt = slice(None)
         if not (self.is_definite or self.varies):
-            shows = _next_state_shows_every_input(stages, unit)
+            shows = next_state_shows_every_input(stages, unit)
             self.is_definite = bool(shows.all())
             if shows[:-1].all():  # as with R = 0 and Qf = 0
                 self.in_doubt = slice(-len(unit), -nx)
@@ -302,19 +303,3 @@ def _block_diagonal(blocks: Array, first_row: int, shape: tuple[int, ...]) -> sp
     k, i, j = np.nonzero(blocks)
     places = first_row + k * blocks.shape[1] + i, k * blocks.shape[2] + j
     return sparse.csr_array((blocks[k, i, j], places), shape=shape)
-
-
-def _next_state_shows_every_input(stages: Stages, unit: Array) -> NDArray[np.bool_]:
-    """Whether R + BᵀQB is definite at each stage, with no weight between x and u. If so, the problem is too."""
-    nx, at = stages.dynamics.shape[1], stages.hessian_at
-    if stages.hessian[:, nx:, :nx].any():
-        return np.zeros(len(at) - 1, bool)
-    (own, moving, following), kind = np.unique([at[:-1], stages.dynamics_at, at[1:]], return_inverse=True, axis=1)
-    B = stages.dynamics[moving, :, nx:]
-    curvature = stages.hessian[own, nx:, nx:] + B.mT @ stages.hessian[following, :nx, :nx] @ B
-    return np.linalg.eigvalsh(curvature * np.outer(unit[nx:], unit[nx:]))[kind.ravel(), 0] > 1e-6
-
-
-def _penalises_every_input(hessians: Array, nx: int, unit: Array) -> bool:
-    """Whether each stage's cost is strictly convex in u for given x, which makes the whole problem so."""
-    return bool(np.linalg.eigvalsh(hessians[:, nx:, nx:] * np.outer(unit[nx:], unit[nx:])).min() > 1e-10)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve.backends.cliques.pattern import owners_of
 from mpcsolve.backends.contract import Array
+from mpcsolve.backends.indices import owners_of
 from mpcsolve.kernels.sqp import Start, extrapolate, keep_start, load_start
 from mpcsolve.kernels.tiles import operand
 from mpcsolve.problems.functions import HorizonNLP

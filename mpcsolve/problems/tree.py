@@ -11,8 +11,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from mpcsolve.backends.cliques.pattern import Homes, Integers, owners_of, starts_of
+from mpcsolve.backends.cliques.pattern import Homes
 from mpcsolve.backends.contract import Array
+from mpcsolve.backends.indices import Integers, owners_of, starts_of
 from mpcsolve.kernels.rows import Rows
 from mpcsolve.kernels.sparse import Compressed
 from mpcsolve.problems.sparse import SparseQP, sparse_of

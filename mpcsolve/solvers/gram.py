@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mpcsolve.backends.cliques.pattern import owners_of
 from mpcsolve.backends.contract import Array
+from mpcsolve.backends.indices import owners_of
 from mpcsolve.kernels.rows import row_force, row_values
 from mpcsolve.kernels.shortcut import FIRST_INPUT, Responses, gauge
 from mpcsolve.kernels.tiles import operand

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mpcsolve.backends.cliques.pattern import Integers
 from mpcsolve.backends.contract import Array
+from mpcsolve.backends.indices import Integers
 
 _TASKS_PER_THREAD = 4
 _LEAST_GAIN = 1.1

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpcsolve.backends.cliques.pattern import Homes, Integers, grouped, starts_of
+from mpcsolve.backends.cliques.pattern import Homes
+from mpcsolve.backends.indices import Integers, grouped, starts_of
 from mpcsolve.kernels.chordal import count_shared, list_shared, postorder
 
 

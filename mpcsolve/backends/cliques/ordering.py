@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu
 
-from mpcsolve.backends.cliques.pattern import Homes, Integers, Pattern, grouped
+from mpcsolve.backends.cliques.pattern import Homes, Pattern
+from mpcsolve.backends.indices import Integers, grouped
 from mpcsolve.kernels.chordal import eliminate_graph, merge_cliques
 
 _FEW = 8  # so few vertices may go in any order

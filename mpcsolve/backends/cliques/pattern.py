@@ -5,14 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
 from mpcsolve.backends.contract import Array
-from mpcsolve.kernels.chordal import group_by
+from mpcsolve.backends.indices import Integers
 from mpcsolve.kernels.rows import Rows
-
-Integers = NDArray[np.int64]
 
 
 class Entries(NamedTuple):
@@ -59,21 +54,3 @@ class Pattern:
                 f"the factors of this problem need more than the {self.memory_limit / 1e9:.3g} GB of memory_limit that "
                 "are left for them. Make it smaller or sparser, or raise memory_limit."
             )
-
-
-def grouped(keys: Integers, count: int) -> tuple[Integers, Integers]:
-    """Where each key's group starts, and the stable order that sorts the keys."""
-    start, order = np.zeros(count + 2, np.int64), np.empty(len(keys), np.int64)
-    group_by(np.ascontiguousarray(keys, np.int64), start, order)
-    return start[:-1], order
-
-
-def starts_of(lengths: Integers) -> Integers:
-    start = np.zeros(len(lengths) + 1, np.int64)
-    np.cumsum(lengths, out=start[1:])
-    return start
-
-
-def owners_of(start: Integers) -> Integers:
-    """The list that each item of a list of lists belongs to."""
-    return np.repeat(np.arange(len(start) - 1), start[1:] - start[:-1])

@@ -6,8 +6,9 @@ import numpy as np
 
 from mpcsolve.backends.cliques.embedding import Embedding, Numbering, Use
 from mpcsolve.backends.cliques.equalities import Equalities
-from mpcsolve.backends.cliques.pattern import Integers, Pattern, grouped, starts_of
+from mpcsolve.backends.cliques.pattern import Pattern
 from mpcsolve.backends.contract import Array
+from mpcsolve.backends.indices import Integers, grouped, starts_of
 from mpcsolve.kernels.tiles import LANES, operand
 
 

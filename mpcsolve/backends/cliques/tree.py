@@ -7,9 +7,10 @@ import numpy as np
 from mpcsolve.backends.cliques.branches import tasks_for
 from mpcsolve.backends.cliques.embedding import Embedding, Numbering, in_postorder
 from mpcsolve.backends.cliques.equalities import assign_equalities
-from mpcsolve.backends.cliques.pattern import Homes, Integers, Pattern, grouped, starts_of
+from mpcsolve.backends.cliques.pattern import Homes, Pattern
 from mpcsolve.backends.cliques.terms import GeneralRows, HeldEqualities, MatrixEntries, mark_crossings, padded
 from mpcsolve.backends.contract import Array
+from mpcsolve.backends.indices import Integers, grouped, starts_of
 from mpcsolve.kernels.chordal import stack_up
 from mpcsolve.kernels.cliques import Cliques
 from mpcsolve.kernels.tiles import LANES

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve.backends.cliques.pattern import Integers, Pattern, grouped, owners_of, starts_of
+from mpcsolve.backends.cliques.pattern import Pattern
+from mpcsolve.backends.indices import Integers, grouped, owners_of, starts_of
 from mpcsolve.kernels.sweeps import SLICE, Sliced
 from mpcsolve.kernels.tiles import operand
 
