@@ -37,6 +37,17 @@ def interface():
         for name in sorted(module.__all__):
             yield from describe(f"{module.__name__}.{name}".removeprefix("mpcsolve."), getattr(module, name))
     yield from describe("plants.heat_plate()", type(mpcsolve.plants.heat_plate(5)))
+    for thing in instances():
+        yield f"vars({type(thing).__name__}): {' '.join(sorted(name for name in vars(thing) if name[0] != '_'))}"
+
+
+def instances():
+    model, mpc = mpcsolve.LinearModel(1, 1), mpcsolve.MPCController(2, 1, 1, u_min=0, x_max=1).fit(1, 1)
+    yield from (model, mpcsolve.ScenarioTree([model], [1]), mpcsolve.NetworkModel([model]), mpc)
+    yield mpcsolve.NonlinearModel(lambda x, u: u, 1, 1, dt=1)
+    yield mpcsolve.MovingHorizonEstimator(2, 1, 1, x0=0, P0=1).fit(model)
+    yield mpcsolve.SolverError(mpc.solve(2))
+    yield mpcsolve.compare(mpc, 0.5, 2, ["osqp"])
 
 
 def test_the_interface_is_the_pinned_one():
