@@ -6,7 +6,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpcsolve.models.algebra import DENSE, Algebra, Matrix
+from mpcsolve.models.algebra import Algebra, Matrix
 from mpcsolve.models.arrays import as_limits, as_penalties, as_vector
 from mpcsolve.problems.rows import RowBlock
 
@@ -34,7 +34,7 @@ class LinearConstraint:
         if self.lower is None and self.upper is None:
             raise ValueError("LinearConstraint needs lower, upper or both, got neither")
 
-    def _rows(self, label: str, n_states: int, n_inputs: int, horizon: int, algebra: Algebra = DENSE) -> RowBlock:
+    def _rows(self, label: str, n_states: int, n_inputs: int, horizon: int, algebra: Algebra) -> RowBlock:
         matrix, stages = _matrix_and_stages(self, label, n_states, n_inputs, horizon, algebra)
         limits = as_limits((f"{label}.lower", f"{label}.upper"), self.lower, self.upper, count := matrix.shape[0])
         return RowBlock(matrix, stages, *limits, *as_penalties(f"{label}.", self.soft, self.soft_l1, count))

@@ -11,7 +11,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from mpcsolve.backends.options import check_flag
-from mpcsolve.models.algebra import DENSE, Algebra
+from mpcsolve.models.algebra import Algebra
 from mpcsolve.models.arrays import as_limits, as_penalties
 from mpcsolve.problems.functions import Term
 from mpcsolve.problems.rows import RowBlock
@@ -71,7 +71,7 @@ class NonlinearConstraint(Traceable):
         if self.lower is None and self.upper is None:
             raise ValueError("NonlinearConstraint needs lower, upper or both, got neither")
 
-    def _rows(self, label: str, n_states: int, n_inputs: int, horizon: int, algebra: Algebra = DENSE) -> RowBlock:
+    def _rows(self, label: str, n_states: int, n_inputs: int, horizon: int, algebra: Algebra) -> RowBlock:
         pattern, count = algebra.pattern(self._function), len(self._function.outputs)
         limits = as_limits((f"{label}.lower", f"{label}.upper"), self.lower, self.upper, count)
         penalties = as_penalties(f"{label}.", self.soft, self.soft_l1, count)

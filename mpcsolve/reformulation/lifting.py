@@ -90,7 +90,8 @@ class Lifting:
     def gather(self, parts: Sequence[Array]) -> list[Array]:
         """From an array for each block, to one for each of the user's limits with a line for each of its stages."""
         whole = [np.zeros(limit.shape) for limit in self.formulation.limits]
-        for (index, first, _), part in zip(self._owned, parts, strict=False):
+        owned_parts = parts[: len(parts) - len(self.functions.wide_residuals)]
+        for (index, first, _), part in zip(self._owned, owned_parts, strict=True):
             whole[index][first : first + len(part)] = part
         return whole
 
