@@ -1,6 +1,5 @@
 """Linear estimation, against statsmodels' Kalman filter and smoother and against Clarabel."""
 
-import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +11,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 from mpcsolve import InfeasibleError, LinearModel, MovingHorizonEstimator, SolverError, Status
 from mpcsolve.control.strategies import EXACT_BACKENDS
 from tests.estimation_oracle import by_clarabel, kalman
+from tests.memory import traced
 from tests.random_records import FEATURES, random_record
 
 CLOSE = {"rtol": 1e-9, "atol": 1e-9}
@@ -227,11 +227,11 @@ def test_a_record_that_is_too_long_is_refused_before_its_problem_is_built():
     estimator = MovingHorizonEstimator(3, 1, 1, x0=0, P0=1, memory_limit=1e8).fit(
         LinearModel(np.eye(30), None, np.ones(30))
     )
-    tracemalloc.start()
-    with pytest.raises(ValueError, match="above the memory_limit"):
-        estimator.smooth(np.zeros(100_000))
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 2e7
+
+    def refuse():
+        with pytest.raises(ValueError, match="above the memory_limit"):
+            estimator.smooth(np.zeros(100_000))
+
+    assert traced(refuse)[1] < 2e7
     with pytest.raises(ValueError, match="Shorten the horizon"):
         estimator.set_params(horizon=10**9).fit(estimator.model_)

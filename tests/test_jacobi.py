@@ -1,7 +1,6 @@
 """The Jacobi backend against IPOPT, against dense matrices, and against the Riccati backend."""
 
 import pickle
-import tracemalloc
 from dataclasses import replace
 from functools import cache
 
@@ -28,6 +27,7 @@ from mpcsolve import (
 from mpcsolve.backends import Jacobi
 from mpcsolve.solvers import RTI, ActiveSet, NonlinearInteriorPoint
 from tests import test_nonlinear_features as features
+from tests.memory import traced
 from tests.nlp_oracle import Case
 
 heat_plate = cache(plants.heat_plate)
@@ -267,12 +267,12 @@ def test_a_concave_cost_ends_at_the_bounds():
 
 def test_a_large_dense_plant_is_refused_before_its_weights_are_built():
     model = NonlinearModel(lambda x, u: -x, 2000, 1, dt=1)
-    tracemalloc.start()
-    with pytest.raises(ValueError, match='backend="jacobi"'):
-        MPCController(10, 1, 1, memory_limit=1e8).fit(model)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 1e6
+
+    def refuse():
+        with pytest.raises(ValueError, match='backend="jacobi"'):
+            MPCController(10, 1, 1, memory_limit=1e8).fit(model)
+
+    assert traced(refuse)[1] < 1e6
 
 
 def test_a_lower_layer_that_diverges_says_what_to_change():
@@ -316,15 +316,16 @@ def test_pickling_updating_and_changing_the_backend():
 def test_nothing_is_states_by_states_and_the_memory_estimate_holds():
     n = 2500
     MPCController(2, 1, 1, backend="jacobi", x_max=2).fit(rod(N)[0]).step(np.ones(N))
-    tracemalloc.start()
-    model, L = rod(n)
-    params = {"Q": -L, "R": 1, "Qy": 1, "x_max": 2, "du_max": 1, "constraints": LinearConstraint(np.ones(n), upper=n)}
-    loop = MPCController(2, backend="jacobi", **params).fit(model).simulate(np.ones(n), 2)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert loop.status == [Status.SOLVED] * 2 and peak < 8 * n**2
-    with pytest.raises(ValueError, match="memory_limit"):
-        MPCController(10**7, backend="jacobi", **params).fit(model)
+    params = {"R": 1, "Qy": 1, "x_max": 2, "du_max": 1, "constraints": LinearConstraint(np.ones(n), upper=n)}
+
+    def run():
+        model, L = rod(n)
+        loop = MPCController(2, -L, backend="jacobi", **params).fit(model).simulate(np.ones(n), 2)
+        assert loop.status == [Status.SOLVED] * 2
+        with pytest.raises(ValueError, match="memory_limit"):
+            MPCController(10**7, -L, backend="jacobi", **params).fit(model)
+
+    assert traced(run)[1] < 8 * n**2
 
 
 def test_a_sparse_matrix_multiplies_a_traced_array_from_either_side():

@@ -5,7 +5,6 @@ import gc
 import pickle
 import subprocess
 import sys
-import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -13,6 +12,7 @@ import pytest
 from numba.core import event
 
 from mpcsolve import InfeasibleError, MPCController, plants
+from tests.memory import traced
 
 STATES = np.random.default_rng(0).uniform(-1, 1, (40, 9)) * np.repeat([1, 0.2], [6, 3])
 
@@ -81,18 +81,6 @@ def test_the_recorder_would_notice_a_compilation(integrator):
     with event.install_recorder("numba:compiler_lock") as recorder:
         integrator()
     assert recorder.buffer
-
-
-def traced(work):
-    """The bytes that `work` keeps, and the most that it holds at a time."""
-    gc.collect()
-    tracemalloc.start()
-    try:
-        work()
-        gc.collect()
-        return tracemalloc.get_traced_memory()
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.mark.parametrize(("solver", "steps"), [("auto", 100_000), ("interior_point", 2000)])

@@ -4,7 +4,6 @@ import copy
 import pickle
 import subprocess
 import sys
-import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -26,6 +25,7 @@ from mpcsolve import (
 )
 from mpcsolve.backends import LaggedRiccati
 from mpcsolve.solvers import RTI, SQP, NonlinearInteriorPoint
+from tests.memory import traced
 from tests.nlp_oracle import Case
 from tests.textbook_plants import BASE, FEATURES
 
@@ -208,12 +208,12 @@ def test_threads_can_each_trace_compile_and_run_a_controller():
 def test_steps_do_not_grow_memory():
     controller, x = BASE.controller(), np.array(BASE.x0)
     drive(controller, x, 20)
-    tracemalloc.start()
-    for _ in range(50):
-        drive(controller, x, 20)
-    held, _ = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    assert held < 20_000
+
+    def run():
+        for _ in range(50):
+            drive(controller, x, 20)
+
+    assert traced(run)[0] < 20_000
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from mpcsolve.backends import CyclicReduction, ParallelRiccati, Riccati, TreeRed
 from mpcsolve.backends.threads import available_threads
 from mpcsolve.control import strategies
 from mpcsolve.problems.samples import PLANTS, sample_problem
-from tests.test_lifetime import traced
+from tests.memory import traced
 
 every_kind = pytest.mark.parametrize("kind", [ParallelRiccati, TreeReduction, CyclicReduction])
 

@@ -14,9 +14,9 @@ import pytest
 
 from mpcsolve import InfeasibleError, LinearConstraint, LinearModel, MPCController, Status
 from tests.conftest import A, B
+from tests.memory import traced
 from tests.random_plants import random_case
 from tests.test_arguments import FORMS
-from tests.test_lifetime import traced
 
 STATES = np.random.default_rng(0).uniform(-0.3, 0.3, (40, 2))
 

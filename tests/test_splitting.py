@@ -18,10 +18,10 @@ from mpcsolve.solvers.splitting.second_order import fixed_hessians
 from mpcsolve.solvers.splitting.subproblems import Subproblem, segment_sweeps, split, stage_sweeps
 from tests import thesis_aihs
 from tests.conftest import A, B
+from tests.memory import traced
 from tests.oracle import Oracle
 from tests.random_problems import random_problem
 from tests.stagewise_problems import random_stagewise
-from tests.test_lifetime import traced
 from tests.test_random_problems import assert_optimal
 
 
