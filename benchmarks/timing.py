@@ -50,10 +50,12 @@ def seconds_of(work: Callable[..., object], *arguments: object) -> float:
 
 
 def our_solver(solver: str, is_direct: bool = False) -> Solver:
-    """A time limit makes every step write its whole plan out and check it directly."""
+    """If `is_direct`, every step writes its whole plan out and checks it directly."""
 
     def start(case: Case) -> TimedStep:
-        controller = case.controller(solver=solver, tol=TOLERANCE, time_limit=60 if is_direct else None)
+        controller = case.controller(solver=solver, tol=TOLERANCE)
+        if is_direct:
+            controller._session._shortcut = None
         references = list(case.x_ref) if case.reference_varies else None
 
         def timed_step(step: int, x: Array) -> tuple[float, Array | None]:

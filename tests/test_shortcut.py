@@ -1,11 +1,15 @@
 """A step that checks its plan by superposition gives what the full solve and its check give."""
 
+import itertools
+import pickle
+
 import numpy as np
 import pytest
 
 from mpcsolve import InfeasibleError, LinearModel, MPCController, Status, plants
 from mpcsolve.backends import Riccati, SparseLU
 from mpcsolve.solvers import ActiveSet, Auto
+from tests.conftest import A, B
 
 
 def took_shortcut(mpc):
@@ -45,6 +49,75 @@ def test_every_accepted_input_is_that_of_a_plan_that_passes_the_full_check():
             x = model.A @ x + model.B @ u
             np.testing.assert_allclose(found.x[1] / scale, x / scale, atol=1e-8 * max(1, abs(x / scale).max()))
     assert taken > 250
+
+
+@pytest.mark.parametrize("extra", [{"time_limit": 60}, {"offset_free": 0.5}, {"delay": 1}, {"delay": 3}], ids=str)
+def test_guarded_steps_take_it_too_and_agree_with_the_direct_check(extra):
+    taken, extra = 0, dict(extra)
+    delay = extra.pop("delay", 0)
+    for seed in range(24):
+        rng, model, params, scale = random_loop(seed)
+        model, params = LinearModel(model.A, model.B, delay=delay), params | extra | {"R": 1, "horizon": 12}
+        mpc, direct = (MPCController(**params, backend=backend).fit(model) for backend in (Riccati(), SparseLU()))
+        x, applied = 0.5 * scale * rng.normal(size=len(scale)), [np.zeros(model.n_inputs)] * delay
+        for k in range(8):
+            try:
+                expected = direct.step(x)
+            except InfeasibleError:
+                with pytest.raises(InfeasibleError):
+                    mpc.step(x)
+                break
+            applied.append(mpc.step(x))
+            taken += took_shortcut(mpc)
+            np.testing.assert_allclose(applied[-1], expected, atol=1e-6)
+            if k % 3 == 2:
+                mpc.solve(-x, x_ref=-scale)
+                assert mpc.solution_.cost == pytest.approx(direct.solution_.cost, rel=1e-6, abs=1e-12)
+                np.testing.assert_allclose(mpc.solution_.x / scale, direct.solution_.x / scale, atol=1e-5)
+            x = model.A @ x + model.B @ applied.pop(0) + 0.02 * scale
+    assert taken > 100
+
+
+def test_a_limit_that_the_inputs_in_transit_break_is_not_overlooked():
+    mpc = MPCController(10, 1, 1, x_max=1).fit(LinearModel(0.5, 1, delay=2))
+    mpc.step(1.9)
+    assert took_shortcut(mpc)
+    with pytest.raises(InfeasibleError, match="x_max"):
+        mpc.step(2.1)
+
+
+def test_a_late_step_falls_back_on_a_plan_that_was_not_written_out(monkeypatch, integrator):
+    mpc, plan = integrator(time_limit=60, on_failure="fallback"), integrator().solve([1, -0.5]).u
+    mpc.step([1, -0.5])
+    assert took_shortcut(mpc)
+    clock = itertools.count(0.0, 100.0)
+    for module in "control.session", "solvers.deadline":
+        monkeypatch.setattr(f"mpcsolve.{module}.perf_counter", clock.__next__)
+    with pytest.warns(RuntimeWarning, match="time_limit"):
+        assert mpc.step([0, 0]) == pytest.approx(plan[1], abs=1e-12)
+
+
+@pytest.mark.parametrize("backend", ["riccati", "sparse_lu"])
+def test_active_rows_that_stay_at_their_stages_are_guessed_there(backend):
+    """The plant is held at one state, so each plan is the last one, and not the last one moved on."""
+    mpc = MPCController(20, 1, 0.01, u_min=-1, u_max=1, backend=backend).fit(A, B)
+    iterations = [(mpc.step([0.8, 0]), mpc.solution_.iterations)[1] for _ in range(4)]
+    assert iterations[1] > 0 and iterations[2:] == [0, 0]
+    for each in pickle.loads(pickle.dumps(mpc)), mpc.update(u_max=1):
+        each.step([0.8, 0])
+        assert each.solution_.iterations == 0
+    mpc.reset()
+    assert [(mpc.step([0.8, 0]), mpc.solution_.iterations)[1] for _ in range(4)] == iterations
+
+
+def test_the_guess_moves_on_again_when_the_plant_does():
+    mpc, x = MPCController(60, 1, 0.01, u_min=-1, u_max=1).fit(A, B), np.array([2.0, 0])
+    for _ in range(3):
+        mpc.step(x)
+    assert mpc._session._plan.is_unshifted
+    for _ in range(2):
+        x = A @ x + B @ mpc.step(x)
+    assert not mpc._session._plan.is_unshifted
 
 
 @pytest.mark.parametrize("extra", [{}, {"R_delta": 1}, {"solver": Auto(ActiveSet(cache_bytes=2000))}], ids=str)

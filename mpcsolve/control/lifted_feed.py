@@ -85,6 +85,11 @@ class LiftedFeed(Feed):
             self._problem.program.rhs[self._problem.parameter][: len(self._x)] = -self._x
         return has_changed
 
+    def broken_limits(self, tol: float, level: float) -> list[Array] | None:
+        if self.transit is None:
+            return None
+        return self.transit.violations(self.prediction, tol, level, self._problem.program.unit)
+
     def accept(self) -> None:
         """Keep what the solution of this step is made of."""
         if self.transit:
@@ -137,3 +142,7 @@ class LiftedFeed(Feed):
             known[:] = row
         else:
             self.obstacle = 'Qf="dare" needs the model at the last x_ref, u_ref and p, where it is not finite.'
+
+
+def feed_for(lifting: Lifting, problem: StagewiseQP, expansion: Expansion | None = None) -> Feed:
+    return Feed(lifting, problem) if lifting.layout.is_plain else LiftedFeed(lifting, problem, expansion)

@@ -82,7 +82,7 @@ class NonlinearSession(Session):
 
     def _recover_point(self, progress: Progress) -> bool:
         """Put the plan back among the kept variables, unless it belongs to a problem of another shape."""
-        plan, point, parts = progress.plan, self._plan.point, self.problem.split(self._plan.point)
+        plan, point, parts = progress.reserve.plan, self._plan.point, self.problem.split(self._plan.point)
         if progress.point is not None and len(progress.point) == len(point):
             point[:] = progress.point
         elif plan is not None and (plan.x.shape, plan.u.shape) == (parts[0].shape, parts[1].shape):

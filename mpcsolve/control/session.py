@@ -1,8 +1,6 @@
 """What a fitted controller works with: the problem, a solver bound to it, and the last accepted plan."""
 
 import math
-import sys
-import warnings
 from collections.abc import Callable
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -12,13 +10,14 @@ import numpy as np
 from mpcsolve.backends.contract import Array
 from mpcsolve.backends.riccati import Riccati
 from mpcsolve.control import conflict
+from mpcsolve.control.fallback import Reserve
 from mpcsolve.control.feed import Feed, Memory
-from mpcsolve.control.lifted_feed import LiftedFeed
+from mpcsolve.control.lifted_feed import LiftedFeed, feed_for
 from mpcsolve.control.options import Options
 from mpcsolve.control.readout import Outcome, Vectors, read_solution, row_multipliers
-from mpcsolve.control.solution import Conflict, Solution, failure
+from mpcsolve.control.solution import MESSAGES, Conflict, Solution, failure
 from mpcsolve.kernels.expansion import Expansion
-from mpcsolve.kernels.sample import Plan, accept
+from mpcsolve.kernels.sample import Plan, accept, write_guess
 from mpcsolve.kernels.shortcut import ACCEPTED
 from mpcsolve.kernels.tiles import operand
 from mpcsolve.problems.certificates import plainest_certificate
@@ -31,10 +30,6 @@ from mpcsolve.solvers.deadline import Deadline, OutOfTime
 from mpcsolve.solvers.shortcut import Shortcut
 
 _SOLVED = Status.SOLVED
-MESSAGES = {
-    Status.SOLVED: "The optimality conditions hold.",
-    Status.APPROXIMATE: "The method stopped short of the solution, as it was asked to. The residuals say how far.",
-}
 _OUT_OF_TIME = "The time_limit of {:g} s ran out. Raise it, or shorten the horizon."
 
 
@@ -42,10 +37,10 @@ class Progress(NamedTuple):
     """All that a controller's next step depends on, in terms that outlast its workspace."""
 
     solution: Solution | None = None  # of the last step
-    plan: Solution | None = None  # the last good one
-    age: int = 0  # the steps that have failed since
+    reserve: Reserve = Reserve()
     memory: Memory = Memory()
-    point: Array | None = None  # the plan as a nonlinear solver had it, where `plan` does not show all of it
+    point: Array | None = None  # the plan as a nonlinear solver had it, where a `Solution` does not show all of it
+    is_unshifted: bool = False  # how the plan's multipliers become the next guess
 
 
 class Session:
@@ -54,7 +49,7 @@ class Session:
     _expansion: Expansion | None = None
     # The last step's Solution, or what is needed to build it from the plan when it is first asked for.
     _last: Solution | tuple[Status, int, float, str, str] | None
-    _reserve: tuple[Solution | None, int]  # if the last step failed: the last good plan, and the steps since
+    _reserve: Reserve  # counts only if the last step failed
     _passed: list[Array] | None  # the limits that the inputs in transit break
 
     def __init__(self, lifting: Lifting, options: Options) -> None:
@@ -67,13 +62,15 @@ class Session:
     def step(self, x: Any, x_ref: Any, u_ref: Any, y_ref: Any, p: Any, u_prev: Any) -> Array:
         start, shortcut, u = perf_counter(), self._shortcut, np.empty(self._n_inputs)
         self._load(x, x_ref, u_ref, y_ref, p, u_prev)
-        if shortcut:
+        if shortcut and (self._is_unguarded or self._is_unobstructed(start)):
             if shortcut.anchor.revision != shortcut.program.revision:
                 shortcut.anchor.update()
             if (event := shortcut.take(u)) == ACCEPTED:
+                if self._accept_feed:
+                    self._accept_feed()
                 self._seconds = perf_counter() - start
                 return u
-            status = self._run.finish(event)
+            status = self._run.finish(event) if self._is_unguarded else self._solve_guarded(start, event)
         else:
             status = self._run.solve() if self._is_unguarded else self._solve_guarded(start)
         run = self._run
@@ -92,7 +89,9 @@ class Session:
     def foresee(self, *arguments: Any) -> Array:
         """The input that `step` would return, or fall back on. Nothing is raised, and nothing advances."""
         solution = self.solve(*arguments)
-        return solution.u[0] if solution.status in SUCCESSES else self._reserve_input(*self._good_plan())
+        if solution.status in SUCCESSES:
+            return solution.u[0]
+        return self._good_plan().next_input(self.feed.history, self.formulation.stages_per_sample)
 
     def pose(self, *arguments: Any) -> None:
         """Load a step's problem without solving it."""
@@ -123,16 +122,17 @@ class Session:
         return self._last[:2] if isinstance(self._last, tuple) else (self._last.status, self._last.iterations)
 
     def progress(self) -> Progress:
-        return Progress(self.last_solution(), *self._good_plan(), self.feed.memory())
+        is_unshifted = bool(self._plan.is_unshifted)
+        return Progress(self.last_solution(), self._good_plan(), self.feed.memory(), is_unshifted=is_unshifted)
 
     def resume(self, progress: Progress) -> None:
         """Continue from there. A plan of another shape is still good to fall back on, but not to start from."""
-        self._last, self._reserve = progress.solution, (progress.plan, progress.age)
+        self._last, self._reserve = progress.solution, progress.reserve
         self.feed.remember(progress.memory)
         plan = self._plan
-        plan.is_pending = 0
-        plan.multipliers[:] = self._multipliers_of(progress.plan)
-        plan.guess[:] = plan.multipliers[plan.successor[: len(plan.guess)]]
+        plan.is_pending, plan.is_unshifted = 0, int(progress.is_unshifted)
+        plan.multipliers[:] = self._multipliers_of(progress.reserve.plan)
+        self._write_guess()
 
     def can_become(self, lifting: Lifting, options: Options) -> bool:
         """Whether the workspace would serve as it is."""
@@ -154,7 +154,7 @@ class Session:
 
     def _prepare(self, lifting: Lifting) -> tuple[StagewiseQP, Run]:
         options, problem = self.options, StagewiseQP(*lifting.data, deadline=self._deadline)
-        problem.n_applied = problem.n_inputs * (isinstance(options.backend, Riccati) and options.time_limit == math.inf)
+        problem.n_applied = problem.n_inputs * isinstance(options.backend, Riccati)
         return problem, options.solver._prepare(problem, options.backend, options.tol, options.max_iter)
 
     def _open_feed(self, lifting: Lifting) -> Feed:
@@ -177,11 +177,13 @@ class Session:
         )
         self._load: Callable[..., Any] = feed.load
         self._accept: Callable[[Array], None] = accept.bind(self._plan)
-        self._is_unguarded = self.options.time_limit == math.inf
-        if isinstance(feed, LiftedFeed) and feed.may_be_barred:
-            self._accept, self._is_unguarded = followed_by(self._accept, feed.accept), False
-        self._n_inputs, self._passed, self._last, self._reserve = problem.n_inputs, None, None, (None, 0)
-        self._shortcut: Shortcut | None = self._run.shortcut(self._plan) if self._is_unguarded else None
+        self._write_guess = write_guess.bind(self._plan)
+        self._accept_feed = feed.accept if isinstance(feed, LiftedFeed) and feed.may_be_barred else None
+        if self._accept_feed:
+            self._accept = followed_by(self._accept, self._accept_feed)
+        self._is_unguarded = self.options.time_limit == math.inf and not self._accept_feed
+        self._n_inputs, self._passed, self._last, self._reserve = problem.n_inputs, None, None, Reserve()
+        self._shortcut: Shortcut | None = self._run.shortcut(self._plan)
         self._seconds = 0.0
 
     def _rehearse(self, shortcut: Shortcut) -> None:
@@ -200,21 +202,31 @@ class Session:
             self._last = status, self._plan.iterations, self._seconds, ActiveSetRun.method, remark
             self._shortcut.complete_plan()
 
-    def _solve_guarded(self, start: float) -> Status:
-        """Solve within the time limit, and heed what the reformulation has kept from the solver."""
+    def _is_unobstructed(self, start: float) -> bool:
+        """Whether `_solve_guarded` would pass any solution on."""
+        feed = self.feed
+        if feed.obstacle or perf_counter() - start > self._deadline.seconds:
+            return False
+        return not feed.broken_limits(self.options.tol, 0.0)
+
+    def _solve_guarded(self, start: float, event: int | None = None) -> Status:
+        """Solve within the time limit, and heed what the reformulation has kept from the solver.
+
+        With the `event` at which the shortcut stopped, go on from there.
+        """
         feed, deadline, run = self.feed, self._deadline, self._run
         deadline.at, self._passed = start + deadline.seconds, None
         try:
-            if deadline.has_passed or feed.obstacle:
+            if event is None and (deadline.has_passed or feed.obstacle):
                 self._stay_at_start()
                 return Status.NUMERICAL_ERROR if feed.obstacle else Status.TIME_LIMIT
-            status = run.solve()
+            status = run.solve() if event is None else run.finish(event)
         except OutOfTime:
             return Status.TIME_LIMIT
         finally:
             deadline.at = math.inf
-        if isinstance(feed, LiftedFeed) and feed.transit and status is not Status.APPROXIMATE:
-            self._passed = feed.transit.violations(feed.prediction, self.options.tol, self.problem)
+        if self._accept_feed and status is not Status.APPROXIMATE:
+            self._passed = feed.broken_limits(self.options.tol, self.problem.iterate.level)
         return Status.INFEASIBLE if self._passed else status
 
     def _stay_at_start(self) -> None:
@@ -227,23 +239,16 @@ class Session:
     def _fail(self, solution: Solution) -> Array:
         if not self.options.falls_back:
             raise failure(solution)
-        plan, age = self._good_plan()
-        u, source = self._reserve_input(plan, age), "the last good plan" if plan else "the previous input"
-        # A warning may be made an error, so it comes before anything changes.
-        warnings.warn(
-            f"step falls back on {source}. {solution.message}", RuntimeWarning, stacklevel=_depth_in_package()
-        )
+        reserve = self._good_plan()
+        u = reserve.next_input(self.feed.history, self.formulation.stages_per_sample)
+        reserve.warn(solution)  # a warning may be made an error, so it comes before anything changes
         self.feed.advance(u)
-        self._last, self._reserve = solution, (plan, age + 1)
+        self._last, self._reserve = solution, Reserve(reserve.plan, reserve.age + 1)
         return u
 
-    def _good_plan(self) -> tuple[Solution | None, int]:
+    def _good_plan(self) -> Reserve:
         last = self.last_solution()
-        return (last, 0) if last is None or last.status in SUCCESSES else self._reserve
-
-    def _reserve_input(self, plan: Solution | None, age: int) -> Array:
-        history, stage = self.feed.history, int((age + 1) * self.formulation.stages_per_sample + 1e-9)
-        return history.clip(history.past[0] if plan is None else plan.u[min(stage, len(plan.u) - 1)])
+        return Reserve(last) if last is None or last.status in SUCCESSES else self._reserve
 
     def _current_solution(self, status: Status, start: float) -> Solution:
         seconds, iterate, run = perf_counter() - start, self.problem.iterate, self._run
@@ -277,18 +282,6 @@ class Session:
 
     def _certificate(self, start: float) -> Array:
         return plainest_certificate(self.problem, LENIENCE * self.options.tol, start + self._deadline.seconds)
-
-
-def feed_for(lifting: Lifting, problem: StagewiseQP, expansion: Expansion | None = None) -> Feed:
-    return Feed(lifting, problem) if lifting.layout.is_plain else LiftedFeed(lifting, problem, expansion)
-
-
-def _depth_in_package() -> int:
-    """The `stacklevel` of the user's call, for a warning that the caller of this issues."""
-    frame, depth = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("mpcsolve."):
-        frame, depth = frame.f_back, depth + 1
-    return depth
 
 
 def followed_by(first: Callable[[Array], None], *others: Callable[[], None]) -> Callable[[Array], None]:

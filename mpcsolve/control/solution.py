@@ -6,6 +6,11 @@ from typing import Any, NamedTuple
 from mpcsolve.backends.contract import Array
 from mpcsolve.solvers.contract import Status
 
+MESSAGES = {
+    Status.SOLVED: "The optimality conditions hold.",
+    Status.APPROXIMATE: "The method stopped short of the solution, as it was asked to. The residuals say how far.",
+}
+
 
 class Conflict(NamedTuple):
     """One of the limits that cannot all hold."""

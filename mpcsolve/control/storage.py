@@ -1,7 +1,7 @@
 """What a pickled controller holds: what the user gave, and how far it has come. Loading fits again.
 
 Format 1 had the last solution alone. Format 2 adds the inputs applied, the observer and the plan to fall back on.
-Format 3 adds scenario trees, networks and l1 costs.
+Format 3 adds scenario trees, networks and l1 costs. It may say how the next solve starts, which affects only its speed.
 """
 
 import pickle
@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mpcsolve.control.fallback import Reserve
 from mpcsolve.control.feed import Memory
 from mpcsolve.control.fitted import Fitted
 from mpcsolve.control.session import Progress
@@ -29,7 +30,9 @@ def store(attributes: dict[str, Any], fitted: Fitted | None) -> dict[str, Any]:
     with fitted.lock:
         params, model, progress = fitted.params, fitted.session.formulation.given_model, fitted.session.progress()
     state: dict[str, Any] = {"params": params, "model": model, "solution": _plain(progress.solution)}
-    state |= {"age": progress.age, "reserve": _plain(progress.plan) if progress.age else None, "point": progress.point}
+    plan, age = progress.reserve
+    state |= {"age": age, "reserve": _plain(plan) if age else None}
+    state |= {"point": progress.point, "is_unshifted": progress.is_unshifted}
     return {"version": _VERSION, "attributes": attributes, "fitted": state | progress.memory._asdict()}
 
 
@@ -41,11 +44,9 @@ def load(state: Mapping[str, Any], defaults: dict[str, Any]) -> tuple[dict[str, 
         return attributes, None
     stored = _from_format_1(stored) if state["version"] == 1 else stored
     fitted, solution = Fitted(defaults | stored["params"], stored["model"]), _solution(stored["solution"])
-    plan, memory = (
-        _solution(stored["reserve"]) if stored["age"] else solution,
-        Memory(stored["inputs"], stored["observer"]),
-    )
-    fitted.session.resume(Progress(solution, plan, stored["age"], memory, stored["point"]))
+    reserve = Reserve(_solution(stored["reserve"]) if stored["age"] else solution, stored["age"])
+    memory = Memory(stored["inputs"], stored["observer"])
+    fitted.session.resume(Progress(solution, reserve, memory, stored["point"], stored.get("is_unshifted", False)))
     return attributes, fitted
 
 

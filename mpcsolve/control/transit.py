@@ -10,7 +10,7 @@ from mpcsolve.backends.contract import Array
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.problems.rows import RowBlock
-from mpcsolve.problems.stagewise import StagewiseQP, held
+from mpcsolve.problems.stagewise import held
 from mpcsolve.reformulation.formulation import half_squares
 from mpcsolve.reformulation.layout import Layout
 from mpcsolve.symbolic.graph import LOCK
@@ -68,12 +68,12 @@ class Transit:
             return False
         return all(np.isfinite(function.at_rows(*self._at(prediction, at))).all() for function, at in self._functions)
 
-    def violations(self, prediction: Prediction, tol: float, problem: StagewiseQP) -> list[Array] | None:
+    def violations(self, prediction: Prediction, tol: float, level: float, unit: Array) -> list[Array] | None:
         """By how much each hard limit is passed, if any is by more than the solved problem's own rows may be."""
         found = None
         for index, piece, lines, excess in self._excesses(prediction, self._hard):
             if np.count_nonzero(excess):
-                sizes = problem.iterate.level * problem.program.unit[: self._layout.n_plant]
+                sizes = level * unit[: self._layout.n_plant]
                 size, limit = (
                     np.abs(piece.matrix[:, : len(sizes)]) @ sizes,
                     np.where(excess > 0, piece.upper, piece.lower),

@@ -8,8 +8,9 @@ import numpy as np
 from mpcsolve.backends.contract import Array
 from mpcsolve.control import conflict
 from mpcsolve.control.feed import Feed
+from mpcsolve.control.lifted_feed import feed_for
 from mpcsolve.control.readout import Outcome, Vectors, read_solution, row_multipliers
-from mpcsolve.control.session import Session, feed_for
+from mpcsolve.control.session import Session
 from mpcsolve.control.solution import Scenarios, Solution
 from mpcsolve.kernels.sample import Plan
 from mpcsolve.models.structured import ScenarioTree

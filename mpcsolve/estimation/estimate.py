@@ -8,8 +8,7 @@ import numpy as np
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.control.conflict import listed, name_stages
-from mpcsolve.control.session import MESSAGES
-from mpcsolve.control.solution import Conflict
+from mpcsolve.control.solution import MESSAGES, Conflict
 from mpcsolve.estimation.kinds import CHUNK
 from mpcsolve.estimation.window import NOISE, STATES, Window
 from mpcsolve.models.linear import LinearModel

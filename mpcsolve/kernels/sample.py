@@ -29,9 +29,10 @@ class Plan(Struct):
     multipliers: Vector
     measures: Vector  # cost, then the primal, dual and gap errors
     successor: Indices  # the same row one stage later, or the row itself at its last stage
-    guess: Vector  # the multipliers shifted by one stage; empty without warm starts
+    guess: Vector  # the multipliers that the next search starts from; empty without warm starts
     first_input: Vector  # the place of u₀ in `point`
     history: History
+    is_unshifted: int = 0  # whether the guess leaves the multipliers at their stages, or moves them one on
     # After a shortcut, `point` has only u₀, and the measures have not been taken.
     is_pending: int = 0
     iterations: int = 0
@@ -78,13 +79,39 @@ def load_target(program: Program, stages: Stages, first: int, stage_count: int, 
     return True
 
 
+@inline
+def _differs_in_sign(first: float, second: float) -> bool:
+    return ((first > 0.0) != (second > 0.0)) | ((first < 0.0) != (second < 0.0))
+
+
+@routine
+def review_guess(plan: Plan) -> None:
+    """Guess from now on in the way that would have foretold more of the iterate's active rows.
+
+    Those of a transient move towards the present, but those that the end of the horizon causes stay at their stages.
+    """
+    old, new, advantage = plan.multipliers, plan.iterate.multipliers, 0
+    for i in range(len(plan.guess)):
+        advantage += int(_differs_in_sign(old[plan.successor[i]], new[i])) - int(_differs_in_sign(old[i], new[i]))
+    if advantage:
+        plan.is_unshifted = advantage > 0
+
+
+@kernel
+def write_guess(plan: Plan) -> None:
+    if plan.is_unshifted:
+        copy(plan.guess, plan.multipliers)
+    else:
+        for i in range(len(plan.guess)):
+            plan.guess[i] = plan.multipliers[plan.successor[i]]
+
+
 @routine
 def apply_first_input(plan: Plan, u: Vector) -> None:
     """Keep the multipliers, and write the first input to `u` and to the history, exactly inside the limits."""
     history, past = plan.history, plan.history.past
     copy(plan.multipliers, plan.iterate.multipliers)
-    for i in range(len(plan.guess)):
-        plan.guess[i] = plan.multipliers[plan.successor[i]]
+    write_guess(plan)
     for i in range(len(u)):
         reached = min(max(plan.first_input[i], past[i] + history.rate_lower[i]), past[i] + history.rate_upper[i])
         u[i] = plan.first_input[i] = min(max(reached, history.lower[i]), history.upper[i])
@@ -104,6 +131,7 @@ def _keep_point(plan: Plan) -> None:
 
 @kernel
 def accept(plan: Plan, u: Vector) -> None:
+    review_guess(plan)
     _keep_point(plan)
     apply_first_input(plan, u)
 

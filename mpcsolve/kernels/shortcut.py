@@ -17,7 +17,7 @@ from mpcsolve.kernels.active_set import CHANGED, FROM_GUESS, Search, begin, conc
 from mpcsolve.kernels.dense import copy, dot, largest, largest_product, magnitude, rank
 from mpcsolve.kernels.jit import inline, kernel, routine
 from mpcsolve.kernels.optimality import ROUNDING, Program, violation_scale
-from mpcsolve.kernels.sample import Plan, apply_first_input
+from mpcsolve.kernels.sample import Plan, apply_first_input, review_guess
 from mpcsolve.kernels.structs import Struct
 from mpcsolve.kernels.views import Matrix, Vector
 
@@ -160,6 +160,7 @@ def take_shortcut(shortcut: Shortcut, u: Vector) -> int:
     """Search, check and accept. If the check does not pass, return the event that `run_search` would have."""
     search, plan, program = shortcut.search, shortcut.plan, shortcut.responses.program
     begin(search, FROM_GUESS)
+    n_guessed = search.tail
     event = settle(search)
     if event > CHANGED:
         return event
@@ -171,6 +172,8 @@ def take_shortcut(shortcut: Shortcut, u: Vector) -> int:
         copy(shortcut.gradient, program.gradient)
         copy(shortcut.rhs, program.rhs)
         shortcut.constant, shortcut.revision = program.constant, program.revision
+    if search.iterations or search.factor.size != n_guessed:
+        review_guess(plan)
     copy(plan.first_input, shortcut.sums[FIRST_INPUT:])
     apply_first_input(plan, u)
     plan.is_pending, plan.iterations = 1, search.iterations

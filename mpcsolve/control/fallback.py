@@ -1,0 +1,32 @@
+"""What a step returns when its own problem was not solved."""
+
+import sys
+import warnings
+from typing import NamedTuple
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.control.history import InputHistory
+from mpcsolve.control.solution import Solution
+
+
+class Reserve(NamedTuple):
+    plan: Solution | None = None  # the last good one
+    age: int = 0  # the steps that have failed since
+
+    def next_input(self, history: InputHistory, stages_per_sample: float) -> Array:
+        if self.plan is None:
+            return history.clip(history.past[0])
+        stage = int((self.age + 1) * stages_per_sample + 1e-9)
+        return history.clip(self.plan.u[min(stage, len(self.plan.u) - 1)])
+
+    def warn(self, failed: Solution) -> None:
+        source = "the last good plan" if self.plan else "the previous input"
+        warnings.warn(f"step falls back on {source}. {failed.message}", RuntimeWarning, stacklevel=_depth_in_package())
+
+
+def _depth_in_package() -> int:
+    """The `stacklevel` of the user's call, for a warning that the caller of this issues."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("mpcsolve."):
+        frame, depth = frame.f_back, depth + 1
+    return depth
