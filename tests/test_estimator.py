@@ -235,3 +235,15 @@ def test_a_record_that_is_too_long_is_refused_before_its_problem_is_built():
     assert traced(refuse)[1] < 2e7
     with pytest.raises(ValueError, match="Shorten the horizon"):
         estimator.set_params(horizon=10**9).fit(estimator.model_)
+
+
+@pytest.mark.parametrize("x_min", [None, [0, None]])
+def test_a_window_takes_no_more_than_the_memory_limit(x_min):
+    def fit(horizon, **options):
+        options |= {"x0": 0, "P0": 1, "x_min": x_min, "solver": "interior_point"}
+        MovingHorizonEstimator(horizon, 1, 1, **options).fit(LinearModel(0.9 * np.eye(2), None, [1, 1]))
+
+    fit(2)
+    peak = traced(lambda: fit(3000))[1]
+    with pytest.raises(ValueError, match="above the memory_limit"):
+        fit(3000, memory_limit=peak)

@@ -42,18 +42,26 @@ def options_for(params: Mapping[str, Any], formulation: Formulation) -> Options:
 
 
 def check_memory(
-    formulation: Formulation, options: Options, count: int, n_kinds: tuple[int, int], remedy: str, passing: int = 0
+    formulation: Formulation,
+    options: Options,
+    count: int,
+    n_kinds: tuple[int, int],
+    remedy: str,
+    *,
+    passing: int = 0,
+    is_on_demand: bool = False,
 ) -> float:
     """The bytes for a window of `count` samples with so many kinds in each family, if it would fit.
 
-    `passing` further samples are only read and returned.
+    `passing` further samples are only read and returned. A window that `is_on_demand` takes only the pages it writes.
     """
     nx, ny, width = formulation.model.n_states, formulation.model.n_outputs, formulation.width
     stages = count + formulation.lead
     nu, n_rows = width - nx, formulation.n_state_rows + formulation.n_noise_rows
     is_linear = isinstance(formulation.model, LinearModel)
+    # One system is for the covariances, which a backend's helper thread can keep from reusing the solver's memory.
     # Without rows, the interior-point method ends at its starting point, and leaves most of its workspace untouched.
-    systems, n_vectors = (1, 12) if not n_rows else (2, 32)
+    systems, n_vectors = (1, 12) if is_on_demand and not n_rows else (2, 32)
     if not isinstance(options.solver, InteriorPoint):
         systems, n_vectors = 4, 44
     factors = _entries(nx, nx) + _entries(nu, width) + _entries(width, nu)

@@ -84,7 +84,8 @@ class Smoother:
         """A kept window is taken out while it is in use, so threads can smooth side by side."""
         formulation, options, ranks = self._formulation, self._options, share.ranks
         remedy = "Use more ranks" if ranks else "Shorten the record" + ', use backend="mpi",' * self._is_linear
-        needed = check_memory(formulation, options, count, n_kinds, remedy, share.edges[-1] if share.edges else 0)
+        passing = share.edges[-1] if share.edges else 0
+        needed = check_memory(formulation, options, count, n_kinds, remedy, passing=passing, is_on_demand=True)
         window, room = self._kept.pop((count, bool(ranks)), (None, n_kinds))
         if window is None or n_kinds[0] > room[0] or n_kinds[1] > room[1]:
             arguments, room = (formulation, options, count, n_kinds), n_kinds
