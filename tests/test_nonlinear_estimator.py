@@ -163,6 +163,7 @@ def test_failures_are_reported_and_leave_no_trace():
     [
         (lambda: pendulum("reverse_euler"), {"cross_cov": S}, "cross_cov needs an explicit integrator"),
         (lambda: NonlinearModel(slope, 2, 1, dt=1, n_params=1, output=lambda x, u: x + u), {}, "does not use u"),
+        (lambda: NonlinearModel(slope, 2, 1, dt=1, n_params=1, output=lambda x: []), {}, "a model with outputs"),
         (pendulum, {"solver": "aihs"}, "needs a linear problem"),
     ],
 )

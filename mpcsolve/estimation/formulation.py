@@ -22,6 +22,8 @@ class Formulation:
 
     def __init__(self, params: Mapping[str, Any], model: Model) -> None:
         self.model, nx, ny = model, model.n_states, model.n_outputs
+        if not ny:
+            raise ValueError("an estimator needs a model with outputs, got an output that returns no values")
         self.horizon = as_count("horizon", params["horizon"])
         self.noise = noise = Noise(params, nx, ny)
         for name in "process_cov", "P0":
