@@ -59,6 +59,13 @@ IDIOMS = {
     "block matrix": lambda x, u: np.linalg.inv(np.block([[2 + x[0] ** 2, u[0]], [0.0, 3.0]])) @ np.ones(2),
     "cross product": lambda x, u: np.cross(x, A @ x) + np.cross([0, 0, 1], x),
     "reductions": lambda x, u: [x.sum(), np.sum(x**2), sum(u), np.prod(x), x.mean(), np.max(x), x.min(), np.cumsum(x)],
+    "extremes of a matrix": lambda x, u: [
+        np.max(np.outer(x, u), keepdims=True)[0, 0],
+        np.outer(x, u).min(keepdims=True)[0, 0],
+        np.min(np.outer(x, u), axis=(0, 1)),
+        np.outer(x, u).max(axis=1),
+        np.max(x[0]),
+    ],
     "norms": lambda x, u: [np.linalg.norm(x, order) for order in (None, 1, 2, 3, np.inf)],
     "determinant": lambda x, u: [np.linalg.det(np.diag(x) + A), np.trace(np.outer(x, x))],
     "selection": lambda x, u: [np.where((x > 0) & ~(x > 1) | (x < -1), x, -2 * x), np.where(u[0] >= 0, 1, x[0])],

@@ -92,7 +92,8 @@ def _apply(function: Callable[..., Any], *operands: Any) -> "Symbol":
 
 
 def _each(function: Callable[..., Any], arity: int) -> Any:
-    return np.frompyfunc(partial(_apply, function), arity, 1)
+    """A universal function. With `identity=None`, NumPy lets it reduce several axes at once."""
+    return np.frompyfunc(partial(_apply, function), arity, 1, identity=None)
 
 
 def _plain(value: Any) -> Any:
@@ -122,9 +123,8 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
     return a
 
 
-def _extreme(choose: Callable[..., Any], a: Any, axis: int | None = None, keepdims: bool = False) -> Any:
-    a = np.ravel(a) if axis is None else a
-    return _each(choose, 2).reduce(a, axis=axis or 0, keepdims=keepdims)
+def _extreme(choose: Callable[..., Any], a: Any, axis: Any = None, keepdims: bool = False) -> Any:
+    return _each(choose, 2).reduce(a, axis=axis, keepdims=keepdims)
 
 
 def _norm(x: Any, ord: float | None = None, axis: int | None = None, keepdims: bool = False) -> Any:
@@ -182,10 +182,7 @@ class _Recording:
         elif method != "__call__" and name in ("add", "multiply"):
             result = getattr(ufunc, method)(*operands, **options)
         else:
-            function = _each(ELEMENTWISE[name], ufunc.nin)
-            if method == "reduce" and options.get("axis", 0) is None:
-                operands, options["axis"] = (np.ravel(operands[0]),), 0
-            result = getattr(function, method)(*operands, **options | {"dtype": None})
+            result = getattr(_each(ELEMENTWISE[name], ufunc.nin), method)(*operands, **options | {"dtype": None})
         if out is None:
             return _traced(result)
         if out[0].dtype != object:
