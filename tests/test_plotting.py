@@ -118,3 +118,10 @@ def test_each_scenario_reaches_a_bound():
     assert np.count_nonzero(np.abs(plants.aircraft().run().x[:, 2]) >= 15) >= 10
     assert np.count_nonzero(np.abs(plants.linear_quadrotor().run().x[:, 7]) >= 0.2) >= 10
     assert np.count_nonzero(np.abs(plants.mass_chain().run().u) >= 0.5 - 1e-9) >= 10
+
+
+@pytest.mark.parametrize("formula", [r"$\theta_\mathrm{elevation}$", r"$\dot \theta - \omega$"])
+def test_a_long_name_is_not_broken_inside_a_formula(formula, tmp_path):
+    model = LinearModel(0.5, 1.0, state_names=[f"angular rate {formula} [rad/s]"])
+    rows = MPCController(3, 1, 1).fit(model).simulate([1], 2).plot(tmp_path / "a.png").axes[0].get_ylabel().splitlines()
+    assert len(rows) > 1 and any(formula in row for row in rows)

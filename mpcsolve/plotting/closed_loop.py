@@ -78,7 +78,7 @@ def plot_closed_loop(
     magnitude = max(np.abs(each.values).max() for each in kinds.values())
     for ax, (kind, signals, label, members) in zip(axes, panels, strict=False):
         _draw_signals(ax, t, kind, signals, members, rounding=1e-12 * magnitude)
-        ax.set_ylabel(textwrap.fill(label, 20), fontsize=FONT_SIZE)
+        ax.set_ylabel(label, fontsize=FONT_SIZE)
     _draw_solve_time(axes[-1], t, solve_time, has_failed)
 
     axes[0].set_xlim(t[0], t[-1])
@@ -95,13 +95,21 @@ def plot_closed_loop(
 def _groups(plural: str, names: Sequence[str], room: int) -> list[tuple[str, list[int]]]:
     """Labelled lists of columns: each alone if there is room, or those whose names differ only in a number, or all."""
     if len(names) <= room:
-        return [(name, [index]) for index, name in enumerate(names)]
+        return [(_label(name), [index]) for index, name in enumerate(names)]
     alike: dict[str, list[int]] = {}
     for index, name in enumerate(names):
         alike.setdefault(re.sub(r"\d+", "", name), []).append(index)
     if len(alike) > _MAX_GROUPS:
-        return [(f"all {len(names)} {plural}", list(range(len(names))))]
-    return [(" to ".join(dict.fromkeys([names[each[0]], names[each[-1]]])), each) for each in alike.values()]
+        return [(_label(f"all {len(names)} {plural}"), list(range(len(names))))]
+    return [(_label(names[each[0]], names[each[-1]]), each) for each in alike.values()]
+
+
+def _label(*ends: str) -> str:
+    """A name or a range of names, in short lines. A $formula$ is kept whole, because matplotlib reads line by line."""
+    is_plain = all(name.count("$") < 2 for name in ends)
+    glued = (re.sub(r"\$.*?\$", lambda formula: formula[0].replace(" ", "\0"), name) for name in dict.fromkeys(ends))
+    wrapped = textwrap.fill(" to ".join(glued), 20, break_long_words=is_plain, break_on_hyphens=is_plain)
+    return wrapped.replace("\0", " ")
 
 
 def _draw_signals(ax: Axes, t: Array, kind: str, signals: Signals, members: list[int], rounding: float) -> None:
