@@ -187,6 +187,12 @@ def test_a_linear_model():
     np.testing.assert_allclose(chain.run(5, backend="jacobi", tol=1e-9).u, chain.run(5).u, atol=1e-6)
 
 
+def test_a_count_may_be_a_small_numpy_integer():
+    chain = plants.mass_chain(3)
+    found, expected = (chain.run(1, backend=Jacobi(sweeps=count)).u for count in (np.int8(20), 20))
+    np.testing.assert_array_equal(found, expected)
+
+
 def dense_blocks(case, solution, gamma):
     """D, L and U of (6.5) without bounds, with D as (6.15) has it, but for the curvature of f."""
     nx, nu, size = len(case.x0), case.n_inputs, 2 * len(case.x0) + case.n_inputs

@@ -61,7 +61,7 @@ def depth_for(options: "Jacobi", size: int) -> int:
     """How many corrections GMRES keeps."""
     if not options.accelerate or options.sweeps == 1:
         return 0
-    return min(options.sweeps or _DEEPEST, max(_BASIS // size, _SHALLOWEST), size)
+    return min(int(options.sweeps or _DEEPEST), max(_BASIS // size, _SHALLOWEST), size)
 
 
 class SweepSystem(NewtonSystem):
