@@ -32,7 +32,7 @@ def check_backend(
     `needs_refinement` is judged after refinement, and any other as it is.
     """
     backend = as_backend(backend)
-    lengths = [as_count("horizons", each) for each in (horizons if isinstance(horizons, Iterable) else [horizons])]
+    lengths = [as_count("horizons", each) for each in (horizons if np.iterable(horizons) else [horizons])]
     if not lengths or max(lengths) > _LONGEST_HORIZON:
         raise ValueError(f"horizons must be from 1 to {_LONGEST_HORIZON}, which a dense solve can take, got {lengths}")
     errors, failures = {}, []

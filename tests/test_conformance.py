@@ -122,7 +122,9 @@ def test_an_exception_is_passed_on_with_its_case():
         check_backend(Unfinished())
 
 
-@pytest.mark.parametrize("arguments", [{"horizons": []}, {"horizons": [0]}, {"horizons": [10**5]}, {"backend": Sound}])
+@pytest.mark.parametrize(
+    "arguments", [*({"horizons": each} for each in ([], [0], [10**5], np.array(3))), {"backend": Sound}]
+)
 def test_bad_arguments_are_named(arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         check_backend(**{"backend": "riccati"} | arguments)
