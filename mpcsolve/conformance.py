@@ -93,10 +93,8 @@ def _error(newton: Newton, sibling: Newton, case: _Case) -> float:
 def _unreported_breakdowns(backend: NewtonStepBackend) -> Iterator[str]:
     """A system without a solution must not seem to have one, and must leave the backend fit for the next."""
     problem = sample_problem(SINGULAR, 5, np.random.default_rng(0))
-    newton, rhs = (
-        Newton(problem, backend, np.zeros(problem.n_rows)),
-        np.ones(problem.n_variables + problem.n_equalities),
-    )
+    newton = Newton(problem, backend, np.zeros(problem.n_rows))
+    rhs = np.ones(problem.n_variables + problem.n_equalities)
     for name, weight in ("a singular system", 0.0), ("weights that are NaN", np.nan), ("a sound system", 1.0):
         newton.weights[:] = weight
         try:

@@ -81,11 +81,8 @@ class _Pair:
         self._ranks.receive(self._block, self._child)
         stages, nx = self._stages, self._nx
         for k, each in enumerate((block, self._block)):
-            stages.hessian[k, :nx, :nx], stages.dynamics_transposed[k], stages.dynamics[k] = (
-                each[:nx],
-                each[nx:],
-                each[nx:].T,
-            )
+            stages.hessian[k, :nx, :nx] = each[:nx]
+            stages.dynamics_transposed[k], stages.dynamics[k] = each[nx:], each[nx:].T
         return self._segment.factor(0.0, self._nothing[:0], self._nothing, block)
 
     def solve_up(self, summary: Array) -> None:
@@ -165,13 +162,8 @@ class _WholeSystem(_Tree):
     """For a problem that every rank has. Each factors only its part, and all get the whole step."""
 
     def __init__(self, problem: Any, ranks: Ranks) -> None:
-        horizon, nx, width, n = (
-            problem.horizon,
-            problem.n_states,
-            problem.n_states + problem.n_inputs,
-            problem.n_variables,
-        )
-        count = min(ranks.size, horizon)
+        horizon, nx, n = problem.horizon, problem.n_states, problem.n_variables
+        width, count = nx + problem.n_inputs, min(ranks.size, horizon)
         edges = np.minimum(np.arange(ranks.size + 1) * horizon // count, horizon)
         first, end = edges[ranks.rank : ranks.rank + 2]
         self._own = slice(first * width, end * width + nx), slice(n + first * nx, n + (end + 1) * nx)

@@ -57,10 +57,8 @@ class Embedding:
         self.rest = self.size - numbering.n_basic  # where the basic vertices begin
         self.home_place = self.n_shared[numbering.home] + numbering.own_place
 
-        self.place_in_parent, (found, places) = (
-            np.empty(self.shared_start[-1], np.int64),
-            np.empty((2, len(user)), np.int64),
-        )
+        self.place_in_parent = np.empty(self.shared_start[-1], np.int64)
+        found, places = np.empty((2, len(user)), np.int64)
         scratch, at_home = (self.n_shared.copy(), np.full(count, -1)), self.home_place[numbering.order]
         list_shared(start, user, home, at_home, parent, self.shared_start, *scratch, found, self.place_in_parent)
         places[order] = found

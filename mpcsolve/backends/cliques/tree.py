@@ -26,11 +26,8 @@ class Tree:
     def __init__(self, pattern: Pattern, homes: Homes, order: Integers, threads: int, may_save_threads: bool) -> None:
         homes = in_postorder(homes)
         equalities, self.parent = assign_equalities(pattern, homes), homes.parent
-        self._values, self.is_reduced, reduced = (
-            pattern.values,
-            bool(equalities.reductions),
-            equalities.reductions.values(),
-        )
+        reduced = equalities.reductions.values()
+        self._values, self.is_reduced = pattern.values, bool(reduced)
         basic = np.concatenate([pattern.defines[equalities.is_plain], *(each.basic for each in reduced)])
         numbering = Numbering(homes, order, basic)
         self._entries, rows = MatrixEntries(pattern, equalities, numbering), GeneralRows(pattern, numbering)
@@ -43,9 +40,8 @@ class Tree:
             embedding, self.parent[children], embedding.place_in_parent, embedding.shared_start[children], has_cross
         )
         fields = self._entries.fields(embedding, embedding.places[0], has_cross)
-        fields |= rows.fields(embedding, embedding.places[1], has_cross) | self._held.fields(
-            embedding, embedding.places[2:]
-        )
+        fields |= rows.fields(embedding, embedding.places[1], has_cross)
+        fields |= self._held.fields(embedding, embedding.places[2:])
 
         work = (size.astype(float) ** 3 - self.n_shared.astype(float) ** 3) / 6 + 4.0 * size**2 + _OVERHEAD
         threads = min(threads, max(int(work.sum() // _WORK_PER_THREAD), 1)) if may_save_threads else threads

@@ -71,10 +71,8 @@ class Arrangement:
         self.pivot_at[line[is_pivot]], self.across_at[line[is_across]] = at[is_pivot], at[is_across]
         self.input_links = at[signal >= nx], line[signal >= nx], column[signal >= nx]
 
-        costate, kind = (
-            self.place[pattern.n_variables :],
-            np.where(is_across, _PIVOTS, np.where(is_next, _SPATIAL, _LOCAL)),
-        )
+        costate = self.place[pattern.n_variables :]
+        kind = np.where(is_across, _PIVOTS, np.where(is_next, _SPATIAL, _LOCAL))
         others = (each[~is_pivot] for each in (costate[line], self.place[column], at, kind))
         return [*_mirrored(*others), *_mirrored(costate, self.place[pattern.defines], self._at["pivots"], _PIVOTS)]
 
