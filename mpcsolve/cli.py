@@ -20,14 +20,14 @@ _PLANTS: dict[str, Callable[..., plants.Benchmark]] = {
     "manipulator": plants.manipulator,
     "heat_plate": plants.heat_plate,
 }
-# The other solvers of nonlinear programs take up to a tenth of a second for a step.
+# Steps, unless --steps is given. The other solvers of nonlinear programs take up to a tenth of a second for each.
 _MOST_COMPARED = 300
 _OVERRIDES = "horizon", "solver", "backend", "tol"
 _FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Return the exit status: 0, or 1 if the run failed, or 2 if an argument is wrong."""
+    """Return the exit status: 0, or 1 if the run failed, 2 if an argument is wrong, or 130 after Ctrl-C."""
     try:
         _execute(_parser().parse_args(argv))
     except SolverError as error:

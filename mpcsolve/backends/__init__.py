@@ -1,4 +1,7 @@
-"""Ways to compute a Newton step. Any of them works under any solver."""
+"""Ways to compute a Newton step.
+
+The exact ones work under any solver. `LaggedRiccati` and `Jacobi` work under the nonlinear solvers.
+"""
 
 from mpcsolve.backends.clique_tree import CliqueTree
 from mpcsolve.backends.contract import NewtonStepBackend, NewtonSystem, Problem, StageProblem

@@ -54,7 +54,7 @@ def compare(
     `solvers` names installed solvers of qpsolvers; the default is "osqp" and "qpoases". A nonlinear problem goes to
     "ipopt" and "fatrop" instead. The other arguments are those of `MPCController.simulate`. Each error is that of the
     first input against a separate, tighter solve. A solver that fails is reported in its row, but a failure of the
-    controller raises `SolverError`. The controller is unchanged.
+    controller raises `SolverError`, unless its `on_failure` is "fallback". The controller is unchanged.
     """
     if not isinstance(controller, MPCController):
         raise ValueError(f"controller must be a fitted MPCController, got {type(controller).__name__}")

@@ -47,7 +47,10 @@ class HeatPlate(Benchmark):
     def plot(
         self, loop: ClosedLoop, path: str | PathLike[str] | None = None, *, times: ArrayLike | None = None
     ) -> "Figure":
-        """Draw the temperature field and its reference at these `times`, by default those of the thesis' Figure 6.4."""
+        """Draw the temperature field and its reference at the ends of the steps nearest to these `times`.
+
+        By default they are 5%, 50%, 55% and 100% of the run: for the whole scenario, those of the thesis' Figure 6.4.
+        """
         from mpcsolve.plotting import plot_fields
 
         if not isinstance(loop, ClosedLoop):

@@ -1,7 +1,7 @@
-"""Solve each clique's equalities for some of its own variables, and pass the rest up: section 2.5 of the paper.
+"""Solve each clique's equalities for some of its own variables, and pass the rest up.
 
-This depends on E alone, so it is done once. Going backwards in time there is nothing to compute, because each equality
-defines a state of its own clique.
+This is section 2.5 of Hansson and Khoshfetrat Pakazad. It depends on E alone, so it is done once. Going backwards in
+time there is nothing to compute, because each equality defines a state of its own clique.
 """
 
 import heapq
