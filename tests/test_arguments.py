@@ -66,6 +66,8 @@ def test_the_callers_arrays_are_neither_changed_nor_kept():
         ({"horizon": 0}, "horizon must be a whole number of at least 1, got 0"),
         ({"horizon": 2.5}, "horizon must be a whole number"),
         ({"horizon": 10**9}, "memory_limit"),
+        ({"horizon": 10**400}, "horizon must be a whole number"),
+        ({"tol": 10**400}, "tol must be a positive number"),
         ({"memory_limit": 1000}, "memory_limit"),
         ({"Q": [[1, 2], [2, 1]]}, "Q must be positive semidefinite, got an eigenvalue of -1"),
         ({"Q": [1e10, -1e-3]}, "Q must be positive semidefinite"),

@@ -5,6 +5,7 @@ import gc
 import pickle
 import subprocess
 import sys
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -123,3 +124,11 @@ def test_interior_point_memory_is_linear_in_the_horizon(integrator):
         traced(lambda n=n: integrator(horizon=n, solver="interior_point").step([3, 0]))[1] for n in (1000, 10_000)
     )
     assert 8 * short < long < 10.5 * short
+
+
+@pytest.mark.parametrize("backend", ["riccati", "clique_tree"])
+def test_a_dropped_controller_frees_its_workspace_without_the_garbage_collector(integrator, backend):
+    mpc = integrator(backend=backend)
+    stages = weakref.ref(mpc._session.problem.stages)
+    del mpc
+    assert stages() is None

@@ -160,15 +160,22 @@ def as_penalties(prefix: str, soft: Any, soft_l1: Any, size: int) -> tuple[Array
     return np.where(is_hard, 0.0, penalties[0]), np.where(is_hard, math.inf, penalties[1])
 
 
+def _size(value: Any) -> float:
+    try:
+        return float(value)
+    except OverflowError:  # an integer beyond the range of floats
+        return math.nan
+
+
 def as_count(name: str, value: Any, least: int = 1) -> int:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not is_number or not least <= float(value) < math.inf or value % 1:
+    if not is_number or not least <= _size(value) < math.inf or value % 1:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {reprlib.repr(value)}")
     return round(float(value))
 
 
 def as_positive(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < _size(value) < math.inf:
         raise ValueError(f"{name} must be a positive number, got {reprlib.repr(value)}")
     return float(value)
 

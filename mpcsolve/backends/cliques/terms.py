@@ -58,21 +58,22 @@ class HeldEqualities:
     """Those that lie within a clique, as its matrices F and T."""
 
     def __init__(self, pattern: Pattern, equalities: Equalities, numbering: Numbering) -> None:
-        self._pattern, self._equalities, self._numbering, links = pattern, equalities, numbering, pattern.links
+        self._equalities, self._numbering, links = equalities, numbering, pattern.links
         self._source = np.flatnonzero(equalities.is_plain[links.row])
         self.uses = [Use(equalities.owner[links.row[self._source]], links.column[self._source])]
         self.uses += [
             Use(np.full(len(each.others), clique), each.others) for clique, each in equalities.reductions.items()
         ]
 
-    def fields(self, embedding: Embedding, columns: list[Integers]) -> dict[str, Any]:
-        pattern, (owner, _, reductions), parent = self._pattern, self._equalities, self._numbering.parent
+    def fields(self, pattern: Pattern, embedding: Embedding, columns: list[Integers]) -> dict[str, Any]:
+        """The pattern is not kept, since it keeps the tree: only the garbage collector could free the two."""
+        (owner, _, reductions), parent = self._equalities, self._numbering.parent
         held, height, width = np.flatnonzero(owner >= 0), self._numbering.n_basic, embedding.rest
         equality_start, order = grouped(owner[held], len(parent))
         length, (passed_at, transform_at) = embedding.size + np.diff(equality_start), np.full((2, len(parent)), -1)
         cliques = self.uses[0].clique
         lines = embedding.home_place[pattern.defines[pattern.links.row[self._source]]] - width[cliques]
-        twin = self._first_alike(height << 32 | width, cliques, lines << 32 | columns[0])
+        twin = self._first_alike(pattern, height << 32 | width, cliques, lines << 32 | columns[0])
         basis_at = starts_of(2 * height * width * (twin == np.arange(len(parent))))
         basis_at, end = basis_at[twin], basis_at[-1]
         self._basis = basis = operand(end + sum(each.T.size for each in reductions.values()))
@@ -107,11 +108,11 @@ class HeldEqualities:
         """Reduced equalities stay as they were."""
         self._basis[self._places] = links[self._source]
 
-    def _first_alike(self, shape: Integers, clique: Integers, place: Integers) -> Integers:
+    def _first_alike(self, pattern: Pattern, shape: Integers, clique: Integers, place: Integers) -> Integers:
         """For each clique, the first with the same F. Sharing it keeps F in the cache."""
-        if self._pattern.varies or self._equalities.reductions or not len(clique):
+        if pattern.varies or self._equalities.reductions or not len(clique):
             return np.arange(len(shape))
-        digests, values = _scramble(shape), self._pattern.values()[1][self._source].view(np.int64)
+        digests, values = _scramble(shape), pattern.values()[1][self._source].view(np.int64)
         np.add.at(digests, clique, _scramble(_scramble(place) ^ values))
         _, first, kind = np.unique(digests, return_index=True, return_inverse=True)
         return first[kind]

@@ -41,7 +41,7 @@ class Tree:
         )
         fields = self._entries.fields(embedding, embedding.places[0], has_cross)
         fields |= rows.fields(embedding, embedding.places[1], has_cross)
-        fields |= self._held.fields(embedding, embedding.places[2:])
+        fields |= self._held.fields(pattern, embedding, embedding.places[2:])
 
         work = (size.astype(float) ** 3 - self.n_shared.astype(float) ** 3) / 6 + 4.0 * size**2 + _OVERHEAD
         threads = min(threads, max(int(work.sum() // _WORK_PER_THREAD), 1)) if may_save_threads else threads
