@@ -79,6 +79,19 @@ def test_a_long_search_for_the_active_set_looks_at_the_clock(monkeypatch, integr
     assert mpc.solve([100, 0]).status is Status.TIME_LIMIT and mpc.solve([0.1, 0]).status is Status.TIME_LIMIT
 
 
+def test_releasing_many_guessed_rows_looks_at_the_clock(monkeypatch):
+    settings = {"horizon": 300, "Q": 1, "R": 1, "u_min": -1, "u_max": 1, "x_ref": 50, "solver": "active_set"}
+    mpc, patient = (MPCController(**settings, time_limit=limit).fit(0.9, 1) for limit in (0.05, None))
+    readings = itertools.count()
+    monkeypatch.setattr("mpcsolve.control.session.perf_counter", lambda: 0.0)
+    monkeypatch.setattr(deadline, "perf_counter", lambda: 0.0)
+    mpc.step(10), patient.step(10)
+    np.testing.assert_array_equal(mpc.solve(10, x_ref=-50).u, patient.solve(10, x_ref=-50).u)
+    # Without a reference, the rows are only released, and none is admitted.
+    monkeypatch.setattr(deadline, "perf_counter", lambda: 0.02 * next(readings))
+    assert mpc.solve(0, x_ref=0).status is Status.TIME_LIMIT
+
+
 @pytest.mark.parametrize("solver", ["auto", "interior_point", "rti"])
 def test_a_nonlinear_solve_runs_out_of_time_and_recovers(monkeypatch, solver):
     quadrotor = plants.quadrotor()

@@ -97,6 +97,19 @@ def test_a_late_step_falls_back_on_a_plan_that_was_not_written_out(monkeypatch, 
         assert mpc.step([0, 0]) == pytest.approx(plan[1], abs=1e-12)
 
 
+def test_a_plan_that_cannot_be_written_out_does_not_revive_an_older_one(monkeypatch):
+    mpc = MPCController(10, 1, 1, u_min=-1, u_max=1, x_max=5, on_failure="fallback").fit(1.2, 1.0)
+    mpc.step(3.0)
+    with pytest.warns(RuntimeWarning, match="the last good plan"):
+        mpc.step(10.0)
+    u = mpc.step(-0.5)
+    with monkeypatch.context() as patch:
+        patch.setattr(mpc._session._run, "solve", lambda: Status.NUMERICAL_ERROR)
+        assert mpc.solution_.status is Status.NUMERICAL_ERROR
+    with pytest.warns(RuntimeWarning, match="the previous input"):
+        assert mpc.step(10.0) == u
+
+
 @pytest.mark.parametrize("backend", ["riccati", "sparse_lu"])
 def test_active_rows_that_stay_at_their_stages_are_guessed_there(backend):
     """The plant is held at one state, so each plan is the last one, and not the last one moved on."""

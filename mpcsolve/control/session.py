@@ -24,7 +24,6 @@ from mpcsolve.problems.certificates import plainest_certificate
 from mpcsolve.problems.export import to_qpsolvers
 from mpcsolve.problems.stagewise import StagewiseQP
 from mpcsolve.reformulation.lifting import Lifting
-from mpcsolve.solvers.active_set import ActiveSetRun
 from mpcsolve.solvers.contract import LENIENCE, SUCCESSES, Run, Status
 from mpcsolve.solvers.deadline import Deadline, OutOfTime
 from mpcsolve.solvers.shortcut import Shortcut
@@ -199,7 +198,8 @@ class Session:
         with self._shortcut.last_problem():
             status = self._run.solve()
             remark = "" if status is _SOLVED else self._run.advice
-            self._last = status, self._plan.iterations, self._seconds, ActiveSetRun.method, remark
+            self._last = status, self._plan.iterations, self._seconds, self._run.method, remark
+            self._reserve = Reserve()  # should this solve have failed, an older plan is not one to fall back on
             self._shortcut.complete_plan()
 
     def _is_unobstructed(self, start: float) -> bool:

@@ -255,8 +255,8 @@ def _admit_violated(search: Search, row: int) -> bool:
 
 
 @routine
-def _minimise(search: Search) -> None:
-    """Minimise the dual over the working set, releasing the rows that get in the way."""
+def _minimise(search: Search) -> bool:
+    """Minimise the dual over the working set, releasing the rows that get in the way. False if it is time to pause."""
     factor, y = search.factor, search.iterate.multipliers
     while factor.size > 0:
         for i in range(factor.size):
@@ -268,8 +268,11 @@ def _minimise(search: Search) -> None:
         search.work += 2 * factor.size**2
         blocking = _move(search, factor.size, 1.0)
         if blocking < 0:
-            return
+            break
         _release(search, blocking, factor.size)
+        if search.work > search.pause_at:
+            return False
+    return True
 
 
 @routine
@@ -307,7 +310,7 @@ def _queue_violated(search: Search) -> None:
     top = 0
     for row in range(len(search.base)):
         top = max(top, rank(max(_urgency(search, row), 0.0)))
-    search.head = search.tail = search.guessing = 0
+    search.head = search.tail = 0
     worst, queue = magnitude(top), search.queue
     if not worst > noise:
         return
@@ -390,7 +393,9 @@ def settle(search: Search) -> int:
             search.head += 1
         if search.guessing:
             _admit_guesses(search)
-        _minimise(search)
+            search.guessing = 0
+        if not _minimise(search):
+            return PAUSED
         _update_values(search)
         _queue_violated(search)
         if search.tail == 0:

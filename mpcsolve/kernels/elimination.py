@@ -7,7 +7,7 @@ from mpcsolve.kernels.tiles import row_product
 from mpcsolve.kernels.views import Matrix, Vector
 
 # A pivot this small beside its diagonal entry is rounding error.
-_SMALLEST_PIVOT = 1e-15
+SMALLEST_PIVOT = 1e-15
 
 
 @inline
@@ -24,7 +24,7 @@ def eliminate(lines: Matrix, floor: Vector, column: Vector) -> bool:
             column[j] = lines[j, left + i]
             pivot -= column[j] * column[j]
             lines[j, left + i] = lines[i, left + j] = 0.0
-        noise = _SMALLEST_PIVOT * abs(diagonal)
+        noise = SMALLEST_PIVOT * abs(diagonal)
         if len(floor) and pivot < floor[i] + 10 * noise:
             pivot = max(floor[i] + 10 * noise, -pivot)
         if not noise < pivot < math.inf:

@@ -4,12 +4,12 @@ import math
 
 from mpcsolve.kernels.cliques import Messages, basic_blocks, basis_of, multipliers_of, padded, sizes
 from mpcsolve.kernels.dense import add_multiple, copy, fill, largest, multiply
+from mpcsolve.kernels.elimination import SMALLEST_PIVOT
 from mpcsolve.kernels.jit import inline, routine
 from mpcsolve.kernels.tiles import row_product
 from mpcsolve.kernels.views import Matrix, Vector, as_rows
 
 _PANEL = 32  # so many pivots are taken before the rest of a matrix is brought up to date
-_SMALLEST_PIVOT = 1e-15  # beside its diagonal entry
 _RAISED = 100.0  # a pivot that is too small or has the wrong sign is mostly rounding, and is put so far above that
 
 
@@ -76,7 +76,7 @@ def eliminate_free(work: Messages, c: int) -> bool:
     while end > shared:
         begin = max(end - _PANEL, shared)
         for i in range(end - 1, begin - 1, -1):
-            line, noise = M[i, : i + 1], _SMALLEST_PIVOT * abs(M[i, i])
+            line, noise = M[i, : i + 1], SMALLEST_PIVOT * abs(M[i, i])
             if i + 1 < end:
                 row_product(line, -1.0, L[i + 1 - shared : end - shared, i], M[i + 1 :], 1.0, line)
             pivot = line[i]

@@ -39,7 +39,7 @@ class Responses(Struct):
 
 
 class Shortcut(Struct):
-    """After an accepted step, the last five describe its problem, so that its plan can be found later."""
+    """The fields from `initial_rhs` on keep the problem of the last accepted step, so that its plan can be found."""
 
     search: Search
     responses: Responses
