@@ -10,7 +10,7 @@ def traced(work):
     """The bytes that `work` keeps, and the most that it holds at a time.
 
     tracemalloc counts all threads. pytest-xdist has one that takes up to 300 kB whenever tests move between workers,
-    and a measurement with its traces in it is taken again.
+    so a measurement with its traces in it is taken again, unless that is under a hundredth of the peak.
     """
     for _ in range(20):
         gc.collect()
@@ -21,6 +21,6 @@ def traced(work):
             kept_and_peak, snapshot = tracemalloc.get_traced_memory(), tracemalloc.take_snapshot()
         finally:
             tracemalloc.stop()
-        if not snapshot.filter_traces(RUNNER).traces:
+        if kept_and_peak[1] > 3e7 or not snapshot.filter_traces(RUNNER).traces:
             return kept_and_peak
     raise AssertionError("the test runner disturbed every measurement")
