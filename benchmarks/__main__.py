@@ -1,4 +1,4 @@
-"""Run the commands of docs/benchmarks.md, one after another. All of them take a few hours."""
+"""Run the commands of docs/benchmarks.md, one after another. All of them take about two hours."""
 
 import argparse
 import re
