@@ -225,7 +225,7 @@ class Session:
             return Status.TIME_LIMIT
         finally:
             deadline.at = math.inf
-        if self._accept_feed and status is not Status.APPROXIMATE:
+        if status is not Status.APPROXIMATE:
             self._passed = feed.broken_limits(self.options.tol, self.problem.iterate.level)
         return Status.INFEASIBLE if self._passed else status
 
