@@ -213,6 +213,14 @@ def test_divergence_is_reported_with_and_without_a_rescue(integrator):
     assert integrator(**problem, solver=AIHS(polish=False, segment=30)).solve([0, 0]).status is Status.APPROXIMATE
 
 
+def test_divergence_is_noticed_whatever_the_rounding(integrator):
+    """The iterates are chaotic, so each copy takes a path of its own."""
+    mpc = integrator(horizon=30, Q=[10, 1], x_max=[1, None], x_ref=[2, 0], solver=AIHS(polish=False))
+    for start in np.random.default_rng(0).normal(size=(60, 2)) * np.logspace(-14, -3, 60)[:, None]:
+        solution = mpc.solve(start)
+        assert solution.status is Status.NUMERICAL_ERROR and solution.iterations < 250
+
+
 @pytest.mark.parametrize("kind", [IHS, AIHS])
 def test_an_infeasible_problem_is_never_approximate(integrator, kind):
     for x in [2, 0], [1.02, 0], [0.9, 1]:

@@ -30,6 +30,9 @@ _ROUGH = 0.1
 # Iterations without a shorter step, after which polishing is tried, and after which the method has diverged.
 # With a rescue at hand, it has diverged after the first.
 _IMPATIENT, _HOPELESS = 10, 100
+# A step this many times the shortest so far is a setback. Iterates that wander take a short step by chance now and
+# then, so setbacks are never forgiven: the method has also diverged after `_HOPELESS` of them.
+_SETBACK = 3.0
 # An equality's weight, in its units.
 _STIFFNESS = 1e2
 
@@ -84,8 +87,11 @@ class SplittingRun(Run):
     def solve(self) -> Status:
         options, state = self._options, self._state
         rho, rho_min = self._start()
-        shortest, stalls, patience = math.inf, 0, _IMPATIENT if options.polish and options.rescue else _HOPELESS
-        while self._is_prepared and self.iterations < self._max_iter and stalls < patience:
+        patience = _IMPATIENT if options.polish and options.rescue else _HOPELESS
+        shortest = math.inf
+        stalls = setbacks = 0
+        has_diverged = False
+        while self._is_prepared and self.iterations < self._max_iter and not has_diverged:
             self._problem.deadline.check()
             self.iterations += 1
             length = self._iterate(rho)
@@ -95,6 +101,8 @@ class SplittingRun(Run):
                 rho = max(rho / options.rho_divisor, rho_min)
                 continue
             shortest, stalls = (state.change, 0) if state.change < 0.9 * shortest else (shortest, stalls + 1)
+            setbacks += state.change > _SETBACK * shortest
+            has_diverged = stalls >= patience or setbacks >= _HOPELESS
             has_converged = length == 1 and self._is_settled(rho)
             if has_converged or (stalls == _IMPATIENT < patience and options.polish):
                 if status := self._finish(has_converged, rho):
@@ -102,7 +110,7 @@ class SplittingRun(Run):
                 if has_converged and (options.polish or self._is_barrier_too_high()):
                     rho = rho_min = 0.3 * rho
                     shortest = math.inf
-        return self._finish(False, rho) or self._fail(is_exhausted=stalls < patience)
+        return self._finish(False, rho) or self._fail(is_exhausted=not has_diverged)
 
     def _start(self) -> tuple[float, float]:
         """Start at the references, moved inside the limits but not obeying the dynamics. Return rho and rho_min."""
