@@ -1,7 +1,6 @@
 """The `mpcsolve` command: run one of the plants in closed loop, or compare solvers on it."""
 
 import argparse
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
@@ -10,6 +9,7 @@ import numpy as np
 from mpcsolve import ClosedLoop, Comparison, MPCController, SolverError, Status, __version__, compare, plants
 from mpcsolve.control.strategies import BACKENDS, SOLVERS
 from mpcsolve.plants.fields import HeatPlate
+from mpcsolve.runtime.console import Stderr
 
 _PLANTS: dict[str, Callable[..., plants.Benchmark]] = {
     "aircraft": plants.aircraft,
@@ -95,7 +95,8 @@ def _summary(controller: MPCController, loop: ClosedLoop) -> str:
 
 
 def _report(status: int, *sentences: str) -> int:
-    print("mpcsolve: error:", *" ".join(sentences).split(), file=sys.stderr)
+    message = " ".join(" ".join(sentences).split())
+    Stderr().write(f"mpcsolve: error: {message}\n")
     return status
 
 

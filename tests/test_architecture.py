@@ -10,7 +10,7 @@ import mpcsolve
 
 PACKAGE = Path(mpcsolve.__file__).parent
 # A module may import from its own layer and from those before it. Plotting imports nothing of ours above arrays.
-LAYERS = ["kernels", "backends", "plotting", "solvers", "symbolic", "problems", "models", "reformulation"]
+LAYERS = ["runtime", "kernels", "backends", "plotting", "solvers", "symbolic", "problems", "models", "reformulation"]
 LAYERS += ["control", "estimation", "general", "comparison", "plants", "conformance", "__init__", "cli", "__main__"]
 PEERS = {"clarabel", "daqp", "osqp", "piqp", "qpsolvers"}
 SOURCES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))

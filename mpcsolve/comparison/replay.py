@@ -25,6 +25,7 @@ from mpcsolve.control.simulation import Sensing, simulate
 from mpcsolve.models.arrays import as_count, as_reference, as_vector
 from mpcsolve.problems.stagewise import StagewiseQP
 from mpcsolve.reformulation.limits import Model
+from mpcsolve.runtime.console import progress_bar
 
 # A solver takes up to this many problems in a row, so that it finds the processor's caches as it left them.
 _BATCH, _BATCH_BYTES = 50, 1e8
@@ -69,7 +70,7 @@ def compare(
     timed = Fitted(params, model)
     loop = simulate(timed, x0, steps, plant, references, u_prev, progress, Sensing())
     recording = Recording(timed.session, loop, references, u_prev)
-    with _progress_bar(steps * (len(peers) + 1), progress) as bar:
+    with progress_bar("compare", "solve", steps * (len(peers) + 1), progress) as bar:
         optimum, notes, others = (_replay_qps if formulation.is_linear else _replay_nlps)(timed, recording, peers, bar)
     if missing := int(np.isnan(optimum[:, 0]).sum()):
         notes.insert(-1, f"The errors leave out {missing} steps at which no exact solution was found.")
@@ -144,11 +145,3 @@ def _batch_size(qp: Any) -> int:
 def _repeatable(reference: Schedule) -> Schedule:
     """A function of time may be noisy or read from a stream, and every solver must see the same values."""
     return cache(lambda t: copy.deepcopy(reference(t))) if callable(reference) else reference
-
-
-def _progress_bar(total: int, progress: bool | None) -> Any:
-    from tqdm import tqdm
-
-    if progress is None:
-        return tqdm(total=total, desc="compare", unit="solve", delay=2.0, leave=False, disable=None)
-    return tqdm(total=total, desc="compare", unit="solve", disable=not progress)

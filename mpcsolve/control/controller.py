@@ -26,6 +26,7 @@ from mpcsolve.control.solution import Solution
 from mpcsolve.control.strategies import together
 from mpcsolve.models.constraints import L1Cost, LinearConstraint
 from mpcsolve.models.terms import LeastSquaresCost, NonlinearConstraint, NonlinearCost
+from mpcsolve.runtime.interrupts import guard_interrupts
 from mpcsolve.solvers.contract import Solver, Status
 
 _Constraint = LinearConstraint | NonlinearConstraint
@@ -126,7 +127,7 @@ class MPCController(Parameterised[Fitted]):
 
     def fit(self, model: Any, B: ArrayLike | None = None) -> Self:
         """Check, allocate and compile everything for a model, a python-control or SciPy system, or A and B."""
-        with together(self.backend):
+        with together(self.backend), guard_interrupts():
             fitted = Fitted(self.get_params(), as_any_model(model, B))
         self._fit = fitted
         return self

@@ -1,7 +1,7 @@
 """Close the loop around a plant."""
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ from mpcsolve.models.structured import ScenarioTree
 from mpcsolve.models.systems import is_system
 from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.reformulation.limits import Model
+from mpcsolve.runtime.console import progress_bar
 from mpcsolve.solvers.contract import Status
 
 Plant = Callable[[Array, Array, Array], ArrayLike]
@@ -162,11 +163,8 @@ def _drawing(tree: ScenarioTree, formulation: Formulation, past: Array, sensing:
     return advance, sensing._replace(seed=rng)
 
 
-def _counting(steps: int, progress: bool | None) -> Iterable[int]:
-    if progress is not None and not progress:
-        return range(steps)
-    from tqdm import tqdm
-
-    if progress:
-        return tqdm(range(steps), desc="simulate", unit="step")
-    return tqdm(range(steps), desc="simulate", unit="step", delay=2.0, leave=False, disable=None)
+def _counting(steps: int, progress: bool | None) -> Iterator[int]:
+    with progress_bar("simulate", "step", steps, progress) as bar:
+        for k in range(steps):
+            yield k
+            bar.update()

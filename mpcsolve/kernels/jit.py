@@ -4,19 +4,26 @@ Each function has the one signature that its annotations give, so sizes never ca
 compiled at import: `Kernel.bind` compiles, or loads from the disk cache.
 """
 
+import contextlib
 import functools
 import hashlib
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Generic, ParamSpec, TypeVar, get_type_hints
 
+import llvmlite
+import numba
 from numba import config, types
+from numba.core import event
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
 from mpcsolve.kernels.structs import Struct, numba_type
+from mpcsolve.runtime.console import Stderr
+from mpcsolve.runtime.interrupts import deliver_interrupt, guard_interrupts
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -61,15 +68,19 @@ class Kernel(Generic[Parameters, Result]):
     def _compile(self) -> Any:
         with global_compiler_lock:
             if self._dispatcher is None:
-                hints = get_type_hints(self._function, include_extras=True)
-                *arguments, result = (numba_type(hint) for hint in hints.values())
-                dispatcher = CPUDispatcher(self._function, targetoptions=_OPTIONS | self._options)
-                if "no_cpython_wrapper" not in self._options:
-                    _attach_cache(dispatcher)
-                dispatcher.compile(result(*arguments))
-                dispatcher.disable_compile()
-                self._dispatcher = dispatcher
+                with guard_interrupts(defer=True), event.install_listener("numba:run_pass", _BetweenPasses()):
+                    self._dispatcher = self._new_dispatcher()
         return self._dispatcher
+
+    def _new_dispatcher(self) -> Any:
+        hints = get_type_hints(self._function, include_extras=True)
+        *arguments, result = (numba_type(hint) for hint in hints.values())
+        dispatcher = CPUDispatcher(self._function, targetoptions=_OPTIONS | self._options)
+        if "no_cpython_wrapper" not in self._options:
+            _attach_cache(dispatcher)
+        dispatcher.compile(result(*arguments))
+        dispatcher.disable_compile()
+        return dispatcher
 
 
 def kernel(function: Callable[Parameters, Result]) -> Kernel[Parameters, Result]:
@@ -87,12 +98,27 @@ def inline(function: Callable[Parameters, Result]) -> Kernel[Parameters, Result]
     return Kernel(function, no_cpython_wrapper=True, forceinline=True)
 
 
-class _Cache(FunctionCache):
-    """Numba's cache, made to notice what it overlooks: edits to other kernel files, and bounds checking."""
+class _BetweenPasses(event.Listener):
+    """Lets Ctrl-C through before each of the compiler's passes, where Numba is prepared for an exception."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def on_start(self, event: Any) -> None:
+        deliver_interrupt()
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+class _Cache(FunctionCache):
+    """Numba's cache, with all that the code depends on in the names of its files.
+
+    Numba overlooks edits to a callee, and bounds checking. It also writes its index before the code and reuses the
+    code's file, so after a failed write the index would vouch for whatever that file held before.
+    """
+
+    def __init__(self, function: Callable[..., Any], target: tuple[str, ...]) -> None:
         super().__init__(function)
-        name = self._impl.filename_base + ("-checked" if config.BOUNDSCHECK else "")
+        variant = hashlib.sha256(repr((target, bool(config.BOUNDSCHECK), llvmlite.__version__)).encode()).hexdigest()
+        name = f"{self._impl.filename_base}-{_release()}-{variant[:8]}"
         self._cache_file = IndexDataCacheFile(self._cache_path, name, _source_hash())
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
@@ -105,29 +131,49 @@ class _Cache(FunctionCache):
         return compiled
 
     def save_overload(self, sig: Any, data: Any) -> None:
+        _remove_stale_files(self._cache_path, _release())
         try:
             super().save_overload(sig, data)
         except OSError:  # a full disk
             pass
         except Exception:  # a damaged index
-            self.flush()
-            super().save_overload(sig, data)
+            with contextlib.suppress(OSError):
+                self.flush()
+                super().save_overload(sig, data)
 
 
 def _attach_cache(dispatcher: Any) -> None:
     try:
-        dispatcher._cache = _Cache(dispatcher.py_func)
+        dispatcher._cache = _Cache(dispatcher.py_func, dispatcher.targetctx.codegen().magic_tuple())
     except RuntimeError:  # no folder is writable
         _announce()
 
 
+def _release() -> str:
+    return f"{_source_hash()[:16]}-numba{numba.__version__}"
+
+
+@functools.cache
+def _remove_stale_files(folder: str, release: str) -> None:
+    """Remove the code of other releases. Another version of Python may share the folder, and keeps its own."""
+    python = f"py{sys.version_info.major}{sys.version_info.minor}{getattr(sys, 'abiflags', '')}"
+    for path in Path(folder).glob("*.nb[ic]*"):
+        if re.search(rf"\.{python}[.-]", path.name) and f"-{release}-" not in path.name:
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
 @functools.cache
 def _source_hash() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
 
 
 @functools.cache
 def _announce() -> None:
-    if sys.stderr is not None and sys.stderr.isatty():
-        print("mpcsolve: compiling kernels for this machine; this takes about half a minute, once.", file=sys.stderr)
+    if (stderr := Stderr()).isatty():
+        stderr.write("mpcsolve: compiling kernels for this machine; this takes about half a minute, once.\n")
+
+
+# Read the sources as they are imported. By the first `fit` an upgrade may have replaced them.
+_source_hash()

@@ -15,12 +15,16 @@ from typing import Any
 
 from llvmlite import binding as llvm
 from numba import config
+from numba.core.codegen import get_host_cpu_features
 from numba.core.compiler_lock import global_compiler_lock
 
+from mpcsolve.runtime.interrupts import deliver_interrupt, guard_interrupts
 from mpcsolve.symbolic.graph import LOCK, Graph
 from mpcsolve.symbolic.lowering import LIBRARY, PREFIX, handed_on, lower
 
 _CACHE_BYTES = 200e6
+# Read on import, since by the first model an upgrade may have replaced the sources.
+_SOURCE_HASH = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.rglob("*.py"))))).hexdigest()
 _loaded: "weakref.WeakValueDictionary[str, MachineCode]" = weakref.WeakValueDictionary()
 
 
@@ -40,27 +44,37 @@ class MachineCode:
 def machine_code(description: object, build: Callable[[], tuple[Graph, Any]]) -> MachineCode:
     """The code for the graph that `build` returns, with its notes. Equal descriptions must mean equal graphs."""
     key = hashlib.sha256(repr((description, _environment())).encode()).hexdigest()
-    with LOCK:
+    with LOCK, guard_interrupts():
         if (code := _loaded.get(key)) is None:
             entry = _read(key)
             if entry is None:
                 _write(key, entry := _compile(*build()))
-            with global_compiler_lock:
+            with global_compiler_lock, guard_interrupts(defer=True):
                 code = _loaded[key] = MachineCode(entry)
         return code
 
 
 def _compile(graph: Graph, notes: Any) -> bytes:
     header = json.dumps([len(graph.outputs) + len(handed_on(graph)), notes])
-    with global_compiler_lock:
-        machine, module = _target_machine(), llvm.parse_assembly(lower("evaluate", graph))
-        module.triple, module.data_layout = machine.triple, str(machine.target_data)
-        return header.encode() + b"\n" + machine.emit_object(module)
+    assembly = lower("evaluate", graph)
+    with global_compiler_lock, guard_interrupts(defer=True):
+        return header.encode() + b"\n" + _object_code(assembly)
+
+
+def _object_code(assembly: str) -> bytes:
+    machine = _target_machine()
+    module = llvm.parse_assembly(assembly)
+    module.triple = machine.triple
+    module.data_layout = str(machine.target_data)
+    deliver_interrupt()
+    return machine.emit_object(module)
 
 
 def _processor() -> tuple[str, str]:
-    """As for the kernels, NUMBA_CPU_NAME and NUMBA_CPU_FEATURES can stand in for the host's."""
-    features = llvm.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
+    """The name and features of the host, or as for the kernels what Numba's settings put in their place."""
+    features = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+    if not config.ENABLE_AVX and "-avx" in features.split(","):
+        features += ",-avx"  # the last word counts, and features such as FMA would turn AVX on again
     return config.CPU_NAME or llvm.get_host_cpu_name(), features
 
 
@@ -80,8 +94,8 @@ def _declare_library() -> None:
 
 @functools.cache
 def _environment() -> tuple[Any, ...]:
-    sources = b"".join(source.read_bytes() for source in sorted(Path(__file__).parent.glob("*.py")))
-    return hashlib.sha256(sources).hexdigest(), llvm.llvm_version_info, llvm.get_process_triple(), _processor()
+    with guard_interrupts(defer=True):
+        return _SOURCE_HASH, llvm.llvm_version_info, llvm.get_process_triple(), _processor()
 
 
 def _folder() -> Path:
