@@ -59,8 +59,8 @@ def compare(
     """
     if not isinstance(controller, MPCController):
         raise ValueError(f"controller must be a fitted MPCController, got {type(controller).__name__}")
-    params, model, formulation = controller._fitted().params, controller.model_, controller._session.formulation
-    steps, tol, x0 = as_count("steps", steps), float(params["tol"]), as_vector("x0", x0, model.n_states)
+    params, model, formulation = controller._fit_for_use().params, controller.model_, controller._session.formulation
+    steps, tol, x0 = as_count("steps", steps), controller._session.options.tol, as_vector("x0", x0, model.n_states)
     peers: Any = find_peers(solvers, tol) if formulation.is_linear else nlp_solver_names(solvers)
     u_prev = None if u_prev is None else as_reference("u_prev", u_prev, model.n_inputs)
     references = reference_schedule(formulation, [_repeatable(each) for each in (x_ref, u_ref, y_ref, p)], preview)

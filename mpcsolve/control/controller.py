@@ -12,12 +12,13 @@ from mpcsolve.backends.options import check_flag
 from mpcsolve.control import storage
 from mpcsolve.control.cliques import Cliques, cliques_of
 from mpcsolve.control.closed_loop import ClosedLoop
-from mpcsolve.control.fitted import AnyModel, Fitted, as_any_model
+from mpcsolve.control.fitted import AnyModel, Fitted, as_any_model, nominal_of
 from mpcsolve.control.iosystem import to_iosystem
 from mpcsolve.control.lifted_feed import LiftedFeed
 from mpcsolve.control.nonlinear_session import NonlinearSession
 from mpcsolve.control.observer import Observer
-from mpcsolve.control.parameters import Parameterised
+from mpcsolve.control.options import algebra_for
+from mpcsolve.control.parameters import OF_MODEL, Parameterised
 from mpcsolve.control.schedule import Schedule, reference_schedule
 from mpcsolve.control.sensing import Estimator
 from mpcsolve.control.session import Progress, Session
@@ -74,6 +75,8 @@ class MPCController(Parameterised[Fitted]):
     x_guess, u_guess : Where a cold start begins, shaped like references. By default, at x₀ and u_ref.
     """
 
+    _REMEDY = "Call update() or fit."
+
     def __init__(
         self,
         horizon: int,
@@ -128,8 +131,11 @@ class MPCController(Parameterised[Fitted]):
     def fit(self, model: Any, B: ArrayLike | None = None) -> Self:
         """Check, allocate and compile everything for a model, a python-control or SciPy system, or A and B."""
         with together(self.backend), guard_interrupts():
-            fitted = Fitted(self.get_params(), as_any_model(model, B))
-        self._fit = fitted
+            params = self.get_params()
+            if isinstance(model, AnyModel):
+                algebra_for(params, nominal_of(model))  # refuses a model that is too large before it is copied
+            fitted = Fitted(params, as_any_model(model, B))
+        self._adopt(fitted)
         return self
 
     def step(
@@ -150,7 +156,7 @@ class MPCController(Parameterised[Fitted]):
 
         Without a solution this raises `SolverError` and leaves the controller as it was, unless `on_failure` says not.
         """
-        fitted = self._fit or self._fitted()
+        fitted = self._unedited_fit or self._fit_for_use()
         with fitted.lock:
             return fitted.session.step(x, x_ref, u_ref, y_ref, p, u_prev)
 
@@ -165,7 +171,7 @@ class MPCController(Parameterised[Fitted]):
         u_prev: ArrayLike | None = None,
     ) -> Solution:
         """The solution that `step` would find, whatever its status. The controller does not advance."""
-        with self._fitted().lock:
+        with (self._unedited_fit or self._fit_for_use()).lock:
             return self._session.solve(x, x_ref, u_ref, y_ref, p, u_prev)
 
     def simulate(
@@ -199,7 +205,7 @@ class MPCController(Parameterised[Fitted]):
         with this `seed`; or the process and the measurement noise (w, v), each with a row per step.
         """
         backends = self.backend_, getattr(estimator, "backend", None)
-        with self._fitted().lock, together(*backends):
+        with self._fit_for_use().lock, together(*backends):
             references = reference_schedule(self._session.formulation, (x_ref, u_ref, y_ref, p), preview)
             return simulate(
                 self._fitted(), x0, steps, plant, references, u_prev, progress, Sensing(estimator, noise, seed)
@@ -213,13 +219,18 @@ class MPCController(Parameterised[Fitted]):
         with (fitted := self._fitted()).lock, together(changes.get("backend", self.backend)):
             model = changes.pop("model", None)
             self._check_names(changes)
+            edits = self._edits()
+            if model is None and any(name.startswith(OF_MODEL) for name in edits):
+                model = self.model_
             if model is not None:
                 model = as_any_model(*model) if isinstance(model, tuple) and len(model) == 2 else as_any_model(model)
             params = self.get_params()
-            pending = (name for name in params if name in fitted.pending or params[name] is not fitted.given[name])
+            named = fitted.pending | edits
+            pending = (name for name in params if name in named or params[name] is not fitted.given[name])
             fitted.update({name: params[name] for name in pending} | changes, model)
             self.set_params(**changes)
             fitted.pending.clear()
+            self._adopt(fitted)
         return self
 
     def set_params(self, **params: Any) -> Self:
@@ -244,7 +255,7 @@ class MPCController(Parameterised[Fitted]):
         Its variables are (u₀, x₁, u₁, …, x_N), followed by one violation for each soft limit at each stage. With rates,
         a control horizon or a delay, the states are those of the reformulation.
         """
-        with self._fitted().lock:
+        with self._fit_for_use().lock:
             return self._session.to_qp(x, x_ref, u_ref, y_ref, p, u_prev)
 
     def to_iosystem(self, signals: Sequence[str] | str = (), *, name: str | None = None) -> Any:
@@ -253,6 +264,7 @@ class MPCController(Parameterised[Fitted]):
         Its inputs are the model's states, and then the `signals`: any of "x_ref", "u_ref", "y_ref", "p" and "u_prev".
         Its outputs are the model's inputs.
         """
+        self._fit_for_use()
         return to_iosystem(self, signals, name)
 
     def cliques(self) -> Cliques:
@@ -335,11 +347,13 @@ class MPCController(Parameterised[Fitted]):
         return self._session.options.backend
 
     def __getstate__(self) -> dict[str, Any]:
-        return storage.store({name: value for name, value in vars(self).items() if name != "_fit"}, self._fit)
+        return storage.store(self._attributes(), self._fit) | {"edits": self._edits_to_store()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        attributes, self._fit = storage.load(state, self._defaults())
+        attributes, fitted = storage.load(state, self._defaults())
         vars(self).update(attributes)
+        if fitted:
+            self._adopt(fitted, state.get("edits", ()))
 
     @property
     def _session(self) -> Session:

@@ -1,12 +1,11 @@
 """What a step returns when its own problem was not solved."""
 
-import sys
-import warnings
 from typing import NamedTuple
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.control.history import InputHistory
 from mpcsolve.control.solution import Solution
+from mpcsolve.runtime.notices import warn
 
 
 class Reserve(NamedTuple):
@@ -21,12 +20,4 @@ class Reserve(NamedTuple):
 
     def warn(self, failed: Solution) -> None:
         source = "the last good plan" if self.plan else "the previous input"
-        warnings.warn(f"step falls back on {source}. {failed.message}", RuntimeWarning, stacklevel=_depth_in_package())
-
-
-def _depth_in_package() -> int:
-    """The `stacklevel` of the user's call, for a warning that the caller of this issues."""
-    frame, depth = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("mpcsolve."):
-        frame, depth = frame.f_back, depth + 1
-    return depth
+        warn(f"step falls back on {source}. {failed.message}")

@@ -13,6 +13,7 @@ from mpcsolve.reformulation.formulation import NO_PARAMETERS
 from mpcsolve.reformulation.lifting import Lifting
 
 Load = Callable[[Array], bool]
+_MANY_ROWS = 1_000_000  # so many may be a broadcast view, which is too large to copy
 
 
 class Memory(NamedTuple):
@@ -105,7 +106,7 @@ class _Reference:
                 if (shape := value.shape) == self._vector:
                     if self._load(value):
                         return
-                elif shape[1:] == self._vector and shape[0] and self._load(value.ravel()):
+                elif shape[1:] == self._vector and 0 < shape[0] < _MANY_ROWS and self._load(value.ravel()):
                     return
             except TypeError:
                 pass

@@ -14,7 +14,7 @@ from mpcsolve.backends.mpi_riccati import MPIRiccati
 from mpcsolve.control import structure
 from mpcsolve.control.strategies import as_backend, as_nonlinear, as_solver, is_chosen
 from mpcsolve.models.algebra import DENSE, SPARSE, Algebra
-from mpcsolve.models.arrays import as_count, as_positive
+from mpcsolve.models.arrays import as_count, as_positive, as_scalar
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.problems import sparse_nonlinear
 from mpcsolve.problems.nonlinear import extra_memory
@@ -50,10 +50,12 @@ def algebra_for(params: Mapping[str, Any], model: Model) -> Algebra:
     if is_chosen(params["backend"], Jacobi) and not needs_dense:
         return SPARSE
     least = 8.0 * 5 * min(as_count("horizon", params["horizon"]), 6) * (model.n_states + model.n_inputs) ** 2
+    least += 8.0 * (5 * model.n_outputs**2 + model.n_params**2)
     if least > 1e8 and least > (limit := as_limit("memory_limit", params["memory_limit"])):
         raise ValueError(
-            f"dense matrices for {model.n_states} states need more than {least / 1e9:.3g} GB, above the memory_limit "
-            f"of {limit / 1e9:.3g} GB. Raise memory_limit.{_SPARSE_HINT * isinstance(model, NonlinearModel)}"
+            f"with {model.n_inputs} inputs, {model.n_outputs} outputs and {model.n_params} parameters, dense matrices "
+            f"for {model.n_states} states need more than {least / 1e9:.3g} GB, above the memory_limit of "
+            f"{limit / 1e9:.3g} GB. Raise memory_limit.{_SPARSE_HINT * isinstance(model, NonlinearModel)}"
         )
     return DENSE
 
@@ -71,7 +73,7 @@ def options_for(params: Mapping[str, Any], layout: Layout) -> Options:
     time_limit = as_time_limit(params["time_limit"])
     if time_limit < math.inf and isinstance(backend, MPIRiccati):
         raise ValueError('time_limit must be None with backend="mpi", whose ranks would run out of time apart')
-    if not isinstance(params["warm_start"], int | np.integer | np.bool_):
+    if not isinstance(as_scalar(params["warm_start"]), int):
         raise ValueError(f"warm_start must be True or False, got {params['warm_start']!r}")
     if not isinstance(params["on_failure"], str) or params["on_failure"] not in ("raise", "fallback"):
         raise ValueError(f'on_failure must be "raise" or "fallback", got {params["on_failure"]!r}')
@@ -98,6 +100,7 @@ def as_time_limit(value: Any) -> float:
 
 
 def as_limit(name: str, value: Any) -> float:
+    value = as_scalar(value)
     return value if isinstance(value, float) and value == math.inf else as_positive(name, value)
 
 

@@ -12,6 +12,7 @@ from mpcsolve.backends.mpi_riccati import MPIRiccati
 from mpcsolve.backends.options import check_flag
 from mpcsolve.backends.ranks import world
 from mpcsolve.control.fitted import as_model, copies_of
+from mpcsolve.control.options import as_limit
 from mpcsolve.control.parameters import Parameterised
 from mpcsolve.control.sensing import Estimator, Feedback
 from mpcsolve.control.strategies import together
@@ -24,11 +25,24 @@ from mpcsolve.estimation.options import options_for
 from mpcsolve.estimation.smoothing import Smoother
 from mpcsolve.models.storage import check_format
 from mpcsolve.reformulation.limits import Model
+from mpcsolve.runtime.interrupts import guard_interrupts
 from mpcsolve.solvers.contract import Solver
+
+
+def _check_size(model: Model, params: Mapping[str, Any]) -> None:
+    """Checking the covariances would already build dense matrices, before the window's memory is known."""
+    n_channels = max(getattr(params["G"], "shape", ())[-2:], default=model.n_states)
+    least = 8.0 * 10 * (max(model.n_states, n_channels) + model.n_outputs) ** 2
+    if least > 1e8 and least > (limit := as_limit("memory_limit", params["memory_limit"])):
+        raise ValueError(
+            f"covariances for {model.n_states} states, {n_channels} noise channels and {model.n_outputs} outputs need "
+            f"more than {least / 1e9:.3g} GB, above the memory_limit of {limit / 1e9:.3g} GB. Raise memory_limit."
+        )
 
 
 class _Fitted:
     def __init__(self, params: Mapping[str, Any], model: Model) -> None:
+        _check_size(model, params)
         self.formulation = Formulation(params, model)
         self.options = options_for(params, self.formulation)
         self.filter, self.smoother = Filter(self.formulation, self.options), Smoother(self.formulation, self.options)
@@ -60,6 +74,8 @@ class MovingHorizonEstimator(Parameterised[_Fitted], Estimator):
     The covariances, G and a linear model's arrays vary with time if they have a leading axis. Entry k then belongs to
     measurement k and to the step after it.
     """
+
+    _REMEDY = "Call fit."
 
     def __init__(
         self,
@@ -93,9 +109,11 @@ class MovingHorizonEstimator(Parameterised[_Fitted], Estimator):
 
     def fit(self, model: Any, B: ArrayLike | None = None) -> Self:
         """Check, allocate and compile everything for a model, a python-control or SciPy system, or A and B."""
-        with together(self.backend):
+        with together(self.backend), guard_interrupts():
+            if isinstance(model, Model):
+                _check_size(model, self.get_params())  # before it is copied
             fitted = _Fitted(self.get_params(), as_model(model, B))
-        self._fit = fitted
+        self._adopt(fitted)
         return self
 
     def step(self, y: ArrayLike | None, u: ArrayLike | None = None, *, p: ArrayLike | None = None) -> Array:
@@ -105,7 +123,7 @@ class MovingHorizonEstimator(Parameterised[_Fitted], Estimator):
         zero. `p` holds from this measurement to the next. Without a solution this raises `SolverError`, and leaves
         the estimator as it was.
         """
-        fitted = self._fit or self._fitted()
+        fitted = self._unedited_fit or self._fit_for_use()
         with fitted.lock:
             progress = fitted.step(y, u, p)
             x = fitted.formulation.clip(fitted.filter.states()[-1])
@@ -136,7 +154,7 @@ class MovingHorizonEstimator(Parameterised[_Fitted], Estimator):
         the moving window. With `in_parts`, each MPI rank passes the next rows of the record and gets their states.
         With `return_cov`, the result is the states and their covariances.
         """
-        fitted = self._fitted()
+        fitted = self._fit_for_use()
         with together(fitted.options.backend):
             check_flag("return_cov", return_cov)
             with fitted.smoother.solved((Y, U, p, u_prev), x_guess, in_parts) as record:
@@ -153,7 +171,7 @@ class MovingHorizonEstimator(Parameterised[_Fitted], Estimator):
         in_parts: bool = False,
     ) -> Estimate:
         """The solution that `smooth` would find, with its noises and whatever its status."""
-        fitted = self._fitted()
+        fitted = self._fit_for_use()
         with together(fitted.options.backend), fitted.smoother.solved((Y, U, p, u_prev), x_guess, in_parts) as record:
             return record.estimate()
 
@@ -193,9 +211,9 @@ class MovingHorizonEstimator(Parameterised[_Fitted], Estimator):
         return self._fitted().options.backend
 
     def __getstate__(self) -> dict[str, Any]:
-        attributes, fitted = {name: value for name, value in vars(self).items() if name != "_fit"}, self._fit
-        state: dict[str, Any] = {"version": storage.VERSION, "attributes": attributes, "fitted": None}
-        if fitted:
+        state: dict[str, Any] = {"version": storage.VERSION, "attributes": self._attributes(), "fitted": None}
+        state["edits"] = self._edits_to_store()
+        if fitted := self._fit:
             with fitted.lock:
                 progress = storage.store_progress(fitted.filter.progress)
             state["fitted"] = {"params": fitted.params, "model": fitted.formulation.model, "progress": progress}
@@ -205,8 +223,9 @@ class MovingHorizonEstimator(Parameterised[_Fitted], Estimator):
         check_format("estimator", state["version"], storage.VERSION)
         vars(self).update(self._defaults() | state["attributes"])
         if stored := state["fitted"]:
-            self._fit = _Fitted(self._defaults() | stored["params"], stored["model"])
-            self._fit.filter.progress = storage.load_progress(stored["progress"])
+            fitted = _Fitted(self._defaults() | stored["params"], stored["model"])
+            fitted.filter.progress = storage.load_progress(stored["progress"])
+            self._adopt(fitted, state.get("edits", ()))
 
     @contextmanager
     def _feedback(self, sent: Array) -> Iterator[Feedback]:

@@ -66,7 +66,7 @@ def _as_sparse_weight(name: str, value: Any, size: int) -> Matrix:
         weight = _as_sparse_matrix(name, value, size, size)
     else:
         array = arrays.as_array(name, 0.0 if value is None else value)
-        if array.ndim and array.shape not in {(size,), (size, 1), (1, size)}:
+        if array.shape not in {(), (1, 1), (size,), (size, 1), (1, size)}:
             return sparse.csr_array(arrays.as_weight(name, value, size))
         weight = sparse.diags_array(np.broadcast_to(array.ravel(), size).copy(), format="csr")
     root = np.sqrt(np.abs(weight.diagonal()))

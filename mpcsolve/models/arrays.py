@@ -5,30 +5,42 @@ import numbers
 import reprlib
 from collections import deque
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
+from numpy.lib.recfunctions import structured_to_unstructured
 from scipy import sparse
 
 from mpcsolve.backends.contract import Array
 
 NO_BOUND = 1e20
+# Entries of an array that is built from a much smaller description, such as a sparse matrix or a broadcast view.
+MOST_ENTRIES = 10**8
+_MOST_WEIGHT_ENTRIES = 2 * 10**8
+MOST_WORKSPACE = 5 * 10**8  # entries, where no memory_limit is known: those of the default one
+
+
+def check_entries(name: str, shape: Sequence[int], most: int = MOST_ENTRIES) -> None:
+    """Refuse to build a dense array of this shape, if it is huge."""
+    if (count := math.prod(map(int, shape))) > most:
+        raise ValueError(
+            f"{name} is too large: as a dense array of shape {tuple(map(int, shape))} it would take "
+            f"{8e-9 * count:.3g} GB of memory, and the most is {8e-9 * most:.3g} GB"
+        )
 
 
 def as_array(name: str, value: Any, *, missing: float | None = None) -> Array:
-    """A new array of finite numbers. With `missing`, None stands for it, and it is allowed with either sign."""
+    """A new array of finite numbers. With `missing`, None and pandas' NA stand for it, and either sign is allowed."""
+    if shape := _unstored_shape(value):
+        check_entries(name, shape)
     try:
-        array = np.array(value.toarray() if sparse.issparse(value) else value)
-        if array.dtype == object:
-            entries: list[Any] = [missing if entry is None else entry for entry in array.flat]
-            if any(entry is None or isinstance(entry, str | bytes) for entry in entries):
-                raise TypeError
-            array = np.array([float(entry) for entry in entries]).reshape(array.shape)
-        if array.dtype.kind not in "biuf" or np.ma.is_masked(value):
-            raise TypeError
+        given = _as_numbers(value, missing)
     except (TypeError, ValueError, OverflowError):
         raise ValueError(f"{name} must be an array of real numbers, got {reprlib.repr(value)}") from None
-    array = array.astype(float, order="C", copy=False)
+    # Unlike astype, this drops a byte order that is spelt out, which kernels do not take.
+    array = np.empty(given.shape)
+    array[...] = given
     is_wrong = ~np.isfinite(array) if missing is None else np.isinf(array) if missing != missing else np.isnan(array)
     if is_wrong.any():
         demand = "be finite" if missing is None else "be finite or NaN" if math.isnan(missing) else "not be NaN"
@@ -37,12 +49,54 @@ def as_array(name: str, value: Any, *, missing: float | None = None) -> Array:
     return array
 
 
+def _as_numbers(value: Any, missing: float | None) -> Any:
+    """An array of any real type, which may share the value's memory."""
+    if sparse.issparse(value):
+        value = value.toarray()
+    elif _is_from_pandas(value) and hasattr(value, "isna") and np.any(np.asarray(value.isna())):
+        value = value.astype(object)  # keeps NA apart from NaN
+    array = np.asarray(value)
+    if array.dtype.names:  # a record, or rows of them
+        array = structured_to_unstructured(array)
+    if array.dtype == object:
+        entries: list[Any] = [missing if _is_missing(entry) else entry for entry in array.flat]
+        if any(entry is None or isinstance(entry, str | bytes | np.complexfloating) for entry in entries):
+            raise TypeError
+        array = np.array([float(entry) for entry in entries]).reshape(array.shape)
+    if array.dtype.kind not in "biuf" or np.ma.is_masked(value):
+        raise TypeError
+    return array
+
+
+def _unstored_shape(value: Any) -> tuple[int, ...]:
+    """The shape of a value that may stand for far more numbers than it stores, and otherwise ()."""
+    if isinstance(value, np.ndarray):
+        is_stored = value.size <= MOST_ENTRIES or (value.flags.forc and not isinstance(value, np.memmap))
+        return () if is_stored else value.shape
+    if not isinstance(value, list | tuple | range):
+        return value.shape if sparse.issparse(value) else ()
+    shape: list[int] = []  # the rows of a list may all be one object
+    while isinstance(value, list | tuple | range) and value and len(shape) < 64:
+        shape.append((value[-1] - value[0]) // value.step + 1 if isinstance(value, range) else len(value))
+        value = value[0]
+    return *shape, *getattr(value, "shape", ())
+
+
+def _is_from_pandas(value: Any) -> bool:
+    """The rows of `itertuples` claim that origin too, but are plain tuples."""
+    return type(value).__module__.startswith("pandas") and not isinstance(value, tuple)
+
+
+def _is_missing(entry: Any) -> bool:
+    return entry is None or (type(entry).__name__ == "NAType" and _is_from_pandas(entry))
+
+
 def with_nan(value: Any) -> Any:
     """The marks that NumPy and pandas have for a missing number become NaN. In a list, one may stand for a row."""
+    if math.prod(_unstored_shape(value)) > MOST_ENTRIES:
+        return value  # for `as_array` to refuse
     try:
-        if type(value).__module__.startswith("pandas"):
-            if not hasattr(value, "isna"):
-                return math.nan if type(value).__name__ == "NAType" else value
+        if _is_from_pandas(value) and hasattr(value, "isna"):
             is_numeric = all(kind.kind in "biuf" for kind in np.ravel(np.array(value.dtypes, object)))
             return value.to_numpy(float, na_value=math.nan) if is_numeric else with_nan(value.to_numpy(object))
         if isinstance(value, np.ndarray):
@@ -56,14 +110,14 @@ def with_nan(value: Any) -> Any:
             return entries
     except (TypeError, ValueError, AttributeError):
         pass  # `as_array` will explain
-    return math.nan if value is None else value
+    return math.nan if _is_missing(value) else value
 
 
 def as_vector(name: str, value: Any, size: int, *, spread: bool = False, missing: float | None = None) -> Array:
     """`size` numbers, from a flat, row or column vector. With `spread`, one number stands for all."""
     array = as_array(name, value, missing=missing)
-    if spread and array.ndim == 0:
-        return np.full(size, array)
+    if spread and array.shape in {(), (1, 1)}:  # a .mat file has no other form for a number
+        return np.full(size, array.item())
     if array.size != size or array.ndim > 2 or (array.ndim == 2 and 1 not in array.shape):
         raise ValueError(f"{name} must be {'a number or ' * spread}a vector of length {size}, got {_shape(array)}")
     return array.reshape(size)
@@ -72,7 +126,7 @@ def as_vector(name: str, value: Any, size: int, *, spread: bool = False, missing
 def as_reference(name: str, value: Any, size: int) -> Array:
     """One or more rows of `size` numbers."""
     array = as_array(name, value)
-    if array.ndim == 0:
+    if array.shape in {(), (1, 1)}:
         return np.full((1, size), array)
     is_vector = array.shape in {(size,), (size, 1)} or (size == 1 and array.ndim == 1)
     if not array.size or not (is_vector or (array.ndim == 2 and array.shape[1] == size)):
@@ -96,7 +150,8 @@ def as_matrix(name: str, value: Any, rows: int | None, columns: int | None, *, s
 def as_weight(name: str, value: Any, size: int) -> Array:
     """A positive semidefinite matrix, from None, a number, a diagonal or a matrix."""
     array = as_array(name, 0.0 if value is None else value)
-    if array.ndim == 0 or array.shape in {(size,), (size, 1), (1, size)}:
+    if array.shape in {(), (1, 1), (size,), (size, 1), (1, size)}:
+        check_entries(name, (size, size), _MOST_WEIGHT_ENTRIES)
         array = np.diag(np.broadcast_to(array.ravel(), size))
     if array.shape != (size, size):
         raise ValueError(
@@ -107,7 +162,7 @@ def as_weight(name: str, value: Any, size: int) -> Array:
     # Judged with a unit diagonal, so that a large weight does not hide a small negative one.
     root = np.sqrt(np.maximum(np.abs(array.diagonal()), 1e-5 * np.abs(array).max()))
     scaled = array / root / root[:, None]
-    rounding = 1e-6 if getattr(value, "dtype", None) == np.float32 else 1e-9
+    rounding = 1e-6 if is_single_precision(value) else 1e-9
     if np.abs(scaled - scaled.T).max() > 1e3 * rounding:
         i, j = np.unravel_index(np.abs(scaled - scaled.T).argmax(), scaled.shape)
         raise ValueError(
@@ -123,6 +178,12 @@ def as_weight(name: str, value: Any, size: int) -> Array:
         array = half @ half.T
     np.fill_diagonal(array, array.diagonal().clip(0))
     return array
+
+
+def is_single_precision(value: Any) -> bool:
+    """Whether the entries of an accepted array have been rounded to float32, in whatever container and byte order."""
+    dtype = value.dtype if sparse.issparse(value) else _as_numbers(value, None).dtype
+    return bool(dtype.kind == "f" and dtype.itemsize <= 4)
 
 
 def square_root(weight: Array) -> Array:
@@ -160,6 +221,17 @@ def as_penalties(prefix: str, soft: Any, soft_l1: Any, size: int) -> tuple[Array
     return np.where(is_hard, 0.0, penalties[0]), np.where(is_hard, math.inf, penalties[1])
 
 
+def as_scalar(value: Any) -> Any:
+    """A Python number for one in an array or of another type. Anything else is returned as it is."""
+    if isinstance(value, np.ndarray) and value.size == 1 and not np.ma.is_masked(value):
+        value = value.flat[0]
+    if isinstance(value, np.float32 | np.float16):
+        return float(str(value))  # the decimal that was meant, so that a delay of 0.3 is three samples of 0.1
+    if isinstance(value, Decimal) and value.is_finite():
+        return float(value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
 def _size(value: Any) -> float:
     try:
         return float(value)
@@ -168,6 +240,7 @@ def _size(value: Any) -> float:
 
 
 def as_count(name: str, value: Any, least: int = 1) -> int:
+    value = as_scalar(value)
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not is_number or not least <= _size(value) < math.inf or value % 1:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {reprlib.repr(value)}")
@@ -175,6 +248,7 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
 
 
 def as_positive(name: str, value: Any) -> float:
+    value = as_scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < _size(value) < math.inf:
         raise ValueError(f"{name} must be a positive number, got {reprlib.repr(value)}")
     return float(value)

@@ -2,12 +2,13 @@
 
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mpcsolve.models.algebra import Algebra, Matrix
-from mpcsolve.models.arrays import as_limits, as_penalties, as_vector
+from mpcsolve.models.arrays import as_limits, as_penalties, as_scalar, as_vector
 from mpcsolve.problems.rows import RowBlock
 
 
@@ -59,14 +60,18 @@ class L1Cost:
 
     def _rows(self, label: str, n_states: int, n_inputs: int, horizon: int, algebra: Algebra) -> RowBlock:
         """Soft rows that hold the values at zero."""
-        given = (self.C, n_states), (self.D, n_inputs)
-        C, D = (M * algebra.eye(size, size) if isinstance(M, Real) else M for M, size in given)
+        given = (_number_or_matrix(self.C), n_states), (_number_or_matrix(self.D), n_inputs)
+        C, D = (float(M) * algebra.eye(size, size) if isinstance(M, Real) else M for M, size in given)
         matrix, stages = _matrix_and_stages(replace(self, C=C, D=D), label, n_states, n_inputs, horizon, algebra)
         zeros = np.zeros(matrix.shape[0])
         weight = as_vector(f"{label}.weight", self.weight, len(zeros), spread=True)
         if weight.min() < 0:
             raise ValueError(f"{label}.weight must not be negative, got {weight.min():g}")
         return RowBlock(matrix, stages, zeros, zeros, zeros, weight)
+
+
+def _number_or_matrix(value: Any) -> Any:
+    return value if getattr(value, "ndim", 0) else as_scalar(value)
 
 
 def _check_matrices(term: LinearConstraint | L1Cost, kind: str) -> None:

@@ -7,7 +7,10 @@ These are the *acting* inputs, listed newest first: one without a fraction, and 
 import math
 import numbers
 import reprlib
+import sys
 from typing import Any, NamedTuple
+
+from mpcsolve.models.arrays import as_scalar
 
 _MOST_SAMPLES = 1e9
 
@@ -26,11 +29,16 @@ class Lag(NamedTuple):
         return self.whole + self.n_acting - 1
 
 
+def as_delay(value: Any) -> float:
+    delay = as_scalar(value)
+    if isinstance(delay, bool) or not isinstance(delay, numbers.Real) or not 0 <= delay <= sys.float_info.max:
+        raise ValueError(f"delay must be a number of seconds, zero or more, got {reprlib.repr(value)}")
+    return float(delay)
+
+
 def as_lag(delay: Any, dt: float | None) -> Lag:
     """A delay within rounding of a whole number of samples is that number: 0.3 / 0.1 is 3."""
-    if isinstance(delay, bool) or not isinstance(delay, numbers.Real) or not 0 <= float(delay) < math.inf:
-        raise ValueError(f"delay must be a number of seconds, zero or more, got {reprlib.repr(delay)}")
-    samples = float(delay) / (dt or 1.0)
+    samples = as_delay(delay) / (dt or 1.0)
     if samples > _MOST_SAMPLES:
         raise ValueError(f"delay must be at most {_MOST_SAMPLES:g} samples, got {samples:g}")
     if abs(samples - round(samples)) <= 1e-9 + 1e-14 * samples:

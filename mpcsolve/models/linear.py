@@ -9,15 +9,25 @@ from numpy.typing import ArrayLike
 from scipy.linalg import expm
 
 from mpcsolve.backends.contract import Array
-from mpcsolve.models.arrays import as_array, as_matrix, as_names, as_positive, as_reference
-from mpcsolve.models.delay import as_lag
+from mpcsolve.models.arrays import (
+    MOST_WORKSPACE,
+    as_array,
+    as_matrix,
+    as_names,
+    as_positive,
+    as_reference,
+    check_entries,
+)
+from mpcsolve.models.delay import as_delay, as_lag
+from mpcsolve.models.ownership import Owned
 from mpcsolve.models.storage import check_format
 from mpcsolve.models.systems import read_system
 
 _STATE_VERSION = 2
+_EXPM_WORKSPACE = 10  # matrices
 
 
-class LinearModel:
+class LinearModel(Owned):
     """x⁺ = A x + B u + E p + offset, y = C x, where p is a measured disturbance.
 
     A leading axis of length `horizon` makes A, B, C, E or the offset time-varying: entry k belongs to the step from xₖ
@@ -47,13 +57,15 @@ class LinearModel:
         has_inputs = B is not None and getattr(B, "shape", ())[-2:] != (n, 0)
         self.B = as_matrix("B", B, n, None, stack=True) if has_inputs else np.zeros((n, 0))
         self.C = np.eye(n) if C is None else as_matrix("C", C, None, n, stack=True)
+        self._default_C = self.C if C is None else None
         self.E = None if E is None else as_matrix("E", E, n, None, stack=True)
         self.n_inputs, self.n_outputs = self.B.shape[-1], self.C.shape[-2]
         self.n_params = 0 if self.E is None else self.E.shape[-1]
         rows = as_reference("offset", 0.0 if offset is None else offset, n)
         self.offset = rows[0] if len(rows) == 1 else rows
         self.dt = None if dt is None else as_positive("dt", dt)
-        self._lag, self.delay = as_lag(delay, self.dt), float(delay)
+        self.delay = as_delay(delay)
+        self._lag = as_lag(self.delay, self.dt)
         if self._lag.fraction:
             raise ValueError(
                 f"delay must be a whole number of samples in discrete time, got {sum(self._lag):g}. "
@@ -79,16 +91,20 @@ class LinearModel:
         dt: float,
         delay: float = 0.0,
         E: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
     ) -> "LinearModel":
-        """Sample ẋ(t) = A x(t) + B u(t − delay) + E p(t) exactly, with u and p held for `dt` seconds.
+        """Sample ẋ(t) = A x(t) + B u(t − delay) + E p(t) + offset exactly, with u and p held for `dt` seconds.
 
         `delay` is any fraction or multiple of `dt`. The model's B is the effect of an input that acts for all of dt.
         """
-        dt, continuous = as_positive("dt", dt), cls(A, B, C, E=E)
+        dt, continuous = as_positive("dt", dt), cls(A, B, C, E=E, offset=offset)
         n, nu, lag = continuous.n_states, continuous.n_inputs, as_lag(delay, dt)
+        width = n + nu + continuous.n_params
+        n_matrices = max(continuous._stage_counts().values(), default=1) + _EXPM_WORKSPACE
+        check_entries("the workspace for sampling the model", (n_matrices, width, width), MOST_WORKSPACE)
         top = _side_by_side(continuous._dynamics(), continuous._disturbances())
 
         def held_for(seconds: float) -> list[Array]:
@@ -100,8 +116,11 @@ class LinearModel:
 
         A, B, sampled_E = held_for(dt)
         names: dict[str, Any] = {"state_names": state_names, "input_names": input_names, "output_names": output_names}
-        model = cls(A, B, C, E=None if E is None else sampled_E, dt=dt, **names)
-        model._lag, model.delay = lag, float(delay)
+        if offset is not None:
+            offset = _sampled_offset(continuous, dt)
+        model = cls(A, B, C, E=None if E is None else sampled_E, offset=offset, dt=dt, **names)
+        model._lag = lag
+        model.delay = as_delay(delay)
         if lag.fraction:
             model._B_older = held_for((1 - lag.fraction) * dt)[0] @ held_for(lag.fraction * dt)[1]
         return model
@@ -126,7 +145,8 @@ class LinearModel:
     def __getstate__(self) -> dict[str, Any]:
         names = "A", "B", "C", "E", "offset", "dt", "delay", "state_names", "input_names", "output_names"
         split = None if self._B_older is None else (self._lag.fraction, self._B_older)
-        return {name: getattr(self, name) for name in names} | {"version": _STATE_VERSION, "split": split}
+        state = {name: getattr(self, name) for name in names} | {"version": _STATE_VERSION, "split": split}
+        return state if self._has_outputs else state | {"C": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
@@ -134,9 +154,16 @@ class LinearModel:
         split, delay = state.pop("split", None), state.pop("delay", 0.0)
         LinearModel.__init__(self, **state, delay=0.0 if split else delay)
         if split:
-            self._lag, self.delay, self._B_older = as_lag(delay, self.dt), float(delay), split[1]
+            self.delay = as_delay(delay)
+            self._lag = as_lag(delay, self.dt)
+            self._B_older = split[1]
             if abs(self._lag.fraction - split[0]) > 1e-9:
                 raise ValueError("the delay of a sampled model cannot be changed; call from_continuous again")
+
+    @property
+    def _has_outputs(self) -> bool:
+        """Whether it was given any, and does not just show its states."""
+        return self.C is not self._default_C
 
     def _copy(self) -> "LinearModel":
         """Built anew, which checks any attribute that a user has replaced."""
@@ -174,8 +201,17 @@ class LinearModel:
         return np.hstack([self._dynamics()[0], self._disturbances()[0], np.atleast_2d(self.offset)[:1].T])
 
 
+def _sampled_offset(continuous: LinearModel, dt: float) -> Array:
+    """The integral of exp(A t) is found without the offset, whose size would spoil the scaling of the exponential."""
+    integral = LinearModel.from_continuous(continuous.A, np.eye(continuous.n_states), dt=dt).B
+    return (integral @ continuous.offset[..., None])[..., 0]
+
+
 def _side_by_side(*matrices: Array) -> Array:
     """Join matrices, or stacks of them, into one stack."""
     stacks = [matrix if matrix.ndim == 3 else matrix[None] for matrix in matrices]
     count = max(map(len, stacks))
+    if any(len(stack) < count for stack in stacks):
+        shape = count, stacks[0].shape[1], sum(stack.shape[2] for stack in stacks)
+        check_entries("the time-varying model", shape, MOST_WORKSPACE)
     return np.concatenate([stack if len(stack) == count else stack.repeat(count, axis=0) for stack in stacks], axis=2)

@@ -1,5 +1,6 @@
 """Linear plants with more structure than a chain of stages: uncertain ones, and networks."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -8,17 +9,19 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from mpcsolve.backends.contract import Array
-from mpcsolve.models.arrays import as_count, as_matrix, as_names, as_positive, as_vector
+from mpcsolve.models.arrays import MOST_WORKSPACE, as_count, as_matrix, as_names, as_positive, as_vector, check_entries
 from mpcsolve.models.linear import LinearModel
+from mpcsolve.models.ownership import Owned
 from mpcsolve.models.storage import check_format
 from mpcsolve.models.systems import is_system
 
 Couplings = Mapping[tuple[int, int], ArrayLike] | None
 _STATE_VERSION = 1
 _MOST_SIGNALS = 10_000  # of a network: its matrices are assembled densely
+_MOST_MODELS = 100_000
 
 
-class StructuredModel:
+class StructuredModel(Owned):
     """`nominal` is the one `LinearModel` that stands for it, as in a simulation."""
 
     nominal: LinearModel
@@ -57,7 +60,7 @@ class ScenarioTree(StructuredModel):
     _arguments = "models", "probabilities", "robust_horizon"
 
     def __init__(self, models: Sequence[Any], probabilities: ArrayLike, *, robust_horizon: int = 1) -> None:
-        self.models = _as_linear_models("models", models)
+        self.models = _as_linear_models("models", models, _MOST_MODELS)
         _check_alike("models", self.models, "n_states", "n_inputs", "n_outputs", "n_params", "dt", "delay")
         if len({model.C.shape for model in self.models}) > 1:
             raise ValueError("models must all have a time-varying C if one has, got both kinds")
@@ -90,7 +93,7 @@ class NetworkModel(StructuredModel):
     def __init__(
         self, subsystems: Sequence[Any], state_couplings: Couplings = None, input_couplings: Couplings = None
     ) -> None:
-        self.subsystems = parts = _as_linear_models("subsystems", subsystems)
+        self.subsystems = parts = _as_linear_models("subsystems", subsystems, _MOST_SIGNALS)
         _check_alike("subsystems", parts, "dt", "delay")
         for index, part in enumerate(parts):
             if (
@@ -104,6 +107,8 @@ class NetworkModel(StructuredModel):
         )
         if (count := self.states[-1].stop + self.inputs[-1].stop) > _MOST_SIGNALS:
             raise ValueError(f"a network may have {_MOST_SIGNALS} states and inputs in all, got {count}")
+        for name, size in ("C", "n_outputs"), ("E", "n_params"):
+            check_entries(f"the network's {name}", (sum(getattr(part, size) for part in parts), self.states[-1].stop))
         A, B, C, E = (
             block_diag(*matrices)
             for matrices in zip(*((part.A, part.B, part.C, part._disturbances()[0]) for part in parts), strict=True)
@@ -118,6 +123,7 @@ class NetworkModel(StructuredModel):
             if all(getattr(part, kind) == as_names("", None, letter, len(getattr(part, kind))) for part in parts):
                 del names[kind]
         offset, first = np.concatenate([part.offset for part in parts]), parts[0]
+        C = C if any(part._has_outputs for part in parts) else None
         self.nominal = LinearModel(
             A, B, C, E=E if E.size else None, offset=offset, dt=first.dt, delay=first.delay, **names
         )
@@ -143,9 +149,8 @@ class NetworkModel(StructuredModel):
             held = LinearModel.from_continuous(part.A, np.eye(part.n_states), dt=dt)
             names = {kind: getattr(part, kind) for kind in ("state_names", "input_names", "output_names")}
             E = None if part.E is None else held.B @ part.E
-            sampled.append(
-                LinearModel(held.A, held.B @ part.B, part.C, E=E, offset=held.B @ part.offset, dt=dt, **names)
-            )
+            C = part.C if part._has_outputs else None
+            sampled.append(LinearModel(held.A, held.B @ part.B, C, E=E, offset=held.B @ part.offset, dt=dt, **names))
             holds.append(held.B)
         couplings = whole.state_couplings, whole.input_couplings
         return cls(sampled, *({(i, j): holds[i] @ matrix for (i, j), matrix in each.items()} for each in couplings))
@@ -154,10 +159,13 @@ class NetworkModel(StructuredModel):
         return f"<NetworkModel: {len(self.subsystems)} subsystems, {self.n_states} states, {self.n_inputs} inputs>"
 
 
-def _as_linear_models(name: str, given: Any) -> tuple[LinearModel, ...]:
+def _as_linear_models(name: str, given: Any, most: int) -> tuple[LinearModel, ...]:
     if not isinstance(given, list | tuple) or not given:
         raise ValueError(f"{name} must be a list of at least one LinearModel, got {given!r}")
+    if len(given) > most:
+        raise ValueError(f"{name} may list {most} models, got {len(given)}")
     models = []
+    check_entries(f"the list of {name}", (2 * sum(map(_size_of_dynamics, given)),), MOST_WORKSPACE)
     for index, each in enumerate(given):
         each = each.nominal if isinstance(each, NetworkModel) else each
         try:
@@ -174,6 +182,12 @@ def _as_linear_models(name: str, given: Any) -> tuple[LinearModel, ...]:
         except ValueError as error:
             raise ValueError(f"{name}[{index}]: {error}") from None
     return tuple(models)
+
+
+def _size_of_dynamics(model: Any) -> int:
+    """The entries of A, as far as they are known without reading them."""
+    A = model[0] if isinstance(model, tuple) and model else getattr(model, "A", None)
+    return math.prod(getattr(A, "shape", ()))
 
 
 def _check_alike(name: str, models: Sequence[LinearModel], *attributes: str) -> None:

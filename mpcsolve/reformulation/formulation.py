@@ -9,7 +9,7 @@ import numpy as np
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.models.algebra import DENSE, Algebra
-from mpcsolve.models.arrays import as_count, as_positive, as_reference
+from mpcsolve.models.arrays import as_count, as_positive, as_reference, as_scalar
 from mpcsolve.models.constraints import L1Cost, LinearConstraint
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.nonlinear import NonlinearModel
@@ -21,6 +21,7 @@ from mpcsolve.reformulation.parts import Parts
 
 NO_PARAMETERS = "p must be None, because the model has no parameters or disturbances"
 _OBSERVER_GAIN = 0.2
+_MOST_MEMBERS = 100_000
 
 
 class Formulation:
@@ -196,6 +197,8 @@ def half_squares(errors: Array, weight: Array) -> Array:
 
 def _as_list(name: str, value: Any, *kinds: type) -> list[Any]:
     members = [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+    if len(members) > _MOST_MEMBERS:
+        raise ValueError(f"{name} may list {_MOST_MEMBERS} terms, got {len(members)}. Stack their rows in one.")
     for member in members:
         if not isinstance(member, kinds):
             *first, last = (kind.__name__ for kind in kinds)
@@ -205,6 +208,7 @@ def _as_list(name: str, value: Any, *kinds: type) -> list[Any]:
 
 def _as_sample_time(value: Any, model: Model) -> float:
     dt = model.dt or 1.0
+    value = as_scalar(value)
     if value is None or math.isclose(as_positive("sample_time", value), dt):
         return dt
     if isinstance(model, LinearModel) or model.integrator == "discrete" or model.delay:
@@ -215,7 +219,8 @@ def _as_sample_time(value: Any, model: Model) -> float:
 
 def _as_observer_gain(value: Any) -> float:
     """Zero if there is to be no observer."""
-    if value is None or isinstance(value, bool | np.bool_):
+    value = as_scalar(value)
+    if value is None or isinstance(value, bool):
         return _OBSERVER_GAIN if value else 0.0
     if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
         raise ValueError(f"offset_free must be True, False or the observer's gain from 0 to 1, got {value!r}")
