@@ -8,13 +8,26 @@ from typing import Any
 import casadi
 import numpy as np
 
+from mpcsolve.symbolic.graph import UNARY
+from mpcsolve.symbolic.recording import count_operations
+
 # How many operations may lie between a root and the clamp that guards it.
 _GUARD_DEPTH = 20
 
 
+def _direct(name: str) -> Callable[..., Any]:
+    """CasADi's operation of this name, without the search among overloads that takes most of its time."""
+    return partial(casadi.SX.unary if name in UNARY else casadi.SX.binary, getattr(casadi, f"OP_{name.upper()}"))
+
+
+def _sharp(condition: Any) -> Any:
+    """The same condition, for a choice that makes no kink. `symbolic.smoothing` leaves a test for equality alone."""
+    return condition != 0
+
+
 def _extreme(choose: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
     """Unlike fmax and fmin, this passes a NaN on."""
-    return choose(a, b) + casadi.if_else(casadi.logic_or(a < b, b <= a), 0, a + b)
+    return choose(a, b) + casadi.if_else(casadi.logic_or(a < b, b <= a) == 0, a + b, 0)
 
 
 maximum, minimum = partial(_extreme, casadi.fmax), partial(_extreme, casadi.fmin)
@@ -44,7 +57,7 @@ def _guarded(root: Callable[[Any], Any], a: Any) -> Any:
     """Where √max(h, 0) is flat, the chain rule would give 0·∞."""
     if a.is_constant() or (is_flat := _is_flat(a, _GUARD_DEPTH, {})).is_zero():
         return root(a)
-    vanishes = casadi.logic_and(a == 0, is_flat)
+    vanishes = _sharp(casadi.logic_and(a == 0, is_flat))
     return casadi.if_else(vanishes, 0, root(casadi.if_else(vanishes, 1, a)))
 
 
@@ -58,12 +71,14 @@ def _floor_divide(a: Any, b: Any) -> Any:
 
 
 def _logistic(a: Any) -> Any:
-    small = casadi.exp(casadi.if_else(a > 0, -a, a))
-    return casadi.if_else(a > 0, 1, small) / (1 + small)
+    is_positive = _sharp(a > 0)
+    small = casadi.exp(casadi.if_else(is_positive, -a, a))
+    return casadi.if_else(is_positive, 1, small) / (1 + small)
 
 
 def _log_of_sum(a: Any, b: Any) -> Any:
-    return casadi.if_else(a > b, a, b) + casadi.log1p(casadi.exp(casadi.if_else(a > b, b - a, a - b)))
+    is_larger = _sharp(a > b)
+    return casadi.if_else(is_larger, a, b) + casadi.log1p(casadi.exp(casadi.if_else(is_larger, b - a, a - b)))
 
 
 def solve(matrix: Any, right: Any) -> Any:
@@ -76,8 +91,9 @@ def solve(matrix: Any, right: Any) -> Any:
         row.append(reduce(casadi.fmax, map(casadi.fabs, row[:n])))
     for j in range(n):
         below = [i for i in range(j + 1, n) if not rows[i][j].is_zero()]
+        count_operations(8 * len(below) * (len(rows[j]) - j))
         for i in below:
-            is_larger = casadi.fabs(rows[i][j]) * rows[j][-1] > casadi.fabs(rows[j][j]) * rows[i][-1]
+            is_larger = _sharp(casadi.fabs(rows[i][j]) * rows[j][-1] > casadi.fabs(rows[j][j]) * rows[i][-1])
             for k in range(j, len(rows[j])):
                 a, b = rows[j][k], rows[i][k]
                 rows[j][k], rows[i][k] = casadi.if_else(is_larger, b, a), casadi.if_else(is_larger, a, b)
@@ -95,10 +111,10 @@ def solve(matrix: Any, right: Any) -> Any:
 
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{
-        name: getattr(casadi, name.replace("arc", "a"))
+        name: _direct(name.replace("arc", "a"))
         for name in (
             *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "arctan2", "sinh", "cosh", "tanh", "arcsinh"),
-            *("arccosh", "arctanh", "exp", "expm1", "log", "log1p", "log10", "hypot", "floor", "ceil"),
+            *("arccosh", "arctanh", "exp", "expm1", "log", "log1p", "hypot", "floor", "ceil"),
             *("fabs", "sign", "copysign", "fmod", "fmin", "fmax", "erf", "erfinv"),
         )
     },
@@ -110,18 +126,18 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(["positive", "conjugate"], lambda a: a),
     **dict.fromkeys(["deg2rad", "radians"], lambda a: a * (np.pi / 180)),
     **dict.fromkeys(["rad2deg", "degrees"], lambda a: a * (180 / np.pi)),
-    "add": operator.add,
-    "subtract": operator.sub,
-    "multiply": operator.mul,
-    "divide": operator.truediv,
-    "negative": operator.neg,
+    "add": _direct("add"),
+    "subtract": _direct("sub"),
+    "multiply": _direct("mul"),
+    "divide": _direct("div"),
+    "negative": _direct("neg"),
     "less": operator.lt,
     "less_equal": operator.le,
     "greater": operator.gt,
     "greater_equal": operator.ge,
     "equal": operator.eq,
     "not_equal": operator.ne,
-    "absolute": casadi.fabs,
+    "absolute": _direct("fabs"),
     "sqrt": partial(_guarded, casadi.sqrt),
     "minimum": minimum,
     "maximum": maximum,
@@ -130,6 +146,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "reciprocal": lambda a: 1 / a,
     "cbrt": lambda a: casadi.sign(a) * power(casadi.fabs(a), casadi.SX(1 / 3)),
     "exp2": lambda a: casadi.exp(np.log(2.0) * a),
+    "log10": casadi.log10,
     "log2": lambda a: casadi.log(a) / np.log(2.0),
     "logaddexp": _log_of_sum,
     "expit": _logistic,

@@ -6,7 +6,6 @@ CasADi's own symbols would not do. They are matrices that do not unpack or broad
 import numbers
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import partial
 from typing import Any, NoReturn
 
@@ -16,11 +15,10 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import sparse
 
 from mpcsolve.symbolic.graph import as_casadi
+from mpcsolve.symbolic.recording import count_operations, refuse
 from mpcsolve.symbolic.scalars import ELEMENTWISE, maximum, minimum, solve
 
-# What has been refused during the present trace. NumPy or the function itself may catch the exception and carry on.
-REFUSALS: ContextVar[list[str]] = ContextVar("refusals")
-
+_NUMBERS = float, int, numbers.Real, np.bool_  # the first two are far quicker to test for
 _BRANCH = (
     "it branches on a state, an input or a parameter, whose value is not known while the function is traced. "
     "Write np.where(condition, a, b) for if and else, np.maximum and np.minimum for max and min, and &, | and ~ for "
@@ -34,16 +32,11 @@ _CONVERSION = (
 )
 
 
-def refuse(reason: str) -> NoReturn:
-    REFUSALS.get([]).append(reason)
-    raise ValueError(reason)
-
-
 def expression(value: Any) -> Any:
     """A number or a `Symbol` as a scalar of CasADi."""
     if isinstance(value, Symbol):
         return value.expression
-    if isinstance(value, numbers.Real | np.bool_):
+    if isinstance(value, _NUMBERS):
         return casadi.SX(float(value))
     if isinstance(value, casadi.SX | casadi.DM) and value.numel() == 1:
         return casadi.SX(value)
@@ -78,7 +71,7 @@ def sparse_products() -> Iterator[None]:
     def product(matrix: Any, other: Any) -> Any:
         if not isinstance(other, np.ndarray) or other.dtype != object or matrix.shape[1:] != other.shape[:1]:
             return original(matrix, other)
-        return from_matrix(as_casadi(matrix.astype(float)) @ to_matrix(other), (matrix.shape[0], *other.shape[1:]))
+        return _constant_product(matrix, other)
 
     owner._matmul_dispatch = product
     try:
@@ -87,7 +80,24 @@ def sparse_products() -> Iterator[None]:
         owner._matmul_dispatch = original
 
 
+def _constant_product(matrix: Any, other: Any) -> Any:
+    """A matrix of numbers times a traced array. Its zeros cost nothing."""
+    matrix = sparse.csc_array(matrix, dtype=float)
+    count_operations(2 * matrix.nnz * int(np.prod(other.shape[1:])))
+    return from_matrix(as_casadi(matrix) @ to_matrix(other), (matrix.shape[0], *other.shape[1:]))
+
+
+def _product(a: Any, b: Any) -> Any:
+    a, b = np.asarray(a), np.asarray(b)
+    if a.ndim == 2 and a.dtype.kind == "f" and b.ndim in (1, 2) and a.shape[1] == len(b) and a.size and b.size:
+        return _constant_product(a, b)
+    if b.ndim == 2 and b.dtype.kind == "f" and a.ndim in (1, 2) and a.shape[-1] == len(b) and a.size and b.size:
+        return _constant_product(b.T, a.T).T
+    return np.matmul(a.astype(object), b.astype(object))
+
+
 def _apply(function: Callable[..., Any], *operands: Any) -> "Symbol":
+    count_operations(1)
     return Symbol(function(*map(expression, operands)))
 
 
@@ -172,11 +182,15 @@ _REPLACED: dict[Any, Callable[..., Any]] = {
 
 class _Recording:
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, out: Any = None, **options: Any) -> Any:
-        name, operands = ufunc.__name__, _plain(inputs)
+        name = ufunc.__name__
+        is_plain_call = method == "__call__" and out is None and not options
+        if is_plain_call and name in ELEMENTWISE and all(isinstance(each, _SCALARS) for each in inputs):
+            return _apply(ELEMENTWISE[name], *inputs)
+        operands = _plain(inputs)
         if options.get("where", True) is not True:
             refuse(f"np.{name} cannot be traced with where=. Write np.where(condition, a, b).")
         if name == "matmul":
-            result = ufunc(*(np.asarray(each, object) for each in operands))
+            result = _product(*operands)
         elif name not in ELEMENTWISE or method == "at":
             refuse(f"np.{name} cannot be traced. Write it with arithmetic, np.where and the elementary functions.")
         elif method != "__call__" and name in ("add", "multiply"):
@@ -229,13 +243,21 @@ class Symbol(_Recording, NDArrayOperatorsMixin):
         return "<traced number>"
 
 
+_SCALARS = Symbol, float, int
+
+
 def _define_arithmetic(name: str, ufunc: str) -> None:
     """Skip NumPy between two scalars, which is most of a large model's trace, and make `a += b` mean `a = a + b`."""
-    function, general = ELEMENTWISE[ufunc], getattr(NDArrayOperatorsMixin, f"__{name}__")
+    function = ELEMENTWISE[ufunc]
+    general, general_reflected = (getattr(NDArrayOperatorsMixin, f"__{side}{name}__") for side in ("", "r"))
 
     def method(self: Symbol, other: Any) -> Any:
-        return _apply(function, self, other) if isinstance(other, Symbol | float | int) else general(self, other)
+        return _apply(function, self, other) if isinstance(other, _SCALARS) else general(self, other)
 
+    def reflected(self: Symbol, other: Any) -> Any:
+        return _apply(function, other, self) if isinstance(other, _SCALARS) else general_reflected(self, other)
+
+    setattr(Symbol, f"__r{name}__", reflected)
     setattr(Symbol, f"__i{name}__", method)
     setattr(Symbol, f"__{name}__", method)
 

@@ -9,8 +9,12 @@ from typing import Any
 import numpy as np
 
 from mpcsolve.symbolic.graph import LOCK, Graph
+from mpcsolve.symbolic.recording import RECORDING, TOO_LONG, Recording, refuse
 
 _NAMES = "x", "u", "p"
+# The most operations of a function that is compiled, and of one that is not. Each entry of its arguments raises both,
+# since a large plant is long without being wasteful.
+_MOST_COMPILED, _MOST_INTERPRETED, _MORE_PER_ENTRY = 250_000, 1_000_000, 100
 _OBJECT_ARRAYS = (
     " np.array([...]) of traced numbers is an array of objects, which only NumPy's arithmetic and elementary functions "
     "take. Build it with np.hstack([...]), or a matrix with np.block([[...], [...]])."
@@ -26,9 +30,14 @@ def trace(name: str, function: Any, sizes: tuple[int, int, int], least_arguments
             raise ValueError(f"{name} was traced for x, u and p of sizes {function.sizes}, got {sizes}")
         return function
     count = _count_arguments(name, function, least_arguments, 3 if sizes[2] else 2)
-    with _recording(name, f"x of length {sizes[0]} and u of length {sizes[1]}"):
+    most = _MOST_COMPILED + _MORE_PER_ENTRY * sum(sizes)
+    # Operations that are repeated or left unused are not compiled, so there is room for as many again.
+    with _recording(name, f"x of length {sizes[0]} and u of length {sizes[1]}", Recording(most, operations=-most)):
         arguments = [casadi.SX.sym(letter, size) for letter, size in zip(_NAMES, sizes, strict=True)]
-        graph = Graph.of(arguments, _call(function, arguments[:count]))
+        result = casadi.cse(_call(function, arguments[:count]))
+        if casadi.n_nodes(result) > most:
+            refuse(TOO_LONG.format(most))
+        graph = Graph.of(arguments, result)
     if any(node[0] == "const" and np.isnan(node[1]) for node in graph.nodes):
         raise ValueError(f"{name} contains a NaN constant. Check the numbers that it uses.")
     return graph
@@ -38,17 +47,16 @@ def trace_expression(name: str, function: Any, x: Any) -> Any:
     """A function of one vector as a column of CasADi's expressions in these symbols."""
     if not callable(function) or not _accepts(function, 1):
         raise ValueError(f"{name} must be a function of x alone, got {function!r}")
-    with _recording(name, f"x of length {x.numel()}"):
+    with _recording(name, f"x of length {x.numel()}", Recording(_MOST_INTERPRETED + _MORE_PER_ENTRY * x.numel())):
         return _flatten(_call(function, [x]))
 
 
 @contextmanager
-def _recording(name: str, arguments: str) -> Iterator[None]:
-    """Silence the warnings of tracing, and explain its errors."""
-    from mpcsolve.symbolic.symbols import REFUSALS, sparse_products
+def _recording(name: str, arguments: str, recording: Recording) -> Iterator[None]:
+    """Limit the length of a trace, silence its warnings, and explain its errors."""
+    from mpcsolve.symbolic.symbols import sparse_products
 
-    refusals: list[str] = []
-    token = REFUSALS.set(refusals)
+    refusals, token = recording.refusals, RECORDING.set(recording)
     try:
         with LOCK, warnings.catch_warnings(), np.errstate(all="ignore"), sparse_products():
             warnings.filterwarnings("ignore", message="(?is).*casadi")
@@ -60,7 +68,7 @@ def _recording(name: str, arguments: str) -> Iterator[None]:
             f"{name} cannot be traced: {refusals[0] if refusals else _explain(error, arguments)}"
         ) from error
     finally:
-        REFUSALS.reset(token)
+        RECORDING.reset(token)
 
 
 def _call(function: Any, arguments: list[Any]) -> Any:
