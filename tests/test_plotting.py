@@ -1,13 +1,18 @@
 import subprocess
 import sys
+from dataclasses import replace
 
 import matplotlib
 import numpy as np
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from mpcsolve import LinearModel, MPCController, plants
+from mpcsolve.plotting import Timing, plot_comparison, plot_fields, plot_tree
+from mpcsolve.plotting.style import add_legend
+from mpcsolve.plotting.text import as_text, wrapped
 
 
 @pytest.fixture(autouse=True)
@@ -125,3 +130,77 @@ def test_a_long_name_is_not_broken_inside_a_formula(formula, tmp_path):
     model = LinearModel(0.5, 1.0, state_names=[f"angular rate {formula} [rad/s]"])
     rows = MPCController(3, 1, 1).fit(model).simulate([1], 2).plot(tmp_path / "a.png").axes[0].get_ylabel().splitlines()
     assert len(rows) > 1 and any(formula in row for row in rows)
+
+
+def state_label(name, path):
+    loop = MPCController(3, 1, 1).fit(LinearModel(0.5, 1.0, state_names=[name])).simulate([1], 2)
+    return loop.plot(path).axes[0].get_ylabel()
+
+
+@pytest.mark.parametrize(
+    "name", ["$ in, % of $", "from $5 to $10", "[$/kg] or [$/t]", r"$\nocommand$", "$a^$", "$$", "_hidden", "$ # & {"]
+)
+def test_a_name_that_is_no_formula_is_drawn_as_written(name):
+    assert wrapped(name, width=40) == as_text(name) == name.replace("$", r"\$")
+
+
+@pytest.mark.parametrize("name", ["$x$", "$ x + y $", "$dx / dt$", r"$\alpha_1$ and $T$ [K]", r"$c$ in \$", r"5\$"])
+def test_formulas_and_escapes_are_kept(name):
+    assert wrapped(name, width=40) == as_text(name) == name
+
+
+@pytest.mark.parametrize(
+    "name", ["the sum that is spent in $ and all that is saved, % of $", "x" * 5000, "a\0\tb" * 99]
+)
+def test_any_name_can_be_drawn_in_a_few_lines(name, tmp_path):
+    assert len(state_label(name, tmp_path / "a.svg").splitlines()) <= 5
+
+
+def test_names_are_text_in_the_other_figures(tmp_path):
+    name = "_ $ % $"
+    timings = [Timing(name, 1e-7, 2e-7, 1e-3, np.inf), Timing("long " * 200, np.nan, np.nan, np.nan, np.nan)]
+    fields = {name: np.array([[[1, np.nan], [np.inf, 2]]])}
+    figures = [
+        plot_comparison(timings, tmp_path / "a.svg"),
+        plot_fields(fields, [name], name, np.eye(2, dtype=bool), tmp_path / "b.svg"),
+        plot_tree(np.array([-1]), np.array([1]), [name], np.array([0]), tmp_path / "c.svg"),
+    ]
+    assert all(any(r"_ \$ % \$" in text.get_text() for text in figure.findobj(Text)) for figure in figures)
+
+
+def test_an_output_that_is_a_state_shares_its_panel():
+    model = LinearModel(0.5 * np.eye(2), [1, 2], [[0, 1], [1, 1]], output_names=["level", "sum"])
+    mpc = MPCController(3, [0, 1], Qy=[1, 0], R_delta=1, y_max=[2.5, None], x_min=[None, -1]).fit(model)
+    figure = mpc.simulate([0, 0], 4, x_ref=1, y_ref=2).plot()
+    assert labels(figure)[:-1] == ["sum", "x[0]", "level", "u[0]"]
+    drawn = [
+        [[line.get_ydata()[0] for line in lines(ax, kind)] for ax in figure.axes] for kind in ("reference", "bound")
+    ]
+    assert drawn == [[[], [], [1, 2], [], []], [[], [], [-1, 2.5], [], []]]
+
+
+@pytest.mark.parametrize(("scale", "origin"), [(1e-15, 0), (1e200, 0), (1, 1e7), (1e-3, 1e7)])
+def test_a_signal_fills_its_panel_in_any_units(scale, origin, tmp_path):
+    loop = scalar_loop()
+    x = origin + scale * loop.x
+    bottom, top = replace(loop, x=x, u=1e4 * loop.u).plot(tmp_path / "a.svg").axes[0].get_ylim()
+    assert bottom < x.min() < x.max() < top and np.ptp(x) > 0.5 * (top - bottom)
+
+
+@pytest.mark.parametrize("lost", [np.nan, np.inf, 1e308])
+@pytest.mark.parametrize("first", [0, 5])
+def test_values_that_cannot_be_drawn_are_counted(lost, first, tmp_path):
+    loop = scalar_loop()
+    loop.x[first:] = lost
+    assert loop.plot(tmp_path / "a.svg").axes[0].get_title("right") == f"{9 - first} not finite"
+
+
+def test_a_long_legend_takes_more_rows():
+    figure = Figure(figsize=(4, 3), layout="constrained")
+    ax = figure.add_subplot()
+    for index in range(4):
+        ax.plot([0, 1], label=f"a rather long entry, number {index}")
+    add_legend(figure)
+    figure.draw_without_rendering()
+    (box,) = [legend.get_window_extent() for legend in figure.legends]
+    assert 0 < box.x0 < box.x1 < figure.bbox.x1

@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpcsolve.backends.contract import Array
+from mpcsolve.control.plant import states_shown
+from mpcsolve.models.arrays import as_names
 from mpcsolve.reformulation.limits import Model
 from mpcsolve.solvers.contract import SUCCESSES, Status
 
@@ -46,6 +48,8 @@ class ClosedLoop:
     _y_limits: tuple[Array, Array] = field(kw_only=True)
     _tracked_states: NDArray[np.bool_] = field(kw_only=True)  # whose references mean something
     _tracked_outputs: NDArray[np.bool_] | None = field(kw_only=True)  # None if the outputs do not
+    _tracked_inputs: NDArray[np.bool_] | bool = field(default=True, kw_only=True)
+    _output_model: Model | None = field(default=None, kw_only=True)  # whose outputs y has
 
     @property
     def cost(self) -> float:
@@ -65,19 +69,32 @@ class ClosedLoop:
 
         model, kinds = self._model, {}
         if self._tracked_outputs is not None:
-            y_ref = np.where(self._tracked_outputs, self.y_ref, np.nan)
-            kinds["output"] = Signals(model.output_names, self.y, y_ref, *self._y_limits)
+            kinds["output"] = self._output_signals(self._tracked_outputs)
         x_ref = np.where(self._tracked_states, self.x_ref, np.nan)
         is_measured = np.array_equal(np.array(self.x_estimate, float), np.array(self.measurements, float), True)
         estimates = None if is_measured else self.x_estimate
         kinds["state"] = Signals(model.state_names, self.x, x_ref, *self._x_limits, estimates=estimates)
+        if "output" in kinds:
+            _merge_outputs_into_states(kinds, states_shown(self._output_model or model))
         if self._sensors and self.measurements is not None:
             _add_measurements(kinds, *self._sensors, self.measurements)
-        kinds["input"] = Signals(model.input_names, self.u, self.u_ref, *self._u_limits)
+        u_ref = np.where(self._tracked_inputs, self.u_ref, np.nan)
+        kinds["input"] = Signals(model.input_names, self.u, u_ref, *self._u_limits)
         if len(varying := np.flatnonzero(np.ptp(self.p, axis=0))):
             p, unbounded = self.p[:, varying], np.full(len(varying), np.inf)
             kinds["disturbance"] = Signals([f"p[{i}]" for i in varying], p, np.nan * p, -unbounded, unbounded)
         return plot_closed_loop(self.t, "s" if model.dt else "samples", kinds, self.solve_time, self._has_failed, path)
+
+    def _output_signals(self, is_tracked: NDArray[np.bool_]) -> Signals:
+        from mpcsolve.plotting import Signals
+
+        model, source = self._model, self._output_model or self._model
+        if source.n_outputs != model.n_outputs:  # the plant's own, of which the controller knows nothing
+            unbounded = np.full(source.n_outputs, np.inf)
+            return Signals(source.output_names, self.y, np.nan * self.y, -unbounded, unbounded)
+        has_names = model.output_names != as_names("", None, "y", model.n_outputs)
+        y_ref = np.where(is_tracked, self.y_ref, np.nan)
+        return Signals((model if has_names else source).output_names, self.y, y_ref, *self._y_limits)
 
     def __repr__(self) -> str:
         microseconds = 1e6 * self.solve_time
@@ -85,6 +102,28 @@ class ClosedLoop:
             f"<ClosedLoop: {len(self.u)} steps, cost {self.cost:.6g}, "
             f"step time {microseconds.mean():.1f} us mean and {microseconds.max():.1f} us worst>"
         )
+
+
+def _merge_outputs_into_states(kinds: dict[str, Signals], shown: NDArray[np.int64]) -> None:
+    """An output that is a state gives that its name, its reference and its bounds, and gets no panel of its own."""
+    outputs, states = kinds["output"], kinds["state"]
+    names, lower, upper = list(states.names), states.lower.copy(), states.upper.copy()
+    references = np.full(states.references.shape, np.nan)
+    merged: dict[int, int] = {}
+    for output, state in enumerate(shown.tolist()):
+        if state < 0 or state in merged or not np.array_equal(outputs.values[:, output], states.values[:, state]):
+            continue
+        merged[state] = output
+        if (name := outputs.names[output]) not in (f"y[{output}]", names[state]):
+            names[state] = name if names[state] == f"x[{state}]" else f"{name} = {names[state]}"
+        references[:, state] = outputs.references[:, output]
+        lower[state] = max(lower[state], outputs.lower[output])
+        upper[state] = min(upper[state], outputs.upper[output])
+    kinds["state"] = replace(states, names=names, lower=lower, upper=upper, output_references=references)
+    if rest := sorted(set(range(len(shown))) - set(merged.values())):
+        kinds["output"] = outputs.select(rest)
+    else:
+        del kinds["output"]
 
 
 def _add_measurements(kinds: dict[str, Signals], names: Sequence[str], readings: Array, measurements: Array) -> None:

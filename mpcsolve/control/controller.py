@@ -200,9 +200,12 @@ class MPCController(Parameterised[Fitted]):
         takes. With `preview`, such a function is evaluated at every stage of the plan instead of at the present.
         `u_prev` is as for the first `step`. By default a progress bar appears on a terminal after two seconds.
 
-        With an `estimator`, the controller acts on its estimates of the state, which it makes from its model's
-        outputs. It too starts reset and is left as it was. `noise` is True, to draw from the estimator's covariances
-        with this `seed`; or the process and the measurement noise (w, v), each with a row per step.
+        The loop's `y` are the plant's outputs. A plant without any is read through those of the model.
+
+        With an `estimator`, the controller acts on its estimates of the state, which it makes from the plant's
+        outputs. It too starts reset and is left as it was. Under `offset_free` the estimates are cleared of the bias
+        that a load gives them. `noise` is True, to draw from the estimator's covariances with this `seed`; or the
+        process and the measurement noise (w, v), each with a row per step.
         """
         backends = self.backend_, getattr(estimator, "backend", None)
         with self._fit_for_use().lock, together(*backends):

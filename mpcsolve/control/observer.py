@@ -44,6 +44,10 @@ class Observer:
         else:
             self.load[:] = self.last_load
 
+    def revise(self, x: Array) -> None:
+        """The last step's state was this one. A correction of both states is no motion, and so shows no load."""
+        self._last_x[:] = x
+
     def accept(self) -> None:
         self.state[:] = self.following
 

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -35,6 +35,10 @@ class Feedback(ABC):
     @abstractmethod
     def estimate(self, y: Array, u: Array | None, p: Array) -> Array: ...
 
+    def revised(self) -> Array | None:
+        """What the estimate before the last should have been, if that is now seen otherwise."""
+        return None
+
 
 class Estimator(ABC):
     @property
@@ -42,8 +46,11 @@ class Estimator(ABC):
     def model_(self) -> Model: ...
 
     @abstractmethod
-    def _feedback(self, sent: Array) -> AbstractContextManager[Feedback]:
-        """Reset for as long as the block lasts, after these inputs, newest first."""
+    def _feedback(self, sent: Array, load_gain: float) -> AbstractContextManager[Feedback]:
+        """Reset for as long as the block lasts, after these inputs, newest first.
+
+        With a `load_gain`, the estimates lose that share of their bias at each sample.
+        """
 
 
 class _StateFeedback(Feedback):
@@ -68,12 +75,13 @@ class View:
 
     def __init__(self, feedback: Feedback, noise: Any, seed: Any, steps: int, n_states: int) -> None:
         self._feedback, self.names = feedback, feedback.names
+        self.sense: Callable[[int, Array, Array], Array] = feedback.sense  # a plant may have sensors of its own
         self.disturbance, self.measurements = _as_noise(feedback, noise, seed, steps)
         self.readings, self.estimates = np.empty(self.measurements.shape), np.empty((steps + 1, n_states))
 
     def look(self, k: int, x: Array, u: Array | None, p: Array) -> Array:
         """Measure the state of sample k, which the input u has led to, and return its estimate."""
-        self.readings[k] = self._feedback.sense(k, x, p)
+        self.readings[k] = self.sense(k, x, p)
         self.measurements[k] += self.readings[k]
         self.estimates[k] = self._feedback.estimate(self.measurements[k], u, p)
         return self.estimates[k]
@@ -86,10 +94,17 @@ def feedback_for(
     model = formulation.model
     if estimator is None:
         return nullcontext(_StateFeedback(model) if _has_noise(noise) else None)
+    return estimator._feedback(sent, formulation.observer_gain)
+
+
+def model_of(estimator: Any, formulation: Formulation) -> Model | None:
+    """That of the estimator, if there is one and it suits the controller."""
+    if estimator is None:
+        return None
     if not isinstance(estimator, Estimator):
         raise ValueError(f"estimator must be a fitted MovingHorizonEstimator, got {type(estimator).__name__}")
     check_alike("estimator's model", estimator.model_, formulation)
-    return estimator._feedback(sent)
+    return estimator.model_
 
 
 def check_alike(name: str, other: Model, formulation: Formulation) -> None:

@@ -228,11 +228,11 @@ class MovingHorizonEstimator(Parameterised[_Fitted], Estimator):
             self._adopt(fitted, state.get("edits", ()))
 
     @contextmanager
-    def _feedback(self, sent: Array) -> Iterator[Feedback]:
-        with (fitted := self._fitted()).lock:
+    def _feedback(self, sent: Array, load_gain: float) -> Iterator[Feedback]:
+        with (fitted := self._fit_for_use()).lock:
             before = fitted.filter.progress
             try:
                 fitted.filter.reset(sent)
-                yield FilterFeedback(fitted.formulation, self.step)
+                yield FilterFeedback(fitted.formulation, self.step, sent, load_gain)
             finally:
                 fitted.filter.progress = before

@@ -6,13 +6,18 @@ import numpy as np
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.control.sensing import Feedback
+from mpcsolve.estimation.bias import BiasCorrection
 from mpcsolve.estimation.formulation import Formulation
 from mpcsolve.estimation.noise import at
+from mpcsolve.models.linear import LinearModel
 
 
 class FilterFeedback(Feedback):
-    def __init__(self, formulation: Formulation, step: Callable[..., Array]) -> None:
+    def __init__(self, formulation: Formulation, step: Callable[..., Array], sent: Array, load_gain: float) -> None:
         self._formulation, self._step = formulation, step
+        model = formulation.model
+        can_rest = not (isinstance(model, LinearModel) and model._stage_counts())
+        self._bias = BiasCorrection(formulation, load_gain, sent) if load_gain and can_rest else None
         self.names, self.n_channels = formulation.model.output_names, formulation.noise.n_channels
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -27,4 +32,10 @@ class FilterFeedback(Feedback):
         return self._formulation.outputs(x[None], p[None, : self._formulation.model.n_params], k)[0]
 
     def estimate(self, y: Array, u: Array | None, p: Array) -> Array:
-        return self._step(y, u, p=p if self._formulation.model.n_params else None)
+        p = p[: self._formulation.model.n_params]
+        y = self._bias.completed(y, u, p) if self._bias else y
+        estimate = self._step(y, u, p=p if len(p) else None)
+        return self._bias.corrected(estimate, y, p) if self._bias else estimate
+
+    def revised(self) -> Array | None:
+        return self._bias.revised if self._bias else None

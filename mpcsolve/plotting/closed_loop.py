@@ -1,7 +1,6 @@
 """A closed loop's signals and solve times, over time."""
 
 import re
-import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -26,6 +25,7 @@ from mpcsolve.plotting.style import (
     add_legend,
     tidy,
 )
+from mpcsolve.plotting.text import wrapped
 
 # Line styles differ as well as colours, for print.
 _STYLES: dict[str, dict] = {
@@ -41,6 +41,10 @@ _STYLES: dict[str, dict] = {
     "bound": {"color": VERMILION, "linewidth": 1.2, "linestyle": ":"},
 }
 _MAX_SINGLE, _MAX_GROUPS = 16, 12  # signals that get a panel each, and groups of states or of inputs
+_LABEL_WIDTH = 20  # characters
+_ROUNDING = 1e-12
+_LARGEST = 1e300  # matplotlib's axes overflow beyond this
+_MOST_DIGITS = 7  # of a tick's label
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,11 @@ class Signals:
     upper: Array
     estimates: Array | None = None  # shaped like the values, with NaN for none
     measurements: Array | None = None
+    output_references: Array | None = None  # like the references, for states that are outputs too
+
+    def select(self, columns: list[int]) -> "Signals":
+        arrays = {name: each[..., columns] for name, each in vars(self).items() if isinstance(each, np.ndarray)}
+        return Signals(**arrays | {"names": [self.names[each] for each in columns]})  # type: ignore[arg-type]
 
 
 def plot_closed_loop(
@@ -75,9 +84,9 @@ def plot_closed_loop(
     axes = [figure.add_subplot(cells[0])]
     axes += [figure.add_subplot(cell, sharex=axes[0]) for cell in cells[1:]]
 
-    magnitude = max(np.abs(each.values).max() for each in kinds.values())
+    magnitude = max(np.abs(_drawable(each.values)).max(initial=0.0) for each in kinds.values())
     for ax, (kind, signals, label, members) in zip(axes, panels, strict=False):
-        _draw_signals(ax, t, kind, signals, members, rounding=1e-12 * magnitude)
+        _draw_signals(ax, t, kind, signals.select(members), magnitude)
         ax.set_ylabel(label, fontsize=FONT_SIZE)
     _draw_solve_time(axes[-1], t, solve_time, has_failed)
 
@@ -95,62 +104,85 @@ def plot_closed_loop(
 def _groups(plural: str, names: Sequence[str], room: int) -> list[tuple[str, list[int]]]:
     """Labelled lists of columns: each alone if there is room, or those whose names differ only in a number, or all."""
     if len(names) <= room:
-        return [(_label(name), [index]) for index, name in enumerate(names)]
+        return [(wrapped(name, width=_LABEL_WIDTH), [index]) for index, name in enumerate(names)]
     alike: dict[str, list[int]] = {}
     for index, name in enumerate(names):
         alike.setdefault(re.sub(r"\d+", "", name), []).append(index)
     if len(alike) > _MAX_GROUPS:
-        return [(_label(f"all {len(names)} {plural}"), list(range(len(names))))]
-    return [(_label(names[each[0]], names[each[-1]]), each) for each in alike.values()]
+        return [(wrapped(f"all {len(names)} {plural}", width=_LABEL_WIDTH), list(range(len(names))))]
+    return [(wrapped(names[each[0]], names[each[-1]], width=_LABEL_WIDTH), each) for each in alike.values()]
 
 
-def _label(*ends: str) -> str:
-    """A name or a range of names, in short lines. A $formula$ is kept whole, because matplotlib reads line by line."""
-    is_plain = all(name.count("$") < 2 for name in ends)
-    glued = (re.sub(r"\$.*?\$", lambda formula: formula[0].replace(" ", "\0"), name) for name in dict.fromkeys(ends))
-    wrapped = textwrap.fill(" to ".join(glued), 20, break_long_words=is_plain, break_on_hyphens=is_plain)
-    return wrapped.replace("\0", " ")
-
-
-def _draw_signals(ax: Axes, t: Array, kind: str, signals: Signals, members: list[int], rounding: float) -> None:
-    values = _held(signals.values[:, members], len(t))
-    references = _held(signals.references[:, [i for i in members if not np.isnan(signals.references[0, i])]], len(t))
-    lines = ax.plot(t, values, **_STYLES[kind], label=kind)
-    if len(members) > 1:
+def _draw_signals(ax: Axes, t: Array, kind: str, signals: Signals, magnitude: float) -> None:
+    """`magnitude` is that of the largest signal of the run."""
+    values = _held(signals.values, len(t))
+    references = np.hstack([each for each in (signals.references, signals.output_references) if each is not None])
+    references = _held(references[:, ~np.isnan(references[0])], len(t))
+    ax.set_autoscaley_on(False)
+    lines = ax.plot(t, _within_range(values), **_STYLES[kind], label=kind)
+    if len(lines) > 1:
         for line, shade in zip(lines, colormaps["viridis"](np.linspace(0, 0.85, len(lines))), strict=True):
             line.set(color=shade, linewidth=0.9, label="_member")
         lines[0].set_label("first of a group")
         lines[-1].set_label("last of a group")
     shown = [values.ravel()]
     for label, seen in ("estimate", signals.estimates), ("measurement", signals.measurements):
-        if seen is not None and (is_known := ~np.isnan(seen[:, members])).any():
-            ax.plot(t, seen[:, members][:, is_known.any(axis=0)], **_STYLES[label], label=label)
-            shown.append(seen[:, members][is_known])
+        if seen is not None and (is_known := ~np.isnan(seen)).any():
+            ax.plot(t, _within_range(seen[:, is_known.any(axis=0)]), **_STYLES[label], label=label)
+            shown.append(seen[is_known])
 
     # A reference of zero is often only the default, so it has no more right to set the scale than a bound has.
-    limits = np.unique([signals.lower[members], signals.upper[members]])
-    bounds, is_set = limits[np.isfinite(limits)], references.any(axis=0)
+    bounds, is_set = _drawable(np.unique([signals.lower, signals.upper])), references.any(axis=0)
     levels = bounds if is_set.all() else np.append(bounds, 0.0)
-    bottom, top = _vertical_range(np.concatenate([*shown, references[:, is_set].ravel()]), levels, rounding)
+    rounding = _ROUNDING * magnitude if _is_jagged(values) else 0.0
+    bottom, top = _vertical_range(_drawable(np.concatenate([*shown, references[:, is_set].ravel()])), levels, rounding)
     ax.set_ylim(bottom, top)
     ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+    if max(abs(bottom), abs(top)) < 10**_MOST_DIGITS * (top - bottom):  # a common offset is easily overlooked
+        ax.ticklabel_format(axis="y", useOffset=False)
     if references.size:
         ax.plot(t, np.unique(references, axis=1), **_STYLES["reference"], label="reference")
     for bound in bounds:
         ax.axhline(bound, **_STYLES["bound"], label="bound")
-    if hidden := [f"{bound:g}".replace("-", "−") for bound in bounds if not bottom <= bound <= top]:
-        listed = ", ".join(hidden) if len(hidden) <= 2 else f"{len(hidden)} bounds"
-        ax.set_title(f"off scale: {listed}", loc="right", fontsize=FONT_SIZE - 1, color=VERMILION, pad=2)
+    _note_what_is_hidden(ax, [bound for bound in bounds if not bottom <= bound <= top], values)
+
+
+def _note_what_is_hidden(ax: Axes, bounds: list[float], values: Array) -> None:
+    notes = []
+    if bounds:
+        listed = ", ".join(f"{bound:g}".replace("-", "−") for bound in bounds)
+        notes.append(f"off scale: {listed if len(bounds) <= 2 else f'{len(bounds)} bounds'}")
+    if count := values.size - _drawable(values).size:
+        notes.append(f"{count} not finite")
+    if notes:
+        ax.set_title("; ".join(notes), loc="right", fontsize=FONT_SIZE - 1, color=VERMILION, pad=2)
 
 
 def _vertical_range(values: Array, levels: Array, rounding: float) -> tuple[float, float]:
     """Holds the values, and those levels that leave them at least a third of the height."""
-    low, high = values.min(), values.max()
+    low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
+    rounding = max(rounding, _ROUNDING * abs(high))
     is_flat = high - low <= rounding
     near = levels if is_flat else levels[(levels >= 2 * low - high) & (levels <= 2 * high - low)]
     low, high = near.min(initial=low), near.max(initial=high)
     margin = 0.08 * (high - low) if high - low > rounding else 0.1 * abs(high) if abs(high) > rounding else 1.0
     return low - margin, high + margin
+
+
+def _is_jagged(values: Array) -> bool:
+    """As rounding errors are. A signal that is tiny only because of its unit is not, and keeps its own scale."""
+    known = np.nan_to_num(_within_range(values))
+    travel = np.abs(np.diff(known, axis=0)).sum(axis=0)
+    bends = np.abs(np.diff(known, 2, axis=0)).sum(axis=0)
+    return bool(((bends >= travel) & (travel >= 3 * np.ptp(known, axis=0))).all())
+
+
+def _drawable(values: Array) -> Array:
+    return values[np.abs(values) < _LARGEST]
+
+
+def _within_range(values: Array) -> Array:
+    return np.where(np.abs(values) < _LARGEST, values, np.nan)
 
 
 def _draw_solve_time(ax: Axes, t: Array, seconds: Array, has_failed: NDArray[np.bool_]) -> None:

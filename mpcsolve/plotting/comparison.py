@@ -20,6 +20,7 @@ from mpcsolve.plotting.style import (
     add_legend,
     tidy,
 )
+from mpcsolve.plotting.text import wrapped
 
 
 @dataclass(frozen=True)
@@ -35,12 +36,14 @@ class Timing:
 
 def plot_comparison(timings: Sequence[Timing], path: ImagePath = None) -> Figure:
     """A row for each solver: its time per step on the left, and its largest error on the right."""
-    figure = new_figure(PAGE_WIDTH, 0.42 * len(timings) + 1.1, path)
+    labels = ["\n".join(wrapped(line, width=32) for line in each.label.split("\n")) for each in timings]
+    row_height = 0.14 * max(3, *(label.count("\n") + 2 for label in labels))
+    figure = new_figure(PAGE_WIDTH, row_height * len(timings) + 1.1, path)
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=[2, 1])
     places = np.arange(len(timings))
     median, mean, worst = 1e6 * np.array([(each.median, each.mean, each.worst) for each in timings]).T
     errors = np.array([each.error for each in timings])
-    visible_errors = np.maximum(errors, 1e-16)  # a logarithmic axis has no zero
+    visible_errors = errors.clip(1e-16, 1e16)  # a logarithmic axis has no zero, and no infinity
 
     left.hlines(places, np.minimum(median, mean), worst, color=GREY, linewidth=0.8)
     left.plot(median, places, "s", color=GREEN, markerfacecolor="none", markersize=8, label="median")
@@ -48,10 +51,10 @@ def plot_comparison(timings: Sequence[Timing], path: ImagePath = None) -> Figure
     left.plot(worst, places, "|", color=VERMILION, markersize=10, markeredgewidth=1.6, label="worst")
     right.plot(visible_errors, places, "D", color=GREY, markersize=4)
     for place in range(len(timings)):
-        _annotate(left, f"{mean[place]:,.0f}", mean[place], place)
+        _annotate(left, f"{mean[place]:,.0f}" if mean[place] >= 10 else f"{mean[place]:.2g}", mean[place], place)
         _annotate(right, f"{errors[place]:.0e}" if errors[place] else "0", visible_errors[place], place)
 
-    left.set_yticks(places, [each.label for each in timings])
+    left.set_yticks(places, labels)
     left.set_ylim(len(timings) - 0.5, -0.8)
     for ax, label, values in (
         (left, "time per step [µs]", np.concatenate([median, mean, worst])),

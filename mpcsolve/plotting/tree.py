@@ -10,6 +10,7 @@ from mpcsolve.backends.contract import Array
 from mpcsolve.backends.indices import Integers
 from mpcsolve.plotting.figures import ImagePath, new_figure, saved
 from mpcsolve.plotting.style import BLUE, FONT_SIZE, GREEN, GREY, ORANGE, PAGE_WIDTH, PURPLE
+from mpcsolve.plotting.text import as_text
 
 
 def plot_tree(parent: Integers, size: Integers, labels: Sequence[str], group: Integers, path: ImagePath) -> Figure:
@@ -31,7 +32,7 @@ def plot_tree(parent: Integers, size: Integers, labels: Sequence[str], group: In
     )
     for node in range(count if has_labels else 0):
         box = {"boxstyle": "round", "facecolor": "white", "edgecolor": colours[node], "linewidth": 1.2}
-        ax.text(x[node], depth[node], labels[node], ha="center", va="center", fontsize=FONT_SIZE, bbox=box)
+        ax.text(x[node], depth[node], as_text(labels[node]), ha="center", va="center", fontsize=FONT_SIZE, bbox=box)
     if not has_labels:
         ax.scatter(x, depth, size / size.max() * np.clip(6000 / count, 2, 80), colours, linewidths=0)
     meaning = "eliminated | shared with the parent" if has_labels else f"a dot's area is its size, up to {size.max()}"
