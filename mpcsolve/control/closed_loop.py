@@ -111,7 +111,8 @@ def _merge_outputs_into_states(kinds: dict[str, Signals], shown: NDArray[np.int6
     references = np.full(states.references.shape, np.nan)
     merged: dict[int, int] = {}
     for output, state in enumerate(shown.tolist()):
-        if state < 0 or state in merged or not np.array_equal(outputs.values[:, output], states.values[:, state]):
+        is_state = state >= 0 and np.array_equal(outputs.values[:, output], states.values[:, state], equal_nan=True)
+        if not is_state or state in merged:
             continue
         merged[state] = output
         if (name := outputs.names[output]) not in (f"y[{output}]", names[state]):

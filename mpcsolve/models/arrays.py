@@ -32,6 +32,21 @@ def check_entries(name: str, shape: Sequence[int], most: int = MOST_ENTRIES) -> 
 
 def as_array(name: str, value: Any, *, missing: float | None = None) -> Array:
     """A new array of finite numbers. With `missing`, None and pandas' NA stand for it, and either sign is allowed."""
+    array = np.array(value, float) if _is_plain(value) else _converted(name, value, missing)
+    is_wrong = ~np.isfinite(array) if missing is None else np.isinf(array) if missing != missing else np.isnan(array)
+    if is_wrong.any():
+        demand = "be finite" if missing is None else "be finite or NaN" if math.isnan(missing) else "not be NaN"
+        place = f" at index {', '.join(map(str, np.argwhere(is_wrong)[0]))}" if array.ndim else ""
+        raise ValueError(f"{name} must {demand}, got {array[is_wrong][0]}{place}")
+    return array
+
+
+def _is_plain(value: Any) -> bool:
+    """A short list of floats, which a loop may pass at every step."""
+    return type(value) is list and len(value) < 100 and set(map(type, value)) <= {float, np.float64}
+
+
+def _converted(name: str, value: Any, missing: float | None) -> Array:
     if shape := _unstored_shape(value):
         check_entries(name, shape)
     try:
@@ -41,11 +56,6 @@ def as_array(name: str, value: Any, *, missing: float | None = None) -> Array:
     # Unlike astype, this drops a byte order that is spelt out, which kernels do not take.
     array = np.empty(given.shape)
     array[...] = given
-    is_wrong = ~np.isfinite(array) if missing is None else np.isinf(array) if missing != missing else np.isnan(array)
-    if is_wrong.any():
-        demand = "be finite" if missing is None else "be finite or NaN" if math.isnan(missing) else "not be NaN"
-        place = f" at index {', '.join(map(str, np.argwhere(is_wrong)[0]))}" if array.ndim else ""
-        raise ValueError(f"{name} must {demand}, got {array[is_wrong][0]}{place}")
     return array
 
 
@@ -93,8 +103,8 @@ def _is_missing(entry: Any) -> bool:
 
 def with_nan(value: Any) -> Any:
     """The marks that NumPy and pandas have for a missing number become NaN. In a list, one may stand for a row."""
-    if math.prod(_unstored_shape(value)) > MOST_ENTRIES:
-        return value  # for `as_array` to refuse
+    if _is_plain(value) or math.prod(_unstored_shape(value)) > MOST_ENTRIES:  # `as_array` refuses the latter
+        return value
     try:
         if _is_from_pandas(value) and hasattr(value, "isna"):
             is_numeric = all(kind.kind in "biuf" for kind in np.ravel(np.array(value.dtypes, object)))

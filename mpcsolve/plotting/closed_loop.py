@@ -36,7 +36,7 @@ _STYLES: dict[str, dict] = {
     "measurement": {"color": "0.6", "linestyle": "none", "marker": ".", "markersize": 2.5, "zorder": 2},
     "input": {"color": GREEN, "linewidth": 1.4, "zorder": 3, "drawstyle": "steps-post"},
     "disturbance": {"color": GREY, "linewidth": 1.4, "zorder": 3, "drawstyle": "steps-post"},
-    "failed step": {"color": VERMILION, "linestyle": "none", "marker": "x", "markersize": 4},
+    "failed step": {"color": VERMILION, "linestyle": "none", "marker": "x", "markersize": 4, "clip_on": False},
     "reference": {"color": "black", "linewidth": 0.9, "linestyle": "--", "drawstyle": "steps-post"},
     "bound": {"color": VERMILION, "linewidth": 1.2, "linestyle": ":"},
 }

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
@@ -21,10 +22,11 @@ def plot_fields(
     axes = figure.subplots(len(fields), len(titles), sharex=True, sharey=True, squeeze=False)
     known = np.concatenate([each[np.isfinite(each)] for each in fields.values()])
     scale = Normalize(known.min(), known.max()) if len(known) else Normalize(0, 1)
+    colours = colormaps["inferno"].with_extremes(bad="0.6")  # white would pass for the hottest
     y, x = (np.array(np.nonzero(is_marked)) + 0.5) / len(is_marked)
     for row, (label, stack) in zip(axes, fields.items(), strict=True):
         for ax, values in zip(row, stack, strict=True):
-            image = ax.imshow(values, "inferno", scale, origin="lower", extent=(0, 1, 0, 1))
+            image = ax.imshow(values, colours, scale, origin="lower", extent=(0, 1, 0, 1))
             ax.plot(x, y, "s", color="white", markeredgecolor="black", markeredgewidth=0.5, markersize=2.5)
             ax.tick_params(labelsize=FONT_SIZE)
             ax.set(xticks=[0, 0.5, 1], yticks=[0, 0.5, 1])
