@@ -6,7 +6,10 @@ from typing import Any
 from mpcsolve.backends.contract import Array
 from mpcsolve.backends.jacobi import Jacobi
 from mpcsolve.control import conflict
+from mpcsolve.control.integration_check import IntegrationCheck
+from mpcsolve.control.planned_trajectory import PlannedTrajectory
 from mpcsolve.control.session import Progress, Session, followed_by
+from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.problems.certificates import strongest_multipliers
 from mpcsolve.problems.functions import asks_exact
 from mpcsolve.problems.nonlinear import StagewiseNLP
@@ -39,8 +42,8 @@ class NonlinearSession(Session):
             self.starts.keep_plan(is_own=False)
 
     def convergence_factor(self, options: Jacobi | None, has_fixed_reference: bool) -> float:
-        assert isinstance(self._run, SweepingRun)
-        return self._run.convergence_factor(self.nlp, options, has_fixed_reference)
+        assert isinstance(self._solver_run, SweepingRun)
+        return self._solver_run.convergence_factor(self.nlp, options, has_fixed_reference)
 
     def _fits(self, lifting: Lifting) -> bool:
         new, old = lifting.formulation, self.formulation
@@ -60,11 +63,20 @@ class NonlinearSession(Session):
         self.nlp = nlp = self._program(lifting.data, lifting.functions.all(), self._is_exact(lifting), self._deadline)
         self._expansion, self.starts = nlp.expansion, Starts(nlp, formulation.shift, formulation.n_moves)
         if isinstance(backend, Jacobi):
-            return nlp.qp, SweepingRun(solver, nlp, self.starts, backend, tol, max_iter)
-        return nlp.qp, solver._prepare_nonlinear(nlp, self.starts, backend, tol, max_iter)
+            self._solver_run: Run = SweepingRun(solver, nlp, self.starts, backend, tol, max_iter)
+        else:
+            self._solver_run = solver._prepare_nonlinear(nlp, self.starts, backend, tol, max_iter)
+        run = self._solver_run
+        if isinstance(formulation.model, NonlinearModel) and formulation.model.integrator != "discrete":
+            self._trajectory = PlannedTrajectory(nlp, self.starts, lifting)
+            run = IntegrationCheck(run, nlp, self._trajectory, range(nlp.qp.horizon))
+        return nlp.qp, run
 
     def _connect(self, lifting: Lifting) -> None:
         super()._connect(lifting)
+        if isinstance(self._run, IntegrationCheck):
+            self._trajectory.lifting = lifting
+            self._run.end_at(max(lifting.layout.last, 0))
         x_guess = lifting.formulation.x_guess
         x_guess = None if x_guess is None else x_guess[min(lifting.layout.skipped, len(x_guess) - 1) :]
         self.starts.follow_problem(x_guess, lifting.formulation.u_guess)

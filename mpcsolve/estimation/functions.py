@@ -21,6 +21,7 @@ class SampleFunctions(NamedTuple):
     step: Graph  # to x⁺, or for a reverse integrator from x⁺ to x
     residual: Graph  # W v
     noise: Graph  # (w, v)
+    disturbance: Graph  # G w
 
 
 def kind_parameters(formulation: Formulation, times: Times, observed: NDArray[np.bool_], idle: Array) -> Array:
@@ -52,7 +53,7 @@ def sample_functions(formulation: Formulation) -> SampleFunctions:
         v = y - (model.output.function(x, np.zeros(model.n_inputs), p) if model.output else x)
         w = J @ v + L @ xi
         step = model._step.function(x - G @ w, u, p) if model._is_reverse else model._step.function(x, u, p) + G @ w
-        values = step, W @ v, casadi.vertcat(w, observed * v + idle)
+        values = step, W @ v, casadi.vertcat(w, observed * v + idle), G @ w
         return SampleFunctions(*(Graph.of(arguments, value) for value in values))
 
 

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpcsolve.backends.contract import Array
+from mpcsolve.control.integration_check import IntegrationCheck
 from mpcsolve.estimation.covariance import Covariances
+from mpcsolve.estimation.estimated_trajectory import EstimatedTrajectory
 from mpcsolve.estimation.formulation import Formulation
 from mpcsolve.estimation.functions import kind_parameters, sample_functions
 from mpcsolve.estimation.guess import Guess
@@ -34,7 +36,7 @@ class NonlinearWindow(Window):
     def __init__(self, formulation: Formulation, options: Options, capacity: int, n_kinds: tuple[int, int]) -> None:
         super().__init__(formulation, options, capacity, None)
         model, solver = formulation.model, options.solver
-        step, residual, noise = self._functions = sample_functions(formulation)
+        step, residual, noise, disturbance = self._functions = sample_functions(formulation)
         assert isinstance(model, NonlinearModel) and isinstance(solver, NonlinearSolver)
         dynamics = Dynamics(step, None, model._is_reverse, is_worth_curving(model._step, formulation.hessian))
         sizes = model.n_states, formulation.noise.rank, step.sizes[2]
@@ -47,6 +49,9 @@ class NonlinearWindow(Window):
 
         self._guess = Guess(qp, self.lead, formulation.state_limits)
         self.run = solver._prepare_nonlinear(nlp, self._guess, options.backend, options.tol, options.max_iter)
+        if model.integrator != "discrete":
+            trajectory = EstimatedTrajectory(nlp, self._guess, model, disturbance)
+            self.run = IntegrationCheck(self.run, nlp, trajectory, self.stages)
         self._n_given = formulation.n_columns - 1
         self._kinds = np.zeros((self.first_kind + n_kinds[MEASUREMENT], step.sizes[2] - self._n_given))
         self._residuals = np.zeros((capacity, model.n_outputs))
@@ -90,6 +95,8 @@ class NonlinearWindow(Window):
             self.units = self._natural_units()
             self._settle()
         self._guess.states[self.lead + len(self.samples) :] = self._idle_state
+        if isinstance(self.run, IntegrationCheck):
+            self.run.end_at(self.lead + len(self.samples) - 1)
         return self.run.solve()
 
     def advance(self, prior: Array) -> None:

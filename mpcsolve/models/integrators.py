@@ -31,6 +31,27 @@ def discretise(f: Graph, integrator: str, dt: float, substeps: int, fraction: fl
         return Graph.of([x, casadi.vertcat(newer, older) if fraction else newer, p], value)
 
 
+def substep(f: Graph, integrator: str) -> Graph:
+    """That map for one substep, as a function of (x, u, p) and of its length."""
+    import casadi
+
+    with LOCK:
+        (x, u, p), h = f.symbols(), casadi.SX.sym("h")
+        return Graph.of([x, u, p, h], _integrate(lambda x: f.function(x, u, p), x, integrator, h, 1))
+
+
+def count_operations(f: Graph, integrator: str) -> int:
+    """About how many a substep has: each stage evaluates f, looks ahead and adds to the state."""
+    n_stages = len(_METHODS[integrator.removeprefix(REVERSE)][1])
+    return n_stages * (len(f.nodes) + 4 * f.sizes[0])
+
+
+def amplification(integrator: str, z: Any) -> Any:
+    """The stability function: the factor by which a substep of length h multiplies x in ẋ = λx, where z = hλ."""
+    factor = _integrate(lambda x: z * x, 1.0, integrator, dt=1.0, substeps=1)
+    return 1 / factor if integrator.startswith(REVERSE) else factor
+
+
 def sensitivity(f: Graph, integrator: str, dt: float, substeps: int, x: Any, u: Any, p: Any) -> Any:
     """The Jacobian in (x, u) of that map without a fraction, by integrating the variational equation beside the state.
 
@@ -50,7 +71,7 @@ def sensitivity(f: Graph, integrator: str, dt: float, substeps: int, x: Any, u: 
     return _integrate(slope, casadi.horzcat(x, casadi.jacobian(x, z)), integrator, dt, substeps)[:, 1:]
 
 
-def _integrate(slope: Callable[[Any], Any], x: Any, integrator: str, dt: float, substeps: int) -> Any:
+def _integrate(slope: Callable[[Any], Any], x: Any, integrator: str, dt: Any, substeps: int) -> Any:
     if integrator == "discrete":
         return slope(x)
     looks, weights = _METHODS[integrator.removeprefix(REVERSE)]

@@ -1,28 +1,27 @@
 """Nonlinear plants."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import issparse
-from scipy.sparse.linalg import splu
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.models.arrays import as_count, as_names, as_positive, as_vector
-from mpcsolve.models.delay import Lag, as_lag
-from mpcsolve.models.integrators import INTEGRATORS, REVERSE, discretise, sensitivity
+from mpcsolve.models.delay import Lag, as_delay, as_lag
+from mpcsolve.models.discretisation import Discretisation, Method
+from mpcsolve.models.integrators import INTEGRATORS, REVERSE, sensitivity
+from mpcsolve.models.ownership import Owned
+from mpcsolve.models.stability import Watch
 from mpcsolve.models.storage import check_format
 from mpcsolve.symbolic.graph import Graph
 from mpcsolve.symbolic.tracing import trace
 
 _STATE_VERSION = 2
 _MOST_SIGNALS, _MOST_OPERATIONS = 100_000, 5_000_000
-_NEWTON_STEPS = 200
 
 
-class NonlinearModel:
+class NonlinearModel(Owned):
     """ẋ = f(x, u), or f(x, u, p) with `n_params` parameters, with u and p held for `dt` seconds.
 
     `f` is a function in NumPy operations that returns a list or an array, or a `casadi.Function`. It is called once,
@@ -31,6 +30,7 @@ class NonlinearModel:
 
     `integrator` is "euler", "heun" or "rk4", taken `substeps` times per stage. Each has an implicit form for stiff
     plants, "reverse_euler" and so on, which integrates backwards from x⁺. With "discrete", `f` returns x⁺ itself.
+    Where an integrator is used beyond its stability limit, a `RuntimeWarning` says how many substeps would do.
     """
 
     def __init__(
@@ -57,20 +57,24 @@ class NonlinearModel:
         self.n_states, self.n_inputs, self.n_params = sizes
         self.dt, self.integrator, self.substeps = as_positive("dt", dt), integrator, as_count("substeps", substeps)
         if integrator == "discrete" and self.substeps != 1:
-            raise ValueError(f'substeps must be 1 with integrator="discrete", got {substeps}')
-        if as_lag(delay, self.dt).fraction and integrator == "discrete":
-            raise ValueError(f'delay must be a multiple of dt = {dt:g} with integrator="discrete", got {delay:g}')
-        self.delay = float(delay)
+            raise ValueError(f'substeps must be 1 with integrator="discrete", got {self.substeps}')
+        self.delay = as_delay(delay)
+        if self._lag.fraction and integrator == "discrete":
+            raise ValueError(
+                f'delay must be a multiple of dt = {self.dt:g} with integrator="discrete", got {self.delay:g}'
+            )
         self.state_names = as_names("state_names", state_names, "x", self.n_states)
         self.input_names = as_names("input_names", input_names, "u", self.n_inputs)
         self.f = trace("f", f, sizes, least_arguments=2 if self.n_inputs else 1)
         if len(self.f.outputs) != self.n_states:
             raise ValueError(f"f must return n_states = {self.n_states} values, got {len(self.f.outputs)}")
         if self.substeps * len(self.f.nodes) > _MOST_OPERATIONS:
-            raise ValueError(f"{substeps} substeps of {len(self.f.nodes)} operations each are too many to compile")
+            raise ValueError(f"{self.substeps} substeps of {len(self.f.nodes)} operations each are too many to compile")
         self.output = None if output is None else trace("output", output, sizes)
         self.n_outputs = self.n_states if self.output is None else len(self.output.outputs)
         self.output_names = as_names("output_names", output_names, "y", self.n_outputs)
+        self._known: Discretisation | None = None
+        self._watch = Watch()
 
     def advance(self, x: ArrayLike, u: ArrayLike, p: ArrayLike | None = None) -> Array:
         """The state one `dt` later, by the model's integrator, with u acting all that time whatever the delay."""
@@ -100,10 +104,6 @@ class NonlinearModel:
         return self.integrator.startswith(REVERSE)
 
     @property
-    def _is_large_and_sparse(self) -> bool:
-        return self.n_states > 100 and self._step.sparsity.nnz < 0.2 * self.n_states**2
-
-    @property
     def _lag(self) -> Lag:
         return as_lag(self.delay, self.dt)
 
@@ -113,24 +113,36 @@ class NonlinearModel:
         return self._discretisation.step
 
     @property
-    def _discretisation(self) -> "_Discretisation":
+    def _discretisation(self) -> Discretisation:
         """Follows the attributes, should a user have changed one."""
-        key, known = (self.f, self.integrator, self.dt, self.substeps, self._lag.fraction), vars(self).get("_known")
-        if known is None or known.key != key:
-            known = self._known = _Discretisation(*key)
-        return known
+        method = Method(self.f, self.integrator, self.dt, self.substeps, self._lag.fraction)
+        if self._known is None or self._known.method != method:
+            self._known = Discretisation(method)
+            self._watch.look_anew()
+        return self._known
 
     def _sensitivity(self, *symbols: Any) -> Any:
         return sensitivity(self.f, self.integrator, self.dt, self.substeps, *symbols)
 
     def _copy(self, dt: float | None = None) -> "NonlinearModel":
-        """A copy that shares the graphs, and so need not build them again."""
+        """A copy that shares the graphs, and so need not build them again.
+
+        One with a `dt` is to be simulated beside this model, and the two warn only once between them.
+        """
         twin = object.__new__(NonlinearModel)
         vars(twin).update(vars(self), _known=self._discretisation, dt=dt or self.dt)
+        twin._watch = self._watch if dt else Watch()
         return twin
 
     def _follow(self, x: Array, acting: Array, p: Array) -> Array:
-        return self._solve_reverse_step(x, acting, p) if self._is_reverse else self._step(x, acting, p)
+        """The next state. Warns if the integrator is found to be unstable."""
+        discretisation, watch = self._discretisation, self._watch
+        following = discretisation.follow(x, acting, p)
+        if self.integrator != "discrete" and watch.is_due(following - x):
+            for state in [following] if discretisation.is_reverse else [x, following]:
+                watch.report(discretisation.instability(state, acting, p))
+            watch.has_seen(following - x)
+        return following
 
     def _linearised(self, x: Array, u: Array, p: Array) -> tuple[Array, Array]:
         """The next state and its Jacobian in the state and the acting inputs, near a state of rest."""
@@ -149,48 +161,9 @@ class NonlinearModel:
         value, jacobian = self.output.linearise(x, np.zeros(self.n_inputs), p)
         return value, jacobian[:, : len(x)]
 
-    def _solve_reverse_step(self, x: Array, u: Array, p: Array) -> Array:
-        """Newton's method, with steps halved until the next one would be shorter.
 
-        It starts at x, or if the way back from there leaves the domain of f, at the explicit method's next state.
-        """
-        following, length, linearise = x, 1.0, partial(self._step.linearise, is_sparse=self._is_large_and_sparse)
-        value, jacobian = linearise(x, u, p)
-        if not np.isfinite(value).all():
-            following = self._discretisation.explicit_step(x, u, p)
-            value, jacobian = linearise(following, u, p)
-        with np.errstate(all="ignore"):
-            for _ in range(_NEWTON_STEPS):
-                step, scale = (
-                    _solve(jacobian[:, : len(x)], x - value),
-                    np.abs(x) + np.abs(following) + 1e-3 * np.abs(x).max() + 1e-9,
-                )
-                size = np.abs(step / scale).max()
-                if size < 1e-12 or (length < 1 and size < 1e-7):
-                    return following + step
-                trial = linearise(following + length * step, u, p)
-                if np.abs(_solve(jacobian[:, : len(x)], x - trial[0]) / scale).max() < size:
-                    following, (value, jacobian), length = following + length * step, trial, 1.0
-                else:
-                    length /= 2
-        raise ValueError(f"{self.integrator} found no next state from x = {x} with u = {u}. Try a shorter dt.")
-
-
-class _Discretisation:
-    def __init__(self, f: Graph, integrator: str, dt: float, substeps: int, fraction: float) -> None:
-        self.key = f, integrator, dt, substeps, fraction
-
-    @cached_property
-    def step(self) -> Graph:
-        return discretise(*self.key)
-
-    @cached_property
-    def explicit_step(self) -> Graph:
-        return discretise(self.key[0], self.key[1].removeprefix(REVERSE), *self.key[2:])
-
-
-def _solve(matrix: Any, vector: Array) -> Array:
+def _solve(matrix: Array, vector: Array) -> Array:
     try:
-        return np.asarray(splu(matrix).solve(vector) if issparse(matrix) else np.linalg.solve(matrix, vector), float)
-    except (np.linalg.LinAlgError, RuntimeError):
+        return np.asarray(np.linalg.solve(matrix, vector), float)
+    except np.linalg.LinAlgError:
         return np.full(vector.shape, np.nan)

@@ -1,0 +1,44 @@
+"""A controller's iterate as steps of its model, for the `IntegrationCheck`."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mpcsolve.control.integration_check import Transition
+from mpcsolve.models.nonlinear import NonlinearModel
+from mpcsolve.problems.functions import HorizonNLP
+from mpcsolve.problems.starts import Starts
+from mpcsolve.reformulation.functions import Parameters
+from mpcsolve.reformulation.lifting import Lifting
+from mpcsolve.solvers.contract import Status
+
+
+class PlannedTrajectory:
+    def __init__(self, problem: HorizonNLP, starts: Starts, lifting: Lifting) -> None:
+        self._problem, self._starts, self.lifting = problem, starts, lifting
+        self._x, self._u, _ = problem.qp.split(problem.iterate.point)
+
+    @property
+    def model(self) -> NonlinearModel:
+        model = self.lifting.formulation.model
+        assert isinstance(model, NonlinearModel)
+        return model
+
+    def transition(self, k: int) -> Transition:
+        layout, lengths = self.lifting.layout, self.lifting.functions.parameters
+        q = Parameters(*np.split(self._problem.expansion.parameters[k], np.cumsum(lengths)[:-1]))
+        recent = layout.recent_inputs(layout.step(k).is_held) @ np.append(self._x[k], self._u[k])
+        x, following = self._x[k : k + 2, : layout.n_plant].copy()
+        if lengths.load:
+            (x if self.model._is_reverse else following)[:] -= q.load
+        return Transition(x, recent[layout.acting], q.p, following)
+
+    def solve_from_iterate(self, solve: Callable[[], Status]) -> Status:
+        starts = self._starts
+        before = starts._x_guess, starts._u_guess, starts.has_plan
+        try:
+            starts._x_guess, starts._u_guess = self._x[1:, : self.lifting.layout.n_plant].copy(), self._u.copy()
+            starts.has_plan = False
+            return solve()
+        finally:
+            starts._x_guess, starts._u_guess, starts.has_plan = before

@@ -1,0 +1,30 @@
+"""A window's iterate as steps of its model, for the `IntegrationCheck`."""
+
+from collections.abc import Callable
+
+from mpcsolve.control.integration_check import Transition
+from mpcsolve.estimation.guess import Guess
+from mpcsolve.models.nonlinear import NonlinearModel
+from mpcsolve.problems.nonlinear import StagewiseNLP
+from mpcsolve.solvers.contract import Status
+from mpcsolve.symbolic.graph import Graph
+
+
+class EstimatedTrajectory:
+    """`disturbance` is G w; see `estimation.functions`."""
+
+    def __init__(self, problem: StagewiseNLP, guess: Guess, model: NonlinearModel, disturbance: Graph) -> None:
+        self._problem, self._guess, self.model, self._disturbance = problem, guess, model, disturbance
+        self._x, self._noises, _ = problem.qp.split(problem.iterate.point)
+
+    def transition(self, k: int) -> Transition:
+        model, q = self.model, self._problem.expansion.parameters[k]
+        n_acting = model._lag.n_acting * model.n_inputs
+        acting, p = q[model.n_outputs :][:n_acting], q[model.n_outputs + n_acting :][: model.n_params]
+        following = self._x[k + 1] - self._disturbance(self._x[k], self._noises[k], q)
+        return Transition(self._x[k].copy(), acting, p, following)
+
+    def solve_from_iterate(self, solve: Callable[[], Status]) -> Status:
+        """The window's next `load` replaces the guess."""
+        self._guess.states[:], self._guess.has_plan = self._x, False
+        return solve()
