@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.runtime.notices import warn
@@ -14,7 +15,7 @@ _VISIBLE = 1e-3  # of the range that the signal has covered
 _ROUNDING = 1e-9
 
 
-def warn_of_unseen_offset(names: Sequence[str], true: Array, believed: Array, is_tracked: Array) -> None:
+def warn_of_unseen_offset(names: Sequence[str], true: Array, believed: Array, is_tracked: NDArray[np.bool_]) -> None:
     """The arrays have a row per sample: what the signals were, and what the controller took them for."""
     length = len(true) // (4 * _BLOCKS)
     if length < _LEAST_BLOCK or not (np.isfinite(true).all() and np.isfinite(believed).all()):

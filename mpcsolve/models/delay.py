@@ -31,7 +31,8 @@ class Lag(NamedTuple):
 
 def as_delay(value: Any) -> float:
     delay = as_scalar(value)
-    if isinstance(delay, bool) or not isinstance(delay, numbers.Real) or not 0 <= delay <= sys.float_info.max:
+    is_number = isinstance(delay, numbers.Real) and not isinstance(delay, bool)
+    if not (is_number and 0 <= delay <= sys.float_info.max):
         raise ValueError(f"delay must be a number of seconds, zero or more, got {reprlib.repr(value)}")
     return float(delay)
 
