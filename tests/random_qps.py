@@ -4,8 +4,8 @@ import numpy as np
 from scipy import sparse
 
 
-def random_qp(seed, largest=120):
-    """The arguments of `solve_qp`, and the optimal cost."""
+def random_qp(seed, largest=120, orders=None, with_point=False):
+    """The arguments of `solve_qp`, and the optimal cost. Units span so many `orders` of magnitude either way."""
     rng = np.random.default_rng(seed)
     n = int(rng.integers(1, largest))
 
@@ -32,7 +32,7 @@ def random_qp(seed, largest=120):
     q = -(P @ x + G.T @ z + A.T @ rng.normal(size=len(A)) + up * has_upper - down * has_lower)
     lb, ub = np.where(has_lower, x - below, -np.inf), np.where(has_upper, x + above, np.inf)
 
-    orders = rng.choice([0, 1, 2])
+    orders = rng.choice([0, 1, 2]) if orders is None else orders
     unit, on_G, on_A = (10 ** rng.uniform(-orders, orders, size) for size in (n, len(G), len(A)))
     price = 10 ** rng.uniform(-orders, orders)
     P_scaled = price * P * np.outer(unit, unit)
@@ -48,12 +48,13 @@ def random_qp(seed, largest=120):
     for name, limit, rows in ("G", "h", G), ("A", "b", A):
         if not len(rows):
             qp[name] = qp[limit] = None
-    return qp, price * (0.5 * x @ P @ x + q @ x)
+    cost = price * (0.5 * x @ P @ x + q @ x)
+    return (qp, cost, x / unit) if with_point else (qp, cost)
 
 
-def spoilt_qp(seed, kind):
+def spoilt_qp(seed, kind, largest=60, orders=None):
     """A dense `random_qp` that is made "infeasible" by one more row, or "unbounded" by one more variable."""
-    (qp, _), rng = random_qp(2 * seed, 60), np.random.default_rng([seed, 1])
+    (qp, _), rng = random_qp(2 * seed, largest, orders), np.random.default_rng([seed, 1])
     n = len(qp["q"])
     G, h, A, b = (np.zeros((0, n)[: 1 + name.isupper()]) if qp[name] is None else qp[name] for name in "GhAb")
     if kind == "infeasible":

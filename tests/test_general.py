@@ -18,12 +18,8 @@ SMALL = {"P": np.diag([2.0, 1.0]), "q": [-4, -4], "G": [[1, 1]], "h": [3], "A": 
 def test_degenerate_and_badly_scaled_programs_reach_their_known_cost(first):
     for seed in range(first, first + 40):
         qp, cost = random_qp(seed)
-        solution = solve_qp(problem := qpsolvers.Problem(**qp))
-        if seed == 1111:  # its dual residual sums terms of 1e10, whose rounding alone exceeds the tolerance
-            assert solution.status is Status.NUMERICAL_ERROR and "rtol" in solution.message
-            assert solve_qp(problem, rtol=1e-9).status is Status.SOLVED
-        else:
-            assert solution.status is Status.SOLVED and qp_sets.largest_error(problem, solution) <= 1e-6
+        solution = solve_qp(problem := qpsolvers.Problem(**qp), tol=1e-6)
+        assert solution.status is Status.SOLVED and qp_sets.largest_error(problem, solution) <= 1e-6
         assert solution.cost == pytest.approx(cost, rel=1e-6, abs=1e-5) and (solution.z >= 0).all()
 
 
@@ -124,7 +120,7 @@ def test_small_and_large_data_give_the_same_point():
     for found in scaled(1e-12), scaled(1e14, rtol=1e-9):
         assert found.status is Status.SOLVED and found.x == pytest.approx([1.25, 1.75])
     qp, _ = random_qp(1002)
-    found = solve_qp(**qp | {"P": 1e14 * qp["P"], "q": 1e14 * qp["q"]})
+    found = solve_qp(**qp | {"P": 1e14 * qp["P"], "q": 1e14 * qp["q"]}, tol=1e-6)
     assert found.status is Status.NUMERICAL_ERROR and "rtol" in found.message
 
 
@@ -133,7 +129,7 @@ def test_the_public_sets(name, pytestconfig):
     paths = [path for path in qp_sets.paths(name) if path.stat().st_size < 1e5 or pytestconfig.getoption("thorough")]
     solved = 0
     for problem in map(qp_sets.load, paths):
-        if (solution := solve_qp(problem)).status is Status.SOLVED:
+        if (solution := solve_qp(problem, tol=1e-6)).status is Status.SOLVED:
             assert qp_sets.largest_error(problem, solution) <= 1e-6
             solved += 1
     assert solved >= (0.9 if name == "maros_meszaros" else 1) * len(paths)

@@ -21,7 +21,7 @@ SHIFTS = 10.0, 0.01, 0.0  # seconds; the first is qpbenchmark's
 
 
 def ours(problem: qpsolvers.Problem) -> tuple[Any, bool]:
-    solution = solve_qp(problem)
+    solution = solve_qp(problem, tol=TOLERANCE)
     return solution, solution.status is Status.SOLVED
 
 

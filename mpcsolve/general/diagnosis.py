@@ -3,57 +3,119 @@
 Each question is answered by another program that always has a solution, and the answer is then checked on the data.
 """
 
-from collections.abc import Callable
+import math
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from mpcsolve.backends.contract import Array
+from mpcsolve.general.qp_check import NormwiseCheck, QPCheck
 from mpcsolve.general.qp_data import QPData
+from mpcsolve.general.qp_run import GeneralRun
+from mpcsolve.general.settings import Settings
+from mpcsolve.general.slack_form import SlackForm
 from mpcsolve.kernels.certificate import CUTOFFS
+from mpcsolve.solvers.contract import Status
 
-# From a program to its best point and multipliers.
-Solve = Callable[[QPData], tuple[Array, Array]]
-# A sum is zero if it is this small beside its terms: one that is linear in the ray, and the curvature along it.
-_CANCELLED, _FLAT = 1e-10, 1e-15
-
-
-def least_violation(data: QPData, unit: Array, solve: Solve) -> tuple[Array, Array]:
-    """The x within its bounds that comes nearest to the constraints, and the multipliers of the limits there.
-
-    If it does not meet them, those multipliers are nearly a proof that nothing does.
-    """
-    (m, n), free = data.C.shape, np.full(data.C.shape[0], np.inf)
-    P = sparse.diags_array(np.append(np.zeros(n), unit[n:] ** -2), format="csr")
-    C = sparse.hstack([data.C, -sparse.eye_array(m)], format="csr")
-    lower, upper = np.insert(data.lower, n, -free), np.insert(data.upper, n, free)
-    x, multipliers = solve(QPData(P, np.zeros(n + m), C, lower, upper, data.n_inequalities))
-    return x[:n], np.delete(multipliers, np.s_[n : n + m])
+_TIGHT, _MAX_ITER = 1e-10, 125  # for the auxiliary programs
+_PASSES = 3
+_PROXIMAL = 1e-10  # keeps the point of least violation from drifting to where its rounding would hide the violation
+# A sum is zero if it is this small beside its terms: a limit along the ray, the curvature along it, and the slope.
+_CANCELLED, _FLAT, _LEVEL = 1e-10, 1e-15, 1e-12
 
 
-def descent_ray(data: QPData, unit: Array, solve: Solve) -> Array | None:
-    """A direction in which the cost falls for ever and no limit is in the way."""
-    n = len(data.q)
-    unit, steepest = unit[:n], np.abs(data.q * unit[:n]).max()
-    if not steepest:
+class Diagnosis:
+    """After `run`, `status` is INFEASIBLE with `multipliers` as the proof, UNBOUNDED with a `ray` from x, or None."""
+
+    def __init__(self, judge: QPCheck, settings: Settings) -> None:
+        self._judge, self._settings = judge, settings
+        self.status: Status | None = None
+        self.x, self.multipliers = np.zeros(len(judge.data.q)), np.zeros(len(judge.unit))
+        self.ray: Array | None = None
+        self.iterations, self.has_run = 0, False
+
+    def run(self) -> None:
+        judge, self.has_run, centre = self._judge, True, self._judge.centre
+        # Each pass starts from the last one's point, where a violation that is small beside x stands out.
+        for _ in range(_PASSES):
+            if judge.feasible_point is None and self.status is None:
+                self._seek_feasible_point()
+        if judge.feasible_point is not None and not judge.is_bounded and self.status is None:
+            self.ray = self._descent_ray()
+            if self.ray is not None:
+                if not judge.is_feasible_to_tol:  # it may have run far along the ray, and lost its digits
+                    self._seek_feasible_point()
+                self.status, self.x = Status.UNBOUNDED, judge.feasible_point
+        judge.centre, judge.trusts_length = centre, False
+
+    def _seek_feasible_point(self) -> None:
+        judge, settings, data = self._judge, self._settings, self._judge.data.about(self.x)
+        step, multipliers = self._least_violation(data)
+        judge.centre, judge.trusts_length = self.x, True
+        problem = SlackForm(data, judge, settings.deadline, settings.memory_limit)
+        problem.iterate.point[: problem.n_variables] = np.append(step, data.C @ step)
+        problem.check()
+        self.x = judge.found.x.copy()
+        if judge.feasible_point is None:
+            run = GeneralRun(problem, settings.backend, max_iter=1, polish=False)
+            if run.is_refuted_by(multipliers[problem.program.rows.column]):
+                self.status, self.multipliers = Status.INFEASIBLE, problem.proof()
+
+    def _least_violation(self, data: QPData) -> tuple[Array, Array]:
+        """The x within its bounds that comes nearest to the constraints, and the multipliers of the limits there.
+
+        If it does not meet them, those multipliers are nearly a proof that nothing does.
+        """
+        (m, n), free = data.C.shape, np.full(data.C.shape[0], np.inf)
+        unit = self._judge.unit
+        P = sparse.diags_array(np.append(np.full(n, _PROXIMAL), np.ones(m)) / unit**2, format="csr")
+        C = sparse.hstack([data.C, -sparse.eye_array(m)], format="csr")
+        lower, upper = np.insert(data.lower, n, -free), np.insert(data.upper, n, free)
+        elastic = QPData(P, np.zeros(n + m), C, lower, upper, data.n_inequalities)
+        x, multipliers = self._solve(elastic, np.append(unit, unit[n:]))
+        return x[:n], np.delete(multipliers, np.s_[n : n + m])
+
+    def _descent_ray(self) -> Array | None:
+        """A direction in which the cost falls for ever and no limit is in the way."""
+        data, n = self._judge.data, len(self.x)
+        # Every gradient has the same slope along a ray. Far from the origin, q hides it behind large entries.
+        unit, x = self._judge.unit[:n], self._judge.flattest_point
+        gradient = data.q + data.P @ x
+        if not (data.q.any() and (steepest := np.abs(gradient * unit).max())):
+            return None
+        curved = data.P[np.flatnonzero(np.diff(data.P.indptr))]
+        lower, upper = (
+            np.append(np.where(np.isfinite(limits), 0.0, limits), np.zeros(curved.shape[0]))
+            for limits in (data.lower, data.upper)
+        )
+        C = sparse.vstack([data.C, curved], format="csr")
+        scaled = sparse.csr_array(C @ sparse.diags_array(unit))
+        sizes = np.sqrt((scaled**2).sum(axis=1))
+        sizes[sizes == 0] = 1.0
+        scaled = sparse.csr_array(sparse.diags_array(1 / sizes) @ scaled)
+        identity = sparse.eye_array(n, format="csr")
+        cone = replace(data, P=identity, q=gradient * unit / steepest, C=scaled, lower=lower, upper=upper)
+        found, multipliers = self._solve(cone, np.ones(len(lower)))
+        if 0 < (length := np.abs(found).max()) < 1e-3:  # a slight slope leaves few digits, which a projection restores
+            found = self._solve(replace(cone, q=-found / length), np.ones(len(lower)))[0]
+        prices = steepest * np.abs(multipliers[n:]) / sizes
+        for share in CUTOFFS:
+            ray = np.where(np.abs(found) > share * np.abs(found).max(), found * unit, 0.0).clip(lower[:n], upper[:n])
+            values = C @ ray
+            blocked = np.maximum(values - upper[n:], lower[n:] - values).clip(min=0.0)
+            is_free = np.all(blocked <= _CANCELLED * (abs(C) @ np.abs(ray)))
+            is_flat = ray @ (data.P @ ray) <= _FLAT * (np.abs(ray) @ (abs(data.P) @ np.abs(ray)))
+            # What is left of the limits in the way could, at their multipliers, explain a slope.
+            doubt = 10 * prices @ blocked + np.abs(x) @ np.abs(data.P @ ray) + _LEVEL * np.abs(data.q) @ np.abs(ray)
+            if is_free and is_flat and data.q @ ray < -doubt:
+                return ray / np.abs(ray).max()
         return None
-    curved = data.P[np.flatnonzero(np.diff(data.P.indptr))]
-    lower, upper = (
-        np.append(np.where(np.isfinite(limits), 0.0, limits), np.zeros(curved.shape[0]))
-        for limits in (data.lower, data.upper)
-    )
-    C = sparse.vstack([data.C, curved], format="csr")
-    scaled = sparse.csr_array(C @ sparse.diags_array(unit))
-    sizes = np.sqrt((scaled**2).sum(axis=1))
-    scaled = sparse.csr_array(sparse.diags_array(1 / np.where(sizes > 0, sizes, 1.0)) @ scaled)
-    identity = sparse.eye_array(n, format="csr")
-    found = solve(replace(data, P=identity, q=data.q * unit / steepest, C=scaled, lower=lower, upper=upper))[0]
-    for share in CUTOFFS:
-        ray = np.where(np.abs(found) > share * np.abs(found).max(), found * unit, 0.0).clip(lower[:n], upper[:n])
-        values, noise = C @ ray, _CANCELLED * (abs(C) @ np.abs(ray))
-        is_free = np.all(values <= upper[n:] + noise) and np.all(values >= lower[n:] - noise)
-        is_flat = ray @ (data.P @ ray) <= _FLAT * (np.abs(ray) @ (abs(data.P) @ np.abs(ray)))
-        if is_free and is_flat and data.q @ ray < -1e3 * _CANCELLED * (np.abs(data.q) @ np.abs(ray)):
-            return ray / np.abs(ray).max()
-    return None
+
+    def _solve(self, data: QPData, unit: Array) -> tuple[Array, Array]:
+        judge = NormwiseCheck(data, _TIGHT, unit)
+        problem = SlackForm(data, judge, self._settings.deadline, math.inf)
+        run = GeneralRun(problem, self._settings.backend, _MAX_ITER, polish=True)
+        run.solve()
+        self.iterations += run.iterations
+        return judge.found.x.copy(), judge.found.multipliers.copy()

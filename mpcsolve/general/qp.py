@@ -12,10 +12,18 @@ from mpcsolve.backends.contract import Array
 from mpcsolve.backends.options import check_flag
 from mpcsolve.general.convexity import Convexity
 from mpcsolve.general.qp_attempt import Attempt
+from mpcsolve.general.qp_check import Tolerance
 from mpcsolve.general.qp_data import read_qp
 from mpcsolve.general.settings import settings_of
 from mpcsolve.models.arrays import as_positive
 from mpcsolve.solvers.contract import Status
+
+
+class _Default(float):
+    """A number that can be told from the same one given by the caller."""
+
+
+_DEFAULT_TOL = _Default(1e-6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +58,7 @@ def solve_qp(
     lb: Any = None,
     ub: Any = None,
     *,
-    tol: float = 1e-6,
+    tol: float = _DEFAULT_TOL,
     rtol: float = 0.0,
     max_iter: int | None = None,
     time_limit: float | None = None,
@@ -62,7 +70,9 @@ def solve_qp(
 
     The matrices are dense or sparse, and P may be None. A P that is not positive semidefinite raises `ValueError`.
     SOLVED means that the primal residual, the dual residual and the duality gap are each at most `tol`, plus `rtol`
-    times the size of their terms. With `polish`, x is exact on its active set where a few more steps can make it so.
+    times the size of their terms, and that they are as small in the problem's natural units. If `tol` is left out and
+    the numbers are too large for 1e-6, a residual need only be tiny beside its terms, and the message says so. A `tol`
+    that you give is strict. With `polish`, x is exact on its active set where a few more steps can make it so.
     """
     start, arguments = perf_counter(), (P, q, G, h, A, b, lb, ub)
     if hasattr(P, "unpack"):
@@ -75,7 +85,8 @@ def solve_qp(
     with np.errstate(all="ignore"):
         data = read_qp(*arguments)
         settings = settings.less(400.0 * len(data.lower) + 150.0 * (data.P.nnz + data.C.nnz))
-        convexity, attempt = Convexity(data, settings.memory_limit), Attempt(data, settings, rtol, polish)
+        convexity = Convexity(data, settings.memory_limit)
+        attempt = Attempt(data, settings, Tolerance(settings.tol, rtol, may_yield=tol is _DEFAULT_TOL), polish)
         x, y, n, split = attempt.x, attempt.multipliers, len(data.q), len(data.q) + data.n_inequalities
         if attempt.status not in (Status.INFEASIBLE, Status.TIME_LIMIT):
             convexity.confirm(y[:n] * (attempt.status is Status.SOLVED), settings.tol)

@@ -1,20 +1,23 @@
 """Solve a general quadratic program, and explain a failure."""
 
-import math
+from functools import partial
 
 import numpy as np
 
 from mpcsolve.backends.contract import Array
-from mpcsolve.general.diagnosis import descent_ray, least_violation
+from mpcsolve.general.diagnosis import Diagnosis
+from mpcsolve.general.qp_check import QPCheck, Tolerance
 from mpcsolve.general.qp_data import QPData
+from mpcsolve.general.qp_rounds import about_the_answer, without_penalties
 from mpcsolve.general.qp_run import GeneralRun
 from mpcsolve.general.settings import Settings
 from mpcsolve.general.slack_form import SlackForm
-from mpcsolve.solvers.contract import LENIENCE, Status
+from mpcsolve.solvers.contract import Status
 from mpcsolve.solvers.deadline import OutOfTime
 
-_MAX_ITER = 250
-_TIGHT = 1e-10  # the tolerance of the programs that diagnose a failure
+_MAX_ITER, _ROUNDS = 250, 4
+_RESOLVED = 1e2  # an answer so near to the finest resolution is not worth another round
+_NEAR, _VERY_NEAR = 1e-6, 1e-9  # the normwise errors at which another round can help, and does better than a start
 _MESSAGES = {
     Status.SOLVED: "The optimality conditions hold.",
     Status.INFEASIBLE: "The problem is infeasible: no x meets all constraints. y, z and z_box are a certificate.",
@@ -30,14 +33,21 @@ _EXHAUSTED = (
     "x is as exact as double precision allows, but the problem's numbers are so large that their rounding exceeds tol, "
     "which is absolute. Give rtol=1e-9, or a larger tol."
 )
+_YIELDED = (
+    "The optimality conditions hold, beside the size of the problem's numbers. Those are so large that the absolute "
+    "residuals may exceed 1e-6. Give tol to insist on an absolute tolerance."
+)
 
 
 class Attempt:
-    """`multipliers` are those of the bounds, and then of the constraints."""
+    """`multipliers` are those of the bounds, and then of the constraints.
 
-    def __init__(self, data: QPData, settings: Settings, rtol: float, polish: bool) -> None:
-        self._data, self._settings, self.iterations, n = data, settings, 0, len(data.q)
-        self.x, self.multipliers = np.zeros(n), np.zeros(len(data.lower))
+    A round that ends near the solution is followed by one about its answer; see `qp_rounds`.
+    """
+
+    def __init__(self, data: QPData, settings: Settings, tolerance: Tolerance, polish: bool) -> None:
+        self._settings, self._polish, self.iterations = settings, polish, 0
+        self.x, self.multipliers = np.zeros(len(data.q)), np.zeros(len(data.lower))
         self.ray: Array | None = None
         if (is_crossed := data.lower > data.upper).any():
             self.status, i = Status.INFEASIBLE, is_crossed.argmax()
@@ -45,51 +55,76 @@ class Attempt:
                 f"The problem is infeasible: lb exceeds ub at index {i}, {data.lower[i]:g} > {data.upper[i]:g}."
             )
             return
-        problem = SlackForm(data, settings.tol, rtol, settings.deadline, settings.memory_limit)
-        run = GeneralRun(problem, settings.backend, settings.tol, settings.max_iter or _MAX_ITER, polish)
-        unit = problem.program.unit[: problem.n_variables].copy()
+        self._judge = judge = QPCheck(data, tolerance)
+        self._diagnosis, self._is_exhausted = Diagnosis(judge, settings), False
         try:
-            self.status = run.solve()
+            self.status = self._solve()
         except OutOfTime:
-            self.status = Status.SOLVED if problem.check() <= settings.tol else Status.TIME_LIMIT
-        self.iterations, self.x, self.multipliers = run.iterations, problem.x.copy(), problem.multipliers.copy()
-        is_cut_short = self.status is Status.MAX_ITER and settings.max_iter is not None
-        if self.status in (Status.NUMERICAL_ERROR, Status.MAX_ITER) and not is_cut_short:
+            self.status = Status.TIME_LIMIT
+        self.iterations += self._diagnosis.iterations
+        self._conclude()
+
+    def _solve(self) -> Status:
+        judge, settings, data = self._judge, self._settings, self._judge.data
+        settled, violation = np.zeros(len(judge.unit)), np.inf
+        for number in range(_ROUNDS):
+            problem = SlackForm(data, judge, settings.deadline, settings.memory_limit, settled)
+            max_iter = settings.max_iter - self.iterations if settings.max_iter else _MAX_ITER
+            run = GeneralRun(problem, settings.backend, max_iter, self._polish)
             try:
-                self._diagnose(problem, run, unit)
-            except OutOfTime:
-                self.status = Status.TIME_LIMIT
-        if self.status in (Status.NUMERICAL_ERROR, Status.MAX_ITER) and not is_cut_short and problem.reserve:
-            self.status, (_, self.x, self.multipliers) = Status.SOLVED, problem.reserve
-        if self.status is Status.INFEASIBLE:
-            self.multipliers[:] = 0.0
-            self.multipliers[problem.program.rows.column] = problem.certificate.multipliers
-            self.multipliers /= np.abs(self.multipliers).max()
-        is_exhausted = self.status is Status.NUMERICAL_ERROR and run.is_exhausted and rtol < 1e-9
-        self.message = _EXHAUSTED if is_exhausted else _MESSAGES[self.status]
+                status = run.solve(partial(self._is_round_over, problem, number == _ROUNDS - 1))
+            finally:
+                self.iterations += run.iterations
+            self._is_exhausted |= run.is_exhausted
+            if status is Status.INFEASIBLE:
+                self.multipliers = problem.proof()
+            if status in (Status.SOLVED, Status.INFEASIBLE) or self.iterations == settings.max_iter:
+                return status
+            is_far = number == 0 and problem.least_error > _NEAR
+            if self._diagnosis.status or self._has_solution(number > 0) or is_far:
+                break
+            judge.return_to(problem.nearest)
+            is_stuck, violation = judge.found.violation > 0.1 * violation, judge.found.violation
+            data, settled = without_penalties(about_the_answer(judge, is_stuck), judge.found)
+        if not (self._diagnosis.has_run or self._has_solution(False)):
+            self._diagnosis.run()
+        return self._diagnosis.status or (Status.SOLVED if judge.backup else status)
 
-    def _diagnose(self, problem: SlackForm, run: GeneralRun, unit: Array) -> None:
-        data, tol = self._data, self._settings.tol
-        if (
-            run.is_exhausted
-            and problem.relative_error <= tol
-            and max(problem.absolute.primal, problem.absolute.dual) <= tol
+    def _is_round_over(self, problem: SlackForm, is_last: bool, starts: int) -> bool:
+        judge, diagnosis = self._judge, self._diagnosis
+        if self._has_solution(is_last):
+            return True
+        # A first start often just jams, and the search for a feasible point is as dear as a solve.
+        if not diagnosis.has_run and (
+            starts > 1 or judge.feasible_point is not None or problem.least_error < _VERY_NEAR
         ):
+            diagnosis.run()
+        return diagnosis.status is not None or (problem.least_error < _VERY_NEAR and not is_last)
+
+    def _has_solution(self, may_be_unresolved: bool) -> bool:
+        if self._judge.backup is None:
+            return False
+        errors = self._judge.backup.errors
+        return max(errors.relative, errors.aimed_at) <= 1 and (may_be_unresolved or errors.unresolved <= _RESOLVED)
+
+    def _conclude(self) -> None:
+        judge, diagnosis, answer = self._judge, self._diagnosis, self._judge.answer()
+        if diagnosis.status:
+            self.status, self.message = diagnosis.status, _MESSAGES[diagnosis.status]
+            self.x, self.multipliers, self.ray = diagnosis.x, diagnosis.multipliers, diagnosis.ray
             return
-        x, leanings = least_violation(data, unit, self._solve_tightly)
-        problem.iterate.point[: problem.n_variables], problem.iterate.multipliers[:] = np.append(x, data.C @ x), 0.0
-        problem.check()
-        if run.is_refuted_by(leanings[problem.program.rows.column], LENIENCE * tol):
-            self.status, self.x = Status.INFEASIBLE, x
-        elif (
-            data.residuals(x, 0 * leanings)[0] <= tol
-            and (ray := descent_ray(data, unit, self._solve_tightly)) is not None
-        ):
-            self.status, self.x, self.ray, self.multipliers = Status.UNBOUNDED, x, ray, 0 * leanings
-
-    def _solve_tightly(self, data: QPData) -> tuple[Array, Array]:
-        problem = SlackForm(data, _TIGHT, 1e-12, self._settings.deadline, math.inf)
-        run = GeneralRun(problem, self._settings.backend, _TIGHT, _MAX_ITER // 2, polish=True)
-        run.solve()
-        self.iterations += run.iterations
-        return problem.x.copy(), problem.multipliers.copy()
+        if self.status is Status.INFEASIBLE:
+            self.x, self.message = answer.x, _MESSAGES[self.status]
+            return
+        if judge.backup and not (self.status is Status.SOLVED and answer.errors.is_final):
+            answer = judge.backup
+            # A solve that was cut short has had no time to find that its length is wrong.
+            if max(answer.errors.relative, answer.errors.absolute) <= 1 or self._has_solution(False):
+                self.status = Status.SOLVED
+        self.x, self.multipliers, self.message = answer.x, answer.multipliers, _MESSAGES[self.status]
+        if self.status is Status.SOLVED and answer.errors.absolute > 1:
+            self.message = _YIELDED
+            if not judge.tolerance.may_yield:
+                self.status, self.message = Status.NUMERICAL_ERROR, _EXHAUSTED
+        elif self.status is Status.NUMERICAL_ERROR and self._is_exhausted and answer.errors.relative <= 1:
+            self.message = _EXHAUSTED

@@ -1,7 +1,7 @@
 """The arguments of `solve_qp`, checked, and the residuals of an answer to them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,9 @@ from scipy import sparse
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.backends.indices import starts_of
-from mpcsolve.models.arrays import NO_BOUND, as_array, as_matrix, as_vector
+from mpcsolve.kernels.sparse import Sparse
+from mpcsolve.models.arrays import NO_BOUND, as_array, as_matrix, as_vector, check_entries, is_single_precision
+from mpcsolve.problems.sparse import compressed, sparse_of
 
 
 @dataclass(frozen=True)
@@ -42,20 +44,30 @@ class QPData:
             gap += limits[is_finite] @ forces[is_finite]
         return float(primal), float(dual), abs(float(gap))
 
-    def sizes(self, x: Array, multipliers: Array) -> Array:
-        """Of the terms that each residual is the sum of."""
-        (P, C, transposed), n, x = self._magnitudes, len(x), np.abs(x)
-        slopes = P @ x + np.abs(self.q)
-        forces = slopes + transposed @ np.abs(multipliers[n:])
-        return np.array([np.append(x, C @ x).max(), forces.max(), slopes @ x])
+    def without_empty_rows(self, tol: float) -> "QPData":
+        """Lift the limits of constraints without coefficients that hold to `tol`. They have no interior to keep to."""
+        is_lifted = (self.lower <= tol) & (self.upper >= -tol)
+        is_lifted[: len(self.q)] = False
+        is_lifted[len(self.q) :] &= np.diff(self.C.indptr) == 0
+        if not is_lifted.any():
+            return self
+        lower, upper = np.where(is_lifted, -math.inf, self.lower), np.where(is_lifted, math.inf, self.upper)
+        return replace(self, lower=lower, upper=upper)
+
+    def about(self, centre: Array) -> "QPData":
+        """The same program in x − centre."""
+        values = np.append(centre, self.C @ centre)
+        return replace(self, q=self.q + self.P @ centre, lower=self.lower - values, upper=self.upper - values)
+
+    @cached_property
+    def slack_matrices(self) -> Sparse:
+        """With a variable s = C x for each constraint."""
+        m, n = self.C.shape
+        return sparse_of(compressed(self.P, m), compressed(self.C), n + np.arange(m))
 
     @cached_property
     def _transposed(self) -> sparse.csc_array:
         return self.C.T
-
-    @cached_property
-    def _magnitudes(self) -> tuple[Any, Any, Any]:
-        return abs(self.P), (C := abs(self.C)), C.T
 
 
 def read_qp(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any) -> QPData:
@@ -64,8 +76,9 @@ def read_qp(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any) ->
     n = as_array("q", q).size
     if not n:
         raise ValueError("q must have at least one entry, got none")
-    rounding = 1e-6 if getattr(P, "dtype", None) == np.float32 else 1e-12
-    hessian = sparse.csr_array((n, n)) if P is None else _symmetric(_as_sparse("P", P, n, n), rounding)
+    hessian = sparse.csr_array((n, n)) if P is None else _as_sparse("P", P, n, n)
+    rounding = 1e-6 if P is not None and is_single_precision(P) else 1e-12
+    hessian = _symmetric(hessian, rounding)
     parts, lower, upper = [], [_limit("lb", lb, n, -1)], [_limit("ub", ub, n, 1)]
     for name, matrix, limit_name, limit in ("G", G, "h", h), ("A", A, "b", b):
         if (matrix is None) != (limit is None):
@@ -110,6 +123,7 @@ def _as_sparse(name: str, value: Any, rows: int | None, columns: int) -> sparse.
     if value.shape != (value.shape[0] if rows is None else rows, columns):
         sizes = f"{rows} rows and " * (rows is not None)
         raise ValueError(f"{name} must be a matrix with {sizes}{columns} columns, got shape {value.shape}")
+    check_entries(f"a column of {name}", value.shape[:1])
     matrix = sparse.csr_array(value, copy=True)
     if matrix.dtype.kind not in "biuf" or not np.isfinite(matrix.data).all():
         raise ValueError(

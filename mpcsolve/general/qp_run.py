@@ -5,7 +5,7 @@ factorisation does not pivot, so it is only as stable as the proximal terms are 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -13,14 +13,15 @@ from mpcsolve.backends.contract import NewtonStepBackend
 from mpcsolve.general.slack_form import SlackForm
 from mpcsolve.kernels.interior_point import EQUALITY_DAMPING
 from mpcsolve.solvers.contract import Status
-from mpcsolve.solvers.interior_point import InteriorPoint, InteriorPointRun, Watch
+from mpcsolve.solvers.interior_point import InteriorPoint, InteriorPointRun, Watch, follow_rows
 
 _FIRST_PROXIMAL, _LAST_PROXIMAL, _MOST_PROXIMAL = 1e-6, 1e-10, 1e-3
 _STARTS, _ENLARGEMENT = 4, 10.0
-_NEGLIGIBLE = 1e-10  # of the cost that the first start is made for
 _NEAR_SHARE, _TRIES, _SPOILT = 0.01, 4, 10.0
 _PATIENCE, _STALLS = 3, 20
-_NEAR, _EXHAUSTED = 1e-3, 1e-12  # relative errors; the second leaves nothing but rounding
+_NEAR, _EXHAUSTED = 1e-3, 1e-12  # normwise errors; the second leaves nothing but rounding
+_OVERSHOOT = 1e4  # a first point so many times further out than the limits was pushed there by a penalty
+_LOPSIDED = 1e3  # the ratio of a primal to a dual step at which their regularisation is balanced anew
 
 
 class _Watch(Watch):
@@ -31,85 +32,125 @@ class _Watch(Watch):
         self._problem, self._least, self._idle = problem, math.inf, 0
 
     def record(self, length: float, error: float, mu: float) -> None:
-        found, relative, floor = self._problem.absolute, self._problem.relative_error, 1e-3 * self._tol
-        product = max(found.primal, floor) * max(found.dual, floor) * max(found.gap, floor)
-        product = relative * floor**3 if product == floor**3 else product
-        self._stalls, self._least = 0 if product < 0.9 * self._least else self._stalls + 1, min(product, self._least)
+        judge, normwise = self._problem.judge, self._problem.normwise_error
+        found = judge.found
+        residuals = found.violation, found.imbalance, found.complementarity
+        scales = found.length, found.force, found.length * found.force
+        total = sum(math.log(max(each, 1e-16 * scale, 1e-300)) for each, scale in zip(residuals, scales, strict=True))
+        self._stalls, self._least = 0 if total < self._least - 0.1 else self._stalls + 1, min(total, self._least)
         self._short_steps = self._short_steps + 1 if length < 0.1 else 0
-        self._idle += relative < _EXHAUSTED
-        self.needs_refinement = relative < _NEAR or self._stalls > 0
-        self.is_stuck = self._short_steps >= self._patience or self._stalls >= _STALLS or self._idle > _STALLS / 2
+        self._idle += normwise < _EXHAUSTED and self._stalls > 0
+        self.needs_refinement = normwise < _NEAR or self._stalls > 0
+        has_solution = judge.backup is not None and not any(judge.backup.errors.rank[:2])
+        has_penalty = normwise < 1e-8 and judge.slope_at_centre > 1e4 * found.force
+        most_stalls = 3 if has_solution or has_penalty else _STALLS
+        self.is_stuck = self._short_steps >= self._patience or self._stalls >= most_stalls or self._idle > _STALLS / 2
 
 
 class GeneralRun(InteriorPointRun):
-    """With `polish`, a solution is made exact afterwards if a few steps on its active set can do that."""
+    """With `polish`, a solution is made exact afterwards if a few steps on its active set can do that.
+
+    After a start that fails, `is_over` is told how many have, and says whether to spare the next.
+    """
 
     _problem: SlackForm
 
-    def __init__(self, problem: SlackForm, backend: NewtonStepBackend, tol: float, max_iter: int, polish: bool) -> None:
-        super().__init__(InteriorPoint(polish=False), problem, backend, tol, max_iter)
+    def __init__(self, problem: SlackForm, backend: NewtonStepBackend, max_iter: int, polish: bool) -> None:
+        super().__init__(InteriorPoint(polish=False), problem, backend, problem.judge.tolerance.tol, max_iter)
         self._polishes, self._newton.refinements, self._newton.may_accelerate = polish, 2, False
         rows = problem.program.rows
         self._is_inequality, self._proximal, self._mu = rows.lower != rows.upper, _FIRST_PROXIMAL, 0.0
-        self._nearest = math.inf
+        self._first_length = 0.0
+        self._is_over: Callable[[int], bool]
 
     @property
     def is_exhausted(self) -> bool:
-        return self._nearest < _EXHAUSTED
+        return self._problem.least_error < _EXHAUSTED
 
-    def solve(self) -> Status:
-        status = super().solve()
-        if status is Status.SOLVED and self._polishes and self._problem.check() > 1e-3 * self._tol:
+    def solve(self, is_over: Callable[[int], bool] = lambda starts: False) -> Status:
+        self._is_over = is_over
+        try:
+            status = super().solve()
+        finally:
+            del self._is_over  # it may refer to this run, and would keep the workspace
+        if status is Status.SOLVED and self._polishes:
             self._newton.least_proximal = 100 * _LAST_PROXIMAL
             self._polisher.polish(most_steps=4, most_factorisations=2)
         return status
 
-    def is_refuted_by(self, ray: np.ndarray, tolerance: float) -> bool:
+    def is_refuted_by(self, ray: np.ndarray) -> bool:
         """Whether these multipliers of the rows lead to a proof of infeasibility."""
-        return self._problem.prove_infeasible(ray, tolerance) or self._projector.proves_infeasible(ray, tolerance)
+        return self._problem.prove_infeasible(ray, 0.0) or self._projector.proves_infeasible(ray, 0.0)
 
     def _find_first_point(self) -> bool:
         """Minimise the cost plus the squared distance of each row from its feasible value nearest to zero."""
-        problem, newton, rhs = self._problem, self._newton, self._barrier.rhs
+        problem, weights = self._problem, self._newton.weights
         rows, iterate = problem.program.rows, problem.iterate
-        aim, newton.least_proximal = np.clip(0.0, rows.lower, rows.upper), _FIRST_PROXIMAL
+        aim = np.clip(0.0, rows.lower, rows.upper)
+        self._approach(aim)
+        # From so large a start, x and the multipliers would drift far along every face of solutions.
+        if _OVERSHOOT < (overshoot := self._overshoot(aim)) < math.inf:
+            self._rescale(overshoot**-0.5)
+            self._approach(aim)
+        iterate.multipliers[:] = weights * (iterate.point[rows.column] - aim) * ~self._is_inequality
+        if problem.check() <= self._tol:
+            return True
+        iterate.multipliers[:] = weights * (iterate.point[rows.column] - aim)
+        return False
+
+    def _approach(self, aim: np.ndarray) -> None:
+        problem, newton, rhs = self._problem, self._newton, self._barrier.rhs
+        rows, newton.least_proximal = problem.program.rows, _FIRST_PROXIMAL
         newton.weights[:] = np.where(self._is_inequality, 1.0, 1 / _FIRST_PROXIMAL) / rows.unit**2
         rhs[:] = problem.program.rhs
         rhs[rows.column] += newton.weights * aim
         if newton.factor():
-            newton.solve(rhs, iterate.point)
-        iterate.multipliers[:] = newton.weights * (iterate.point[rows.column] - aim) * ~self._is_inequality
-        if problem.check() <= self._tol:
-            return True
-        iterate.multipliers[:] = newton.weights * (iterate.point[rows.column] - aim)
-        return False
+            newton.solve(rhs, problem.iterate.point)
+
+    def _overshoot(self, aim: np.ndarray) -> float:
+        """The worst violation, over the size of the nearer limits. The others may stand for infinity."""
+        problem, rows = self._problem, self._problem.program.rows
+        values = problem.iterate.point[rows.column]
+        violation = (np.maximum(values - rows.upper, rows.lower - values) / rows.unit).max(initial=0.0)
+        limits = np.abs(np.array([rows.lower, rows.upper]) / rows.unit)[:, self._is_inequality]
+        # About a former answer, the limits that were active are zero but for its errors.
+        limits = np.sort(limits[(limits > 1e-10 * problem.judge.found.level) & (limits < math.inf)])
+        if not len(limits):
+            return 0.0
+        size, found = max(limits[len(limits) // 4], np.abs(aim / rows.unit).max()), problem.judge.found
+        slopes = np.abs(problem.program.gradient[: len(found.x)]) * problem.judge.unit[: len(found.x)]
+        least = (slopes + found.curvature * size)[(slopes > 0) | (found.curvature > 0)].min(initial=math.inf)
+        return float(min(violation / size, slopes.max() / least))
 
     def _starts(self) -> Iterator[Watch]:
         """A start that is small beside the solution jams. The next is then larger than where that one ended.
 
-        One that ends in rounding errors, although the cost is modest, has drifted far along a face of solutions.
+        One that ends in rounding errors has drifted far along a face of solutions, and the next is smaller.
         """
         problem, iterate, rows = self._problem, self._problem.iterate, self._problem.program.rows
         point, multipliers, (sizes, force) = iterate.point.copy(), iterate.multipliers.copy(), self._sizes()
         violation = np.maximum(iterate.values - rows.upper, rows.lower - iterate.values) / rows.unit
-        primal, dual = max(violation.max(initial=0.0), sizes.mean()), max(force, iterate.slope)
+        primal = max(violation.max(initial=0.0), sizes.mean())
+        gradient = (iterate.curved + problem.program.gradient) * problem.program.unit[: problem.n_variables]
+        dual = max(force, np.abs(gradient).max())
         primal = primal or dual or 1.0
         dual = max(dual, 1e-9 * primal)
-        problem.least_cost = _NEGLIGIBLE * primal * dual
+        self._first_length = primal * problem.scale
         for attempt in range(_STARTS):
             if not 0 < primal / dual < math.inf:
                 return
-            problem.rescale(math.sqrt(primal / dual))
-            self._newton.regularize(0.0)
+            self._rescale(math.sqrt(primal / dual))
             iterate.point[:], iterate.multipliers[:] = point, multipliers
             problem.check()
             self._barrier.distance, self._mu = math.sqrt(primal * dual), 0.0
             self._start_barrier(1.0)
             yield _Watch(problem, self._tol, _PATIENCE if attempt < _STARTS - 1 else _STALLS)
-            if self._nearest < 1e-6:
+            if self._is_over(attempt + 1):
+                return
+            if problem.least_error < 1e-6:
                 self._newton.refinements, self._newton.may_accelerate = 6, True
             if self.is_exhausted:
-                if 1e-16 * abs(iterate.cost) > 0.01 * self._tol or attempt > 1:
+                if attempt > 1:
                     return
                 primal = dual = self._barrier.distance / _ENLARGEMENT**2
                 continue
@@ -122,17 +163,24 @@ class GeneralRun(InteriorPointRun):
         forces = np.abs(iterate.multipliers * program.rows.unit)[self._is_inequality]
         return np.abs(iterate.point[:n] * program.inverse_unit[:n]), float(forces.max(initial=0.0))
 
+    def _rescale(self, factor: float) -> None:
+        self._problem.rescale(factor)
+        follow_rows(self._barrier)
+        self._newton.regularize(0.0)
+
     def _predict_and_correct(self, mu: float, refine: bool) -> float:
+        if self._mu and self._problem.judge.is_exacting:
+            self._rebalance()
         if not self._mu:
             self._proximal = _FIRST_PROXIMAL if mu else _LAST_PROXIMAL
         elif self._newton.system.needs_refinement:  # a pivot was lost in rounding
             self._proximal = min(10 * self._proximal, _MOST_PROXIMAL)
         else:
             self._proximal = max(self._proximal * min(max(mu / self._mu, 0.01), 0.5), _LAST_PROXIMAL)
-        self._mu, self._nearest = mu, min(self._nearest, self._problem.relative_error)
+        self._mu = mu
         for _ in range(_TRIES):
             # Near the solution, a large primal term would hold back the variables that the cost hardly sees.
-            share = _NEAR_SHARE if self._problem.relative_error < _NEAR else 1.0
+            share = _NEAR_SHARE if self._problem.normwise_error < _NEAR else 1.0
             self._newton.least_proximal = max(share * self._proximal, _LAST_PROXIMAL)
             self._barrier.damping = self._proximal / EQUALITY_DAMPING
             length = super()._predict_and_correct(mu, refine)
@@ -140,6 +188,28 @@ class GeneralRun(InteriorPointRun):
                 break
             self._proximal = min(10 * self._proximal, _MOST_PROXIMAL)
         return length
+
+    def _rebalance(self) -> None:
+        """Weaken the proximal term that holds the last step back, at the price of the other.
+
+        Under a huge penalty the multipliers have far to go at first, and then x has, for the rest of the cost.
+        """
+        problem, barrier, found = self._problem, self._barrier, self._problem.judge.found
+        program, n = problem.program, problem.n_variables
+        primal = np.abs(barrier.step[:n] * program.inverse_unit[:n]).max()
+        dual = np.abs(barrier.multiplier_step * program.rows.unit).max(initial=0.0)
+        if primal > _LOPSIDED * dual:
+            # Without a ceiling, the x of an unbounded problem would run off ever faster.
+            has_room = problem.scale**2 * found.fine_force < self._first_length
+            if has_room and found.dual_error * found.force > 0.1 * found.fine_force:
+                self._rescale(10.0)
+        elif dual > _LOPSIDED * primal:
+            penalty = min(found.slope, max(problem.judge.slope_at_centre, found.force))
+            is_held_back = self._proximal < 1e-8 and self._proximal * dual * problem.scale > 0.01 * found.violation
+            # Multipliers far above the gradient are drawn out by nearly dependent limits, and are better held back.
+            is_due = np.abs(found.multipliers * found.unit).max() < _LOPSIDED * found.slope
+            if is_held_back and is_due and found.primal_error * penalty > 0.1 * found.force:
+                self._rescale(0.1)
 
     def _is_step_spoilt(self) -> bool:
         """Whether it would leave a far larger residual than the iterate has."""

@@ -8,34 +8,28 @@ import math
 import numpy as np
 
 from mpcsolve.backends.contract import Array
-from mpcsolve.backends.indices import owners_of
+from mpcsolve.general.qp_check import QPCheck
 from mpcsolve.general.qp_data import QPData
-from mpcsolve.kernels.residuals import Residuals, measure_absolute
+from mpcsolve.kernels.residuals import read_answer
 from mpcsolve.kernels.rows import Rows
-from mpcsolve.kernels.sparse import Sparse, equilibrate
-from mpcsolve.kernels.tiles import operand
-from mpcsolve.problems.sparse import SparseQP, compressed, sparse_of
+from mpcsolve.problems.sparse import SparseQP
 from mpcsolve.solvers.deadline import Deadline
-
-_PASSES, _EPSILON = 10, 1.1e-16
 
 
 class SlackForm(SparseQP):
-    """Its `check` also holds the absolute residuals of `data` to `tol`, plus `rtol` times the size of their terms.
+    """`data` is the program of the `judge` about its centre, perhaps with limits that have moved a little.
 
-    Ill conditioning can keep the relative errors up. `reserve` is then the best point that meets the absolute test,
-    also beside the size of its own terms: its relative error, x and its multipliers.
+    The multipliers of the answer are the `settled` ones plus this problem's. All units are `scale` times the judge's,
+    which sets the balance between the primal and the dual regularisation.
     """
 
     _least_pivot = 1e-24  # the solver regularises every variable
 
-    def __init__(self, data: QPData, tol: float, rtol: float, deadline: Deadline, memory_limit: float) -> None:
-        self.data, self._tol, self._rtol, (m, n) = data, tol, rtol, data.C.shape
-        matrices = sparse_of(compressed(data.P, m), compressed(data.C), n + np.arange(m))
-        unit, has_limit = _units(data, matrices), np.isfinite(data.lower) | np.isfinite(data.upper)
-        # A constraint without coefficients that holds has no interior to keep to.
-        has_limit[n:] &= (np.diff(data.C.indptr) > 0) | (data.lower[n:] > 0.1 * tol) | (data.upper[n:] < -0.1 * tol)
-        column = np.flatnonzero(has_limit)
+    def __init__(
+        self, data: QPData, judge: QPCheck, deadline: Deadline, memory_limit: float, settled: Array | None = None
+    ) -> None:
+        self.judge, self.scale, n = judge, 1.0, len(data.q)
+        column = np.flatnonzero(np.isfinite(data.lower) | np.isfinite(data.upper))
         count = len(column)
         rows = Rows(
             start=np.arange(count + 1),
@@ -46,59 +40,42 @@ class SlackForm(SparseQP):
             upper=data.upper[column],
             soft=np.zeros(count),
             soft_l1=np.full(count, math.inf),
-            unit=unit[column],
+            unit=judge.unit[column],
             offset=np.zeros(0),
         )
-        super().__init__(matrices, rows, unit, deadline, memory_limit)
+        super().__init__(judge.data.slack_matrices, rows, judge.unit, deadline, memory_limit)
         self.program.gradient[:n], self.program.rhs[:n] = data.q, -data.q
-        terms = np.bincount(owners_of(data.P.indptr), np.abs(data.P.data) * unit[data.P.indices], n)
-        self._stiffness = terms * unit[:n]
-        self.rescale(1.0)
-        self.x, self.multipliers = self.iterate.point[:n], operand(n + m)
-        work = Residuals(
-            program=self.program,
-            iterate=self.iterate,
-            matrices=matrices,
-            multipliers=self.multipliers,
-            imbalance=operand(n),
-        )
-        self.absolute, self._measure_absolute = work.memory, measure_absolute.bind(work)
-        self.reserve: tuple[float, Array, Array] | None = None
-        self.relative_error, self.least_cost = math.inf, 0.0
+        settled = np.zeros(self.n_variables) if settled is None else settled
+        self._read_answer = read_answer.bind(judge.found, self.program, self.iterate, judge.centre, settled)
+        judge.slope_at_centre = float(np.abs(data.q * judge.unit[:n]).max())
+        self._is_reduced = bool(settled.any())  # it then holds limits that the judge's program may leave
+        self._balance, self.prove_infeasible = self.prove_infeasible, self._proves_infeasible
+        self.normwise_error = self.least_error = math.inf
+        self.nearest = judge.answer()
 
     def check(self) -> float:
-        self.relative_error, found, iterate = super().check(), self.absolute, self.iterate
-        # Errors relative to a cost of zero never fall.
-        if self.relative_error > 0 and abs(iterate.cost) < self.least_cost:
-            dual = iterate.dual_error * min(iterate.slope / self.least_cost**0.5, 1.0)
-            self.relative_error = max(iterate.primal_error, dual, min(iterate.gap_error, iterate.gap / self.least_cost))
-        self._measure_absolute()
-        errors, allowed, tol = np.array([found.primal, found.dual, found.gap]), np.ones(3), self._tol
-        if self._rtol or errors.max() <= tol:
-            sizes = self.data.sizes(self.x, self.multipliers)
-            allowed += self._rtol / tol * sizes
-            if (errors <= tol * allowed).all():
-                # Whoever sums the residuals in another order gets another rounding, and must find them small too.
-                errors = np.maximum(errors, self.data.residuals(self.x, self.multipliers)) + _EPSILON * sizes
-                is_small = (errors <= tol * np.minimum(allowed, sizes)).all()
-                if is_small and tol < self.relative_error < (self.reserve or [math.inf])[0]:
-                    self.reserve = self.relative_error, self.x.copy(), self.multipliers.copy()
-        # Small data would meet an absolute tolerance anywhere.
-        return float(np.append(errors / allowed, self.relative_error).max())
+        super().check()
+        self._read_answer()
+        error = self.judge.measure()
+        self.normwise_error = self.judge.normwise_error()
+        if self.normwise_error < self.least_error:
+            self.least_error, self.nearest = self.normwise_error, self.judge.answer()
+        return error
 
     def rescale(self, factor: float) -> None:
         """Multiply all units."""
         self.assign_units(factor * self.program.unit[: self.n_variables])
         self.program.rows.unit[:] *= factor
-        self._stiffness *= factor**2
-        self.program.stiffness[: len(self._stiffness)] = np.maximum(self._stiffness, 1.0)
+        self.scale *= factor
 
+    def proof(self) -> Array:
+        """The multipliers of the last certificate, one for each variable and each constraint."""
+        multipliers = np.zeros(self.n_variables)
+        multipliers[self.program.rows.column] = self.certificate.multipliers
+        return multipliers / np.abs(multipliers).max()
 
-def _units(data: QPData, matrices: Sparse) -> Array:
-    """They are the same, but for one factor, whatever unit the cost is in."""
-    n, scale = len(data.q), np.ones(len(data.lower))
-    sizes = np.abs(data.P.diagonal() if data.P.nnz else data.q)
-    price = float(np.exp(np.log(sizes[sizes > 0]).mean())) if sizes.any() else 1.0
-    equilibrate(matrices, _PASSES, price, scale, np.empty(len(scale)))
-    scale[n:] = 1 / scale[n:]
-    return scale / math.sqrt(price)
+    def _proves_infeasible(self, ray: Array, tolerance: float) -> bool:
+        """The judge sets the tolerance. An iterate on its way says little of the length, so its size stands in."""
+        found = self.judge.found
+        length = found.length if self.judge.trusts_length else found.level
+        return not self._is_reduced and self._balance(ray, 0.0) and self.judge.is_refuted_by(self.proof(), length)

@@ -1,0 +1,205 @@
+"""Decide whether an answer to a general quadratic program is a solution, or a proof that there is none."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.general.qp_data import QPData
+from mpcsolve.general.qp_units import natural_units
+from mpcsolve.kernels.residuals import EPSILON, PRIMAL_SHARE, SUM_ROUNDING, Residuals, measure_answer
+from mpcsolve.kernels.tiles import operand, vectors
+from mpcsolve.solvers.contract import LENIENCE
+
+_LAST_RESORT = 1e2  # how many times the relative tolerance may be missed once all else has failed
+
+
+class Tolerance(NamedTuple):
+    """With `may_yield`, a residual that cannot be brought to `tol` need only be tiny beside its terms."""
+
+    tol: float
+    rtol: float = 0.0
+    may_yield: bool = False
+
+
+class Errors(NamedTuple):
+    """Each is over its tolerance, so it passes at one."""
+
+    relative: float = math.inf
+    absolute: float = math.inf
+    aimed_at: float = math.inf  # the absolute error, unless rounding alone exceeds tol
+    unresolved: float = math.inf
+
+    @property
+    def is_final(self) -> bool:
+        return max(self.relative, self.aimed_at, self.unresolved) <= 1
+
+    @property
+    def rank(self) -> tuple[bool, bool, float]:
+        return self.relative > 1, self.aimed_at > 1, max(self.relative, self.unresolved)
+
+
+class Answer(NamedTuple):
+    x: Array
+    multipliers: Array
+    errors: Errors
+    length: float
+
+
+class QPCheck:
+    """Measures the answer in `found`, and remembers what the answers so far have shown.
+
+    A solution passes an absolute and a relative test. The relative one needs the problem's own length, which an early
+    iterate can overrate: seen from far enough, many limits pass through one point. So the solver goes on until the
+    answer is resolved to its last digits. Where it cannot, `backup` is the best answer that may count as a solution.
+    """
+
+    is_exacting = True
+
+    def __init__(self, data: QPData, tolerance: Tolerance, unit: Array | None = None) -> None:
+        self.data = data = data.without_empty_rows(tolerance.tol)
+        self.tolerance, n = tolerance, len(data.q)
+        self.unit = natural_units(data) if unit is None else unit
+        curvature, slopes = data.P.diagonal() * self.unit[:n] ** 2, np.abs(data.q) * self.unit[:n]
+        # A solution that is not zero is about as large as one of these at least.
+        sizes = np.abs(np.concatenate([data.lower / self.unit, data.upper / self.unit, slopes / curvature]))
+        sizes = sizes[(sizes > 0) & (sizes < math.inf)]
+        self.found = Residuals(
+            matrices=data.slack_matrices,
+            q=operand(n),
+            curvature=curvature,
+            lower=data.lower,
+            upper=data.upper,
+            unit=self.unit,
+            **vectors(n, "x", "gradient", "stationarity", "gradient_terms", "multiplier_terms"),
+            **vectors(len(self.unit), "multipliers", "values", "terms"),
+            tol=tolerance.tol,
+            relative_tol=min(max(tolerance.tol, 1e-9), 1e-3),
+            least_level=1e-3 * sizes.min() if len(sizes) else 1.0,
+            largest_curvature=curvature.max(),
+            largest_q=slopes.max(),
+        )
+        self.found.q[:], self._measure = data.q, measure_answer.bind(self.found)
+        self._has_cost = bool(slopes.any() or curvature.any())
+        self.errors, self._least_error = Errors(), math.inf
+        self.backup: Answer | None = None
+        self.feasible_point: Array | None = None
+        self._feasible_rank = True, math.inf  # whether its violation needs an excuse, and its size
+        self.flattest_point, self._least_slope = np.zeros(n), self.found.largest_q
+        self.is_bounded = False
+        self.trusts_length = False  # only at the least violation is it known not to come from an early iterate
+        self.centre, self.slope_at_centre = np.zeros(n), 0.0
+
+    @property
+    def is_feasible_to_tol(self) -> bool:
+        return not self._feasible_rank[0]
+
+    def answer(self) -> Answer:
+        return Answer(self.found.x.copy(), self.found.multipliers.copy(), self.errors, self.found.length)
+
+    def return_to(self, answer: Answer) -> None:
+        """Measure it again, and make it the centre."""
+        self.found.x[:], self.found.multipliers[:] = answer.x, answer.multipliers
+        self.measure()
+        self.centre = answer.x
+
+    def measure(self) -> float:
+        """Return the error, which is at most `tol` for a solution that leaves nothing to be done."""
+        found = self.found
+        if not self._has_cost:
+            found.multipliers[:] = 0.0
+        if not self._measure():
+            self.errors = Errors()
+            return math.inf
+        absolute, aimed_at, excused = self._absolute_errors()
+        relative = max(found.primal_error, found.dual_error, found.gap_error)
+        self.errors = Errors(relative, absolute, aimed_at, found.unresolved)
+        self._remember(min(aimed_at, excused) if self.tolerance.may_yield else aimed_at)
+        # Among answers that are no solution yet, the resolution should count for little.
+        unresolved = 1 + math.log10(found.unresolved) if found.unresolved > 1 else found.unresolved
+        return self.tolerance.tol * max(relative, aimed_at, unresolved)
+
+    def normwise_error(self) -> float:
+        """Of the last answer, beside the largest numbers about the centre. It measures the solver's progress."""
+        length, force = self._normwise_scales()
+        found = self.found
+        error = max(found.violation / length, found.imbalance / force, found.complementarity / length / force)
+        return error if self.errors.relative < math.inf or error > 1 else math.inf
+
+    def allowed_violations(self, length: float) -> Array:
+        """Of each limit at the last answer, if the problem's length were this."""
+        found, (tol, rtol, may_yield) = self.found, self.tolerance
+        absolute = np.maximum(tol + rtol * found.primal_terms, may_yield * PRIMAL_SHARE * found.terms)
+        return np.minimum(absolute, found.relative_tol * length * self.unit + SUM_ROUNDING * found.terms)
+
+    def is_refuted_by(self, multipliers: Array, length: float) -> bool:
+        """Whether these, whose rows cancel, weigh the limits to less than zero by more than the tolerance explains."""
+        data, n, sizes = self.data, len(self.centre), np.maximum(np.abs(self.centre), np.abs(self.found.x))
+        limits = np.where(multipliers > 0, data.upper, np.where(multipliers < 0, data.lower, 0.0))
+        noise = SUM_ROUNDING * (np.abs(limits) + np.append(sizes, abs(data.C) @ sizes))
+        give = LENIENCE * self.allowed_violations(length) + noise
+        left = np.abs(multipliers[:n] + multipliers[n:] @ data.C)
+        return bool(multipliers @ limits + np.abs(multipliers) @ give + left @ sizes < 0)
+
+    def _normwise_scales(self) -> tuple[float, float]:
+        found = self.found
+        step = float(np.abs((found.x - self.centre) / self.unit[: len(self.centre)]).max())
+        force = max(min(found.slope, 1e4 * found.force), self.slope_at_centre, 1e-9 * found.curved, 1e-300)
+        return step + found.length, force
+
+    def _absolute_errors(self) -> tuple[float, float, float]:
+        """The strict one, the one to aim at, and the one that is excused by large terms."""
+        found, (tol, rtol, may_yield) = self.found, self.tolerance
+        residuals = [found.primal, found.dual, found.gap]
+        terms = [found.primal_terms, found.dual_terms, found.gap_terms]
+        allowed = [tol + rtol * size for size in terms]
+        rounding = [EPSILON * size / limit for size, limit in zip(terms, allowed, strict=True)]
+        errors = [residual / limit for residual, limit in zip(residuals, allowed, strict=True)]
+        excused = max(map(min, errors, (found.excused_primal, found.excused_dual, found.excused_gap)))
+        if max(errors) <= 1:
+            # Whoever sums the residuals in another order gets another rounding, and must find them small too.
+            again = np.divide(self.data.residuals(found.x, found.multipliers), allowed)
+            errors = np.maximum(errors, again).tolist()
+        strict = max(error + noise for error, noise in zip(errors, rounding, strict=True))
+        # Large multipliers may have drifted, and come out smaller from another start. A large cost stays.
+        is_out_of_reach = (max(rounding) if may_yield else rounding[2]) >= 1
+        return strict, excused if is_out_of_reach else strict, excused
+
+    def _remember(self, absolute: float) -> None:
+        found, errors = self.found, self.errors
+        is_beyond = found.primal > self.tolerance.tol + self.tolerance.rtol * found.primal_terms
+        is_within = not is_beyond or (self.tolerance.may_yield and found.excused_primal <= 1)
+        is_met = found.primal_error <= 1 and (self.trusts_length or found.violation <= 1e-13 * found.level)
+        if is_within and is_met and (rank := (is_beyond, found.level)) < self._feasible_rank:
+            self.feasible_point, self._feasible_rank = found.x.copy(), rank
+        if (slope := found.slope + 1e-8 * found.curved) < self._least_slope:
+            self.flattest_point, self._least_slope = found.x.copy(), slope
+        self.is_bounded |= errors.relative <= 1 and found.dual_error <= 1e-3
+
+        lenient = max(found.primal_error, found.lenient_dual_error, found.gap_error)
+        if errors.rank[2] < self._least_error:
+            self._least_error = errors.rank[2]
+            if self.backup and lenient > 1 and found.length < 0.01 * self.backup.length:
+                self.backup = None  # it passed by a length that a better answer belies
+        if absolute <= 1 and lenient <= _LAST_RESORT and not (self.backup and self.backup.errors.rank <= errors.rank):
+            self.backup = self.answer()
+
+
+class NormwiseCheck(QPCheck):
+    """For the programs that diagnose a failure. Their solution is often zero, and what they find is checked anyway."""
+
+    is_exacting = False
+
+    def __init__(self, data: QPData, tol: float, unit: Array) -> None:
+        super().__init__(data, Tolerance(tol), unit)
+        violation = (np.maximum(data.lower, -data.upper) / self.unit).max()
+        self._least_length = max(self.found.largest_q, violation, 1e-300)
+
+    def measure(self) -> float:
+        self.errors = Errors(relative=0.0) if self._measure() else Errors()
+        return self.normwise_error()
+
+    def _normwise_scales(self) -> tuple[float, float]:
+        length = max(1e-4 * self.found.level, self._least_length)
+        return length, max(self.found.slope, self.found.largest_curvature * length, 1e-300)

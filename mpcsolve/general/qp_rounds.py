@@ -1,0 +1,55 @@
+"""Restate a quadratic program about a good answer, so that another round of the solver can finish it.
+
+That gives back the digits that a far origin took, forgets multipliers that have drifted, reconciles constraints that
+contradict each other in their last digits, and sets huge penalties aside.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mpcsolve.backends.contract import Array
+from mpcsolve.general.qp_check import QPCheck
+from mpcsolve.general.qp_data import QPData
+from mpcsolve.kernels.residuals import EPSILON, Residuals
+
+_HUGE = 1e3  # a gradient so many times the force of the cheaper variables is a penalty
+
+
+def about_the_answer(judge: QPCheck, is_stuck: bool) -> QPData:
+    """Inequalities give way by their rounding. If the answer misses all constraints by no more, they move to it.
+
+    If `is_stuck`, they also do if it misses them by less than the tolerance.
+    """
+    data, n, found = judge.data.about(judge.centre), len(judge.centre), judge.found
+    up, down, is_equality = np.maximum(-data.upper, 0.0), np.maximum(data.lower, 0.0), data.lower == data.upper
+    give = judge.allowed_violations(found.length if is_stuck else 1e-8 * found.level)
+    if (up + down > give).any():
+        up, down = np.zeros((2, len(up)))
+    room = np.where(is_equality, 0.0, 2 * EPSILON * found.terms)
+    up[:n] = down[:n] = room[:n] = 0.0
+    lower, upper = data.lower - down + up * is_equality, data.upper + up - down * is_equality
+    return replace(data, lower=lower - room, upper=upper + room)
+
+
+def without_penalties(data: QPData, found: Residuals) -> tuple[QPData, Array]:
+    """Hold the limits that bear a huge penalty as equalities, and take their multipliers out of the gradient.
+
+    `data` is about the answer that was `found`. Also return those multipliers, to which the next round's must be added.
+    """
+    y, unit, n = found.multipliers, found.unit, len(data.q)
+    settled = np.zeros(len(y))
+    if not found.slope > _HUGE * found.force:
+        return data, settled
+    limit = np.where(y > 0, data.upper, data.lower)
+    is_active = np.abs(limit) <= (1e-6 * found.length + 1e-13 * found.level) * unit
+    is_held = is_active & (np.abs(y) * unit > max(10 * found.force, 1e-5 * found.slope))
+    if np.abs(data.q * unit[:n])[~is_held[:n]].max(initial=0.0) <= _HUGE * found.force:
+        # No slack is used, so its bound can bear the whole penalty, and no constraint needs a huge multiplier.
+        is_held[:n] &= -data.q * y[:n] > 1e-3 * y[:n] ** 2
+        is_held[n:] = False
+        settled[:n] = -data.q * is_held[:n]
+    else:
+        settled = y * (is_held | (data.lower == data.upper))
+    lower, upper = (np.where(is_held, limit, each) for each in (data.lower, data.upper))
+    return replace(data, q=data.q + settled[:n] + settled[n:] @ data.C, lower=lower, upper=upper), settled
