@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import threading
 import warnings
 
 import casadi
@@ -11,6 +12,7 @@ from scipy import special
 from scipy.linalg import expm
 
 from mpcsolve import NonlinearModel
+from mpcsolve.symbolic.graph import LOCK, Graph
 from mpcsolve.symbolic.scalars import ELEMENTWISE
 from mpcsolve.symbolic.tracing import trace
 
@@ -258,3 +260,21 @@ def test_a_model_is_frozen_and_pickles_though_it_was_a_lambda():
 def test_bad_options_are_named(options, cause):
     with pytest.raises(ValueError, match=cause):
         NonlinearModel(lambda x, u: u, 1, 1, **{"dt": 0.1} | options)
+
+
+def test_a_thread_that_waits_to_build_a_function_does_not_block_the_one_that_is_building():
+    first, second = (Graph((1,), (("input", 0), (name, 0)), (1,)) for name in ("sin", "cos"))
+    values = []
+
+    def build_both():
+        with LOCK:
+            waiting.start()
+            waiting.join(0.2)
+            values.append(second([0.0])[0])
+
+    waiting = threading.Thread(target=lambda: values.append(first([0.0])[0]), daemon=True)
+    building = threading.Thread(target=build_both, daemon=True)
+    building.start()
+    building.join(30)
+    waiting.join(30)
+    assert values == [1, 0]

@@ -1,7 +1,6 @@
 """The window of a nonlinear model, which is a nonlinear program."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,6 +22,7 @@ from mpcsolve.problems.functions import Dynamics, Functions, Term, asks_exact, i
 from mpcsolve.problems.nonlinear import StagewiseNLP
 from mpcsolve.problems.scaling import usable
 from mpcsolve.problems.stagewise import held, set_hessians, stages_of
+from mpcsolve.runtime.lazy import cached_property
 from mpcsolve.solvers.contract import Status
 from mpcsolve.solvers.deadline import Deadline
 from mpcsolve.solvers.nonlinear.contract import NonlinearSolver

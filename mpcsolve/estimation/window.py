@@ -13,7 +13,6 @@ the noise has channels. The last sample's step and the idle ones lead to a fixed
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,6 +31,7 @@ from mpcsolve.kernels.tiles import operand, vectors
 from mpcsolve.problems.rows import RowBlock
 from mpcsolve.problems.scaling import natural_units
 from mpcsolve.problems.stagewise import StageData, StagewiseQP
+from mpcsolve.runtime.lazy import cached_property
 from mpcsolve.solvers.contract import Run, Status
 
 STATES, NOISE = 0, 1  # the blocks of rows

@@ -1,6 +1,5 @@
 """A differential equation together with its integrator: the map from one sample's state to the next."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ from mpcsolve.backends.contract import Array
 from mpcsolve.models import stability
 from mpcsolve.models.implicit import Equation, ImplicitSubstep
 from mpcsolve.models.integrators import REVERSE, amplification, count_operations, discretise, substep
+from mpcsolve.runtime.lazy import cached_property
 from mpcsolve.symbolic.graph import LOCK, Graph
 
 # Substeps times all their operations. A large plant may have a few, but a small one not so many that it builds slowly.

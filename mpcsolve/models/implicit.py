@@ -6,7 +6,6 @@ h. No test here depends on the units or on the origin of the states.
 """
 
 import math
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from scipy.sparse.linalg import splu
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.kernels.optimality import TINY
+from mpcsolve.runtime.lazy import cached_property
 from mpcsolve.symbolic.graph import Graph
 from mpcsolve.symbolic.rounding import rounding_bound
 

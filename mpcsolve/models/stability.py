@@ -1,6 +1,5 @@
 """Whether an integrator is within its stability limit, judged by the eigenvalues of ∂f/∂x."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy.sparse.linalg import ArpackError, eigs
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.models.integrators import REVERSE, amplification
+from mpcsolve.runtime.lazy import cached_property
 from mpcsolve.runtime.notices import warn
 from mpcsolve.symbolic.graph import LOCK, Graph
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 from scipy import sparse
 
+from mpcsolve.runtime.lazy import cached_property
 from mpcsolve.symbolic.graph import Graph
 from mpcsolve.symbolic.machine_code import MachineCode, machine_code
 

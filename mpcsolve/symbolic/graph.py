@@ -4,7 +4,6 @@ import hashlib
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from mpcsolve.backends.contract import Array
+from mpcsolve.runtime.lazy import cached_property
 
 # CasADi's expressions share nodes, so only one thread may build them at a time.
 LOCK = threading.RLock()
