@@ -1,5 +1,7 @@
 """The thesis' three plants against IPOPT, on equations that are written out again here."""
 
+import warnings
+
 import casadi
 import numpy as np
 import pytest
@@ -73,7 +75,10 @@ def test_cold_starts_and_the_closed_loop_cost_what_they_cost_with_ipopt(name, st
     cost = sum(
         formulation.state_costs(x[1:], loop.x_ref, None, None) + formulation.input_costs(np.array(u), loop.u_ref, u[0])
     )
-    rti = benchmark.run(steps, solver="rti")
+    with warnings.catch_warnings():
+        if name == "helicopter":  # Gauss-Newton steps chatter after its reference has jumped
+            warnings.filterwarnings("ignore", "The real-time iteration is far")
+        rti = benchmark.run(steps, solver="rti")
     print(f"{name}, closed loop: {loop.cost / cost - 1:.1e}, and by RTI {rti.cost / cost - 1:.1e}")
     assert loop.cost == pytest.approx(cost, rel=1e-3)
 

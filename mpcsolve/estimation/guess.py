@@ -12,6 +12,8 @@ from mpcsolve.problems.starts import Memory, move_about
 class Guess:
     """The `StartingPoints` of the solvers. A cold start has the guessed states, without noise and multipliers."""
 
+    translates_plan = False  # a window has no measured state to follow
+
     def __init__(self, qp: StagewiseQP, lead: int, limits: Array) -> None:
         self._qp, self._lead, self._limits, self.has_plan = qp, lead, limits, False
         self.point, self.multipliers = operand(len(qp.iterate.point)), operand(qp.n_rows)

@@ -35,6 +35,8 @@ class Starts:
     The inputs from stage `n_moves` on have no effect. States beyond the plant's begin with the input before.
     """
 
+    translates_plan = False  # whether `load_plan` moves all the plant's states by the error in the predicted x₀
+
     def __init__(self, problem: HorizonNLP, shift: int, n_moves: int) -> None:
         self._problem, self._shift, qp = problem, shift, problem.qp
         self._x, self._u, _ = qp.split(qp.iterate.point)
@@ -96,6 +98,8 @@ class Starts:
         is_current, self.is_current = self.is_current, False
         if not is_current:
             self._plan.load()
+            if self.translates_plan:
+                self._x[:, : self._n_plant] -= (self._x[0] + self._initial_rhs)[: self._n_plant]
             if self._shift:
                 self.fix_initial_state()
         return not (may_extrapolate and self._has_previous and self._extrapolate()) and is_current

@@ -25,7 +25,8 @@ class ActiveSetNewton:
         travel = Travel(
             guess=guess, program=qp.program, origin=operand(qp.n_variables), initial_rhs=qp.program.rhs[qp.parameter]
         )
-        self._steps, self._travel, self._rhs, self._step = steps, travel.memory, guess.rhs, guess.step
+        self._steps, self._rhs, self._step = steps, guess.rhs, guess.step
+        self.origin, self.travel = travel.origin, travel.memory
         self._force, self._values = guess.force, qp.iterate.values
         self._set_out, self._move_on = set_out.bind(travel, _DAMPING), move_on.bind(travel, _DAMPING)
         self._is_exact = problem.is_exact and problem.has_curvature
@@ -40,7 +41,7 @@ class ActiveSetNewton:
             if (slip := self._steps.slip) is not None:
                 self._force += self._steps.weights * slip
                 self._values += slip
-            if self._move_on() <= accuracy * self._travel.distance:
+            if self._move_on() <= accuracy * self.travel.distance:
                 return True
         return False
 
@@ -65,6 +66,6 @@ class ActiveSetNewton:
             error = steps.check()
             if not error > tol:
                 return error <= tol
-            setbacks = 0 if self._travel.distance < _CONTRACTION * shortest else setbacks + 1
-            shortest = min(shortest, self._travel.distance)
+            setbacks = 0 if self.travel.distance < _CONTRACTION * shortest else setbacks + 1
+            shortest = min(shortest, self.travel.distance)
         return False

@@ -33,6 +33,7 @@ class StartingPoints(Protocol):
     """See `problems.starts`."""
 
     has_plan: bool
+    translates_plan: bool
 
     def load_plan(self, may_extrapolate: bool = False) -> bool: ...
 

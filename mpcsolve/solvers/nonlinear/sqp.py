@@ -37,7 +37,11 @@ class SQP(NonlinearSolver):
         tol: float,
         max_iter: int | None,
     ) -> Run:
-        steps = Steps(problem, backend)
+        return self._prepare_on(Steps(problem, backend), problem, starts, tol, max_iter)
+
+    def _prepare_on(
+        self, steps: Steps, problem: NonlinearProgram, starts: StartingPoints, tol: float, max_iter: int | None
+    ) -> Run:
         first = _SQPRun(problem, starts, steps, tol, max_iter or _MAX_ITER)
         if self.fallback is None:
             return first

@@ -1,0 +1,72 @@
+"""The one QP of a real-time iteration."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from mpcsolve.solvers.contract import Run, Status
+from mpcsolve.solvers.nonlinear.active_set import ActiveSetNewton
+from mpcsolve.solvers.nonlinear.contract import NonlinearProgram, StartingPoints
+from mpcsolve.solvers.nonlinear.sqp import begin
+from mpcsolve.solvers.nonlinear.steps import Steps
+from mpcsolve.solvers.nonlinear.two_phase import NOT_FINITE
+
+_APPROXIMATE = Status.APPROXIMATE
+
+
+class RealTimeStep(Run):
+    """`iterations` counts those of the QP.
+
+    After a success, the step has led from `origin` over `travel.distance` in natural units, and `error` is that of its
+    end in the nonlinear problem.
+    """
+
+    method, can_revise = "rti", True
+
+    def __init__(
+        self, problem: NonlinearProgram, starts: StartingPoints, steps: Steps, qp_run: Run, tol: float, polishes: bool
+    ) -> None:
+        self._problem, self._starts, self._steps, self._qp_run, self._tol = problem, starts, steps, qp_run, tol
+        self._newton, self._polishes = ActiveSetNewton(problem, steps), polishes
+        self.origin, self.travel, self.error = self._newton.origin, self._newton.travel, math.nan
+
+    def revise(self, has_new_matrices: bool) -> None:
+        self._steps.revise()
+        self._qp_run.revise(has_new_matrices)
+
+    def solve(self, load: Callable[[StartingPoints, Steps], bool] = begin) -> Status:
+        """`load` sets and measures the point to linearise about, and says whether the program is finite there."""
+        self.iterations, self.advice, is_solved = 0, NOT_FINITE, False
+        if not load(self._starts, self._steps):
+            return Status.NUMERICAL_ERROR
+        self._steps.curve()
+        if self._polishes:
+            is_solved = self._newton.solve_subproblem(self._tol)
+            self.iterations = self._newton.factorisations
+            if not is_solved:
+                load(self._starts, self._steps)
+                self._steps.curve()
+        if not is_solved and (status := self._solve_qp()) is not Status.SOLVED:
+            return status
+        self.error = self._steps.check()
+        if math.isnan(self.error):
+            self.advice = 'The step of the real-time iteration ends where the model is not finite. Try solver="auto".'
+            return Status.NUMERICAL_ERROR
+        return _APPROXIMATE
+
+    def _solve_qp(self) -> Status:
+        problem, run, n = self._problem, self._qp_run, len(self.origin)
+        if problem.has_curvature and not problem.make_convex():
+            return Status.NUMERICAL_ERROR
+        self.origin[:] = problem.iterate.point[:n]
+        problem.qp.guess[:] = problem.iterate.multipliers
+        problem.complete_qp()
+        run.refresh()
+        status = run.solve()
+        self.iterations, self.advice = self.iterations + run.iterations, run.advice
+        self._starts.fix_initial_state()
+        if status is Status.SOLVED:
+            moved = (problem.iterate.point[:n] - self.origin) * problem.program.inverse_unit[:n]
+            self.travel.distance = float(np.abs(moved).max())
+        return status
