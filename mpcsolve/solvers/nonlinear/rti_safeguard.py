@@ -28,6 +28,8 @@ from mpcsolve.solvers.polish import BestIterate
 _APPROXIMATE = Status.APPROXIMATE
 # A step is in doubt beyond this residual of stationarity, over the cost's gradient, or this drift, over its length.
 _MOST_IMBALANCE, _MOST_DRIFT = 0.1, 0.05
+# A step that is shorter than this share of the gradient follows no jump, and may leave a larger residual.
+_STEADY, _MOST_STEADY_IMBALANCE = 0.3, 0.25
 # In natural units, a change below this share of the cost's gradient does not matter.
 _NEGLIGIBLE = 1e-3
 # A plan is translated if that leaves less than this share of its drift.
@@ -36,9 +38,9 @@ _SYMMETRIC = 0.25
 # one's change to the inputs.
 _CONTRACTION, _INPUT_ERROR = 0.3, 0.05
 _LOOSE_TOL, _MAX_ITER = 1e-2, 100
-# A solve's iterations beyond the first few are a debt, of which each sample repays one. Too much of it bars step 3, so
-# that a loop in which Gauss-Newton steps keep diverging is told so, and does not run at the pace of a full solver.
-_FREE_ITERATIONS, _MOST_DEBT = 10, 100
+# A solve's iterations beyond the first few are a debt, which the samples repay. Too much of it bars step 3, so that a
+# loop in which Gauss-Newton steps keep diverging is told so, and does not run at the pace of a full solver.
+_FREE_ITERATIONS, _MOST_DEBT, _REPAYMENT = 10, 100, 0.25
 _MENDED = " One QP was too far from its linearisation, so this step took further iterations."
 _DOUBTFUL = (
     "The real-time iteration is far from its linearisation, and its result may be far from optimal: {}. Use "
@@ -57,7 +59,7 @@ class Safeguard(Run):
         drift = Drift(program=problem.program, iterate=problem.iterate, sums=operand(problem.qp.n_states))
         self._drift = measure_drift.bind(drift)
         self._full_solve = SQP()._prepare_on(steps, problem, starts, max(tol, _LOOSE_TOL), _MAX_ITER)
-        self._debt, self._spent, self._has_warned = 0, 0, False
+        self._debt, self._spent, self._has_warned = 0.0, 0, False
 
     def revise(self, has_new_matrices: bool) -> None:
         self._step.revise(has_new_matrices)
@@ -65,10 +67,10 @@ class Safeguard(Run):
 
     def accept(self) -> None:
         if self._debt or self._spent:
-            self._debt += self._spent - 1
+            self._debt += self._spent - _REPAYMENT
 
     def forget(self) -> None:
-        self._debt, self._has_warned = 0, False
+        self._debt, self._has_warned = 0.0, False
         self._full_solve.forget()
 
     def solve(self) -> Status:
@@ -88,7 +90,9 @@ class Safeguard(Run):
         step, iterate = self._step, self._iterate
         if step.error <= self._tol:
             return True
-        if iterate.dual_error > _MOST_IMBALANCE:
+        if iterate.dual_error > _MOST_IMBALANCE and (
+            iterate.dual_error > _MOST_STEADY_IMBALANCE or step.travel.distance > _STEADY * iterate.slope
+        ):
             return False
         drift = self._drift()
         return bool(drift <= _MOST_DRIFT * step.travel.distance or drift <= _NEGLIGIBLE * iterate.slope)
