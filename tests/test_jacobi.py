@@ -320,7 +320,7 @@ def test_pickling_updating_and_changing_the_backend():
 
 
 def test_nothing_is_states_by_states_and_the_memory_estimate_holds():
-    n = 2500
+    n = 2800
     MPCController(2, 1, 1, backend="jacobi", x_max=2).fit(rod(N)[0]).step(np.ones(N))
     params = {"R": 1, "Qy": 1, "x_max": 2, "du_max": 1, "constraints": LinearConstraint(np.ones(n), upper=n)}
 

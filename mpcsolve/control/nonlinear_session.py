@@ -18,6 +18,7 @@ from mpcsolve.problems.starts import Starts
 from mpcsolve.reformulation.lifting import Lifting
 from mpcsolve.solvers.contract import Run
 from mpcsolve.solvers.nonlinear.contract import NonlinearSolver
+from mpcsolve.solvers.nonlinear.remedies import Choices, Remedies, prepare_with_remedies
 from mpcsolve.solvers.nonlinear.rti import RTI
 from mpcsolve.solvers.nonlinear.sweeping import SweepingRun
 
@@ -62,11 +63,9 @@ class NonlinearSession(Session):
         assert isinstance(solver, NonlinearSolver)
         self.nlp = nlp = self._program(lifting.data, lifting.functions.all(), self._is_exact(lifting), self._deadline)
         self._expansion, self.starts = nlp.expansion, Starts(nlp, formulation.shift, formulation.n_moves)
-        if isinstance(backend, Jacobi):
-            self._solver_run: Run = SweepingRun(solver, nlp, self.starts, backend, tol, max_iter)
-        else:
-            self._solver_run = solver._prepare_nonlinear(nlp, self.starts, backend, tol, max_iter)
-        run = self._solver_run
+        choices = Choices(solver, backend, tol, max_iter, may_add_curvature=formulation.hessian == "auto")
+        run = prepare_with_remedies(nlp, self.starts, choices)
+        self._solver_run = run.first if isinstance(run, Remedies) else run
         if isinstance(formulation.model, NonlinearModel) and formulation.model.integrator != "discrete":
             self._trajectory = PlannedTrajectory(nlp, self.starts, lifting)
             run = IntegrationCheck(run, nlp, self._trajectory, range(nlp.qp.horizon))

@@ -23,9 +23,10 @@ from mpcsolve.problems.nonlinear import StagewiseNLP
 from mpcsolve.problems.scaling import usable
 from mpcsolve.problems.stagewise import held, set_hessians, stages_of
 from mpcsolve.runtime.lazy import cached_property
-from mpcsolve.solvers.contract import Status
+from mpcsolve.solvers.contract import SUCCESSES, Status
 from mpcsolve.solvers.deadline import Deadline
 from mpcsolve.solvers.nonlinear.contract import NonlinearSolver
+from mpcsolve.solvers.nonlinear.remedies import Choices, Remedies, prepare_with_remedies
 from mpcsolve.symbolic.graph import Graph
 
 # The natural units are found from so many samples of a record.
@@ -48,7 +49,8 @@ class NonlinearWindow(Window):
         self._connect(nlp.expansion.tracking)
 
         self._guess = Guess(qp, self.lead, formulation.state_limits)
-        self.run = solver._prepare_nonlinear(nlp, self._guess, options.backend, options.tol, options.max_iter)
+        choices = Choices(solver, options.backend, options.tol, options.max_iter, formulation.hessian == "auto")
+        self.run = self._solver_run = prepare_with_remedies(nlp, self._guess, choices)
         if model.integrator != "discrete":
             trajectory = EstimatedTrajectory(nlp, self._guess, model, disturbance)
             self.run = IntegrationCheck(self.run, nlp, trajectory, self.stages)
@@ -97,7 +99,10 @@ class NonlinearWindow(Window):
         self._guess.states[self.lead + len(self.samples) :] = self._idle_state
         if isinstance(self.run, IntegrationCheck):
             self.run.end_at(self.lead + len(self.samples) - 1)
-        return self.run.solve()
+        status = self.run.solve()
+        if isinstance(self._solver_run, Remedies) and status in SUCCESSES:
+            self._solver_run.advance()
+        return status
 
     def advance(self, prior: Array) -> None:
         k, width = self.lead, self.formulation.width

@@ -7,11 +7,15 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from mpcsolve.kernels.dense import fill
 from mpcsolve.kernels.jit import inline, kernel, routine
 from mpcsolve.kernels.optimality import Program
 from mpcsolve.kernels.structs import Struct
 from mpcsolve.kernels.tiles import LANES
 from mpcsolve.kernels.views import Indices, Matrix, Stack, Vector, as_rows, unpack
+
+# In place of the address of second-order code: take differences of the first-order code's gradients.
+DIFFERENCES = -1
 
 
 class Part(Struct):
@@ -35,6 +39,9 @@ class Part(Struct):
     hessian_column: Indices
     row: Indices  # for constraints: the number of each row at stage `first`, and how it grows from stage to stage
     row_stride: Indices
+    tuning: Matrix  # for smoothed functions: their last argument at each of the stages
+    increment: Vector  # for differences: the step in each signal of (x, u)
+    gradients: Stack  # and their workspace: the gradient of the Lagrangian after each such step, and before them
 
 
 @intrinsic
@@ -54,6 +61,42 @@ def lanes_of(buffer: Vector) -> Matrix:
 
 
 @routine
+def _lagrangian_gradient(part: Part, n_parameters: int, buffers: Matrix, gradient: Matrix) -> None:
+    _call(part.first_order, buffers[0], buffers[1])
+    multipliers = lanes_of(buffers[0])[len(gradient) + n_parameters :]
+    entries = lanes_of(buffers[1])[part.n_rows + part.has_cost :]
+    for j in range(len(gradient)):
+        fill(gradient[j], 0.0)
+    for entry in range(len(part.entry_row)):
+        i, j = part.entry_row[entry], part.entry_column[entry]
+        for lane in range(LANES):
+            gradient[j, lane] += entries[entry, lane] * (multipliers[i, lane] if i < part.n_rows else 1.0)
+
+
+@routine
+def _take_differences(part: Part, n_parameters: int, buffers: Matrix) -> None:
+    """Write what the exact second-order code would, but zero where a step leaves the functions' domain."""
+    inputs, outputs, width = lanes_of(buffers[0]), lanes_of(buffers[1]), len(part.increment)
+    before, kept = part.gradients[width], part.gradients[width + 1, 0]
+    _lagrangian_gradient(part, n_parameters, buffers, before)
+    for j in range(width):
+        after = part.gradients[j]
+        for lane in range(LANES):
+            kept[lane] = inputs[j, lane]
+            inputs[j, lane] += part.increment[j]
+        _lagrangian_gradient(part, n_parameters, buffers, after)
+        for lane in range(LANES):
+            for i in range(width):
+                slope = (after[i, lane] - before[i, lane]) / part.increment[j]
+                after[i, lane] = slope if math.isfinite(slope) else 0.0
+            inputs[j, lane] = kept[lane]
+    for entry in range(len(part.hessian_row)):
+        i, j = part.hessian_row[entry], part.hessian_column[entry]
+        for lane in range(LANES):
+            outputs[entry, lane] = 0.5 * (part.gradients[i, j, lane] + part.gradients[j, i, lane])
+
+
+@routine
 def evaluate(part: Part, code: int, k: int, end: int, point: Vector, parameters: Matrix, buffers: Matrix) -> None:
     """Run the code from `buffers[0]` to `buffers[1]`, at stage k and the next ones before `end`."""
     inputs, nx, nu = lanes_of(buffers[0]), part.n_states, part.n_inputs
@@ -67,7 +110,12 @@ def evaluate(part: Part, code: int, k: int, end: int, point: Vector, parameters:
             inputs[nx + i, lane] = u[i]
         for i in range(len(p)):
             inputs[nx + nu + i, lane] = p[i]
-    _call(code, buffers[0], buffers[1])
+        for i in range(part.tuning.shape[1]):
+            inputs[nx + nu + len(p) + part.n_rows + i, lane] = part.tuning[stage - part.first, i]
+    if code == DIFFERENCES:
+        _take_differences(part, parameters.shape[1], buffers)
+    else:
+        _call(code, buffers[0], buffers[1])
 
 
 @routine

@@ -4,9 +4,11 @@ It is a stage-wise QP whose dynamics may be a function, and whose cost and rows 
 solvers see it through its expansion `qp` about the iterate.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -14,18 +16,24 @@ from scipy import sparse
 from mpcsolve.backends.contract import Array
 from mpcsolve.backends.indices import owners_of
 from mpcsolve.kernels.optimality import Iterate, Program
-from mpcsolve.kernels.parts import Part
-from mpcsolve.kernels.tiles import LANES
+from mpcsolve.kernels.parts import DIFFERENCES, Part
+from mpcsolve.kernels.structs import Struct
+from mpcsolve.kernels.tiles import LANES, operand
+from mpcsolve.problems.kinks import KinkedFunction, KinkTable, StageReader
 from mpcsolve.problems.rows import RowTable
 from mpcsolve.problems.stagewise import StageData
+from mpcsolve.runtime.lazy import cached_property
 from mpcsolve.solvers.contract import Solver
 from mpcsolve.solvers.nonlinear.rti import RTI
 from mpcsolve.symbolic.derivatives import StageFunctions
 from mpcsolve.symbolic.graph import Graph
 from mpcsolve.symbolic.machine_code import MachineCode
+from mpcsolve.symbolic.smoothing import find_kinks
 
 # Beyond this many operations times signals, second derivatives take longer to compile and evaluate than they save.
 _MOST_FOR_EXACT = 20_000
+
+AnyStruct = TypeVar("AnyStruct", bound=Struct)
 
 
 class Term(NamedTuple):
@@ -70,6 +78,13 @@ class Functions(NamedTuple):
         return self.sizes, dynamics, [(term.function.digest, *term[1:]) for term in self.terms]
 
 
+class _Source(NamedTuple):
+    """What a part was compiled from."""
+
+    functions: StageFunctions
+    is_exact: bool
+
+
 class HorizonNLP(ABC):
     """The QP that `data` describe, with `functions` added. A function of the dynamics replaces their first rows.
 
@@ -85,10 +100,15 @@ class HorizonNLP(ABC):
     measure: Callable[[], float]
     curve: Callable[[], None]
     _multiply: Callable[[Array], None]  # the QP's product, about zero
+    _parts: list[Part]  # the dynamics, and then the terms
+    _originals: list[Part]  # of a variant: those that its parts stand in for
+    takes_differences: bool  # whether a Hessian is so small that differences can stand in for code
+    kinks: KinkTable  # of a smoothed variant
 
     def __init__(self, data: StageData, functions: Functions, is_exact: bool) -> None:
         self.functions, self._is_asked_exact, dynamics = functions, is_exact, functions.dynamics
         self._code: list[MachineCode] = []
+        self._sources: dict[Part, _Source] = {}
         self.is_exact = is_exact and (dynamics is None or dynamics.is_curved)
         self.is_reverse = bool(dynamics and dynamics.is_reverse)
         has_curved_rows = is_exact and any(block.function for block in data.blocks)
@@ -105,6 +125,36 @@ class HorizonNLP(ABC):
     @abstractmethod
     def make_convex(self) -> bool:
         """Change the Hessian where a general cost curves downwards. False if it is not finite."""
+
+    @abstractmethod
+    def _expand_by(self, parts: list[Part]) -> None:
+        """Make a copy of a program evaluate these parts in place of its own."""
+
+    @property
+    def is_quadratic(self) -> bool:
+        return not any(source.functions.graphs for source in self._sources.values())
+
+    @cached_property
+    def has_kinks(self) -> bool:
+        return any(self._has_kinks(part) for part in self._parts)
+
+    def variant(self, is_smoothed: bool) -> Self:
+        """The same program and iterate with all curvature, and perhaps with the kinks smoothed; see `in_use`."""
+        twin, kinked = copy.copy(self), list[KinkedFunction]()
+        twin.is_exact = twin.has_curvature = True
+        twin._code, twin._originals = list(self._code), self._parts
+        twin._parts = [twin._vary(part, kinked if is_smoothed else None) for part in self._parts]
+        twin._expand_by(twin._parts)
+        if is_smoothed:
+            twin.kinks = KinkTable(kinked)
+        return twin
+
+    def in_use(self, increments: Array) -> AbstractContextManager[None]:
+        """A variant may be solved only inside this block. Differences take these steps in the first stage's signals."""
+        for part, original in zip(self._parts, self._originals, strict=True):
+            part.end = original.end
+            part.increment[:] = increments[: len(part.increment)]
+        return nullcontext()
 
     def assign_units(self, unit: Array) -> None:
         """Take the natural size of each signal of (x, u)."""
@@ -126,6 +176,31 @@ class HorizonNLP(ABC):
             self.qp.check()
             program.constant += cost - iterate.cost
         program.revision += 1
+
+    def _has_kinks(self, part: Part) -> bool:
+        return any(find_kinks(graph) for graph in self._sources[part].functions.graphs)
+
+    def _vary(self, part: Part, kinked: list[KinkedFunction] | None) -> Part:
+        """With all of its curvature. Given a list, its kinks are smoothed and added to that."""
+        (functions, is_exact), width = self._sources[part], part.n_states + part.n_inputs
+        if kinked is not None and self._has_kinks(part):
+            functions, smoothed = functions.smoothed()
+            tuning = operand(len(self.expansion.parameters) + 1 - part.first, smoothed.function.sizes[-1])
+            kinked.append(KinkedFunction(smoothed, tuning, StageReader(part, self.expansion.parameters)))
+            self._code.append(functions.first_order())
+            return changed(part, first_order=self._code[-1].address, tuning=tuning, **self._exact_code(functions))
+        if is_exact or not functions.graphs:
+            return changed(part)
+        if not self.takes_differences:
+            return changed(part, **self._exact_code(functions))
+        row, column = (np.array(each, np.int64) for each in np.tril_indices(width))
+        workspace = {"increment": operand(width), "gradients": operand(width + 2, width, LANES)}
+        return changed(part, second_order=DIFFERENCES, hessian_row=row, hessian_column=column, **workspace)
+
+    def _exact_code(self, functions: StageFunctions) -> dict[str, Any]:
+        self._code.append(code := functions.second_order(is_exact=True))
+        row, column = (np.array(each, np.int64) for each in code.notes)
+        return {"second_order": code.address, "hessian_row": row, "hessian_column": column}
 
     def _dynamics_part(self, horizon: int) -> Part:
         dynamics = self.functions.dynamics
@@ -167,7 +242,7 @@ class HorizonNLP(ABC):
                 addresses[1], places = self._code[-1].address, self._code[-1].notes
         row, row_stride = np.array(numbers, np.int64).reshape(-1, 2).T.copy()
         is_aligned = stages.start == 0 or self.functions.stages is not None
-        return Part(
+        part = Part(
             first=stages.start,
             end=stages.stop if functions.graphs else 0,
             n_states=self.functions.sizes[0],
@@ -186,11 +261,22 @@ class HorizonNLP(ABC):
             hessian_column=np.array(places[1], np.int64),
             row=row,
             row_stride=row_stride,
+            tuning=operand(0, 0),
+            increment=operand(0),
+            gradients=operand(0, 0, 0),
         )
+        self._sources[part] = _Source(functions, is_exact)
+        return part
 
     def _buffer_size(self) -> int:
-        """For the inputs or the outputs of any of the parts so far."""
-        return LANES * (max([0, *(code.n_places for code in self._code)]) + sum(self.functions.sizes))
+        """For the inputs or the outputs of any of the parts."""
+        needs = [max(part.n_rows + part.tuning.shape[1], len(part.hessian_row)) for part in self._parts]
+        return LANES * (max(0, *needs, *(code.n_places for code in self._code)) + sum(self.functions.sizes))
+
+
+def changed(struct: AnyStruct, **changes: Any) -> AnyStruct:
+    """Another struct, which shares the arrays of this one."""
+    return type(struct)(**{name: getattr(struct, name) for name in struct.layout.fields} | changes)
 
 
 def as_hessian(value: Any) -> str:

@@ -1,6 +1,7 @@
 """A nonlinear program over a horizon, whose expansion about the iterate is a `StagewiseQP`; see `kernels.expansion`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,9 @@ from mpcsolve.kernels.expansion import (
     linearise,
     measure_expansion,
 )
-from mpcsolve.kernels.parts import Table, tabulate
+from mpcsolve.kernels.parts import Part, Table, tabulate
 from mpcsolve.kernels.tiles import LANES, operand, vectors
-from mpcsolve.problems.functions import Functions, HorizonNLP
+from mpcsolve.problems.functions import Functions, HorizonNLP, changed
 from mpcsolve.problems.scaling import usable
 from mpcsolve.problems.stagewise import StageData, StagewiseQP, set_hessians, stages_of
 from mpcsolve.solvers.deadline import Deadline
@@ -35,6 +36,7 @@ class Linearisation(StagewiseQP):
 class StagewiseNLP(HorizonNLP):
     qp: Linearisation
     expansion: Expansion
+    takes_differences = True
 
     def __init__(self, data: StageData, functions: Functions, is_exact: bool, deadline: Deadline) -> None:
         super().__init__(data, functions, is_exact)
@@ -46,7 +48,7 @@ class StagewiseNLP(HorizonNLP):
 
         moving, terms = self._dynamics_part(horizon), self._terms_parts(qp.table)
         terms += [self._part(StageFunctions(), range(0), [], False)] * (len(TERM_PARTS) - len(terms))
-        parts: dict[str, Any] = {"dynamics": moving, **dict(zip(TERM_PARTS, terms, strict=True))}
+        self._parts = [moving, *terms]
         defect, n_reversed = operand(horizon, nx), horizon * is_reverse
         stacks = qp.stages.dynamics, qp.stages.dynamics_transposed, qp.stages.dynamics_at
         tracking = stages_of(*stacks, data.hessians, data.hessian_at)
@@ -57,7 +59,7 @@ class StagewiseNLP(HorizonNLP):
             tracking=tracking,
             flat_hessians=_flat(qp.stages.hessian),
             flat_tracking=_flat(tracking.hessian),
-            **parts,
+            **_named(self._parts),
             parameters=operand(horizon, n_params),
             tracking_gradient=operand(qp.n_variables),
             **vectors(horizon + 1, "tracking_constant", "intercept"),
@@ -68,13 +70,7 @@ class StagewiseNLP(HorizonNLP):
             buffer_size=self._buffer_size(),
         )
         self.tracking_diagonal = tracking.diagonal
-        serial = SerialExpansion(
-            work=self.expansion,
-            buffers=operand(2, self.expansion.buffer_size),
-            scratch=scratch(SQUARES, width),
-        )
-        self.linearise, self.measure = linearise.bind(serial), measure_expansion.bind(self.expansion)
-        self.curve = curve.bind(serial) if self.has_curvature else lambda: None
+        self._bind_kernels()
         self._multiply = qp.bind_product(operand(qp.n_variables), qp.iterate.curved, qp.iterate.coupled)
 
     def has_structure_of(self, data: StageData, functions: Functions, is_exact: bool) -> bool:
@@ -119,12 +115,50 @@ class StagewiseNLP(HorizonNLP):
             qp.stages.diagonal[:] = np.diagonal(hessians, axis1=1, axis2=2).ravel()[: qp.n_variables]
         return True
 
+    @contextmanager
+    def in_use(self, increments: Array) -> Iterator[None]:
+        """The program that this is a variant of may have constant Hessians, which its stages share."""
+        stages = self.qp.stages
+        arrays = stages.hessian, stages.hessian_at, stages.is_dense, stages.diagonal
+        kept = [array.copy() for array in arrays]
+        try:
+            stages.hessian[: len(stages.hessian_at)] = stages.hessian[stages.hessian_at]
+            stages.hessian_at[:] = np.arange(len(stages.hessian_at))
+            stages.is_dense[:] = 1
+            with super().in_use(increments):
+                yield
+        finally:
+            for array, values in zip(arrays, kept, strict=True):
+                array[:] = values
+
+    def _expand_by(self, parts: list[Part]) -> None:
+        exact = {"may_approximate": 0, "has_oversight": 0}
+        self.expansion = changed(self.expansion, **_named(parts), **exact, buffer_size=self._buffer_size())
+        self._bind_kernels()
+
+    def _bind_kernels(self) -> None:
+        serial = SerialExpansion(
+            work=self.expansion,
+            buffers=operand(2, self.expansion.buffer_size),
+            scratch=scratch(SQUARES, self.qp.n_states + self.qp.n_inputs),
+        )
+        self.linearise, self.measure = linearise.bind(serial), measure_expansion.bind(self.expansion)
+        self.curve = curve.bind(serial) if self.has_curvature else lambda: None
+
     def _spread(self, data: StageData) -> StageData:
         """Give each stage its own copy of the matrices that the expansion writes to."""
         stages = np.arange(len(data.hessian_at))
         if self.functions.dynamics:
             data = data._replace(dynamics=data.dynamics[data.dynamics_at], dynamics_at=stages[:-1])
-        return data._replace(hessians=data.hessians[data.hessian_at], hessian_at=stages) if self.has_curvature else data
+        if self.has_curvature:
+            return data._replace(hessians=data.hessians[data.hessian_at], hessian_at=stages)
+        # Shared Hessians stay in the cache. Only a variant writes to the spare ones.
+        padded = np.minimum(np.arange(max(len(stages), len(data.hessians))), len(data.hessians) - 1)
+        return data._replace(hessians=data.hessians[padded], hessian_at=data.hessian_at.copy())
+
+
+def _named(parts: list[Part]) -> dict[str, Any]:
+    return dict(zip(("dynamics", *TERM_PARTS), parts, strict=True))
 
 
 def _flat(stack: Array) -> Array:

@@ -1,6 +1,7 @@
 """A nonlinear program over a horizon whose expansion is sparse, so that its memory is linear in the states."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from mpcsolve.kernels.parts import Part
 from mpcsolve.kernels.sample import load_state
 from mpcsolve.kernels.sparse import Sparse, apply_sparse
 from mpcsolve.kernels.tiles import operand
-from mpcsolve.problems.functions import Functions, HorizonNLP
+from mpcsolve.problems.functions import Functions, HorizonNLP, changed
 from mpcsolve.problems.rows import RowTable
 from mpcsolve.problems.scaling import usable
 from mpcsolve.problems.sparse import SparseQP, as_scipy, compressed, sparse_of
@@ -36,6 +37,16 @@ class SparseLinearisation(OverHorizon, SparseQP):
         self.table, self.successor, self.parameter = table, table.successor, slice(n, n + self.n_states)
         self.load_state = load_state.bind(self.program.rhs[self.parameter])
 
+    def with_hessian(self, hessian: Any, links: Any) -> "SparseLinearisation":
+        """The same vectors and iterate, for a Hessian of another pattern."""
+        sizes = self.horizon, self.n_states, self.n_inputs
+        twin = SparseLinearisation(sizes, hessian, links, self.table, self.deadline)
+        twin.program, twin.iterate, twin.is_definite = self.program, self.iterate, self.is_definite
+        twin._pattern = replace(twin._pattern, unit=self.program.unit)
+        twin._multiply = twin.bind_product(self.program.target, self.iterate.curved, self.iterate.coupled)
+        twin._measure = self._measure
+        return twin
+
     def assign_units(self, unit: Array) -> None:
         """Take the natural size of each signal of (x, u)."""
         terminal = as_scipy(self.sparse.hessian, self.n_variables)[-self.n_states :, -self.n_states :]
@@ -48,28 +59,25 @@ class SparseNLP(HorizonNLP):
 
     qp: SparseLinearisation
     expansion: kernels.SparseExpansion
+    takes_differences = False
 
     def __init__(self, data: StageData, functions: Functions, is_exact: bool, deadline: Deadline) -> None:
         super().__init__(data, functions, is_exact)
         horizon, (nx, width), (n_plant, _, n_params) = len(data.dynamics_at), data.dynamics[0].shape, functions.sizes
         n, table = horizon * width + nx, RowTable(data.blocks, np.ones(width))
-        moving, terms = self._dynamics_part(horizon), self._terms_parts(table)
-        curved = [part for part in (moving, *terms) if len(part.hessian_row)]
-
-        tracking = sparse.block_diag([data.hessians[at] for at in data.hessian_at], "csr")[:n, :n]
-        bends = [Entries(_columns(part, part.hessian_row), _columns(part, part.hessian_column)) for part in curved]
-        mirrored, diagonal = [Entries(*reversed(each)) for each in bends], Entries(np.arange(n), np.arange(n))
-        hessian = _with_room(tracking, [diagonal, *bends, *mirrored])
+        self._parts = moving, *_ = [self._dynamics_part(horizon), *self._terms_parts(table)]
+        self._quadratic = sparse.block_diag([data.hessians[at] for at in data.hessian_at], "csr")[:n, :n]
         lines = np.add.outer(nx * np.arange(1, horizon + 1), moving.entry_row).ravel()
         slopes = Entries(lines, _columns(moving, moving.entry_column))
-        links = _with_room(self._constant_links(data), [slopes])
+        self._links = links = _with_room(self._constant_links(data), [slopes])
+        self._slope_places, hessian = _places(links, slopes), self._hessian_with_room()
         self.qp = qp = SparseLinearisation((horizon, nx, width - nx), hessian, links, table, deadline)
-        self.program, self.iterate, self.tracking_diagonal = qp.program, qp.iterate, tracking.diagonal()
+        self.program, self.iterate, self.tracking_diagonal = qp.program, qp.iterate, self._quadratic.diagonal()
         qp.is_definite = _penalises_every_input(data.hessians, data.hessian_at, nx)
         if self.is_reverse:  # a proof finds the costates by substitution
             qp.prove_infeasible = lambda ray, tolerance: False
 
-        self.expansion = work = kernels.SparseExpansion(
+        self.expansion = kernels.SparseExpansion(
             program=qp.program,
             iterate=qp.iterate,
             links=links.data,
@@ -81,17 +89,9 @@ class SparseNLP(HorizonNLP):
             buffers=operand(2, self._buffer_size()),
             n_plant=n_plant,
         )
-        self._linearise = [kernels.linearise_sparse_dynamics.bind(work, moving, _places(links, slopes))]
-        self._linearise += [kernels.linearise_sparse_terms.bind(work, part) for part in terms]
-        self._curve = [
-            kernels.curve_sparse.bind(work, part, *(_places(hessian, entries) for entries in pair))
-            for part, *pair in zip(curved, bends, mirrored, strict=True)
-        ]
-        self._tracking, self._diagonal = hessian.data.copy(), _places(hessian, diagonal)
-        quadratic = sparse_of(compressed(tracking), qp.sparse.links, qp.defines)
+        quadratic = sparse_of(compressed(self._quadratic), qp.sparse.links, qp.defines)
         self._track = _bound_product(quadratic, qp.program.target, qp)
-        self._multiply = _bound_product(qp.sparse, operand(n), qp)
-        self._measure = kernels.measure_sparse_expansion.bind(work)
+        self._bind_kernels(hessian)
 
     def linearise(self) -> None:
         self.program.gradient[:] = self.expansion.intercept[:] = 0.0
@@ -151,6 +151,29 @@ class SparseNLP(HorizonNLP):
         )
         return point
 
+    def _expand_by(self, parts: list[Part]) -> None:
+        hessian = self._hessian_with_room()
+        self.qp = self.qp.with_hessian(hessian, self._links)
+        self.expansion = changed(self.expansion, hessian=hessian.data, buffers=operand(2, self._buffer_size()))
+        self._bind_kernels(hessian)
+
+    def _hessian_with_room(self) -> sparse.csr_array:
+        places = [entries for part in self._parts for entries in _hessian_entries(part)]
+        return _with_room(self._quadratic, [_diagonal_of(self._quadratic), *places])
+
+    def _bind_kernels(self, hessian: sparse.csr_array) -> None:
+        work, (moving, *terms) = self.expansion, self._parts
+        self._linearise = [kernels.linearise_sparse_dynamics.bind(work, moving, self._slope_places)]
+        self._linearise += [kernels.linearise_sparse_terms.bind(work, part) for part in terms]
+        self._curve = [
+            kernels.curve_sparse.bind(work, part, *(_places(hessian, entries) for entries in _hessian_entries(part)))
+            for part in self._parts
+            if len(part.hessian_row)
+        ]
+        self._tracking, self._diagonal = hessian.data.copy(), _places(hessian, _diagonal_of(hessian))
+        self._multiply = _bound_product(self.qp.sparse, operand(self.qp.n_variables), self.qp)
+        self._measure = kernels.measure_sparse_expansion.bind(work)
+
     def _constant_links(self, data: StageData) -> sparse.csr_array:
         """Those of the remembered inputs, and in reverse time what x + x⁺ − Φ has beside Φ."""
         (nx, width), horizon, n_plant = data.dynamics[0].shape, len(data.dynamics_at), self.functions.sizes[0]
@@ -177,6 +200,16 @@ def _columns(part: Part, signals: Integers) -> Integers:
     width = part.n_states + part.n_inputs
     shifted = signals + width * part.state_lead * (signals < part.n_states)
     return np.add.outer(width * np.arange(part.first, part.end), shifted).ravel()
+
+
+def _hessian_entries(part: Part) -> tuple[Entries, Entries]:
+    """Those of the lower triangle at all of its stages, and their mirror images."""
+    row, column = _columns(part, part.hessian_row), _columns(part, part.hessian_column)
+    return Entries(row, column), Entries(column, row)
+
+
+def _diagonal_of(matrix: sparse.csr_array) -> Entries:
+    return Entries(np.arange(matrix.shape[0]), np.arange(matrix.shape[0]))
 
 
 def _with_room(matrix: Any, places: Sequence[Entries]) -> sparse.csr_array:

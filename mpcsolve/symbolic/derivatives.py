@@ -1,5 +1,6 @@
 """Machine code for the functions of one stage, and for their first and second derivatives in z = (x, u)."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ from scipy import sparse
 from mpcsolve.runtime.lazy import cached_property
 from mpcsolve.symbolic.graph import Graph
 from mpcsolve.symbolic.machine_code import MachineCode, machine_code
+from mpcsolve.symbolic.smoothing import Smoothed, joined, smooth
 
 _MANY = 100
 
@@ -17,12 +19,15 @@ _MANY = 100
 class StageFunctions:
     """Graphs in (x, u, p). Their values are those of all `rows`, and then, if there is any, the whole cost:
     the sum of `costs` and of half the squares of `residuals`.
+
+    Smoothed graphs have a fourth argument, which the code takes after the multipliers of the rows.
     """
 
     rows: tuple[Graph, ...] = ()
     residuals: tuple[Graph, ...] = ()
     costs: tuple[Graph, ...] = ()
     slopes: Callable[..., Any] | None = None  # from symbols for (x, u, p) to the Jacobian, if there is a short way
+    original: "StageFunctions | None" = None  # of smoothed graphs, which keep its pattern
 
     @property
     def graphs(self) -> tuple[Graph, ...]:
@@ -35,10 +40,19 @@ class StageFunctions:
     @cached_property
     def pattern(self) -> sparse.csr_array:
         """Of the Jacobian of the values."""
+        if self.original:
+            return self.original.pattern
         parts = [graph.sparsity for graph in self.rows]
         if self.has_cost:
             parts.append(sparse.csr_array([sum(g.sparsity.sum(axis=0) for g in self.residuals + self.costs)]))
         return sparse.vstack(parts, "csr")[:, : sum(self.graphs[0].sizes[:2])].sorted_indices()
+
+    def smoothed(self) -> "tuple[StageFunctions, Smoothed]":
+        smoothed = smooth(joined(self.graphs))
+        counts = (sum(len(graph.outputs) for graph in graphs) for graphs in (self.rows, self.residuals, self.costs))
+        edges = itertools.pairwise(itertools.accumulate(counts, initial=0))
+        rows, residuals, costs = ((smoothed.function.select(range(a, b)),) if a < b else () for a, b in edges)
+        return StageFunctions(rows, residuals, costs, original=self), smoothed
 
     def first_order(self) -> MachineCode:
         """(x, u, p) to the values, and then the entries of `pattern` row by row."""
@@ -48,7 +62,7 @@ class StageFunctions:
 
             arguments, z, rows, residuals, cost = self._expressions()
             values = casadi.vertcat(rows, cost + 0.5 * casadi.sumsqr(residuals)) if self.has_cost else rows
-            entries = _entries(self.slopes(*arguments) if self.slopes else jacobian(values, z), self.pattern)
+            entries = _entries(self.slopes(*arguments[:3]) if self.slopes else jacobian(values, z), self.pattern)
             return Graph.of(arguments, casadi.vertcat(values, entries)), None
 
         return machine_code(("first", self._description()), build)
@@ -63,19 +77,20 @@ class StageFunctions:
             import casadi
 
             arguments, z, rows, residuals, cost = self._expressions()
-            multipliers = casadi.SX.sym("y", rows.numel())
+            multipliers = arguments[3]
             if is_exact:
                 hessian = _hessian(cost + 0.5 * casadi.sumsqr(residuals) + casadi.dot(multipliers, rows), z)
             else:
                 slopes = jacobian(residuals, z)
                 hessian = _hessian(cost, z) + slopes.T @ slopes
             lower = casadi.sparsify(casadi.tril(hessian))
-            return Graph.of([*arguments, multipliers], lower.nz[:]), lower.sparsity().get_triplet()
+            return Graph.of(arguments, lower.nz[:]), lower.sparsity().get_triplet()
 
         return machine_code(("exact" if is_exact else "gauss_newton", self._description()), build)
 
     def _description(self) -> list[list[str]]:
-        return [[graph.digest for graph in graphs] for graphs in (self.rows, self.residuals, self.costs)]
+        own = [[graph.digest for graph in graphs] for graphs in (self.rows, self.residuals, self.costs)]
+        return own + (self.original._description() if self.original else [])
 
     def _expressions(self) -> tuple[Any, ...]:
         import casadi
@@ -85,6 +100,7 @@ class StageFunctions:
             casadi.vertcat(casadi.SX(0, 1), *(graph.function(*arguments) for graph in graphs))
             for graphs in (self.rows, self.residuals, self.costs)
         )
+        arguments.insert(3, casadi.SX.sym("y", rows.numel()))
         return arguments, casadi.vertcat(*arguments[:2]), rows, residuals, casadi.densify(casadi.sum1(costs))
 
 

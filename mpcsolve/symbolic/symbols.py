@@ -178,6 +178,7 @@ _REPLACED: dict[Any, Callable[..., Any]] = {
     np.linalg.inv: lambda a: from_matrix(solve(to_matrix(a), casadi.SX.eye(len(a))), np.shape(a)),
     np.linalg.det: lambda a: Symbol(casadi.det(to_matrix(a))),
 }
+_JOINS = np.hstack, np.vstack, np.stack, np.column_stack, np.concatenate
 
 
 class _Recording:
@@ -205,6 +206,8 @@ class _Recording:
         return out[0]
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if function in _JOINS and args and isinstance(args[0], np.ndarray):  # or NumPy would call back for each entry
+            args = (list(args[0]), *args[1:])
         options = {name: _plain(value) for name, value in kwargs.items()}
         return _traced(_REPLACED.get(function, function)(*_plain(args), **options))
 

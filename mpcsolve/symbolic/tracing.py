@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mpcsolve.runtime.interrupts import guard_interrupts
 from mpcsolve.symbolic.graph import LOCK, Graph
 from mpcsolve.symbolic.recording import RECORDING, TOO_LONG, Recording, refuse
 
@@ -58,7 +59,7 @@ def _recording(name: str, arguments: str, recording: Recording) -> Iterator[None
 
     refusals, token = recording.refusals, RECORDING.set(recording)
     try:
-        with LOCK, warnings.catch_warnings(), np.errstate(all="ignore"), sparse_products():
+        with guard_interrupts(), LOCK, warnings.catch_warnings(), np.errstate(all="ignore"), sparse_products():
             warnings.filterwarnings("ignore", message="(?is).*casadi")
             yield
         if refusals:

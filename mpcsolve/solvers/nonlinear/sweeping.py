@@ -1,6 +1,8 @@
 """Any nonlinear solver on the Jacobi backend, whose sweeps are then its iterations."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -34,6 +36,14 @@ class _OnCourse(NewtonStepBackend):
         self.systems.append(system := SweepSystem(problem, self._options))
         system.course = self._course
         return system
+
+
+class _Lender(NewtonStepBackend):
+    def __init__(self, system: SweepSystem) -> None:
+        self._system = system
+
+    def prepare(self, problem: Any) -> NewtonSystem:
+        return self._system
 
 
 class SweepingRun(Run):
@@ -81,6 +91,16 @@ class SweepingRun(Run):
             for system in self._systems:
                 system.restart()
         return status
+
+    @contextmanager
+    def spare_backend(self, accuracy: float) -> Iterator[NewtonStepBackend]:
+        """For use between solves. It lends the solver's own system, because a second one would double the memory."""
+        system = self._systems[0]
+        weights, system.course = system.weights, Course(lambda: accuracy, share=self._course.share)
+        try:
+            yield _Lender(system)
+        finally:
+            system.weights, system.course = weights, self._course
 
     def convergence_factor(self, problem: NonlinearProgram, options: Jacobi | None, has_fixed_reference: bool) -> float:
         """Of the plain iteration with these options or as it runs, on the last Newton system."""

@@ -1,0 +1,189 @@
+"""Look for a way down from a point at which the first-order conditions hold, using gradients alone."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from scipy import sparse
+
+from mpcsolve.backends.contract import Array, NewtonStepBackend
+from mpcsolve.kernels.polish import guess_active_set
+from mpcsolve.kernels.tiles import operand
+from mpcsolve.solvers.newton import Newton
+from mpcsolve.solvers.nonlinear.contract import NonlinearProgram
+from mpcsolve.solvers.polish import guess_for
+
+_DIFFERENCE, _ABOVE_ROUNDING = 1e-6, 1e-12  # a step of a difference, over the reach and over the size of the point
+_CG_STEPS = 40
+# Conjugate gradients cannot shrink the residual's part along negative curvature. So there is none once this little of
+# its square is left.
+_LEFT = 1e-6
+# As shares of each variable's natural curvature: what counts as flat, and the shifts that the preconditioner may need.
+_FLAT, _SHIFTS = 1e-5, 10.0 ** np.arange(-4, 9)
+_DAMPING = 1e-9
+_HELD = 1e6  # a row of more weight than this, in its units, is held at its limit
+_JUMP = 1e-4  # of a gradient, over the reach
+_FROM_SADDLE, _FROM_KINK = (1.0, -1.0, 0.03), (0.1, 1e-3)  # moves, over the reach
+
+
+def reach_of(problem: NonlinearProgram) -> float:
+    """How far the variables of a measured iterate have reason to move, in units, whatever their origin."""
+    iterate = problem.iterate
+    reach = max(iterate.slope, math.sqrt(abs(iterate.cost) / problem.qp.n_variables))
+    return reach if 0 < reach < math.inf else 1.0
+
+
+def difference_step(problem: NonlinearProgram) -> float:
+    """In units."""
+    level = problem.iterate.level
+    return max(_DIFFERENCE * reach_of(problem), _ABOVE_ROUNDING * level if level < math.inf else 0.0)
+
+
+def irregular(size: int, pattern: int = 0) -> Array:
+    """Numbers of either sign and of sizes from a half to one, which no symmetry of a problem will share."""
+    wave = np.sin((np.arange(1.0, size + 1) + 1000 * pattern) ** 2)
+    return 0.5 * (wave + np.sign(wave))
+
+
+def free_entries(problem: NonlinearProgram) -> Array:
+    """Ones, but zeros for the measured state."""
+    free = np.ones(problem.qp.n_variables)
+    free[: problem.qp.n_states] = 0.0
+    return free
+
+
+def hard_bounds(problem: NonlinearProgram) -> tuple[Array, Array]:
+    rows, n = problem.program.rows, problem.qp.n_variables
+    lower, upper = np.full(n, -np.inf), np.full(n, np.inf)
+    hard = np.flatnonzero(np.isinf(rows.soft_l1[: rows.n_bounds]))
+    np.maximum.at(lower, rows.column[hard], rows.lower[hard])
+    np.minimum.at(upper, rows.column[hard], rows.upper[hard])
+    return lower, upper
+
+
+class Snapshot:
+    """A copy of the iterate, with its cost and errors."""
+
+    def __init__(self, problem: NonlinearProgram) -> None:
+        self._iterate = iterate = problem.iterate
+        self._point, self._multipliers, self.cost = iterate.point.copy(), iterate.multipliers.copy(), iterate.cost
+        self._errors = iterate.primal_error, iterate.dual_error, iterate.gap_error
+
+    def restore(self) -> None:
+        self._iterate.point[:], self._iterate.multipliers[:] = self._point, self._multipliers
+
+    def restore_measures(self) -> None:
+        """On a kink, measuring again would not give the same: it sees the gradient of one side."""
+        self._iterate.primal_error, self._iterate.dual_error, self._iterate.gap_error = self._errors
+
+
+class Probe:
+    """Each search starts at the iterate and leaves it there, measured."""
+
+    def __init__(self, problem: NonlinearProgram) -> None:
+        self._problem, qp = problem, problem.qp
+        self._n = n = qp.n_variables
+        self._z, self._unit = problem.iterate.point[:n], problem.program.unit[:n]
+        self._pattern = irregular(n) * free_entries(problem)
+        self._force, self._step = (operand(len(problem.iterate.point)) for _ in range(2))
+        self._guess = guess_for(qp, operand(qp.n_rows))
+
+    def along_negative_curvature(self, backend: NewtonStepBackend) -> list[Array]:
+        """Moves to try in turn, if the iterate is a saddle."""
+        return self._moves(self._negative_curvature(backend), _FROM_SADDLE)
+
+    def off_concave_kinks(self) -> list[Array]:
+        """Moves to try in turn, if the iterate sits on a kink and the cost falls on one side of that."""
+        return self._moves(self._concave_kinks(), _FROM_KINK)
+
+    def _moves(self, direction: Array | None, lengths: tuple[float, ...]) -> list[Array]:
+        if direction is None:
+            return []
+        return [length * self._reach / np.abs(direction / self._unit).max() * direction for length in lengths]
+
+    def _negative_curvature(self, backend: NewtonStepBackend) -> Array | None:
+        """A direction that keeps to the dynamics and the active limits, along which the Lagrangian curves downwards.
+
+        It is found by conjugate gradients on the true Hessian, with the solver's own as the preconditioner.
+        """
+        with self._about_iterate():
+            self._problem.curve()
+            if not self._factor(backend):
+                return None
+            rows, guess = self._problem.program.rows, self._guess
+            soft = np.where(guess.weight * rows.unit**2 < _HELD, guess.weight, 0.0)
+            residual = self._pattern / self._unit
+            direction = self._precondition(residual)
+            first = size = residual @ direction
+            for _ in range(_CG_STEPS):
+                if not size > _LEFT * first:
+                    break
+                product = self._times_hessian(direction) + _FLAT * direction / self._unit**2
+                if soft.any():
+                    G = sparse.csr_array((rows.coefficient, rows.column, rows.start), (len(soft), self._n))
+                    product += (soft * (G @ direction)) @ G
+                if (curvature := direction @ product) <= 0:
+                    return direction
+                residual -= size / curvature * product
+                step = self._precondition(residual)
+                previous, size = size, residual @ step
+                direction = step + size / previous * direction
+        return None
+
+    def _concave_kinks(self) -> Array | None:
+        with self._about_iterate():
+            lower, upper = hard_bounds(self._problem)
+            falls = np.zeros(self._n)
+            for side in -1, 1:
+                move = np.clip(side * self._length * self._pattern * self._unit, lower - self._z, upper - self._z)
+                # At a convex kink of several variables some gradients fall too, but never all of those that move.
+                while move.any():
+                    jump = self._change_of_gradient(move) * self._unit * np.sign(move)
+                    if (is_falling := jump < -_JUMP * self._reach)[move != 0].all():
+                        break
+                    move *= is_falling
+                falls = np.where(move != 0, move, falls)
+        return falls if falls.any() else None
+
+    @contextmanager
+    def _about_iterate(self) -> Iterator[None]:
+        problem = self._problem
+        problem.expansion.may_approximate = 0
+        self._measure()
+        self._origin, self._residual = self._z.copy(), problem.iterate.residual[: self._n].copy()
+        self._reach, self._length = reach_of(problem), difference_step(problem)
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        finally:
+            self._z[:] = self._origin
+            self._measure()
+
+    def _measure(self) -> None:
+        self._problem.linearise()
+        self._problem.measure()
+
+    def _change_of_gradient(self, move: Array) -> Array:
+        self._z += move
+        self._measure()
+        self._z[:] = self._origin
+        return self._residual - self._problem.iterate.residual[: self._n]
+
+    def _times_hessian(self, direction: Array) -> Array:
+        length = self._length / np.abs(direction / self._unit).max()
+        return self._change_of_gradient(length * direction) / length
+
+    def _factor(self, backend: NewtonStepBackend) -> bool:
+        self._newton = Newton(self._problem.qp, backend, self._guess.weight)
+        guess_active_set(self._guess, 1.0, _DAMPING)
+        for shift in _SHIFTS:
+            self._newton.regularize(shift)
+            if self._newton.factor_as_given():
+                return True
+        return False
+
+    def _precondition(self, residual: Array) -> Array:
+        self._force[: self._n] = residual
+        self._newton.solve(self._force, self._step)
+        return self._step[: self._n].copy()
