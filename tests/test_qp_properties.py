@@ -14,6 +14,11 @@ def test_random_programs_keep_their_answer_in_any_units_and_origin():
     assert not faults
 
 
+@pytest.mark.parametrize("seed", [258, 1419, 2147, 2408, 3323, 4768, 8107, 9163, 10298, 17858])
+def test_programs_that_combine_penalties_or_faces_of_solutions_with_a_far_origin(seed):
+    assert qp.judge(seed) == ("SOLVED", "")
+
+
 @pytest.mark.parametrize("price", [1e6, 1e9, 1e12, 1e15])
 def test_an_unused_slack_at_any_price_leaves_the_vertex_of_the_simplex_method(price):
     rng = np.random.default_rng(3)

@@ -66,7 +66,7 @@ class Attempt:
 
     def _solve(self) -> Status:
         judge, settings, data = self._judge, self._settings, self._judge.data
-        settled, violation = np.zeros(len(judge.unit)), np.inf
+        settled, violation, unresolved = np.zeros(len(judge.unit)), np.inf, np.inf
         for number in range(_ROUNDS):
             problem = SlackForm(data, judge, settings.deadline, settings.memory_limit, settled)
             max_iter = settings.max_iter - self.iterations if settings.max_iter else _MAX_ITER
@@ -80,8 +80,10 @@ class Attempt:
                 self.multipliers = problem.proof()
             if status in (Status.SOLVED, Status.INFEASIBLE) or self.iterations == settings.max_iter:
                 return status
+            finest = judge.backup.errors.unresolved if judge.backup else np.inf
+            is_finest, unresolved = number > 0 and finest > 0.1 * unresolved, finest
             is_far = number == 0 and problem.least_error > _NEAR
-            if self._diagnosis.status or self._has_solution(number > 0) or is_far:
+            if self._diagnosis.status or self._has_solution(is_finest) or is_far:
                 break
             judge.return_to(problem.nearest)
             is_stuck, violation = judge.found.violation > 0.1 * violation, judge.found.violation
@@ -105,7 +107,7 @@ class Attempt:
         if self._judge.backup is None:
             return False
         errors = self._judge.backup.errors
-        return max(errors.relative, errors.aimed_at) <= 1 and (may_be_unresolved or errors.unresolved <= _RESOLVED)
+        return errors.passes and (may_be_unresolved or errors.unresolved <= _RESOLVED)
 
     def _conclude(self) -> None:
         judge, diagnosis, answer = self._judge, self._diagnosis, self._judge.answer()

@@ -33,11 +33,16 @@ class Errors(NamedTuple):
 
     @property
     def is_final(self) -> bool:
-        return max(self.relative, self.aimed_at, self.unresolved) <= 1
+        return self.passes and self.unresolved <= 1
 
     @property
-    def rank(self) -> tuple[bool, bool, float]:
-        return self.relative > 1, self.aimed_at > 1, max(self.relative, self.unresolved)
+    def passes(self) -> bool:
+        return max(self.relative, self.aimed_at) <= 1
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Less is better. The relative error counts for less, since it rests on a length that may be overrated."""
+        return self.aimed_at > 1, math.sqrt(self.relative + 1e-3) * max(self.unresolved, 1.0)
 
 
 class Answer(NamedTuple):
@@ -178,8 +183,8 @@ class QPCheck:
         self.is_bounded |= errors.relative <= 1 and found.dual_error <= 1e-3
 
         lenient = max(found.primal_error, found.lenient_dual_error, found.gap_error)
-        if errors.rank[2] < self._least_error:
-            self._least_error = errors.rank[2]
+        if errors.rank[1] < self._least_error:
+            self._least_error = errors.rank[1]
             if self.backup and lenient > 1 and found.length < 0.01 * self.backup.length:
                 self.backup = None  # it passed by a length that a better answer belies
         if absolute <= 1 and lenient <= _LAST_RESORT and not (self.backup and self.backup.errors.rank <= errors.rank):

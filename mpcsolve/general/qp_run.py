@@ -41,7 +41,7 @@ class _Watch(Watch):
         self._short_steps = self._short_steps + 1 if length < 0.1 else 0
         self._idle += normwise < _EXHAUSTED and self._stalls > 0
         self.needs_refinement = normwise < _NEAR or self._stalls > 0
-        has_solution = judge.backup is not None and not any(judge.backup.errors.rank[:2])
+        has_solution = judge.backup is not None and judge.backup.errors.passes
         has_penalty = normwise < 1e-8 and judge.slope_at_centre > 1e4 * found.force
         most_stalls = 3 if has_solution or has_penalty else _STALLS
         self.is_stuck = self._short_steps >= self._patience or self._stalls >= most_stalls or self._idle > _STALLS / 2

@@ -28,7 +28,7 @@ def _fitted_logarithms(data: QPData) -> Array:
     """Of units in which C and the diagonal of P are near one, and q and the limits near a common size."""
     C, n, common = data.C, len(data.q), len(data.lower)
     curvature, width = data.P.diagonal(), data.upper - data.lower
-    limit = np.where((width > 0) & (width < np.inf), width, np.minimum(np.abs(data.lower), np.abs(data.upper)))
+    limit = np.maximum(np.where(width < np.inf, width, 0.0), np.minimum(np.abs(data.lower), np.abs(data.upper)))
     curved, sloped, limited = (np.flatnonzero((each != 0) & np.isfinite(each)) for each in (curvature, data.q, limit))
     groups = [
         (C.indices, n + owners_of(C.indptr), -1.0, C.data, 1.0),
@@ -51,4 +51,9 @@ def _fitted_logarithms(data: QPData) -> Array:
         **vectors(common + 1, "scale", "diagonal", "residual", "direction", "product"),
     )
     fit_scales(fit)
+    # A huge price would shrink the unit of a variable that is in no constraint, until its size dwarfs all the others.
+    is_alone = np.append(curvature == 0, np.zeros(common - n, bool))
+    is_alone[C.indices] = False
+    alone = limited[is_alone[limited]]
+    fit.scale[alone] = np.maximum(fit.scale[alone], np.log(limit[alone]) - fit.scale[common])
     return fit.scale[:common].clip(-300.0, 300.0)

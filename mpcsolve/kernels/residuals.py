@@ -194,7 +194,8 @@ def _measure_limits(work: Residuals) -> float:
             work.complementarity += abs(y * slack)
             work.gap_noise += abs(y) * noise
             force = max(abs(y) * unit - no_force, 0.0)
-            product = max(product, force * (abs(slack) - noise) / unit)
+            # Under a huge multiplier it is enough that the limit is near.
+            product = max(product, min(force, work.force) * (abs(slack) - noise) / unit)
             # Nearly dependent limits let huge multipliers turn rounding into cost, where small ones would do.
             work.unresolved = max(work.unresolved, force * noise / unit / (_FELT * work.length * work.slope + _TINY))
             if force > work.relative_tol * work.fine_force:
