@@ -59,10 +59,10 @@ class Feed:
             self.history.assume(u_prev)
             self._has_extras = y_ref is not None or p is not None or u_prev is not None
 
-    def broken_limits(self, tol: float, level: float) -> list[Array] | None:
+    def broken_limits(self, tol: float, extent: float) -> list[Array] | None:
         """By how much each hard limit is passed at states that no input can change, if any is.
 
-        `level` is that of the solved problem, in its natural units. Zero is the strictest.
+        `extent` is that of the solved problem, in its natural units. Zero is the strictest.
         """
         return None
 

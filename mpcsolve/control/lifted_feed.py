@@ -85,10 +85,10 @@ class LiftedFeed(Feed):
             self._problem.program.rhs[self._problem.parameter][: len(self._x)] = -self._x
         return has_changed
 
-    def broken_limits(self, tol: float, level: float) -> list[Array] | None:
+    def broken_limits(self, tol: float, extent: float) -> list[Array] | None:
         if self.transit is None:
             return None
-        return self.transit.violations(self.prediction, tol, level, self._problem.program.unit)
+        return self.transit.violations(self.prediction, tol, extent, self._problem.program.unit)
 
     def accept(self) -> None:
         """Keep what the solution of this step is made of."""

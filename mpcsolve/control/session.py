@@ -30,6 +30,7 @@ from mpcsolve.solvers.shortcut import Shortcut
 
 _SOLVED = Status.SOLVED
 _OUT_OF_TIME = "The time_limit of {:g} s ran out. Raise it, or shorten the horizon."
+_INEXACT_INPUT = "The input that was returned misses the optimality conditions by more than tol. See the residuals."
 
 
 class Progress(NamedTuple):
@@ -193,11 +194,14 @@ class Session:
         self.resume(Progress())
 
     def _write_plan_out(self) -> None:
-        """Solve the last step's problem in full, from its multipliers. The status is that of this solve's own check."""
+        """Solve the last step's problem in full, from its multipliers, and check that plan with the input returned."""
         assert self._shortcut
         with self._shortcut.last_problem():
             status = self._run.solve()
             remark = "" if status is _SOLVED else self._run.advice
+            self.problem.split(self.problem.iterate.point)[1][0] = self._plan.first_input
+            if not self.problem.check() <= self.options.tol and status is _SOLVED:
+                status, remark = Status.NUMERICAL_ERROR, _INEXACT_INPUT
             self._last = status, self._plan.iterations, self._seconds, self._run.method, remark
             self._reserve = Reserve()  # should this solve have failed, an older plan is not one to fall back on
             self._shortcut.complete_plan()
@@ -226,7 +230,7 @@ class Session:
         finally:
             deadline.at = math.inf
         if status is not Status.APPROXIMATE:
-            self._passed = feed.broken_limits(self.options.tol, self.problem.iterate.level)
+            self._passed = feed.broken_limits(self.options.tol, self.problem.iterate.extent)
         return Status.INFEASIBLE if self._passed else status
 
     def _stay_at_start(self) -> None:

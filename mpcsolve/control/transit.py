@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpcsolve.backends.contract import Array
+from mpcsolve.kernels.optimality import OWN_SHARE, PLAN_SHARE, ROUNDING
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.problems.rows import RowBlock
@@ -14,8 +15,6 @@ from mpcsolve.problems.stagewise import held
 from mpcsolve.reformulation.formulation import half_squares
 from mpcsolve.reformulation.layout import Layout
 from mpcsolve.symbolic.graph import LOCK
-
-_ROUNDING = 1e-12
 
 
 class Prediction(NamedTuple):
@@ -68,17 +67,16 @@ class Transit:
             return False
         return all(np.isfinite(function.at_rows(*self._at(prediction, at))).all() for function, at in self._functions)
 
-    def violations(self, prediction: Prediction, tol: float, level: float, unit: Array) -> list[Array] | None:
+    def violations(self, prediction: Prediction, tol: float, extent: float, unit: Array) -> list[Array] | None:
         """By how much each hard limit is passed, if any is by more than the solved problem's own rows may be."""
-        found = None
+        found, states = None, prediction.states
         for index, piece, lines, excess in self._excesses(prediction, self._hard):
             if np.count_nonzero(excess):
-                sizes = level * unit[: self._layout.n_plant]
-                size, limit = (
-                    np.abs(piece.matrix[:, : len(sizes)]) @ sizes,
-                    np.where(excess > 0, piece.upper, piece.lower),
-                )
-                allowed = np.fmax(tol * np.maximum(np.abs(limit), np.fmin(size, 1.0)), _ROUNDING * size)
+                matrix = np.abs(piece.matrix[:, : states.shape[1]])
+                sizes = np.maximum(OWN_SHARE * np.ptp(states, axis=0), PLAN_SHARE * extent * unit[: states.shape[1]])
+                width = np.where(piece.upper > piece.lower, piece.upper - piece.lower, np.inf)
+                terms = matrix @ np.abs(states).max(axis=0) + np.abs(np.where(excess > 0, piece.upper, piece.lower))
+                allowed = tol * np.fmin(matrix @ sizes, width) + ROUNDING * terms
                 if (is_passed := (np.abs(excess) > allowed) & np.isinf(piece.soft_l1)).any():
                     found = found or [np.zeros(limit.shape) for limit in self._formulation.limits]
                     found[index][lines] = excess * is_passed

@@ -46,6 +46,7 @@ class Search(Struct):
     iterate: Iterate
     gram: Matrix  # cached columns of M, each stored as a row
     slot: Indices  # where each row's column is in `gram`, or -1
+    response_size: Vector  # for each column, that of the point which it was read from, in units
     priority: Vector  # about 1/√Mᵢᵢ: turns a violation into the root of the cost of removing it
 
     parameter: Vector  # the part of the right-hand side that changes at every solve
@@ -77,6 +78,7 @@ class Search(Struct):
     start: int = FROM_GUESS
     guessing: int = 0  # whether the queue holds the starting guess, not violated rows
     slack: float = 0.0  # the share of a limit by which a row may be violated
+    withdrawn: float = 0.0  # the size of the responses that `base` has had and lost, whose rounding errors it keeps
     iterations: int = 0
     max_iterations: int = 0
     work: int = 0  # multiplications so far
@@ -89,6 +91,7 @@ def _count(search: Search, row: int, y: float) -> None:
     """Make `base` include the multiplier y for this row."""
     if y != search.counted[row]:
         add_multiple(search.base, search.counted[row] - y, search.gram[search.slot[row]])
+        search.withdrawn += abs(search.counted[row]) * search.response_size[search.slot[row]]
         search.counted[row] = y
         search.work += len(search.base)
 
@@ -355,6 +358,7 @@ def begin(search: Search, start: int) -> None:
         search.floor[row] = rows.lower[row] - slack * abs(rows.lower[row])
         search.ceiling[row] = rows.upper[row] + slack * abs(rows.upper[row])
     count = list_active(search)
+    search.withdrawn = 0.0
     search.factor.size = search.head = search.work = 0
     search.tail, search.guessing, search.start, search.pause_at = count, 1, start, search.work_slice
 

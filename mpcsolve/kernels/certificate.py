@@ -5,19 +5,23 @@ yᵀG z is at most the support Σ y·limit. So if support + λᵀe < 0, no z is 
 
 Each entry of Gᵀy + Eᵀλ must vanish beside the terms that it sums. The proof is then exact for matrices within a
 relative 1e-10 of the given ones, entry by entry, whatever the units and however large a feasible point would be.
+Far from the origin such a change of the matrices would move the limits a long way, so there the margin need only
+cover what the entries really leave over, at the iterate.
 """
 
 import math
 
 from mpcsolve.kernels.dense import copy, fill, largest_product
 from mpcsolve.kernels.jit import inline, kernel, routine
-from mpcsolve.kernels.optimality import Iterate, Program, violation_scale
+from mpcsolve.kernels.optimality import ROUNDING, Iterate, Program, violation_scale
 from mpcsolve.kernels.rows import Rows, subtract_row
 from mpcsolve.kernels.stages import Stages
 from mpcsolve.kernels.structs import Struct
 from mpcsolve.kernels.views import Indices, Vector
 
 _CANCELLED = 1e-10
+# The rounding of the data and of the proof's sums, and the least share of its scale by which a limit gives way.
+_LAST_DIGITS, _LEAST_TOLERANCE = 1e-15, 1e-8
 # The entries of a ray below these shares of its largest may be noise, so they are tried last.
 CUTOFFS = 1e-3, 1e-6, 1e-9, 1e-12, 0.0
 
@@ -29,6 +33,7 @@ class Certificate(Struct):
     multipliers: Vector  # y
     unbalanced: Vector  # −(Gᵀy + Eᵀλ) so far; it ends as −λ in the places of the states
     terms: Vector  # the sum of the magnitudes behind each entry of `unbalanced`
+    leak: float = 0.0  # a bound on (Gᵀy + Eᵀλ)ᵀz at the iterate
 
 
 @inline
@@ -42,6 +47,7 @@ def select_rows(proof: Certificate, ray: Vector, cutoff: float) -> None:
     rows = proof.program.rows
     fill(proof.unbalanced, 0.0)
     fill(proof.terms, 0.0)
+    proof.leak = 0.0
     for i in range(len(ray)):
         y = ray[i]
         is_input_bound = i < rows.n_bounds and proof.input_bound[rows.column[i]] == i
@@ -59,7 +65,9 @@ def settle(proof: Certificate, i: int, is_defined: bool) -> bool:
     """Variable i has all its terms. If they do not cancel, its equality or else its bound must take them up."""
     if not proof.terms[i] < math.inf:
         return False
+    proof.leak += _LAST_DIGITS * proof.terms[i] * abs(proof.iterate.point[i])
     if abs(proof.unbalanced[i]) <= _CANCELLED * proof.terms[i]:
+        proof.leak += abs(proof.unbalanced[i] * proof.iterate.point[i])
         proof.unbalanced[i] = 0.0
     elif not is_defined:
         if proof.input_bound[i] < 0:
@@ -93,13 +101,18 @@ def margin(proof: Certificate, tolerance: float, total: float, terms: float) -> 
     `total` is λᵀe, and `terms` the sum of the magnitudes in it.
     """
     rows = proof.program.rows
+    give = excused = 0.0
     for i in range(len(proof.multipliers)):
         y = proof.multipliers[i]
         if y != 0.0:
             limit = _limit(rows, i, y)
-            total += y * limit + tolerance * abs(y) * violation_scale(limit, proof.iterate.level * rows.unit[i])
+            total += y * limit
+            give += abs(y) * violation_scale(proof.program, proof.iterate, i)
             terms += abs(y * limit)
-    return total + _CANCELLED * terms
+            excused += 0.5 * ROUNDING * abs(y * limit)  # the check would pass such a violation
+    doubt = proof.leak + _LAST_DIGITS * terms + excused + _LEAST_TOLERANCE * give
+    doubt = doubt if doubt < _CANCELLED * terms else _CANCELLED * terms
+    return total + doubt + (tolerance * give if tolerance else 0.0)
 
 
 @routine

@@ -15,7 +15,7 @@ import math
 
 from mpcsolve.kernels.dense import add_multiple, copy, fill, largest_product, magnitude, rank
 from mpcsolve.kernels.jit import inline, kernel
-from mpcsolve.kernels.optimality import TINY, Iterate, Program
+from mpcsolve.kernels.optimality import ROUNDING, TINY, Iterate, Program
 from mpcsolve.kernels.rows import Sides, evaluate_rows, subtract_rows
 from mpcsolve.kernels.views import Vector
 
@@ -79,7 +79,8 @@ def growth(program: Program, iterate: Iterate) -> float:
 def start_barrier(barrier: Barrier, price: float) -> None:
     """Choose slacks and duals with equal products: `price` times the cost that the worst violation has in units."""
     rows, values, sides = barrier.rows, barrier.iterate.values, len(barrier.row)
-    distance = barrier.distance if barrier.distance else 1e-6 * barrier.iterate.level + TINY
+    least = 1e-6 * max(barrier.iterate.extent, barrier.iterate.slope) + 100.0 * ROUNDING * barrier.iterate.level
+    distance = barrier.distance if barrier.distance else least + TINY
     for i in range(len(values)):
         distance = max(distance, max(values[i] - rows.upper[i], rows.lower[i] - values[i]) / rows.unit[i])
     barrier.distance = distance

@@ -5,11 +5,14 @@
 
 A row's multiplier is positive at its upper limit and negative at its lower one. Errors are relative, in units where
 a unit change of any variable costs about one, so they do not depend on the units that the problem is stated in.
+
+Nor do they depend on the origin. Each is relative to differences: the cost's gradient, how far the states travel, and
+the width of limits. The distance from the origin only says how much of a residual is rounding.
 """
 
 import math
 
-from mpcsolve.kernels.dense import largest_product, magnitude, rank
+from mpcsolve.kernels.dense import fill, largest_product, magnitude, rank
 from mpcsolve.kernels.jit import inline, kernel, routine
 from mpcsolve.kernels.rows import Rows, add_offsets, evaluate_rows, subtract_row
 from mpcsolve.kernels.structs import Struct
@@ -19,6 +22,12 @@ from mpcsolve.kernels.views import Vector
 ROUNDING = 5e-14
 # Keeps every scale above zero, and its square far from underflow: a loop this near to rest is at rest.
 TINY = 1e-60
+# The rounding that a signal gets from the others, as a share of the largest of them in units.
+CROSSTALK = 1e-15
+# A signal's scale is this share of its own travel, and at least that share of the whole plan's extent.
+OWN_SHARE, PLAN_SHARE = 0.1, 1e-2
+# A far reference makes the gradient as steep as one likes. Where no limits say what is far, it counts only so much.
+_UNCONFINED = 1e-3
 
 
 class Program(Struct):
@@ -30,10 +39,14 @@ class Program(Struct):
     rhs: Vector  # (H target − gradient, e)
     unit: Vector  # of each variable, then of each equality
     inverse_unit: Vector
+    is_seen: Vector  # one, or zero for a signal that reaches no cost or limit: its size says nothing of the others
     stiffness: Vector  # how many times H magnifies the rounding of z in each variable's residual; at least one
     revision: int = 0  # counts the changes to `rhs`, other than to the problem's parameter
     constant: float = 0.0  # of the cost
     least_level: float = 0.0  # nonlinear functions round as if the point were at least this large
+    # Where z is stages (x, u) followed by last states x, and the equalities give those states in turn. Otherwise zero.
+    n_states: int = 0
+    n_inputs: int = 0
 
 
 class Iterate(Struct):
@@ -45,7 +58,9 @@ class Iterate(Struct):
     curved: Vector  # H (z − target)
     coupled: Vector  # (Eᵀλ, E z)
     residual: Vector  # of stationarity and of the equalities, signed as a Newton system's right-hand side
-    level: float = 0.0  # the size of the point, in units
+    travel: Vector  # its first entries say how far each state gets from its first value
+    level: float = 0.0  # the size of the point and of the cost's gradient, in units: what rounding is relative to
+    extent: float = 0.0  # the size of the plan in units, whatever the origin: what tolerances are relative to
     slope: float = 0.0  # the size of the cost's gradient, in units
     cost: float = 0.0
     penalty: float = 0.0  # the part of the cost that soft rows cause
@@ -55,12 +70,111 @@ class Iterate(Struct):
     gap: float = 0.0
     gap_scale: float = 0.0
     disagreement: float = 0.0
+    # The residuals, in units, that have passed as the rounding of the largest variable and of the largest multiplier.
+    excused_defect: float = 0.0
+    excused_imbalance: float = 0.0
+
+
+@kernel
+def narrowest_band(rows: Rows) -> float:
+    """Half the least distance between the two limits of a hard inequality, in units."""
+    least = math.inf
+    for i in range(len(rows.lower)):
+        width = rows.upper[i] - rows.lower[i]
+        if width < least * rows.unit[i] and width > 0.0 and rows.soft_l1[i] == math.inf:
+            least = width / rows.unit[i]
+    return 0.5 * least
+
+
+@kernel
+def smallest_limit(rows: Rows) -> float:
+    """Of the hard ones that are not zero, in units."""
+    least = math.inf
+    for i in range(len(rows.lower)):
+        size = min(abs(rows.lower[i]), abs(rows.upper[i]))
+        if size < least * rows.unit[i] and size > 0.0 and rows.soft_l1[i] == math.inf:
+            least = size / rows.unit[i]
+    return least
 
 
 @inline
-def violation_scale(limit: float, size: float) -> float:
-    """What a violation of `limit` is measured against, in a signal of about this size."""
-    return max(abs(limit), min(1.0, size)) + TINY
+def plan_extent(motion: float, pull: float, band: float, size: float) -> float:
+    """For states that travel so far, under a cost that pulls so hard, within the `narrowest_band`. All in units.
+
+    Without a band, the `size` of the point and its limits caps the pull. That can only make the check stricter.
+    """
+    return min(max(motion, pull), band) if band < math.inf else max(motion, min(_UNCONFINED * pull, size))
+
+
+@inline
+def _end_of_stages(program: Program) -> int:
+    """Where the states begin that have no input."""
+    n, nu = len(program.target), program.n_inputs
+    return (2 * n - len(program.rhs)) // nu * (program.n_states + nu) if nu else 0
+
+
+@routine
+def _measure_extent(program: Program, iterate: Iterate, quadratic: float, size: float) -> float:
+    """Also fills in `travel`. Inputs do not count, since one without effect may lie anywhere."""
+    n, nx, point, travel = len(program.target), program.n_states, iterate.point, iterate.travel[: program.n_states]
+    pull = max(iterate.slope, math.sqrt(2.0 * max(quadratic, 0.0) / max(n, 1)))
+    if nx == 0:
+        return pull / PLAN_SHARE
+    fill(travel, 0.0)
+    at, end = 0, _end_of_stages(program)
+    while at < n:
+        for j in range(nx):
+            travel[j] = max(travel[j], abs(point[at + j] - point[j]))
+        at += nx + program.n_inputs if at < end else nx
+    motion = 0.0
+    for j in range(nx):
+        motion = max(motion, travel[j] * program.inverse_unit[j] * program.is_seen[j])
+    band = narrowest_band(program.rows)
+    return plan_extent(motion, pull, band, size if band < math.inf else max(size, smallest_limit(program.rows)))
+
+
+@inline
+def _leeway(program: Program, i: int) -> float:
+    """How fine row i is by its limits alone: half their distance, or the size of a lone one. Infinite for zero.
+
+    A lone limit counts for the sake of rows like the rate of an input that travels far. It can only tighten the check.
+    """
+    lower, upper = program.rows.lower[i], program.rows.upper[i]
+    if upper - lower < math.inf:
+        return 0.5 * (upper - lower) if upper > lower else math.inf
+    limit = min(abs(lower), abs(upper))
+    return max(limit, program.least_level * program.rows.unit[i]) if limit > 0.0 and program.n_states else math.inf
+
+
+@routine
+def violation_scale(program: Program, iterate: Iterate, i: int) -> float:
+    """What a violation of row i is measured against."""
+    rows, nx, travel, unit = program.rows, program.n_states, 0.0, program.rows.unit[i]
+    if nx:
+        end, first_unit = _end_of_stages(program), 0.0
+        for entry in range(rows.start[i], rows.start[i + 1]):
+            column, size = rows.column[entry], abs(rows.coefficient[entry])
+            signal = column % (nx + program.n_inputs) if column < end else (column - end) % nx
+            travel += size * iterate.travel[signal] if signal < nx else 0.0
+            first_unit += size * program.unit[signal]
+        unit = min(unit, first_unit) if first_unit > 0.0 else unit  # an unlikely scenario has larger units
+    scale = max(OWN_SHARE * travel, PLAN_SHARE * iterate.extent * unit)
+    return min(scale, max(_leeway(program, i), PLAN_SHARE * scale)) + TINY
+
+
+@inline
+def defect_scale(program: Program, iterate: Iterate, j: int) -> float:
+    """What an error in state j is measured against; without stages, one in equality j."""
+    scale = PLAN_SHARE * iterate.extent * program.unit[len(program.target) + j]
+    return max(scale, OWN_SHARE * iterate.travel[j] if program.n_states else 0.0) + TINY
+
+
+@inline
+def _room(program: Program, iterate: Iterate, i: int) -> float:
+    """What the distance from its limit is measured against, for a row that has a multiplier."""
+    scale = violation_scale(program, iterate, i)
+    room = max(scale / OWN_SHARE, iterate.extent * program.rows.unit[i]) if program.n_states else scale
+    return max(scale, min(room, _leeway(program, i)))
 
 
 @inline
@@ -90,34 +204,37 @@ def _disagreement(rows: Rows, i: int, excess: float, force: float) -> tuple[floa
 
 
 @routine
-def _measure_rows(rows: Rows, iterate: Iterate, grain: float) -> tuple[float, float, float, float, float]:
+def _measure_rows(program: Program, iterate: Iterate, size: float) -> tuple[float, float, float, float, float]:
     """Subtract Gᵀy from the residual. Return the worst violation and disagreement, penalties, gap and largest force.
 
     The gap is small beside a large enough cost whatever any one row does. So each row must also agree with its own
-    multiplier, on its own scale.
+    multiplier, on its own scale. `size` is that of the point, in units.
     """
-    worst, strongest, oddest, penalty, gap, level, slope = 0, 0, 0, 0.0, 0.0, iterate.level, iterate.slope
+    rows, level = program.rows, iterate.level
+    worst = strongest = oddest = 0
+    penalty = gap = 0.0
     for i in range(len(rows.lower)):
         y, value, lower, upper = iterate.multipliers[i], iterate.values[i], rows.lower[i], rows.upper[i]
         if y == 0.0 and lower <= value <= upper:
             continue
-        terms = abs(rows.offset[i]) + (grain - level) * rows.unit[i] if len(rows.offset) else 0.0
+        unit = rows.unit[i]
+        terms = abs(rows.offset[i]) + max(program.least_level - level, 0.0) * unit if len(rows.offset) else 0.0
         for entry in range(rows.start[i], rows.start[i + 1]):
             terms += abs(rows.coefficient[entry] * iterate.point[rows.column[entry]])
         subtract_row(rows, i, y, iterate.residual)
-        strongest = max(strongest, rank(y * rows.unit[i]))
-        size = level * rows.unit[i]
-        noise = ROUNDING * (terms + size)
+        strongest = max(strongest, rank(y * unit))
+        rounding = ROUNDING * terms + CROSSTALK * size * unit
+        noise = ROUNDING * (terms + level * unit)
         is_upper = y > 0.0 or (y == 0.0 and value > upper)
         distance, force = _disagreement(rows, i, value - upper if is_upper else lower - value, abs(y))
-        if distance > ROUNDING * terms:
-            scale = max(violation_scale(upper if is_upper else lower, size), terms)
-            felt = force * rows.unit[i] / (min(slope + ROUNDING * level, scale / rows.unit[i]) + TINY)
-            oddest = max(oddest, rank(min(distance / scale, 1.0) * min(felt, 1.0)))
+        if distance > rounding:
+            scale = max(_room(program, iterate, i), distance)
+            felt = force * unit / (min(iterate.slope + ROUNDING * level, scale / unit) + TINY)
+            oddest = max(oddest, rank(min((distance - rounding) / scale, 1.0) * min(felt, 1.0)))
         if rows.soft_l1[i] == math.inf:
-            violation = max(value - upper, lower - value) - ROUNDING * terms
+            violation = max(value - upper, lower - value) - rounding
             if violation > 0.0:
-                worst = max(worst, rank(violation / violation_scale(upper if value > upper else lower, size)))
+                worst = max(worst, rank(violation / violation_scale(program, iterate, i)))
             if y != 0.0:
                 gap += abs(y) * max(abs(value - (upper if y > 0.0 else lower)) - noise, 0.0)
         else:
@@ -126,6 +243,22 @@ def _measure_rows(rows: Rows, iterate: Iterate, grain: float) -> tuple[float, fl
             penalty += above[0] + below[0]
             gap += above[1] + below[1]
     return magnitude(worst), magnitude(oddest), penalty, gap, magnitude(strongest)
+
+
+@inline
+def _worst_defect(program: Program, iterate: Iterate, size: float) -> tuple[float, float]:
+    """The largest error of an equality beyond rounding, and the share of them all in the gap."""
+    n, nx = len(program.target), program.n_states
+    worst, gap = 0, 0.0
+    for first in range(n, len(iterate.point), max(nx, 1)):
+        for j in range(max(nx, 1)):
+            defect = abs(iterate.residual[first + j]) - ROUNDING * size * program.unit[first + j]
+            if nx and not program.is_seen[first + j]:
+                defect -= ROUNDING * (abs(iterate.point[j]) + iterate.travel[j] + abs(program.rhs[first + j]))
+            if not defect <= 0.0:
+                worst = max(worst, rank(defect / defect_scale(program, iterate, j if nx else first - n)))
+                gap += abs(iterate.point[first + j]) * defect
+    return magnitude(worst), gap
 
 
 @inline
@@ -153,31 +286,35 @@ def measure(program: Program, iterate: Iterate) -> float:
         quadratic += 0.5 * iterate.curved[i] * (point[i] - program.target[i])
         linear += program.gradient[i] * point[i]
         slope_rank = max(slope_rank, rank(slope * unit[i]))
-        size_rank = max(size_rank, rank(point[i] * program.inverse_unit[i]))
+        size_rank = max(size_rank, rank(point[i] * program.inverse_unit[i] * program.is_seen[i]))
     iterate.level = level = magnitude(max(slope_rank, size_rank))
     iterate.slope = steepest = magnitude(slope_rank)
     grain = max(level, program.least_level)  # the size that rounding errors are relative to
+    size = max(magnitude(size_rank), program.least_level)
+    iterate.extent = _measure_extent(program, iterate, quadratic, size)
 
-    defect_rank, costate_rank, gap = 0, 0, 0.0
+    defect_rank = costate_rank = 0
     for i in range(n, len(point)):
         residual[i] = program.rhs[i] - iterate.coupled[i]
-        size = level * unit[i]
-        defect = max(abs(residual[i]) - ROUNDING * grain * unit[i], 0.0)
-        defect_rank = max(defect_rank, rank(defect / violation_scale(0.0, size)))
+        defect_rank = max(defect_rank, rank(residual[i] * program.inverse_unit[i]))
         costate_rank = max(costate_rank, rank(point[i] * unit[i]))
-        gap += abs(point[i]) * defect
+    defect = gap = 0.0
+    iterate.excused_defect = min(magnitude(defect_rank), ROUNDING * size)
+    if not magnitude(defect_rank) <= ROUNDING * size:
+        defect, gap = _worst_defect(program, iterate, size)
 
     evaluate_rows(program.rows, point, iterate.values)
     add_offsets(program.rows, iterate.values)
-    violation, disagreement, penalty, row_gap, force = _measure_rows(program.rows, iterate, grain)
+    violation, disagreement, penalty, row_gap, force = _measure_rows(program, iterate, size)
     imbalance = largest_product(residual[:n], unit) - ROUNDING * grain
     if imbalance > 1e-10 * steepest:
         imbalance, share = _weigh_imbalance(program, iterate, grain)
         gap += share
+    iterate.excused_imbalance = min(imbalance, ROUNDING * (magnitude(costate_rank) + force))
     imbalance -= ROUNDING * (magnitude(costate_rank) + force)
 
     iterate.cost, iterate.penalty = quadratic + linear + program.constant + penalty, penalty
-    iterate.primal_error = magnitude(max(defect_rank, rank(violation)))
+    iterate.primal_error = magnitude(max(rank(defect), rank(violation)))
     iterate.dual_error = 0.0 if imbalance <= 0.0 else imbalance / (steepest + TINY)
     iterate.gap, iterate.disagreement = gap + row_gap, disagreement
     iterate.gap_scale = abs(iterate.cost) + ROUNDING * (abs(linear) + ROUNDING * grain**2) + TINY**2

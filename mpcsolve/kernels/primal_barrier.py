@@ -12,7 +12,7 @@ import math
 
 from mpcsolve.kernels.dense import add_multiple, copy, fill, largest_product, magnitude, rank
 from mpcsolve.kernels.jit import inline, kernel
-from mpcsolve.kernels.optimality import TINY, Iterate, Program
+from mpcsolve.kernels.optimality import ROUNDING, TINY, Iterate, Program
 from mpcsolve.kernels.rows import Sides, evaluate_rows, row_value, subtract_rows
 from mpcsolve.kernels.views import Vector
 
@@ -62,7 +62,7 @@ def measure_start(barrier: PrimalBarrier) -> float:
     scale = max(scale, largest_product(iterate.residual[n:], program.inverse_unit[n:]))
     for i in range(len(iterate.values)):
         scale = max(scale, max(iterate.values[i] - rows.upper[i], rows.lower[i] - iterate.values[i]) / rows.unit[i])
-    barrier.scale = scale + 1e-8 * iterate.level + TINY
+    barrier.scale = scale + 1e-8 * iterate.extent + 100.0 * ROUNDING * iterate.level + TINY
     return barrier.scale
 
 

@@ -137,8 +137,7 @@ def accept(plan: Plan, u: Vector) -> None:
 
 
 @kernel
-def complete_plan(plan: Plan, applied: Vector) -> None:
-    """Take the iterate as the pending plan, but for the input that has been applied."""
+def complete_plan(plan: Plan) -> None:
+    """Take the iterate as the pending plan."""
     copy(plan.multipliers, plan.iterate.multipliers)
     _keep_point(plan)
-    copy(plan.first_input, applied)

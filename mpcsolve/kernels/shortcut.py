@@ -7,8 +7,9 @@ bound on the cost, which has no linear term,
 
     gap <= δ Z,    and the cost's largest slope is at least 2 J / Z.
 
-So δ Z <= tol J implies what `optimality.measure` asks of the residuals. The rows are checked by their values.
-All sizes are in natural units.
+So δ Z <= tol J implies what `optimality.measure` asks of the residuals. J also bounds the plan's extent from below. The
+rows are checked by their values, which have the rounding errors of every response that the search has added or taken
+away. All sizes are in natural units.
 """
 
 import math
@@ -16,7 +17,7 @@ import math
 from mpcsolve.kernels.active_set import CHANGED, FROM_GUESS, Search, begin, conclude, list_active, settle
 from mpcsolve.kernels.dense import copy, dot, largest, largest_product, magnitude, rank
 from mpcsolve.kernels.jit import inline, kernel, routine
-from mpcsolve.kernels.optimality import ROUNDING, Program, violation_scale
+from mpcsolve.kernels.optimality import PLAN_SHARE, ROUNDING, Program, plan_extent
 from mpcsolve.kernels.sample import Plan, apply_first_input, review_guess
 from mpcsolve.kernels.structs import Struct
 from mpcsolve.kernels.views import Matrix, Vector
@@ -34,7 +35,6 @@ class Responses(Struct):
     lines: Matrix  # the anchor's, those of x₀, and one for each column of the Gram matrix
     costates: Matrix  # λ₀ of the anchor and of the responses to x₀
     anchor_cost: float = 0.0
-    widest: float = 0.0  # the largest unit of a variable or of a row's terms
     magnification: float = 0.0  # of a row's terms over its own unit
 
 
@@ -45,7 +45,10 @@ class Shortcut(Struct):
     responses: Responses
     plan: Plan
     sums: Vector
+    per_unit: Vector  # the inverse units of x₀ and u₀, with zero for a signal that is not seen
     tol: float
+    band: float  # the `narrowest_band` of the rows
+    limit: float  # their `smallest_limit`
     initial_rhs: Vector
     target: Vector
     gradient: Vector
@@ -69,11 +72,11 @@ def gauge(responses: Responses, index: int, rhs: Vector, point: Vector) -> None:
         deviation = point[i] - program.target[i] if is_anchor else point[i]
         force = 0.0 if is_anchor else rhs[i]
         worst = max(worst, rank((force - responses.curved[i] - coupled[i]) * unit[i]))
-        size = max(size, rank(point[i] * inverse[i]))
-        spread += abs(deviation) * inverse[i]
+        size = max(size, rank(point[i] * inverse[i] * program.is_seen[i]))
+        spread += abs(deviation) * inverse[i] * program.is_seen[i]
         cost += 0.5 * deviation * responses.curved[i]
     for i in range(n, len(point)):
-        worst = max(worst, rank((rhs[i] - coupled[i]) * inverse[i]))
+        worst = max(worst, rank((rhs[i] - coupled[i]) * inverse[i] * program.is_seen[i]))
         spread += abs(point[i]) * unit[i]
     line[RESIDUAL], line[SIZE], line[SPREAD] = magnitude(worst) + _EPSILON * magnitude(size), magnitude(size), spread
     copy(line[FIRST_INPUT:], point[nx:])
@@ -124,7 +127,7 @@ def _is_optimal(shortcut: Shortcut) -> bool:
     """Leaves u₀ in `sums`."""
     search, responses, sums, tol = shortcut.search, shortcut.responses, shortcut.sums, shortcut.tol
     rows, y, values, parameter = search.rows, search.iterate.multipliers, search.iterate.values, search.parameter
-    nx, inverse_unit = len(parameter), responses.program.inverse_unit
+    nx, per_unit = len(parameter), shortcut.per_unit
     active = search.queue[: list_active(search)]
     copy(sums, responses.lines[0])
     for j in range(nx):
@@ -132,10 +135,14 @@ def _is_optimal(shortcut: Shortcut) -> bool:
     for i in range(len(active)):
         _add_line(sums, -y[active[i]], responses.lines[1 + nx + search.slot[active[i]]])
 
-    level = max(largest_product(parameter, inverse_unit), largest_product(sums[FIRST_INPUT:], inverse_unit[nx:]))
+    level = max(largest_product(parameter, per_unit), largest_product(sums[FIRST_INPUT:], per_unit[nx:]))
     excused = ROUNDING * level
-    residual, noise = max(sums[RESIDUAL] - excused, 0.0), _EPSILON * (nx + len(active) + 4) * sums[SIZE]
-    if not residual + noise * responses.magnification <= tol * min(level, 1.0 / responses.widest):
+    least_cost = _least_cost(responses, parameter)
+    pull = math.sqrt(2.0 * max(least_cost, 0.0) / len(responses.program.target))
+    allowed = tol * PLAN_SHARE * plan_extent(0.0, pull, shortcut.band, max(level, shortcut.limit))
+    residual = max(sums[RESIDUAL] - excused, 0.0)
+    noise = (nx + len(active) + 4) * max(_EPSILON * (sums[SIZE] + search.withdrawn) - excused, 0.0)
+    if not (residual + noise * responses.magnification <= allowed and least_cost + excused < math.inf):
         return False
     gap, n_outside = residual * sums[SPREAD], 0
     for row in range(len(y)):
@@ -148,11 +155,12 @@ def _is_optimal(shortcut: Shortcut) -> bool:
     for i in range(len(active)):
         row = active[i]
         miss, limit = _miss(search, row)
-        if not miss <= tol * violation_scale(limit, level * rows.unit[row]):
+        miss -= excused * rows.unit[row] + ROUNDING * abs(limit)
+        if not miss <= allowed * rows.unit[row]:
             return False
         price = abs(y[row]) + (rows.soft_l1[row] if rows.soft_l1[row] < math.inf else 0.0)
-        gap += price * max(miss - excused * rows.unit[row] - ROUNDING * abs(limit), 0.0)
-    return gap == 0.0 or gap <= tol * _least_cost(responses, parameter)
+        gap += price * max(miss, 0.0)
+    return gap == 0.0 or gap <= tol * least_cost
 
 
 @kernel

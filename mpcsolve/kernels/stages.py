@@ -4,10 +4,16 @@ The variables are z = (x₀, u₀, x₁, u₁, …, x_N), and E z = (−x₀, A 
 multipliers λ₀ … λ_N of those equalities.
 """
 
-from mpcsolve.kernels.dense import multiply
-from mpcsolve.kernels.jit import inline, kernel
+import math
+
+from mpcsolve.kernels.dense import fill, magnitude, multiply, rank
+from mpcsolve.kernels.jit import inline, kernel, routine
+from mpcsolve.kernels.optimality import CROSSTALK, PLAN_SHARE, ROUNDING, TINY, Iterate, Program, defect_scale, measure
 from mpcsolve.kernels.structs import Struct
 from mpcsolve.kernels.views import Indices, Stack, Vector, as_rows
+
+# An excuse for rounding is looked into if it hides a relative error of this size.
+_SUSPECT = 1e-10
 
 
 class Stages(Struct):
@@ -65,3 +71,54 @@ def apply_stages(stages: Stages, origin: Vector, curved: Vector, coupled: Vector
     for i in range(nx):
         coupled[last + i] = -costate[horizon, i]
         coupled[n + i] = -point[i]
+
+
+@routine
+def _local_imbalance(stages: Stages, program: Program, iterate: Iterate) -> float:
+    """The largest residual of stationarity beyond the rounding of its own terms, in units."""
+    rows, terms, n = program.rows, stages.deviation, len(stages.deviation)
+    _, nx, width = stages.dynamics.shape
+    fill(terms, 0.0)
+    for i in range(len(rows.lower)):
+        for entry in range(rows.start[i], rows.start[i + 1]):
+            terms[rows.column[entry]] += abs(iterate.multipliers[i] * rows.coefficient[entry])
+    worst, grain, costate = 0, max(iterate.level, program.least_level), iterate.point[n:]
+    for i in range(n):
+        k, j = i // width, i % width
+        if j < nx:
+            terms[i] += abs(costate[k * nx + j])
+        for state in range(nx if k < len(stages.dynamics_at) else 0):
+            terms[i] += abs(stages.dynamics[stages.dynamics_at[k], state, j] * costate[(k + 1) * nx + state])
+        beyond = (abs(iterate.residual[i]) - ROUNDING * terms[i]) * program.unit[i]
+        worst = max(worst, rank(max(beyond - ROUNDING * grain * program.stiffness[i], 0.0)))
+    return magnitude(worst)
+
+
+@routine
+def _local_defect(stages: Stages, program: Program, iterate: Iterate) -> float:
+    """The largest relative error of the dynamics beyond the rounding of its own terms."""
+    worst, n, point = 0, len(stages.deviation), iterate.point
+    _, nx, width = stages.dynamics.shape
+    for k in range(len(stages.dynamics_at) + 1):
+        for j in range(nx):
+            terms = abs(point[k * width + j]) + abs(program.rhs[n + k * nx + j])
+            for i in range(width if k else 0):
+                terms += abs(stages.dynamics[stages.dynamics_at[k - 1], j, i] * point[(k - 1) * width + i])
+            rounding = 4.0 * CROSSTALK * terms + ROUNDING * program.least_level * program.unit[j]
+            beyond = max(abs(iterate.residual[n + k * nx + j]) - rounding, 0.0)
+            worst = max(worst, rank(beyond / defect_scale(program, iterate, j)))
+    return magnitude(worst)
+
+
+@kernel
+def measure_stages(stages: Stages, program: Program, iterate: Iterate) -> float:
+    """`measure`, but a huge variable or multiplier excuses a residual only where it is one of the terms."""
+    error = measure(program, iterate)
+    if not error < math.inf:
+        return error
+    if iterate.excused_imbalance > _SUSPECT * iterate.slope:
+        imbalance = _local_imbalance(stages, program, iterate)
+        iterate.dual_error = max(iterate.dual_error, imbalance / (iterate.slope + TINY))
+    if iterate.excused_defect > _SUSPECT * PLAN_SHARE * iterate.extent:
+        iterate.primal_error = max(iterate.primal_error, _local_defect(stages, program, iterate))
+    return max(error, iterate.primal_error, iterate.dual_error)

@@ -17,13 +17,13 @@ from scipy import sparse
 from mpcsolve.backends.cliques.pattern import Entries, Pattern
 from mpcsolve.backends.contract import Array
 from mpcsolve.kernels.certificate import prove_infeasible
-from mpcsolve.kernels.optimality import Program, measure
+from mpcsolve.kernels.optimality import Program
 from mpcsolve.kernels.sample import load_state, load_target
-from mpcsolve.kernels.stages import Stages, apply_stages
+from mpcsolve.kernels.stages import Stages, apply_stages, measure_stages
 from mpcsolve.kernels.tiles import as_operand, operand, vectors
 from mpcsolve.problems.definiteness import next_state_shows_every_input, penalises_every_input
 from mpcsolve.problems.rows import RowBlock, RowTable
-from mpcsolve.problems.scaling import natural_units
+from mpcsolve.problems.scaling import natural_units, seen_signals
 from mpcsolve.problems.vectors import certificate_for, hard_bounds, iterate_for, program_for, row_matrix
 from mpcsolve.solvers.consensus import Consensus
 from mpcsolve.solvers.deadline import Deadline
@@ -61,11 +61,19 @@ class OverHorizon:
         width = self.n_states + self.n_inputs
         return np.add.outer(width * np.arange(self.horizon + 1), np.arange(self.n_states)).ravel()
 
+    def _spread(self, values: Any, vector: Array) -> None:
+        """From one entry for each signal of (x, u), to one for each variable and equality."""
+        last = self.n_variables - self.n_states
+        vector[:last].reshape(self.horizon, -1)[:] = values
+        vector[last:].reshape(-1, self.n_states)[:] = values[: self.n_states]
+
     def _spread_units(self, unit: Array, terminal: Any) -> None:
         """`terminal` has the magnitudes of the last Hessian."""
-        nx, last = self.n_states, self.n_variables - self.n_states
-        for vector, sizes in (self.program.unit, unit), (self.program.inverse_unit, 1 / unit):
-            vector[:last].reshape(self.horizon, -1)[:], vector[last:].reshape(-1, nx)[:] = sizes, sizes[:nx]
+        nx = self.n_states
+        self.program.n_states, self.program.n_inputs = nx, self.n_inputs
+        self._spread(unit, self.program.unit)
+        self._spread(1 / unit, self.program.inverse_unit)
+        self.program.is_seen[:] = 1.0
         # The units follow the running cost, which a terminal weight may exceed by far.
         self.program.stiffness[-nx:] = np.fmax(terminal @ unit[:nx] * unit[:nx], 1.0)
 
@@ -105,7 +113,7 @@ class StagewiseQP(OverHorizon):
         dynamics_at = np.arange(horizon) % len(dynamics) if dynamics_at is None else dynamics_at
         stacks = as_operand(dynamics, spare[0]), as_operand(dynamics.transpose(0, 2, 1), spare[0])
         self.stages = stages_of(*stacks, dynamics_at, hessians, hessian_at, spare[1])
-        unit = self._find_units(units)
+        unit = self._find_units(units, blocks)
         self.table = RowTable(blocks, self._reach)
         self.successor = self.table.successor
         self.n_rows = m = len(self.successor)
@@ -114,6 +122,8 @@ class StagewiseQP(OverHorizon):
         program.gradient[:] = gradient
         program.rhs[:n], self.split(program.rhs)[2][1:] = np.negative(gradient), np.negative(offset)
         self.assign_units(unit)
+        if units is None:
+            self._mark_seen(blocks)
         self.iterate = iterate = iterate_for(program)
         self.guess, self.parameter = operand(m), slice(n, n + nx)
         self.certificate = certificate_for(program, iterate, self._input_bounds())
@@ -124,7 +134,7 @@ class StagewiseQP(OverHorizon):
         self.load_input_target = load_target.bind(self.program, self.stages, nx, horizon, width - nx)
         self.prove_infeasible = prove_infeasible.bind(self.certificate, self.stages)
         self._multiply = self.bind_product(self.program.target, iterate.curved, iterate.coupled)
-        self._measure = measure.bind(self.program, iterate)
+        self._measure = measure_stages.bind(self.stages, self.program, iterate)
 
     def has_structure_of(self, data: StageData) -> bool:
         """Whether `assign` can take these data."""
@@ -149,7 +159,8 @@ class StagewiseQP(OverHorizon):
             return False
         stages.dynamics[:], stages.dynamics_transposed[:] = data.dynamics, data.dynamics.transpose(0, 2, 1)
         set_hessians(stages, data.hessians)
-        self.assign_units(self._find_units(None))
+        self.assign_units(self._find_units(None, data.blocks))
+        self._mark_seen(data.blocks)
         self.table.assign_matrices(self._reach)
         return True
 
@@ -229,12 +240,13 @@ class StagewiseQP(OverHorizon):
         window.table.pack(numbers, rows)
         return window, rows
 
-    def _find_units(self, given: tuple[Array, Array] | None) -> Array:
+    def _find_units(self, given: tuple[Array, Array] | None, blocks: Sequence[RowBlock]) -> Array:
         """Return the unit of each signal, and judge in those whether the problem is definite."""
         stages, nx, at = self.stages, self.n_states, self.stages.hessian_at
         if given is None:
             diagonal = np.diagonal(stages.hessian, axis1=1, axis2=2)
-            given = natural_units(stages.dynamics, diagonal[at[:-1]].mean(axis=0), diagonal[at[-1], :nx], self.horizon)
+            weights = diagonal[at[:-1]].mean(axis=0), diagonal[at[-1], :nx]
+            given = natural_units(stages.dynamics, *weights, self.horizon, blocks if self._is_linear(blocks) else None)
         unit, self._reach = given
         self.is_definite = penalises_every_input(stages.hessian[np.unique(at[:-1])], nx, unit)
         self.in_doubt = slice(None)
@@ -244,6 +256,15 @@ class StagewiseQP(OverHorizon):
             if shows[:-1].all():  # as with R = 0 and Qf = 0
                 self.in_doubt = slice(-len(unit), -nx)
         return unit
+
+    def _is_linear(self, blocks: Sequence[RowBlock]) -> bool:
+        return not (self.varies or any(block.function or block.vary for block in blocks))
+
+    def _mark_seen(self, blocks: Sequence[RowBlock]) -> None:
+        """`assign_units` has marked all signals as seen."""
+        weights = np.diagonal(self.stages.hessian, axis1=1, axis2=2).max(axis=0)
+        if not weights.all() and self._is_linear(blocks) and not self.program.gradient.any():
+            self._spread(seen_signals(self.stages.dynamics, weights, blocks), self.program.is_seen)
 
     def _input_bounds(self) -> NDArray[np.int64]:
         """Empty without rows, since there is then nothing to prove."""

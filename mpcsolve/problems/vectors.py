@@ -17,15 +17,16 @@ def program_for(rows: Rows, n_variables: int, n_equalities: int) -> Program:
     program = Program(
         rows=rows,
         **vectors(n_variables, "target", "gradient", "stiffness"),
-        **vectors(n_variables + n_equalities, "rhs", "unit", "inverse_unit"),
+        **vectors(n_variables + n_equalities, "rhs", "unit", "inverse_unit", "is_seen"),
     )
-    program.stiffness[:] = 1.0
+    program.stiffness[:] = program.is_seen[:] = 1.0
     return program
 
 
 def iterate_for(program: Program) -> Iterate:
     return Iterate(
         curved=operand(len(program.target)),
+        travel=operand(len(program.rhs) - len(program.target)),
         **vectors(len(program.rhs), "point", "coupled", "residual"),
         **vectors(len(program.rows.lower), "multipliers", "values"),
     )

@@ -194,6 +194,7 @@ def _workspace(problem: QuadraticProgram, gram: GramCache, anchor: Anchor, capac
         iterate=problem.iterate,
         gram=gram.columns,
         slot=gram.slot,
+        response_size=gram.response_size,
         priority=1 / np.sqrt(variance),
         factor=Cholesky(U=operand(room, room), inverse_pivot=operand(room)),
         member=np.full(room, 0),

@@ -5,7 +5,7 @@ import numpy as np
 from mpcsolve.backends.contract import Array
 from mpcsolve.backends.indices import owners_of
 from mpcsolve.kernels.rows import row_force, row_values
-from mpcsolve.kernels.shortcut import FIRST_INPUT, Responses, gauge
+from mpcsolve.kernels.shortcut import FIRST_INPUT, SIZE, Responses, gauge
 from mpcsolve.kernels.tiles import operand
 from mpcsolve.solvers.contract import QuadraticProgram
 from mpcsolve.solvers.newton import Newton
@@ -29,7 +29,6 @@ class Gauges:
     def follow_units(self) -> None:
         responses, rows, unit = self.responses, self.responses.program.rows, self.responses.program.unit
         terms = np.bincount(owners_of(rows.start), np.abs(rows.coefficient) * unit[rows.column], len(rows.unit))
-        responses.widest = max(unit.max(), terms.max(initial=0.0))
         responses.magnification = (terms / rows.unit).max(initial=1.0)
 
 
@@ -42,6 +41,7 @@ class GramCache:
         self.size = min(m, max(2, int(memory / (8 * m + 1))))
         self.gauges = Gauges(problem, self.size, n_inputs) if n_inputs else None
         self.columns = operand(self.size, m)
+        self.response_size = operand(self.size)
         self.slot = np.full(m, -1)
         self._owner, self._next = np.full(self.size, -1), 0
         self._newton = newton
@@ -62,7 +62,9 @@ class GramCache:
         self._newton.solve(self._rhs, self._response)
         self._evaluate(self.columns[slot])
         if self.gauges:
-            self.gauges.take(self.gauges.first_column + slot, self._rhs, self._response)
+            line = self.gauges.first_column + slot
+            self.gauges.take(line, self._rhs, self._response)
+            self.response_size[slot] = self.gauges.responses.lines[line, SIZE]
         self._owner[slot], self.slot[row] = row, slot
 
 
@@ -95,6 +97,7 @@ class Anchor:
     def update(self) -> None:
         """Follow the problem's right-hand side."""
         self._rhs[:], self._rhs[self._parameter] = self._program.rhs, 0.0
+        self._newton.centre(self._rhs)
         self._newton.solve(self._rhs, self.point)
         self._evaluate(self.values)
         if self._gauges:

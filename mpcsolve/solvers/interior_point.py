@@ -10,6 +10,7 @@ from mpcsolve.backends.contract import Array, NewtonStepBackend
 from mpcsolve.backends.options import check_flag
 from mpcsolve.kernels import interior_point as steps
 from mpcsolve.kernels.optimality import Iterate
+from mpcsolve.kernels.rows import row_reaction, row_values
 from mpcsolve.kernels.tiles import operand, vectors
 from mpcsolve.solvers.contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver, Status
 from mpcsolve.solvers.farkas import RayProjector
@@ -73,6 +74,8 @@ class InteriorPointRun(Run):
         self._projector = RayProjector(problem, self._newton)
         agree = problem.consensus
         self._growth = agree.on_least(steps.growth.bind(problem.program, problem.iterate))
+        self._evaluate_rows = row_values.bind(problem.program.rows)
+        self._react = row_reaction.bind(problem.program.rows)
         self._start_barrier = steps.start_barrier.bind(barrier)
         self._weigh_rows = steps.weigh_rows.bind(barrier)
         self._aim_at = steps.aim_at.bind(barrier)
@@ -154,12 +157,22 @@ class InteriorPointRun(Run):
             yield Watch(self._problem.iterate, self._tol, patience=2 if price < _PRICES[-1] else 10)
 
     def _solve_weighted(self, weights: Array | float) -> float:
-        """Move to the optimum with these weights on the rows' values in place of their limits, and return its error."""
-        iterate = self._problem.iterate
+        """Move to the optimum with these weights in place of the rows' limits, and return its error.
+
+        They pull each row towards its feasible value nearest to that at the targets.
+        """
+        program, iterate, rhs = self._problem.program, self._problem.iterate, self._barrier.rhs
         self._barrier.row_weight[:] = weights
         iterate.multipliers[:] = self._barrier.multiplier_step[:] = 0.0
         if self._newton.factor():
-            self._newton.solve(self._problem.program.rhs, iterate.point)
+            rhs[:] = 0.0
+            if np.any(weights):
+                aim = self._barrier.row_work
+                self._evaluate_rows(program.target, aim)
+                self._react(-weights * aim.clip(program.rows.lower, program.rows.upper), rhs)
+            rhs += program.rhs
+            self._newton.centre(rhs)
+            self._newton.solve(rhs, iterate.point)
         else:
             iterate.point[:] = 0.0
         return self._problem.check()

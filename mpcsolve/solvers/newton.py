@@ -98,6 +98,11 @@ class Newton:
         self.solve = self._solve_refined if self.system.needs_refinement else self.system.solve
         return is_factored
 
+    def centre(self, rhs: Array) -> None:
+        """Regularise a solve from scratch about the targets. About zero, its result would depend on the origin."""
+        if self._proximal:
+            rhs[: len(self.regularization)] += self.regularization * self._problem.program.target
+
     def solve_refined(self, rhs: Array, out: Array) -> float:
         """Solve, and refine for as long as that helps. Return the residual over the step: NaN if that is not finite."""
         self.system.solve(rhs, out)

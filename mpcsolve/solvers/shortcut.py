@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 from mpcsolve.kernels import shortcut as kernels
 from mpcsolve.kernels.active_set import Search
+from mpcsolve.kernels.optimality import narrowest_band, smallest_limit
 from mpcsolve.kernels.sample import Plan, complete_plan
 from mpcsolve.kernels.tiles import operand, vectors
 from mpcsolve.solvers.contract import QuadraticProgram
@@ -27,18 +28,22 @@ class Shortcut:
         tol: float,
     ) -> None:
         self.anchor, self.program, self._guess, self._plan = anchor, problem.program.memory, problem.guess, plan
+        first = len(search.parameter) + problem.n_applied
         self._work = work = kernels.Shortcut(
             search=search,
             responses=responses,
             plan=plan,
             sums=operand(responses.lines.shape[1]),
+            per_unit=problem.program.inverse_unit[:first] * problem.program.is_seen[:first],
             tol=_MARGIN * tol,
+            band=narrowest_band(problem.program.rows),
+            limit=smallest_limit(problem.program.rows),
             initial_rhs=operand(len(search.parameter)),
             **vectors(problem.n_variables, "target", "gradient"),
             rhs=operand(len(problem.program.rhs)),
         )
         self.take, self._exchange = kernels.take_shortcut.bind(work), kernels.exchange_problems.bind(work)
-        self._complete_plan = complete_plan.bind(plan)
+        self.complete_plan = complete_plan.bind(plan)
 
     @contextmanager
     def last_problem(self) -> Iterator[None]:
@@ -55,6 +60,3 @@ class Shortcut:
             self._guess[:] = guess
             if not is_same:
                 self.anchor.revision = -1
-
-    def complete_plan(self) -> None:
-        self._complete_plan(self._plan.first_input.copy())

@@ -1,0 +1,65 @@
+"""A linear controller's answer depends neither on the units and the origin of its signals nor on its past."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from mpcsolve import MPCController, Status
+from mpcsolve.kernels.shortcut import FIRST_INPUT
+from tests.properties import linear_units
+
+SOLVERS = "auto", "interior_point"
+# A mass on a rail, sampled every 0.2 s.
+A, B = np.array([[1, 0.2], [0, 1]]), np.array([[0.02], [0.2]])
+
+
+@pytest.mark.parametrize("first", range(0, 84, 28))
+def test_random_problems_have_the_same_answer_in_any_units_and_about_any_origin(first):
+    verdicts = {seed: linear_units.judge(seed) for seed in range(first, first + 28)}
+    assert not {seed: fault for seed, (_, fault) in verdicts.items() if fault}
+    assert sum(status == "SOLVED" for status, _ in verdicts.values()) >= 20
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("size", [1e-9, 1, 1e9])
+@pytest.mark.parametrize("origin", [0, 1e7])
+def test_a_narrow_limit_holds_and_a_narrow_miss_is_infeasible(solver, size, origin):
+    """From a speed of 1, full braking takes 0.5 of the rail."""
+
+    def solve(room):
+        limits = {"u_min": -size, "u_max": size, "x_max": [size * (origin + room), None]}
+        mpc = MPCController(12, Q=[1, 0], R=1, x_ref=[size * (origin + 3), 0], solver=solver, **limits).fit(A, B)
+        return mpc.solve([size * origin, size])
+
+    assert solve(0.499).status is Status.INFEASIBLE
+    plan = solve(0.5001)
+    assert plan.status is Status.SOLVED
+    assert plan.x[:, 0].max() / size - origin == pytest.approx(0.5001, abs=1e-6)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("lower", [None, -0.5])
+@pytest.mark.parametrize("reference", [1e3, 1e7, 1e11])
+def test_a_far_reference_does_not_loosen_a_limit(solver, lower, reference):
+    mpc = MPCController(15, 1, 1, du_min=lower, du_max=0.5, x_ref=reference, solver=solver).fit(0.9, 0.1)
+    assert_allclose([mpc.step(0)[0] for _ in range(3)], [0.5, 1, 1.5], atol=1e-6)
+
+
+@pytest.mark.parametrize("penalty", 10.0 ** np.arange(6, 19, 2))
+def test_a_huge_multiplier_leaves_no_trace_in_the_next_step(penalty):
+    """The first state is beyond the soft bound, and the second far inside it."""
+    limits = {"u_min": -2, "u_max": 2, "x_min": [None, -0.7], "x_max": [0, 0.7]}
+    mpc = MPCController(8, Q=[2, 0.1], R=1e-3, soft_l1=[penalty, 0], **limits).fit(A, B)
+    assert_allclose(mpc.step([0.4, 0.1]), -2, atol=1e-6)
+    fresh = MPCController(**mpc.get_params(deep=False)).fit(A, B)
+    assert_allclose(mpc.step([-3, 0.6]), fresh.step([-3, 0.6]), atol=1e-6)
+    assert mpc.solution_.status is Status.SOLVED
+
+
+def test_the_solution_measures_the_input_that_was_returned():
+    mpc = MPCController(8, Q=1, R=1, u_min=-2, u_max=2).fit(A, B)
+    exact = mpc.step([0.3, 0])
+    mpc._session._shortcut._work.responses.lines[1, FIRST_INPUT] *= 1.01
+    u = mpc.step([0.3, 0])
+    assert u != pytest.approx(exact) and mpc.solution_.u[0] == u
+    assert mpc.solution_.status is Status.NUMERICAL_ERROR and mpc.solution_.primal_residual > 1e-4
