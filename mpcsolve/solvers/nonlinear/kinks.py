@@ -18,9 +18,11 @@ from mpcsolve.solvers.contract import SUCCESSES, Status
 from mpcsolve.solvers.nonlinear.contract import NonlinearProgram
 from mpcsolve.solvers.nonlinear.probes import Snapshot, free_entries, hard_bounds, irregular, reach_of
 
-_ROUNDS, _SETBACKS, _ROOM, _NEAR, _EXACT = 50, 2, 3.0, 1e-5, 1.0
-# The first width, over the scale of a kink's argument. Narrow kinks settle in fewer rounds, and wide ones are easier.
-WARM_WIDTHS, COLD_WIDTHS = (0.02, 0.2, 1e-3), (0.1, 1.0, 3e-3)
+_ROUNDS, _SETBACKS = 50, 2
+_NEAR = 1e-5  # with a drift below this share of its scale, a kink is worth checking
+_ROOM = 3.0  # a kink stays so much wider than its drift, so that the next round starts within it
+# First widths to try, over the scale of a kink's argument. Narrow kinks settle sooner, and wide ones are easier.
+_WARM_WIDTHS, _COLD_WIDTHS = (0.02, 0.2, 1e-3), (0.1, 1.0, 3e-3)
 # A kink is narrowed by this factor after a round in which its drift has not fallen by the other.
 _NARROWING, _PROGRESS = 0.1, 0.1
 _TRIAL = 1e-2  # the move that shows the scales, over the reach
@@ -48,16 +50,24 @@ class _Values(NamedTuple):
 
 
 class KinkMethod:
-    """`problem` is the smoothed program. `solve_smooth` solves it from its iterate."""
+    """`problem` is the smoothed program. A kink's drift is its width times the change of its multiplier in a round."""
 
-    def __init__(self, problem: NonlinearProgram, kinks: Kinks, solve_smooth: Callable[[], Status], tol: float) -> None:
-        self._problem, self._kinks, self._solve_smooth, self._tol = problem, kinks, solve_smooth, tol
+    def __init__(self, problem: NonlinearProgram, kinks: Kinks, tol: float) -> None:
+        self._problem, self._kinks, self._tol = problem, kinks, tol
         self._patterns = [irregular(problem.qp.n_variables, k) * free_entries(problem) for k in (1, 2)]
         self._multipliers, self._widths = np.zeros(len(kinks.owner)), np.zeros(len(kinks.family))
         self.is_on_kink = False  # of the last solution
 
-    def solve(self, share: float) -> Status:
-        """Start from the iterate with this first width. A solution has the true cost and primal error."""
+    def solve(self, solve_smooth: Callable[[], Status], is_warm: bool) -> Status:
+        """Both this and `solve_smooth` start from the iterate. A solution has the true cost and primal error."""
+        start = Snapshot(self._problem)
+        for share in _WARM_WIDTHS if is_warm else _COLD_WIDTHS:
+            start.restore()
+            if (status := self._converge(solve_smooth, share)) in (*SUCCESSES, Status.INFEASIBLE):
+                break
+        return status
+
+    def _converge(self, solve_smooth: Callable[[], Status], share: float) -> Status:
         kinks = self._kinks
         self._multipliers[:] = self._widths[:] = 0.0
         self._measure(self._multipliers, self._widths)
@@ -68,7 +78,7 @@ class KinkMethod:
         start, setbacks = Snapshot(self._problem), 0
         for _ in range(_ROUNDS):
             kinks.tune(self._multipliers, self._widths)
-            if (status := self._solve_smooth()) not in SUCCESSES:
+            if (status := solve_smooth()) not in SUCCESSES:
                 if status is Status.INFEASIBLE or np.isinf(last_drift).all() or (setbacks := setbacks + 1) > _SETBACKS:
                     return status
                 start.restore()
@@ -78,7 +88,6 @@ class KinkMethod:
             drift = self._widths * self._norms(following - self._multipliers)
             if (drift <= _NEAR * scales).all() and self._is_true_solution(following, drift, scales):
                 return status
-            # A kink stays wider than its drift, so that the next round starts within it.
             narrower = np.maximum(np.maximum(_NARROWING * self._widths, _ROOM * drift), least_widths)
             self._widths = np.where(drift > _PROGRESS * last_drift, np.minimum(narrower, self._widths), self._widths)
             self._multipliers, last_drift, start = following, drift, Snapshot(self._problem)
@@ -139,7 +148,7 @@ class KinkMethod:
         # A loop that has come to rest on a kink has no cost left to compare with, and only rounding to remove.
         is_rounding = 0.5 * last_gap < self._gap <= ROUNDING * max(trial.slope for trial in trials) ** 2
         is_feasible = all(trial.primal_error <= self._tol for trial in trials)
-        return is_feasible and bool(self._gap <= _EXACT * self._tol * abs(true.cost) or is_rounding)
+        return is_feasible and bool(self._gap <= self._tol * abs(true.cost) or is_rounding)
 
     def _worth(self, found: _Values, smooth: _Values) -> float:
         """What the multipliers say that the differences are worth."""

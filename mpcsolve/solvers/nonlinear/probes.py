@@ -1,7 +1,8 @@
 """Look for a way down from a point at which the first-order conditions hold, using gradients alone."""
 
+import enum
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import sparse
 from mpcsolve.backends.contract import Array, NewtonStepBackend
 from mpcsolve.kernels.polish import guess_active_set
 from mpcsolve.kernels.tiles import operand
+from mpcsolve.solvers.contract import Status
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.nonlinear.contract import NonlinearProgram
 from mpcsolve.solvers.polish import guess_for
@@ -25,6 +27,13 @@ _DAMPING = 1e-9
 _HELD = 1e6  # a row of more weight than this, in its units, is held at its limit
 _JUMP = 1e-4  # of a gradient, over the reach
 _FROM_SADDLE, _FROM_KINK = (1.0, -1.0, 0.03), (0.1, 1e-3)  # moves, over the reach
+SADDLE = " This seems to be a saddle point, but nothing better was found. Try another starting point."
+
+
+class Escape(enum.Enum):
+    FOUND = enum.auto()
+    NONE_BETTER = enum.auto()
+    FAILED = enum.auto()
 
 
 def reach_of(problem: NonlinearProgram) -> float:
@@ -97,6 +106,18 @@ class Probe:
         """Moves to try in turn, if the iterate sits on a kink and the cost falls on one side of that."""
         return self._moves(self._concave_kinks(), _FROM_KINK)
 
+    def escape(self, moves: list[Array], descend: Callable[[], Status], tol: float) -> Escape:
+        """Solve from each of these moves away, until one ends at a lower cost. If none does, go back."""
+        solution, outcome = Snapshot(self._problem), Escape.NONE_BETTER
+        for move in moves:
+            np.clip(self._z + move, *hard_bounds(self._problem), out=self._z, where=move != 0)
+            if descend() is not Status.SOLVED:
+                outcome = Escape.FAILED
+            elif self._problem.iterate.cost < solution.cost - 10 * tol * abs(solution.cost):
+                return Escape.FOUND
+            self._return_to(solution)
+        return outcome
+
     def _moves(self, direction: Array | None, lengths: tuple[float, ...]) -> list[Array]:
         if direction is None:
             return []
@@ -109,12 +130,12 @@ class Probe:
         """
         with self._about_iterate():
             self._problem.curve()
-            if not self._factor(backend):
+            if not (newton := self._factor(backend)):
                 return None
             rows, guess = self._problem.program.rows, self._guess
             soft = np.where(guess.weight * rows.unit**2 < _HELD, guess.weight, 0.0)
             residual = self._pattern / self._unit
-            direction = self._precondition(residual)
+            direction = self._precondition(newton, residual)
             first = size = residual @ direction
             for _ in range(_CG_STEPS):
                 if not size > _LEFT * first:
@@ -126,7 +147,7 @@ class Probe:
                 if (curvature := direction @ product) <= 0:
                     return direction
                 residual -= size / curvature * product
-                step = self._precondition(residual)
+                step = self._precondition(newton, residual)
                 previous, size = size, residual @ step
                 direction = step + size / previous * direction
         return None
@@ -149,7 +170,7 @@ class Probe:
     @contextmanager
     def _about_iterate(self) -> Iterator[None]:
         problem = self._problem
-        problem.expansion.may_approximate = 0
+        solution, problem.expansion.may_approximate = Snapshot(problem), 0
         self._measure()
         self._origin, self._residual = self._z.copy(), problem.iterate.residual[: self._n].copy()
         self._reach, self._length = reach_of(problem), difference_step(problem)
@@ -157,8 +178,12 @@ class Probe:
             with np.errstate(all="ignore"):
                 yield
         finally:
-            self._z[:] = self._origin
-            self._measure()
+            self._return_to(solution)
+
+    def _return_to(self, solution: Snapshot) -> None:
+        solution.restore()
+        self._measure()
+        solution.restore_measures()
 
     def _measure(self) -> None:
         self._problem.linearise()
@@ -174,16 +199,16 @@ class Probe:
         length = self._length / np.abs(direction / self._unit).max()
         return self._change_of_gradient(length * direction) / length
 
-    def _factor(self, backend: NewtonStepBackend) -> bool:
-        self._newton = Newton(self._problem.qp, backend, self._guess.weight)
+    def _factor(self, backend: NewtonStepBackend) -> Newton | None:
+        newton = Newton(self._problem.qp, backend, self._guess.weight)
         guess_active_set(self._guess, 1.0, _DAMPING)
         for shift in _SHIFTS:
-            self._newton.regularize(shift)
-            if self._newton.factor_as_given():
-                return True
-        return False
+            newton.regularize(shift)
+            if newton.factor_as_given():
+                return newton
+        return None
 
-    def _precondition(self, residual: Array) -> Array:
+    def _precondition(self, newton: Newton, residual: Array) -> Array:
         self._force[: self._n] = residual
-        self._newton.solve(self._force, self._step)
+        newton.solve(self._force, self._step)
         return self._step[: self._n].copy()
