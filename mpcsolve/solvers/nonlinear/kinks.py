@@ -56,20 +56,29 @@ class KinkMethod:
         self._problem, self._kinks, self._tol = problem, kinks, tol
         self._patterns = [irregular(problem.qp.n_variables, k) * free_entries(problem) for k in (1, 2)]
         self._multipliers, self._widths = np.zeros(len(kinks.owner)), np.zeros(len(kinks.family))
+        self._kept = np.zeros(len(kinks.owner))
         self.is_on_kink = False  # of the last solution
 
     def solve(self, solve_smooth: Callable[[], Status], is_warm: bool) -> Status:
         """Both this and `solve_smooth` start from the iterate. A solution has the true cost and primal error."""
-        start = Snapshot(self._problem)
+        start, self._multipliers = Snapshot(self._problem), self._kept * is_warm
         for share in _WARM_WIDTHS if is_warm else _COLD_WIDTHS:
             start.restore()
             if (status := self._converge(solve_smooth, share)) in (*SUCCESSES, Status.INFEASIBLE):
                 break
+            self._multipliers[:] = 0.0
         return status
+
+    def keep(self) -> None:
+        """Start the next warm solves from the last one's multipliers."""
+        self._kept[:] = self._multipliers
+
+    def forget(self) -> None:
+        self._kept[:] = 0.0
 
     def _converge(self, solve_smooth: Callable[[], Status], share: float) -> Status:
         kinks = self._kinks
-        self._multipliers[:] = self._widths[:] = 0.0
+        self._widths[:] = 0.0
         self._measure(self._multipliers, self._widths)
         scales, self._gap = self._scales(), math.inf
         self._widths = share * scales
@@ -82,7 +91,7 @@ class KinkMethod:
                 if status is Status.INFEASIBLE or np.isinf(last_drift).all() or (setbacks := setbacks + 1) > _SETBACKS:
                     return status
                 start.restore()
-                self._widths = least_widths = np.minimum(self._widths / _NARROWING, share * scales)
+                self._widths = least_widths = np.minimum(self._widths / _NARROWING, scales)
                 continue
             following = self._next_multipliers()
             drift = self._widths * self._norms(following - self._multipliers)

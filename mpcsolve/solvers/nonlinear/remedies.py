@@ -113,10 +113,11 @@ class Remedies(Delegate):
                 self._steps_left = self._lease = min(max(2 * self._lease, _FIRST_LEASE), _LONGEST_LEASE)
             self._steps_left -= 1
             self._leader = Method.CURVED if self._steps_left else _FIRST
+        elif isinstance(run := self._runs[self._finder], SmoothedRun) and run.kinks.is_on_kink:
+            run.kinks.keep()
+            self._leader, self._lease = Method.SMOOTHED, 0
         else:
-            run = self._runs[self._finder]
-            is_on_kink = isinstance(run, SmoothedRun) and run.kinks.is_on_kink
-            self._leader, self._lease = Method.SMOOTHED if is_on_kink else _FIRST, 0
+            self._leader, self._lease = _FIRST, 0
 
     # Failures
 

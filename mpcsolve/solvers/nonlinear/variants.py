@@ -2,6 +2,7 @@
 
 import math
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol, Self
 
 from mpcsolve.backends.contract import Array, NewtonStepBackend
@@ -122,12 +123,14 @@ class SmoothedRun(VariantRun):
     """The method of multipliers on the kinks. What fails for the smoothed program proves nothing about the true one."""
 
     def __init__(self, problem: VariableProgram, starts: StartingPoints, choices: Choices) -> None:
-        self._starts, self._max_iter, solver = starts, choices.max_iter or _ALL_ROUNDS, choices.solver
-        if isinstance(solver, NonlinearInteriorPoint) and solver.polish and not solver.final_barrier:
-            choices = choices._replace(solver=SQP(solver))  # a round starts near its solution
+        self._starts, self._max_iter = starts, choices.max_iter or _ALL_ROUNDS
         smoothed = problem.variant(is_smoothed=True)
-        super().__init__(problem, smoothed, starts, choices.limited(ROUND))
+        super().__init__(problem, smoothed, starts, choices._replace(solver=for_rounds(choices.solver)).limited(ROUND))
         self.kinks = KinkMethod(smoothed, smoothed.kinks, choices.tol)
+
+    def forget(self) -> None:
+        super().forget()
+        self.kinks.forget()
 
     def _solve_variant(self) -> Status:
         status = self.kinks.solve(self._solve_round, is_warm=self._starts.has_plan)
@@ -138,3 +141,12 @@ class SmoothedRun(VariantRun):
 
     def _solve_round(self) -> Status:
         return super()._solve_variant() if self.iterations < self._max_iter else Status.MAX_ITER
+
+
+def for_rounds(solver: NonlinearSolver) -> NonlinearSolver:
+    """A round starts near its solution, so full steps come first. A filter lets steps zigzag across a narrow kink."""
+    options = solver.fallback if isinstance(solver, SQP) else solver
+    if not isinstance(options, NonlinearInteriorPoint):
+        return solver
+    options = replace(options, line_search="merit")
+    return SQP(options) if options.polish and not options.final_barrier else options
