@@ -106,6 +106,38 @@ def test_a_scenario_tree_gives_clarabels_cost(seed):
             assert solution.status is Status.SOLVED and solution.cost == pytest.approx(answer.cost, rel=2e-6)
 
 
+def with_rare_models(seed):
+    """The rare models are far from the likely one, so that their limits bind."""
+    rng = np.random.default_rng(seed)
+    nx, nu, count = rng.integers(2, 5), rng.integers(1, 3), rng.integers(2, 4)
+    A, B = rng.normal(size=(nx, nx)), 0.3 * rng.normal(size=(nx, nu))
+    A *= rng.uniform(0.6, 1) / abs(np.linalg.eigvals(A)).max()
+    models = [LinearModel(A + 0.02 * rng.normal(size=A.shape), gain * B) for gain in (1, 2.5, 0.3)[:count]]
+    rare = 10 ** -rng.uniform(*[(3, 7), (7, 14), (14, 300)][seed % 3], count - 1)
+    tree = ScenarioTree(models, [1 - rare.sum(), *rare], robust_horizon=int(rng.integers(1, 10 - 2 * count)))
+    limit = np.where(np.arange(nx) % 2, 0.5, np.inf)
+    params = {"horizon": 7, "Q": 10 ** rng.uniform(-1, 1, nx), "R": 0.1, "u_min": -1, "u_max": 1}
+    return (
+        tree,
+        params | {"x_min": -limit, "x_max": limit, "x_ref": 3 * rng.normal(size=nx)},
+        0.05 * rng.normal(size=nx),
+    )
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_very_rare_scenarios_keep_their_limits_at_clarabels_cost(seed):
+    tree, params, x0 = with_rare_models(seed)
+    answer = solve_tree(tree, params, x0)
+    for solver in "auto", "interior_point":
+        solution = MPCController(**params, solver=solver).fit(tree).solve(x0)
+        assert solution.status is Status.SOLVED and solution.cost == pytest.approx(answer.cost, rel=2e-6)
+        x, u, _, acting = solution.scenarios
+        for k in range(params["horizon"]):
+            models = [tree.models[i] for i in acting[:, min(k, tree.robust_horizon - 1)]]
+            x[:, k + 1] = [model.A @ x[i, k] + model.B @ u[i, k] for i, model in enumerate(models)]
+        assert (np.abs(x) <= params["x_max"] + 1e-6).all()
+
+
 @pytest.fixture
 def tree():
     models = [

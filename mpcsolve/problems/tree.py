@@ -20,9 +20,17 @@ from mpcsolve.problems.sparse import SparseQP, sparse_of
 from mpcsolve.problems.stagewise import StagewiseQP
 from mpcsolve.problems.vectors import row_matrix
 
+# A rarer node weighs this much in the cost, which no sum can tell from less. Products of probabilities may underflow.
+_LEAST_WEIGHT = 1e-20
+# Units grow as a node's weight falls, but only down to this one: its limits bind as hard as those of any other node.
+_LEAST_SHARE = 1e-8
+
 
 class Nodes:
-    """`heir` is the child in which the same model goes on acting, or a leaf itself."""
+    """`heir` is the child in which the same model goes on acting, or a leaf itself.
+
+    A node's cost is multiplied by its `weight`, and the natural units of its signals by its `unit`.
+    """
 
     def __init__(self, probabilities: Array, robust_horizon: int, horizon: int) -> None:
         self.fan, stages = len(probabilities), np.arange(horizon + 1)
@@ -41,6 +49,8 @@ class Nodes:
         for k in range(horizon):
             levels.append(np.kron(levels[-1], shares) if k < robust_horizon else levels[-1])
         self.probability = np.concatenate(levels)
+        self.weight = np.maximum(self.probability, _LEAST_WEIGHT)
+        self.unit = np.maximum(self.probability, _LEAST_SHARE) ** -0.5
 
     def paths(self) -> Integers:
         """One row of nodes for each scenario."""
@@ -64,7 +74,7 @@ class TreeQP(SparseQP):
         self._place = np.append(stage[node] * (nx + nu) + signal, trunk.n_variables + stage[defined] * nx + state)
         self._source = self._place + len(trunk.program.rhs) * model[np.append(node, defined)]
         self._variable_source = self._place[: len(node)] + trunk.n_variables * model[node]
-        self._share = share = nodes.probability[node]
+        self._share = share = nodes.weight[node]
 
         hessians, first = _stacked([each.stages.hessian for each in branches])
         kind = first[model] + np.array([each.stages.hessian_at for each in branches])[model, stage]
@@ -74,7 +84,7 @@ class TreeQP(SparseQP):
         kind[0] = first[-2]
         links = _gather(dynamics, kind[defined] * nx + state, at[nodes.parent[defined]], np.ones(len(state)))
 
-        unit = trunk.program.unit[self._place[: len(node)]] / np.sqrt(share)
+        unit = trunk.program.unit[self._place[: len(node)]] * nodes.unit[node]
         homes = self._homes(node, signal < nx) if is_dense else None
         self.defines = at[defined] + state
         matrices = sparse_of(hessian, links, self.defines)
@@ -131,14 +141,14 @@ class TreeQP(SparseQP):
         first = starts_of(nodes.counts[stage])
         self._row_place = place = owners_of(first)
         node = nodes.first[stage[place]] + np.arange(len(place)) - first[place]
-        source, self._row_share, later = twin[nodes.model[node], place], nodes.probability[node], trunk.successor[place]
+        source, self._row_share, later = twin[nodes.model[node], place], nodes.weight[node], trunk.successor[place]
         self.successor = first[later] + np.where(later == place, node, nodes.heir[node]) - nodes.first[stage[later]]
 
         every = [each.program.rows for each in branches]
         G = sparse.vstack([row_matrix(rows, trunk.n_variables) for rows in every], "csr")
         shift = self._at[node] - nodes.stage[node] * (self.n_states + self.n_inputs)
         G, share = _gather(G, source, shift, np.ones(len(source))), self._row_share
-        factors = {"lower": 1.0, "upper": 1.0, "soft": share, "soft_l1": share, "unit": share**-0.5}
+        factors = {"lower": 1.0, "upper": 1.0, "soft": share, "soft_l1": share, "unit": nodes.unit[node]}
         fields = {
             name: np.concatenate([getattr(rows, name) for rows in every])[source] * factor
             for name, factor in factors.items()
