@@ -18,6 +18,7 @@ class Guess:
         self._qp, self._lead, self._limits, self.has_plan = qp, lead, limits, False
         self.point, self.multipliers = operand(len(qp.iterate.point)), operand(qp.n_rows)
         self.states, self.noises, _ = qp.split(self.point)
+        self.spread = np.ones(qp.n_states)  # about how far each state is from its guess
         self._initial_state, self._initial_rhs = qp.iterate.point[: qp.n_states], qp.program.rhs[qp.parameter]
 
     def load_plan(self, may_extrapolate: bool = False) -> bool:
@@ -31,8 +32,7 @@ class Guess:
         x = self._qp.split(iterate.point)[0]
         x[:], x[: self._lead] = self.states, -self._initial_rhs
         if scatter:
-            x = x[self._lead :]
-            move_about(x, np.where(x != 0, np.abs(x), 1.0), *self._limits)
+            move_about(x[self._lead :], self.spread, *self._limits)
 
     def fix_initial_state(self) -> None:
         np.negative(self._initial_rhs, out=self._initial_state)

@@ -1,6 +1,6 @@
 """The window of a nonlinear model, which is a nonlinear program."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from mpcsolve.estimation.guess import Guess
 from mpcsolve.estimation.kinds import MEASUREMENT
 from mpcsolve.estimation.noise import Times
 from mpcsolve.estimation.options import Options
-from mpcsolve.estimation.window import NOISE, STATES, Window, inside, units_of
+from mpcsolve.estimation.window import NOISE, STATES, Window, inside, spread_of, units_of
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.problems.functions import Dynamics, Functions, Term, asks_exact, is_worth_curving
 from mpcsolve.problems.nonlinear import StagewiseNLP
@@ -31,6 +31,7 @@ from mpcsolve.symbolic.graph import Graph
 
 # The natural units are found from so many samples of a record.
 _TYPICAL = 16
+_SHRINKS = 16
 
 
 class NonlinearWindow(Window):
@@ -164,19 +165,33 @@ class NonlinearWindow(Window):
 
     def _natural_units(self) -> Array:
         """From the model linearised about the start, scattered since a derivative often vanishes there."""
+        guess = self._guess
+        guess.load_cold()
+        F, sensors, residuals = self._linearise_typical_samples()
+        guess.spread = spread_of(self._prior, F, sensors, residuals)
+        for _ in range(_SHRINKS):  # sensors that are blind at the start leave a vague prior to say how far
+            guess.load_cold(scatter=True)
+            F, sensors = self._linearise_typical_samples()[:2]
+            if not (is_wide := guess.spread > 3 * spread_of(self._prior, F, sensors, residuals)).any():
+                break
+            guess.spread[is_wide] /= 10
+        return np.array(units_of(F, sensors))
+
+    def _linearise_typical_samples(self) -> tuple[Array, Array, Array]:
+        """At the iterate: stacks of the dynamics over (x, ξ), of the Jacobians of W v, and of the measured W v."""
         formulation, nx = self.formulation, self.qp.n_states
-        self._guess.load_cold(scatter=True)
         times = np.unique(np.linspace(0, len(self.samples) - 1, _TYPICAL).astype(np.int64))
         observed = np.ones((len(times), formulation.model.n_outputs), bool)
         kinds = kind_parameters(formulation, times, observed, 0.0 * observed[0])
         parameters, noise = np.hstack([np.nan_to_num(self.samples[times, :-1]), kinds]), np.zeros(self.qp.n_inputs)
 
-        def jacobians(function: Graph) -> Array:
+        def linearised(function: Graph) -> Iterator[Array]:
             points = zip(self.states[times], parameters, strict=True)
-            return usable(np.array([function.linearise(x, noise, q)[1] for x, q in points]))
+            parts = zip(*(function.linearise(x, noise, q) for x, q in points), strict=True)
+            return (usable(np.array(part)) for part in parts)
 
-        F = jacobians(self._functions.step)
+        (_, F), (residuals, sensors) = linearised(self._functions.step), linearised(self._functions.residual)
         if self._nlp.expansion.dynamics.state_lead:  # reverse time
             inverse = np.linalg.pinv(F[:, :, :nx])
             F = usable(np.concatenate([inverse, -inverse @ F[:, :, nx:]], axis=2))
-        return np.array(units_of(F, jacobians(self._functions.residual)[:, :, :nx]))
+        return F, sensors[:, :, :nx], residuals[~np.isnan(self.samples[times, formulation.y]).any(axis=1)]

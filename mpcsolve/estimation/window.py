@@ -29,12 +29,13 @@ from mpcsolve.kernels.arrival import Arrival, advance_prior, load_prior
 from mpcsolve.kernels.stages import Stages
 from mpcsolve.kernels.tiles import operand, vectors
 from mpcsolve.problems.rows import RowBlock
-from mpcsolve.problems.scaling import natural_units
+from mpcsolve.problems.scaling import natural_units, usable
 from mpcsolve.problems.stagewise import StageData, StagewiseQP
 from mpcsolve.runtime.lazy import cached_property
 from mpcsolve.solvers.contract import Run, Status
 
 STATES, NOISE = 0, 1  # the blocks of rows
+_EXPLAINED = 1e-9  # whitened residuals this small are rounding, and say nothing of the noise
 
 
 class Window(ABC):
@@ -157,3 +158,19 @@ def units_of(dynamics: Array, sensors: Array) -> tuple[Array, Array]:
     nx, width = dynamics.shape[1:]
     weights = np.append((sensors**2).sum(axis=1).mean(axis=0), np.ones(width - nx))
     return natural_units(dynamics, weights, np.zeros(nx), max(nx, 10))
+
+
+def spread_of(prior: Array, dynamics: Array, sensors: Array, residuals: Array) -> Array:
+    """About how far each state is from the point with these whitened residuals, whatever the units and the origin.
+
+    That is its standard deviation, by the prior and the noise or else by the sensors, times the residuals' size.
+    """
+    nx = dynamics.shape[1]
+    variance, gain = (prior[1:] ** 2).sum(axis=0), np.mean(dynamics**2, axis=0)
+    for _ in range(nx):
+        driven = usable(gain @ np.append(variance, np.ones(gain.shape[1] - nx)))
+        variance = np.where(variance > 0, variance, driven)
+    is_seen = sensors.any(axis=(0, 1))
+    deviation = np.minimum(np.sqrt(variance), np.where(is_seen, units_of(dynamics, sensors)[0][:nx], np.inf))
+    misfit = np.sqrt(np.mean(residuals**2)) if residuals.size else 0.0
+    return deviation * (misfit if misfit > _EXPLAINED else 1.0)
