@@ -1,12 +1,15 @@
 """Where the solves of a nonlinear window start."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.kernels.sqp import Start
 from mpcsolve.kernels.tiles import operand
+from mpcsolve.problems.nonlinear_units import move_about
 from mpcsolve.problems.stagewise import StagewiseQP
-from mpcsolve.problems.starts import Memory, move_about
+from mpcsolve.problems.starts import Memory
 
 
 class Guess:
@@ -33,6 +36,15 @@ class Guess:
         x[:], x[: self._lead] = self.states, -self._initial_rhs
         if scatter:
             move_about(x[self._lead :], self.spread, *self._limits)
+
+    def cold_starts(self) -> Iterator[bool]:
+        for scatter in False, True:
+            self.load_cold(scatter)
+            yield scatter
+
+    def renew_units(self, has_travelled: bool) -> bool:
+        """The window finds them."""
+        return False
 
     def fix_initial_state(self) -> None:
         np.negative(self._initial_rhs, out=self._initial_state)

@@ -1,5 +1,6 @@
 """Where the solve of a general nonlinear program starts, and the natural units that are found there."""
 
+from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any
 
@@ -7,8 +8,8 @@ import numpy as np
 
 from mpcsolve.backends.contract import Array, NewtonStepBackend
 from mpcsolve.general.nlp_problem import GeneralNLP
+from mpcsolve.problems.nonlinear_units import move_about
 from mpcsolve.problems.scaling import usable
-from mpcsolve.problems.starts import move_about
 
 _STIFFNESS = 1e10  # of the equalities in the estimate of their multipliers
 _NEARBY = 0.1  # how much the derivatives near the start count
@@ -37,8 +38,13 @@ class Start:
         spans = problem.row_sums(coefficients * np.maximum(np.abs(self._x0), 1.0)[rows.column])
         self.scales = min(curvature.max() or 1.0, 1.0), np.where(spans > 0, np.minimum(spans, 1.0), 1.0)
 
-    def load_cold(self, scatter: bool = False) -> None:
-        self._load(np.where(self._x0 != 0, np.abs(self._x0), 1.0) if scatter else None)
+    def cold_starts(self) -> Iterator[bool]:
+        for scatter in False, True:
+            self._load(np.where(self._x0 != 0, np.abs(self._x0), 1.0) if scatter else None)
+            yield scatter
+
+    def renew_units(self, has_travelled: bool) -> bool:
+        return False
 
     def new_memory(self) -> Any:
         """There is no next sample to keep a point for."""

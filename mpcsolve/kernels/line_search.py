@@ -60,6 +60,13 @@ def _margin(line: Line, side: int) -> float:
     return line.mu / max(force, math.sqrt(line.mu) / barrier.rows.unit[row])
 
 
+@inline
+def _best_slack(gap: float, soft: float, mu: float) -> float:
+    """Of a side with only a quadratic penalty: slack·(slack − gap)·soft = μ."""
+    root = math.sqrt(gap**2 + 4.0 * mu / soft)
+    return 0.5 * (root + gap) if gap > 0.0 else 2.0 * mu / (soft * (root - gap))
+
+
 @kernel
 def move_inside(line: Line) -> bool:
     """Put every variable strictly inside its hard bounds, where it then stays. Return whether any had to move."""
@@ -86,9 +93,8 @@ def centre_sides(line: Line) -> None:
         if _is_hard(barrier, side):
             margin = _margin(line, side)
             barrier.slack[side] = gap if gap > (0.0 if row < rows.n_bounds else 0.5 * margin) else margin
-        elif side < first_l1:  # slack·(slack − gap)·soft = μ
-            root = math.sqrt(gap**2 + 4.0 * mu / rows.soft[row])
-            barrier.slack[side] = 0.5 * (root + gap) if gap > 0.0 else 2.0 * mu / (rows.soft[row] * (root - gap))
+        elif side < first_l1:
+            barrier.slack[side] = _best_slack(gap, rows.soft[row], mu)
         else:  # slack − violation = gap, and μ/slack + μ/violation is the marginal penalty
             price = rows.soft_l1[row] + rows.soft[row] * max(-gap, 0.0) + math.sqrt(rows.soft[row] * mu)
             lesser = mu / price * (1.0 + 2.0 * mu / (math.sqrt((price * gap) ** 2 + 4.0 * mu**2) + price * abs(gap)))
@@ -116,6 +122,8 @@ def assess(line: Line) -> None:
         row, gap = barrier.row[side], _gap(barrier, side)
         if _is_hard(barrier, side):
             barrier.slack[side] = max(barrier.slack[side], gap)
+        elif side < first_l1:
+            barrier.slack[side] = _best_slack(gap, rows.soft[row], line.mu)
         miss, soft = barrier.slack[side] - gap, rows.soft[row]
         if side >= first_l1:
             pair = sides + side - first_l1
@@ -162,7 +170,8 @@ def begin_line(line: Line, fraction: float) -> float:
     for pair in range(len(barrier.slack)):
         shrinkage = -barrier.slack_step[pair] / barrier.slack[pair]
         slope += line.mu * shrinkage
-        primal = max(primal, rank(max(shrinkage, 0.0)))
+        if not (pair < first_l1 and rows.soft[barrier.row[pair]] > 0.0):  # `assess` chooses those anew
+            primal = max(primal, rank(max(shrinkage, 0.0)))
         dual = max(dual, rank(max(-barrier.dual_step[pair] / barrier.dual[pair], 0.0)))
     for side in range(sides):
         row = barrier.row[side]
@@ -206,7 +215,7 @@ def move_along(line: Line, length: float) -> None:
     add_multiple(iterate.point[nx:], length, barrier.step[nx:])
     add_multiple(iterate.multipliers, length, barrier.multiplier_step)
     for pair in range(len(barrier.slack)):
-        barrier.slack[pair] = slack = line.slack[pair] + length * barrier.slack_step[pair]
+        barrier.slack[pair] = slack = max(line.slack[pair] + length * barrier.slack_step[pair], 1e-3 * line.slack[pair])
         dual = line.dual[pair] + dual_length * barrier.dual_step[pair]
         barrier.dual[pair] = min(max(dual, line.mu / (_DRIFT * slack)), _DRIFT * line.mu / slack)
     gather_multipliers(barrier)

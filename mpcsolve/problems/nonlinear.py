@@ -27,6 +27,8 @@ from mpcsolve.solvers.deadline import Deadline
 from mpcsolve.symbolic.derivatives import StageFunctions
 from mpcsolve.symbolic.graph import Graph
 
+_EXPLOSIVE = 30.0  # times the least growth of a state over one stage
+
 
 class Linearisation(StagewiseQP):
     varies = True
@@ -101,7 +103,10 @@ class StagewiseNLP(HorizonNLP):
         return self.qp.stages.diagonal
 
     def gain(self) -> Array:
-        return np.mean(usable(self.qp.stages.dynamics) ** 2, axis=0)
+        """Stages at which a poor guess makes the model explode do not count."""
+        dynamics = usable(self.qp.stages.dynamics)
+        growth = np.abs(np.diagonal(dynamics, axis1=1, axis2=2)).max(axis=1)
+        return np.mean(dynamics[growth <= _EXPLOSIVE * max(growth.min(), 1.0)] ** 2, axis=0)
 
     def make_convex(self) -> bool:
         """Mirror the negative eigenvalues of each stage's Hessian, in natural units."""

@@ -38,7 +38,7 @@ def usable(array: Array) -> Array:
     return np.where(np.abs(array) < HUGE, array, 0.0)
 
 
-def _spectral_radius(gain: Any) -> float:
+def spectral_radius(gain: Any) -> float:
     """Of a matrix without negative entries. For a large one, the growth of its powers is quicker and near enough."""
     if isinstance(gain, np.ndarray) and len(gain) <= 100:
         return float(np.abs(np.linalg.eigvals(gain)).max())
@@ -78,7 +78,7 @@ def units_of_gain(
     steps = min(horizon, max(_LOOKAHEAD, nx))
     is_state = np.arange(len(weights)) < nx
     # Feedback holds unstable modes back, so their growth must not count.
-    gain = gain / np.where(is_state, max(1.0, _spectral_radius(gain[:, :nx])), 1.0)
+    gain = gain / np.where(is_state, max(1.0, spectral_radius(gain[:, :nx])), 1.0)
 
     if limits and not (weights.any() or terminal_weights.any()):
         weights = limits.curvature @ limits.squares

@@ -1,24 +1,20 @@
 """Where the solves of a nonlinear program start, and the natural units that are found there."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from mpcsolve.backends.contract import Array
-from mpcsolve.backends.indices import owners_of
 from mpcsolve.kernels.sqp import Start, extrapolate, keep_start, load_start
 from mpcsolve.kernels.tiles import operand
 from mpcsolve.problems.functions import HorizonNLP
-from mpcsolve.problems.scaling import units_of_gain, usable
+from mpcsolve.problems.nonlinear import StagewiseNLP
+from mpcsolve.problems.nonlinear_units import SavedUnits, Units, move_about
+from mpcsolve.problems.scaling import usable
 from mpcsolve.problems.stagewise import held
 
-_SCATTER = 0.1  # of a signal's size
-
-
-def move_about(z: Array, size: Array, lower: Array, upper: Array) -> None:
-    """Move each entry by an irregular share of its size, inwards where it would leave its bounds."""
-    move = _SCATTER * np.minimum(size, upper - lower) * np.sin(np.arange(1.0, z.size + 1) ** 2).reshape(z.shape)
-    z += np.where((lower < z + move) & (z + move < upper), move, -move)
+_IMPLICIT_STEPS = 8  # of Newton's method, for a stage in reverse time
 
 
 class Memory:
@@ -53,21 +49,21 @@ class Starts:
         self._plan = self.new_memory(with_previous=not shift)
         plans = self._plan.start.point, self._plan.start.previous
         self._extrapolate = extrapolate.bind(qp.program, qp.iterate.point, *plans, self._initial_rhs)
-        self._has_previous = False
+        self._has_previous = self._has_cold_units = False
+        self._units_of_plan: SavedUnits | None = None
         self.has_plan = self.has_units = False
         self.is_current = False  # whether the iterate is the plan, and the program is linearised there
 
     def follow_problem(self, x_guess: Array | None, u_guess: Array | None) -> None:
         """Take the guesses, whose last rows are held, and the problem's present bounds and weights."""
-        qp, weights = self._problem.qp, self._problem.tracking_diagonal
+        qp = self._problem.qp
         self._x_guess, self._u_guess = (None if rows is None else held(rows, qp.horizon) for rows in (x_guess, u_guess))
         rows, n = qp.program.rows, qp.n_variables
         self._lower, self._upper = np.full(n, -np.inf), np.full(n, np.inf)
         hard = np.flatnonzero(np.isinf(rows.soft_l1[: rows.n_bounds]))
         np.maximum.at(self._lower, rows.column[hard], rows.lower[hard])
         np.minimum.at(self._upper, rows.column[hard], rows.upper[hard])
-        # The change of each variable that the quadratic weights price at one, or just one.
-        self._unit_guess = np.minimum(np.where(weights > 0, weights, 1.0) ** -0.5, 1.0)
+        self._units = Units(self._problem, self._lower, self._upper)
 
     def new_memory(self, with_previous: bool = False) -> Memory:
         iterate = self._problem.iterate
@@ -86,6 +82,7 @@ class Starts:
     def keep_plan(self, is_own: bool = True) -> None:
         """Keep the iterate. If it `is_own`, and not a stored solution, the units and the linearisation are its own."""
         self._plan.keep()
+        self._units_of_plan, self._has_cold_units = None, False
         self._has_previous = self.has_plan and not self._shift
         self.has_plan, self.has_units, self.is_current = True, is_own, is_own and not self._shift
 
@@ -107,6 +104,21 @@ class Starts:
     def fix_initial_state(self) -> None:
         np.negative(self._initial_rhs, out=self._x[0])
 
+    def cold_starts(self) -> Iterator[bool]:
+        """The guess and a simulation with its inputs, and then the same for a scattered guess."""
+        for scatter in False, True:
+            self.load_cold()
+            if not self._has_cold_units:
+                self._find_other_units()
+                self._has_cold_units = True
+            self.load_cold(scatter)
+            yield scatter
+            if isinstance(self._problem, StagewiseNLP):  # a sparse program has no forward form
+                self.load_cold(scatter)
+                self._roll_out(self._problem)
+                self._find_other_units()
+                yield scatter
+
     def load_cold(self, scatter: bool = False) -> None:
         """Start from the guesses. Without, the states stay where they are and the inputs are at their reference."""
         iterate, qp = self._problem.iterate, self._problem.qp
@@ -123,43 +135,41 @@ class Starts:
         if qp.n_states > self._n_plant:
             self._x[1:, self._n_plant : self._n_plant + qp.n_inputs] = held(self._moves, qp.horizon)
         if scatter:
-            size = np.maximum(np.abs(z), np.abs(target))
-            move_about(z, np.where(size > 1e-9 * self._unit_guess, size, self._unit_guess), self._lower, self._upper)
+            move_about(z, self._units.size, self._lower, self._upper)
         self.fix_initial_state()
 
-    def find_units(self) -> None:
-        """Take the natural units from the expansion at points scattered about the cold start.
+    def _roll_out(self, problem: StagewiseNLP) -> None:
+        """Replace the iterate's states by a simulation with its inputs, kept within their bounds.
 
-        At the start itself a derivative often vanishes, as a pendulum's does at rest, and would make a unit infinite.
+        A plant that runs away is held where it last was finite.
         """
-        program = self._problem.program
-        self.load_cold(scatter=True)
-        program.unit[:] = program.inverse_unit[:] = 1.0
-        self._problem.linearise()
-        self._problem.curve()
-        with np.errstate(all="ignore"):
-            unit, reach = self._signal_units()
-            program.rows.unit[:] = self._row_units(reach)
-        self._problem.assign_units(unit)
+        x = self._x
+        lower, upper = (problem.qp.split(np.append(each, x))[0] for each in (self._lower, self._upper))
+        for k, defect in enumerate(problem.expansion.defect):
+            problem.qp.deadline.check()
+            x[k + 1 :] = x[k]
+            for _ in range(_IMPLICIT_STEPS if problem.is_reverse else 1):
+                problem.linearise()
+                x[k + 1] = np.clip(x[k + 1] + usable(defect), lower[k + 1], upper[k + 1])
 
-    def _signal_units(self) -> tuple[Array, Array]:
-        qp = self._problem.qp
-        size, span = np.abs(qp.iterate.point[: qp.n_variables]), self._upper - self._lower
-        # A linear cost has no curvature. It gets the one that would double its slope over the signal's size.
-        curvature = usable(
-            np.maximum(np.abs(self._problem.diagonal()), np.abs(qp.program.gradient) / np.maximum(size, 1.0))
-        )
-        weights, sizes = (
-            np.append(each, np.zeros(qp.n_inputs)).reshape(qp.horizon + 1, -1)
-            for each in (curvature, np.where(span < 1e6 * np.maximum(size, 1.0), span, size))
-        )
-        running, terminal = weights[:-1].mean(axis=0), weights[-1, : qp.n_states]
-        return units_of_gain(self._problem.gain(), running, terminal, qp.horizon, sizes.max(axis=0))
+    def find_units(self) -> None:
+        """Those of the cold start, unless a step that was not accepted has replaced those of the plan."""
+        if self.has_plan and self._units_of_plan:
+            self._units.restore(self._units_of_plan)
+            self.has_units, self._has_cold_units = True, False
+        else:
+            self.load_cold()
+            self._units.find()
+            self._has_cold_units = True
 
-    def _row_units(self, reach: Array) -> Array:
-        """A row has the same unit at every stage: the largest of them."""
-        qp, rows = self._problem.qp, self._problem.program.rows
-        squares = usable(rows.coefficient * reach[rows.column % len(reach)]) ** 2
-        size = np.sqrt(np.bincount(owners_of(rows.start), squares, qp.n_rows))
-        qp.table.pack([np.broadcast_to(part.max(axis=0), part.shape) for part in qp.table.unpack(size)], size)
-        return np.where(size > 0, size, 1.0)
+    def renew_units(self, has_travelled: bool) -> bool:
+        """Find the units at the iterate, if the plan has gone where those that it has are stale."""
+        if is_stale := self._units.are_stale(has_travelled):
+            self._find_other_units()
+        return is_stale
+
+    def _find_other_units(self) -> None:
+        if self.has_units:
+            self._units_of_plan, self.has_units = self._units.saved(), False
+        self._units.find()
+        self._has_cold_units = False

@@ -4,17 +4,20 @@ import math
 
 from mpcsolve.kernels import interior_point as primal_dual
 from mpcsolve.kernels import line_search as along
+from mpcsolve.kernels.rows import row_values
 from mpcsolve.kernels.tiles import operand, vectors
 from mpcsolve.solvers.interior_point import barrier_for, follow_rows
 from mpcsolve.solvers.nonlinear.contract import NonlinearProgram
 from mpcsolve.solvers.nonlinear.line_search import Filter, Merit, Whole
 from mpcsolve.solvers.nonlinear.steps import Steps
+from mpcsolve.solvers.nonlinear.trust_region import TrustRegion
 
 _DAMPING = 1e-12
 _FRACTION = 0.005  # of a slack that a step must leave
 _SHORTEST = 1e-9
-# A point counts as on the central path when its error is below this many √μ.
-_NEAR = 3.0
+_CORRECTIONS = 3  # of the second order, to one step
+# A point counts as on the central path when its error is below this many √μ, after a step of at least that length.
+_NEAR, _LONG = 3.0, 0.5
 # The start moves inside its bounds as far as these shares of μ ask, until it is still where the functions are finite.
 _MARGINS = 1.0, 1e-2, 1e-4, 1e-8
 # All but the last are also too far if the violation of the equations grows by this factor.
@@ -38,11 +41,15 @@ class BarrierMethod:
         barrier.damping, self._iterate, self._point = _DAMPING, qp.iterate, qp.iterate.point
         self.line, self._barrier, self._steps = line.memory, barrier, steps
         self._rule = (Whole if steps.are_rough else Filter if line_search == "filter" else Merit)(line)
+        self._region = TrustRegion(barrier.step[: qp.n_variables], qp.program.inverse_unit[: qp.n_variables])
         self._weigh_rows, self._aim_at = primal_dual.weigh_rows.bind(barrier), primal_dual.aim_at.bind(barrier)
         self._complete_step = primal_dual.complete_step.bind(barrier)
         self._move_inside, self._centre_sides = along.move_inside.bind(line), along.centre_sides.bind(line)
         self._assess, self._begin_line = along.assess.bind(line), along.begin_line.bind(line)
         self._move_along = along.move_along.bind(line)
+        self._row_values = row_values.bind(barrier.rows, barrier.step)
+        self._n = qp.n_variables
+        self._residual = operand(len(self._point))  # at the start of the line
         self.error = self._least_error = math.inf
 
     def revise(self) -> None:
@@ -65,6 +72,7 @@ class BarrierMethod:
         self._centre_sides()
         self.error = self._steps.measure()
         self.aim_at(mu, is_new_solve=True)
+        self._region.reset(max(math.sqrt(10 * mu), self._iterate.slope))
         return True
 
     def aim_at(self, mu: float, is_new_solve: bool = False) -> None:
@@ -75,30 +83,21 @@ class BarrierMethod:
 
     @property
     def is_centred(self) -> bool:
-        """Where the Hessian is indefinite, a small error says little of the distance. There it must fall as μ does."""
+        """After a short step, a small error says little of the distance. After a damped one it must fall as μ does."""
         mu = self.line.mu
-        return bool(
-            self.line.error <= _NEAR * (mu / math.sqrt(self._first_mu) if self._steps.correction else math.sqrt(mu))
-        )
+        distance = mu / math.sqrt(self._first_mu) if self._steps.correction else math.sqrt(mu)
+        return self._length >= _LONG and bool(self.line.error <= _NEAR * distance)
 
     def step(self) -> float:
         """Take one step, and return its length. Zero means that none was found, and the iterate is where it was."""
-        steps, barrier = self._steps, self._barrier
-        steps.curve()
-        self._weigh_rows()
-        self._aim_at(self.line.mu, 0.0)
-        if not steps.solve(barrier.rhs, barrier.row_work, barrier.step):
-            return 0.0
-        if steps.slip is not None:
-            barrier.shift[:] += barrier.sign * steps.slip[barrier.row]
-            barrier.row_work[:] += steps.weights * steps.slip
-        if math.isnan(self._complete_step()):
+        if not self._find_direction():
             return 0.0
         length = longest = self._begin_line(_FRACTION)
         self._rule.begin(length)
         while length > _SHORTEST:
-            if self._try(length) and (self._rule.accepts(length) or (length == longest and self._is_much_closer())):
+            if self._try(length) and (self._rule.accepts(length) or (length == longest and self._may_be_saved())):
                 self._least_error = min(self._least_error, self.line.error)
+                self._region.adapt(length / longest, self._steps.correction, self.line.slope)
                 return length
             length /= 2
         self._try(0.0)
@@ -108,6 +107,22 @@ class BarrierMethod:
         """Go back to where the last step ended, after something else has moved the iterate."""
         self._try(self._length)
 
+    def _find_direction(self) -> bool:
+        steps, barrier, region = self._steps, self._barrier, self._region
+        steps.curve()
+        self._weigh_rows()
+        self._aim_at(self.line.mu, 0.0)
+        self._residual[:] = self._iterate.residual
+        if not steps.solve(barrier.rhs, barrier.row_work, barrier.step, least_correction=region.damping):
+            return False
+        damping = 0.0 if steps.are_rough else region.damping_for_step(steps.correction)
+        if damping and not steps.solve(barrier.rhs, barrier.row_work, barrier.step, least_correction=damping):
+            return False
+        if steps.slip is not None:
+            barrier.shift[:] += barrier.sign * steps.slip[barrier.row]
+            barrier.row_work[:] += steps.weights * steps.slip
+        return not math.isnan(self._complete_step())
+
     def _try(self, length: float) -> bool:
         """Move there. False if a function is not finite, as when a step leaves the domain of a root."""
         self._length = length
@@ -116,6 +131,43 @@ class BarrierMethod:
         self._assess()
         return not math.isnan(self.error)
 
-    def _is_much_closer(self) -> bool:
+    def _may_be_saved(self) -> bool:
         """Near a solution, curved constraints or rounding can make a good step look bad to either rule."""
-        return bool(self.line.error < 0.5 * self._least_error and not self._steps.correction)
+        if self.line.error < 0.5 * self._least_error and not self._steps.correction:
+            return True
+        return self._steps.slip is None and self._correct_for_curvature()
+
+    def _correct_for_curvature(self) -> bool:
+        """Second-order corrections: solve again, with what the linearised constraints have missed at the trial point.
+
+        Return whether one was accepted. If none was, the step is as before.
+        """
+        barrier, iterate, line, n = self._barrier, self._iterate, self.line, self._n
+        parts = barrier.step, barrier.slack_step, barrier.dual_step, barrier.multiplier_step
+        copies, slope, dual_length = [part.copy() for part in parts], line.slope, line.dual_length
+        residual, infeasibility = self._residual.copy(), math.inf
+        for _ in range(_CORRECTIONS):
+            length, values, defects = self._length, iterate.values.copy(), iterate.residual[n:].copy()
+            self._try(0.0)  # the backend's solve reads the matrices that it has factored
+            self._row_values(barrier.row_work)
+            iterate.values[:] += (values - iterate.values) / length - barrier.row_work
+            residual[n:] += self._residual[n:] + (defects - self._residual[n:]) / length
+            iterate.residual[:] = residual
+            self._weigh_rows()
+            self._aim_at(line.mu, 0.0)
+            self._steps.solve_again(barrier.rhs, barrier.step)
+            if math.isnan(self._complete_step()):
+                break
+            room = self._begin_line(_FRACTION)
+            line.slope = slope
+            if room < 0.5 * length or not self._try(min(length, room)):
+                break
+            if self._rule.accepts(self._length):
+                return True
+            if not line.infeasibility < 0.9 * infeasibility:
+                break
+            infeasibility = line.infeasibility
+        for part, copy in zip(parts, copies, strict=True):
+            part[:] = copy
+        line.slope, line.dual_length = slope, dual_length
+        return False

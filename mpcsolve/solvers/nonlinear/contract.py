@@ -1,7 +1,7 @@
 """What a nonlinear outer loop is given, and what it must do."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 from mpcsolve.backends.contract import NewtonStepBackend
@@ -37,7 +37,13 @@ class StartingPoints(Protocol):
 
     def load_plan(self, may_extrapolate: bool = False) -> bool: ...
 
-    def load_cold(self, scatter: bool = False) -> None: ...
+    def load_cold(self) -> None: ...
+
+    def cold_starts(self) -> Iterator[bool]:
+        """Load one start after another that owes nothing to a plan, and yield whether it is scattered."""
+
+    def renew_units(self, has_travelled: bool) -> bool:
+        """Find the units anew if they do not suit the solution, and say so. It must then be linearised again."""
 
     def fix_initial_state(self) -> None: ...
 

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from mpcsolve.kernels.line_search import Line, assess, set_prices
 
 _ARMIJO, _MARGIN = 1e-6, 1e-5
+_WORST = 3.0  # no infeasibility is accepted that is so many times the size of the problem
 _ROUNDING = 1e-14
 
 
@@ -65,7 +66,7 @@ class Filter(Acceptance):
     def reset(self, is_new_solve: bool) -> None:
         if is_new_solve:
             self._scale = max(self._line.infeasibility, self._line.error, self._line.mu**0.5)
-        self._pairs = [(1e4 * self._scale, -float("inf"))]
+        self._pairs = [(_WORST * self._scale, -float("inf"))]
 
     def begin(self, length: float) -> None:
         self._infeasibility, self._objective = self._line.infeasibility, self._line.objective

@@ -13,6 +13,7 @@ from mpcsolve.solvers.nonlinear.steps import Steps
 from mpcsolve.solvers.nonlinear.two_phase import NOT_FINITE, InteriorPointRun
 
 _MAX_ITER = 100
+_FEW = 2  # a solution within so many iterations is near the last one
 _SOLVED = Status.SOLVED
 
 
@@ -69,12 +70,20 @@ class _SQPRun(Run):
             is_solved = self._newton.converge(self._tol, self._max_iter)
         finally:
             self.iterations = self._newton.iterations
+        if is_solved and self._starts.renew_units(self.iterations > _FEW):
+            is_solved = self._steps.check() <= self._tol or self._converge_again()
         # The last factorisation has shown that this is a minimum, unless it had the zero multipliers of a cold start.
         if is_solved and (self._starts.has_plan or not self._newton.is_saddle()):
             return _SOLVED
         self._steps.restart()
         self.advice = 'Full steps did not converge from this start. Try solver="auto".'
         return Status.MAX_ITER if self.iterations == self._max_iter else Status.NUMERICAL_ERROR
+
+    def _converge_again(self) -> bool:
+        try:
+            return self._newton.converge(self._tol, self._max_iter - self.iterations)
+        finally:
+            self.iterations += self._newton.iterations
 
 
 def begin(starts: StartingPoints, steps: Steps, may_extrapolate: bool = False) -> bool:
@@ -84,8 +93,4 @@ def begin(starts: StartingPoints, steps: Steps, may_extrapolate: bool = False) -
         if not math.isnan(steps.measure() if starts.load_plan(extrapolates) else steps.check()):
             return True
     steps.restart()
-    for scatter in False, True:
-        starts.load_cold(scatter)
-        if not math.isnan(steps.check()):
-            return True
-    return False
+    return any(not math.isnan(steps.check()) for _ in starts.cold_starts())

@@ -65,12 +65,14 @@ class Steps:
         if self.lagged:
             self.lagged.restart()
 
-    def solve(self, rhs: Array, forces: Array, out: Array, most_correction: float = _MOST) -> bool:
+    def solve(
+        self, rhs: Array, forces: Array, out: Array, most_correction: float = _MOST, least_correction: float = 0.0
+    ) -> bool:
         """Solve with the least regularisation that makes the Hessian definite along the linearised dynamics.
 
         The right-hand side is the residual less Gᵀ forces.
         """
-        newton, self.correction = self._newton, 0.0
+        newton, self.correction, failures = self._newton, least_correction, 0
         while self.correction <= most_correction:
             newton.regularize(self.correction + newton.least_proximal)
             if newton.factor_as_given() and (newton.system._proves_definite or self._curves_upwards(rhs)):
@@ -78,15 +80,22 @@ class Steps:
                     self._sweeping.solve(rhs, out, forces)
                 else:
                     newton.solve(rhs, out)
-                self._last_correction = self.correction or self._last_correction
+                if failures:
+                    self._last_correction = self.correction
                 return True
-            if self.correction:
+            failures += 1
+            if failures > 1:
                 self.correction *= 8 if self._last_correction else 100
             elif self._is_convex or most_correction < _FIRST:
-                self.correction = 100 * _LEAST
+                self.correction = 100 * max(_LEAST, least_correction)
             else:
-                self.correction = max(self._last_correction / 3, _LEAST) if self._last_correction else _FIRST
+                likely = self._last_correction / 3 if self._last_correction else _FIRST
+                self.correction = max(likely, 8 * least_correction, _LEAST)
         return False
+
+    def solve_again(self, rhs: Array, out: Array) -> None:
+        """With the factors of the last `solve`. The program must be linearised where it was then."""
+        self._newton.solve(rhs, out)
 
     def has_hidden_saddle(self, probes: int = _LANCZOS_STEPS) -> bool:
         """After a `solve` that could not prove the Hessian definite: Lanczos' method on its inverse, from any force."""
