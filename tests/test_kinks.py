@@ -103,6 +103,45 @@ def test_a_loop_comes_to_rest_on_the_knee_of_a_table():
     assert loop.x[-1, 0] == pytest.approx(12, abs=1e-3)
 
 
+def test_kinks_follow_an_update():
+    mpc = fuel_controller()
+    mpc.update(Q=30, u_max=0.1)
+    mpc.step([1.5, 0])
+    mpc.update(Q=1, u_max=1)
+    assert solved(mpc.solve([-1, 0.2])).cost == pytest.approx(fuel_optimum(np.array([-1, 0.2]), 15, 0.5)[0], rel=2e-6)
+
+
+def test_a_table_of_many_knots_takes_few_iterations_in_closed_loop():
+    """The flow is concave in the input, so with a variable below all of its segments the problem is a QP."""
+    knots = np.linspace(0, 2, 41)
+    flows = np.sqrt(knots)
+    model = NonlinearModel(lambda x, u: [np.interp(u[0], knots, flows) - x[0]], 1, 1, dt=0.2, integrator="euler")
+    mpc = MPCController(15, 1, 1, u_min=0, u_max=2, x_ref=2).fit(model)
+
+    opti, x, cost = casadi.Opti(), 0, 0
+    for _ in range(15):
+        u, flow = opti.variable(), opti.variable()
+        opti.subject_to([opti.bounded(0, u, 2), flow <= flows[1:] + np.diff(flows) / 0.05 * (u - knots[1:])])
+        x += 0.2 * (flow - x)
+        cost += ((x - 2) ** 2 + u**2) / 2
+    opti.minimize(cost)
+    opti.solver("ipopt", {"print_time": False}, {"print_level": 0, "sb": "yes"})
+    assert solved(mpc.solve([0])).cost == pytest.approx(opti.solve().value(cost), rel=2e-6)
+    assert np.median(mpc.simulate([0], 20).iterations) < 60
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1, 1e8])
+@pytest.mark.parametrize("valve", [lambda u: np.where(u > 0, u, 0), lambda u: np.where(u < 0, -u, 0), np.abs])
+def test_a_start_on_the_flat_side_of_a_kink_is_left(valve, unit):
+    """The derivative at u = 0 is that of the closed valve. Once it is open, the plant is linear."""
+
+    def cost(flow):
+        model = NonlinearModel(lambda x, u: [flow(u[0]) - x[0]], 1, 1, dt=0.2)
+        return solved(MPCController(10, unit**-2, 0.1 * unit**-2, x_ref=unit).fit(model).solve([0])).cost
+
+    assert cost(valve) == pytest.approx(cost(lambda u: u), rel=1e-6)
+
+
 def test_a_plan_ends_in_the_corner_of_a_constraint():
     model = LinearModel([[0.5]], [[1, 0.2]], dt=1)
     diamond = NonlinearConstraint(lambda x, u: np.abs(u).sum(), upper=1)
@@ -118,16 +157,10 @@ def test_a_concave_kink_is_no_solution():
 
 
 def test_a_jump_does_not_pass_for_a_steep_slope():
-    """The cost falls towards a fixed charge from below and then jumps up, so no plan is the best."""
-    charge = NonlinearCost(lambda x, u: np.where(u[0] >= 1, 10.0, 0.0))
-    mpc = MPCController(3, 0, 1, u_ref=2, u_guess=0, u_min=0, u_max=1.5, costs=[charge], on_failure="fallback")
-    plan = mpc.fit(LinearModel([[0.5]], [[1]], dt=1)).solve([0])
-    true_cost = (0.5 * (plan.u - 2) ** 2 + 10 * (plan.u >= 1)).sum()
-    if plan.status is Status.SOLVED:  # beyond the jump there is a local minimum
-        assert_allclose(plan.u, 1.5, atol=1e-6)
-        assert plan.cost == pytest.approx(true_cost)
-    else:
-        assert plan.status in (Status.NUMERICAL_ERROR, Status.MAX_ITER)
+    """The cost falls towards u = 1 from either side, and jumps up at that point, so no plan is the best."""
+    charge = NonlinearCost(lambda x, u: np.where(u[0] >= 1, 10.0 - 9 / u[0], 0.0) - 3 * np.minimum(u[0], 1))
+    mpc = MPCController(3, 0, 1, u_guess=0.5, u_min=0.1, u_max=2, costs=[charge], on_failure="fallback")
+    assert mpc.fit(LinearModel([[0.5]], [[1]], dt=1)).solve([0]).status in (Status.NUMERICAL_ERROR, Status.MAX_ITER)
 
 
 def test_an_infeasible_problem_with_kinks_is_still_called_so():
@@ -155,7 +188,7 @@ def test_an_estimate_rests_on_the_knee_of_a_sensor():
     assert x[0] == pytest.approx(best.x[-1], abs=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(4, 16))
+@pytest.mark.parametrize("seed", range(12))
 def test_random_problems_with_kinks(seed):
     assert kinks.judge(seed) == ("SOLVED", "")
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mpcsolve import LeastSquaresCost, LinearModel, MPCController, NonlinearModel, Status
+from mpcsolve import LeastSquaresCost, LinearModel, MovingHorizonEstimator, MPCController, NonlinearModel, Status
 from tests.nlp_oracle import Case
 
 
@@ -19,7 +19,7 @@ def double_well(unit=1.0, **options):
     return MPCController(10, R=0.1 / unit**2, costs=[wells], p=1, **options).fit(model)
 
 
-@pytest.mark.parametrize("unit", [1, 1e6])
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
 @pytest.mark.parametrize("backend", ["riccati", "sparse_lu", "cyclic_reduction", "jacobi"])
 def test_gauss_newton_leaves_the_ridge_between_two_wells(backend, unit):
     best = solved(double_well(hessian="exact", u_guess=1).solve([0])).cost
@@ -55,6 +55,12 @@ def test_a_saddle_is_left_while_a_soft_limit_is_broken():
     plan = solved(mpc.fit(model).solve([0, 0]))
     assert plan.x[1:, 1].max() < 1
     assert abs(plan.x[5, 0]) == pytest.approx(1, abs=0.05)
+
+
+def test_an_estimate_leaves_the_saddle_between_two_roots():
+    model = NonlinearModel(lambda x, u: [x[0]], 1, 1, dt=1, integrator="discrete", output=lambda x: [x[0] ** 2])
+    estimator = MovingHorizonEstimator(5, 0.01, 0.01, x0=[0], P0=1, hessian="gauss_newton").fit(model)
+    assert estimator.step([4], [0])[0] ** 2 == pytest.approx(4 - 0.005)  # the minimum of x² + 100 (x² − 4)²
 
 
 def test_curvature_that_a_bound_blocks_is_no_saddle():

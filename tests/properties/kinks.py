@@ -109,7 +109,7 @@ class Problem:
         self.is_heun = random.random() < 0.3
         scales = 10 ** (random.uniform(-9, 9, 6) * (random.random() < 0.7))
         self.x_scale, self.u_scale, self.cost_scale, self.kink_scale = scales[:2], scales[2:4], *scales[4:]
-        self.origin = 1e4 * (random.random() < 0.2) * self.x_scale
+        self.origin = 1e7 * (random.random() < 0.2) * self.x_scale
 
     def rate(self, m, x, u):
         return [x[1] + 0.2 * u[1], self.drive(m, x, u, self.c) - self.c[7] * m.sin(x[0]) - 0.8 * x[1]]
