@@ -16,7 +16,7 @@ from mpcsolve.solvers.contract import Status
 from mpcsolve.solvers.deadline import OutOfTime
 
 _MAX_ITER, _ROUNDS = 250, 4
-_RESOLVED = 1e2  # an answer so near to the finest resolution is not worth another round
+_HOPELESS = 1e2  # an answer that is exact to its last digits, and misses tol so many times, will go on missing it
 _NEAR, _VERY_NEAR = 1e-6, 1e-9  # the normwise errors at which another round can help, and does better than a start
 _MESSAGES = {
     Status.SOLVED: "The optimality conditions hold.",
@@ -85,6 +85,8 @@ class Attempt:
             is_far = number == 0 and problem.least_error > _NEAR
             if self._diagnosis.status or self._has_solution(is_finest) or is_far:
                 break
+            if number > 0 and problem.was_resolved and problem.nearest.errors.aimed_at > _HOPELESS:
+                break
             judge.return_to(problem.nearest)
             is_stuck, violation = judge.found.violation > 0.1 * violation, judge.found.violation
             data, settled = without_penalties(about_the_answer(judge, is_stuck), judge.found)
@@ -107,7 +109,7 @@ class Attempt:
         if self._judge.backup is None:
             return False
         errors = self._judge.backup.errors
-        return errors.passes and (may_be_unresolved or errors.unresolved <= _RESOLVED)
+        return errors.passes and (may_be_unresolved or errors.is_resolved)
 
     def _conclude(self) -> None:
         judge, diagnosis, answer = self._judge, self._diagnosis, self._judge.answer()

@@ -12,6 +12,7 @@ from mpcsolve.kernels.residuals import EPSILON, PRIMAL_SHARE, SUM_ROUNDING, Resi
 from mpcsolve.kernels.tiles import operand, vectors
 from mpcsolve.solvers.contract import LENIENCE
 
+_RESOLVED = 1e2  # an answer so near to the finest resolution is not worth another round
 _LAST_RESORT = 1e2  # how many times the relative tolerance may be missed once all else has failed
 
 
@@ -34,6 +35,10 @@ class Errors(NamedTuple):
     @property
     def is_final(self) -> bool:
         return self.passes and self.unresolved <= 1
+
+    @property
+    def is_resolved(self) -> bool:
+        return self.relative <= 1 and self.unresolved <= _RESOLVED
 
     @property
     def passes(self) -> bool:

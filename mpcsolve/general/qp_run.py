@@ -39,7 +39,7 @@ class _Watch(Watch):
         total = sum(math.log(max(each, 1e-16 * scale, 1e-300)) for each, scale in zip(residuals, scales, strict=True))
         self._stalls, self._least = 0 if total < self._least - 0.1 else self._stalls + 1, min(total, self._least)
         self._short_steps = self._short_steps + 1 if length < 0.1 else 0
-        self._idle += normwise < _EXHAUSTED and self._stalls > 0
+        self._idle += (normwise < _EXHAUSTED or judge.errors.is_resolved) and self._stalls > 0
         self.needs_refinement = normwise < _NEAR or self._stalls > 0
         has_solution = judge.backup is not None and judge.backup.errors.passes
         has_penalty = normwise < 1e-8 and judge.slope_at_centre > 1e4 * found.force
@@ -65,7 +65,7 @@ class GeneralRun(InteriorPointRun):
 
     @property
     def is_exhausted(self) -> bool:
-        return self._problem.least_error < _EXHAUSTED
+        return self._problem.least_error < _EXHAUSTED or self._problem.was_resolved
 
     def solve(self, is_over: Callable[[int], bool] = lambda starts: False) -> Status:
         self._is_over = is_over

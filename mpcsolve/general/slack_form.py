@@ -51,13 +51,14 @@ class SlackForm(SparseQP):
         self._is_reduced = bool(settled.any())  # it then holds limits that the judge's program may leave
         self._balance, self.prove_infeasible = self.prove_infeasible, self._proves_infeasible
         self.normwise_error = self.least_error = math.inf
-        self.nearest = judge.answer()
+        self.nearest, self.was_resolved = judge.answer(), False
 
     def check(self) -> float:
         super().check()
         self._read_answer()
         error = self.judge.measure()
         self.normwise_error = self.judge.normwise_error()
+        self.was_resolved |= self.judge.errors.is_resolved
         if self.normwise_error < self.least_error:
             self.least_error, self.nearest = self.normwise_error, self.judge.answer()
         return error
