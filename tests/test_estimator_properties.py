@@ -13,6 +13,10 @@ def test_random_records_keep_their_estimates_in_any_units_and_origin():
     assert not {seed: fault for seed in seeds if (fault := estimator.judge(seed)[1])}
 
 
+def test_a_far_origin_does_not_loosen_a_one_sided_bound_on_the_noise():
+    assert estimator.judge(2390) == ("SOLVED", "")
+
+
 @pytest.mark.parametrize(("unit", "origin"), [(1, 0), (1e-9, 0), (1e9, 0), (1, 1e7), (1e-9, 1e7)])
 @pytest.mark.parametrize("P0", [1, 1e6])
 def test_a_sensor_that_is_blind_at_the_prior_gives_the_nearest_optimum(unit, origin, P0):

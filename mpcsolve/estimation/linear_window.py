@@ -71,13 +71,14 @@ class LinearWindow(Window):
             oldest=operand(ny),
         )
         loader.reading[self.lead, ny, ny:] = self._idle_noise[self._kept]
-        loader.drive[self.lead, -1] = inside(formulation.state_limits, units[0][:nx])
+        self._idle_state, self._interior = loader.drive[self.lead, -1], inside(formulation.state_limits, units[0][:nx])
         self._load_samples, self._origin = load_samples.bind(loader), operand(formulation.width)
         self._first_defect, self._successor = qp.split(qp.program.rhs)[2][self.lead + 1], qp.table.successor
         self.run, self._is_stale = self._prepare(), True
 
     def load(self, prior: Array, samples: Array, kinds: Sequence[Times]) -> None:
         was_stale, self._is_stale, self.samples = self._is_stale, True, samples
+        np.minimum(np.maximum(prior[0], self._interior[0]), self._interior[1], out=self._idle_state)
         self._is_stale = self._load_prior(prior.ravel()) | self._load_samples(samples.ravel(), *kinds) | was_stale
         self.qp.guess[:] = 0.0
 

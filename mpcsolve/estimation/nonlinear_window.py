@@ -61,6 +61,8 @@ class NonlinearWindow(Window):
         self._slopes = np.zeros((capacity, model.n_outputs, model.n_states))
         self._tabulate = nlp.bind_table(residual, self.stages, self._residuals, self._slopes)
         self._idle_state, self._count = np.zeros(model.n_states), 0
+        self._interior = inside(formulation.state_limits, np.zeros(model.n_states))
+        self._defects = qp.split(qp.program.rhs)[2]
         self._has_units: Array | None = None
         places: Any = np.arange(len(qp.iterate.point))
         self._source = places.copy()
@@ -144,12 +146,14 @@ class NonlinearWindow(Window):
         if units is not None and units is not self._has_units:
             self._nlp.assign_units(units[0])
             qp.program.rows.unit[qp.table.numbers(STATES)] = units[1][qp.table.blocks[STATES].kept]
-            self._idle_state = inside(self.formulation.state_limits, units[0][: qp.n_states])
+            self._interior = inside(self.formulation.state_limits, units[0][: qp.n_states])
             self._arrival.loaded[:], self._count, self._has_units = np.nan, 0, units
         if count != self._count:
             self._count = 0
             self._idle_from(count)
             self._count = count
+        np.minimum(np.maximum(self._prior[0], self._interior[0]), self._interior[1], out=self._idle_state)
+        self._defects[self.lead + count :] = -self._idle_state
         self._load_prior(self._prior.ravel())
 
     def _idle_from(self, count: int) -> None:
@@ -157,7 +161,6 @@ class NonlinearWindow(Window):
         qp, expansion, end = self.qp, self._nlp.expansion, self.lead + count
         expansion.dynamics.end, expansion.terms_1.end = end - 1, end
         qp.stages.dynamics[end - 1 :] = qp.stages.dynamics_transposed[end - 1 :] = expansion.oversight[end - 1 :] = 0.0
-        qp.split(qp.program.rhs)[2][end:] = -self._idle_state
         rows, kept = qp.program.rows, qp.table.blocks[NOISE].kept
         first = self._first_noise_row + count * len(kept)
         rows.coefficient[rows.start[first] :] = 0.0

@@ -8,7 +8,8 @@ The measurement noise is eliminated, and the process noise takes the place of th
     idle stages             the rest, while the window grows
 
 The paper has one stage for the prior, with an input for every state. Several narrower ones keep the inputs as few as
-the noise has channels. The last sample's step and the idle ones lead to a fixed point inside the bounds.
+the noise has channels. The last sample's step and the idle ones lead to a point inside the bounds. It is near the
+prior's mean, since tolerances are relative to how far the states travel.
 """
 
 from abc import ABC, abstractmethod
@@ -56,7 +57,7 @@ class Window(ABC):
         self.samples = np.zeros((0, formulation.n_columns))
         deviations = formulation.noise.deviations
         self._noise_units = np.where(deviations > 0, deviations, 1.0)
-        self._idle_noise = inside(formulation.noise_limits, self._noise_units)
+        self._idle_noise = np.clip(0.0, *inside(formulation.noise_limits, self._noise_units))
 
     def define(self, family: int, first: int, times: Times, observed: NDArray[np.bool_]) -> None:
         """Give the kinds of MEASUREMENT or of MOTION, from `first` on, the matrices of these samples."""
@@ -147,10 +148,10 @@ class Window(ABC):
         self._advance_prior = advance_prior.bind(arrival)
 
 
-def inside(limits: Array, unit: Array) -> Array:
-    """A point near zero that keeps a unit away from these lower and upper limits, where there is room."""
+def inside(limits: Array, unit: Array) -> tuple[Array, Array]:
+    """These lower and upper limits, each moved inwards by a unit where there is room."""
     margin = np.minimum(unit, (limits[1] - limits[0]) / 2)
-    return np.clip(0.0, limits[0] + margin, limits[1] - margin)
+    return limits[0] + margin, limits[1] - margin
 
 
 def units_of(dynamics: Array, sensors: Array) -> tuple[Array, Array]:
