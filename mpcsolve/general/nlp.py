@@ -15,9 +15,11 @@ from mpcsolve.general.nlp_problem import GeneralNLP
 from mpcsolve.general.nlp_run import Rounds
 from mpcsolve.general.settings import settings_of
 from mpcsolve.models.arrays import as_array, as_limits, as_vector
+from mpcsolve.runtime.interrupts import guard_interrupts
 from mpcsolve.solvers.contract import Status
 from mpcsolve.solvers.nonlinear.two_phase import NOT_FINITE
 
+_BYTES_PER_ROW, _BYTES_PER_ENTRY = 2000.0, 200.0
 _MESSAGES = {
     Status.SOLVED: "The optimality conditions hold.",
     Status.INFEASIBLE: "The problem is locally infeasible: no point near x meets all constraints. Try another x0.",
@@ -83,9 +85,13 @@ def solve_nlp(
         raise ValueError(
             "constraints need lower, upper or both, and those need constraints. The bounds of x are lb and ub."
         )
-    functions = Functions(f, constraints, n)
+    settings = settings.less(_BYTES_PER_ROW * n)
+    with guard_interrupts():
+        functions = Functions(f, constraints, n)
     limits = np.hstack([bounds, as_limits(("lower", "upper"), lower, upper, len(functions.values))])
-    settings = settings.less(2000.0 * limits.shape[1] + 200.0 * (functions.hessian.nnz + functions.jacobian.nnz))
+    settings = settings.less(
+        _BYTES_PER_ROW * len(functions.values) + _BYTES_PER_ENTRY * (functions.hessian.nnz + functions.jacobian.nnz)
+    )
     with np.errstate(all="ignore"):
         problem = GeneralNLP(functions, limits[0], limits[1], settings)
         rounds = Rounds(problem, settings)

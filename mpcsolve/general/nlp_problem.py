@@ -7,21 +7,22 @@ shows whether the Hessian needs correcting.
 import math
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.backends.indices import owners_of, starts_of
+from mpcsolve.general.nlp_check import Check
 from mpcsolve.general.nlp_functions import Functions
+from mpcsolve.general.nlp_sizes import NEARBY, Sizes
 from mpcsolve.general.settings import Settings
-from mpcsolve.kernels.optimality import ROUNDING, measure
+from mpcsolve.kernels.optimality import measure
 from mpcsolve.kernels.rows import Rows
 from mpcsolve.kernels.tiles import operand
 from mpcsolve.problems.scaling import usable
 from mpcsolve.problems.sparse import SparseQP, without_equalities
 
-_ACTIVE = 0.01  # a row this near to its limit, as a share of the tolerance, has its gap judged beside the whole cost
 _HUGE = 1e100
 _LEAP = 1e4  # a step may multiply the cost by so much, however much it helps the constraints
 
@@ -30,10 +31,21 @@ class _Expansion(SparseQP):
     varies, n_states = True, 0
 
 
+class Derivatives(NamedTuple):
+    """The magnitudes of the cost's gradient, of the diagonal of the Lagrangian's Hessian, and of the rows' entries."""
+
+    slopes: Array
+    bends: Array
+    coefficients: Array
+
+    def or_near(self, near: "Derivatives") -> "Derivatives":
+        """At a start itself some derivatives often vanish."""
+        return Derivatives(*(np.maximum(own, NEARBY * other) for own, other in zip(self, near, strict=True)))
+
+
 class GeneralNLP:
     """`lower` and `upper` are for x and then for the constraints, of which those that are `limited` are the rows.
 
-    A function with small numbers is held to a smaller tolerance: `cost_scale` and `row_scale` are at most one.
     `watch` is called at every iterate that a solver steps from. `lowest` is the cheapest feasible one, with its cost.
     `last_cost` is that of the latest. A point that is far dearer counts as not finite, which shortens the step to it.
     """
@@ -42,7 +54,7 @@ class GeneralNLP:
 
     def __init__(self, functions: Functions, lower: Array, upper: Array, settings: Settings) -> None:
         self.functions, n, J = functions, len(functions.x), functions.jacobian
-        self.bounds, self._line, self._tol = (lower[:n], upper[:n]), owners_of(functions.hessian.indptr), settings.tol
+        self.bounds, self._tol = (lower[:n], upper[:n]), settings.tol
         self.limited = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
         bounded, self._kept = self.limited[self.limited < n], self.limited[self.limited >= n] - n
         self._entries = np.flatnonzero(np.isin(owners_of(J.indptr), self._kept))
@@ -65,7 +77,8 @@ class GeneralNLP:
         self.program, self.iterate, self.has_curvature = self.qp.program, self.qp.iterate, functions.hessian.nnz > 0
         self.expansion = SimpleNamespace(mismatch=operand(0, 0), has_oversight=0, may_approximate=0)
         self._measure = measure.bind(self.program, self.iterate)
-        self.cost_scale, self.row_scale, self.lowest = 1.0, np.ones(count), (math.inf, np.zeros(n))
+        self.sizes, self.lowest = Sizes(np.ones(n), np.ones(count), 1.0), (math.inf, np.zeros(n))
+        self._check = Check(self, settings.tol)
         self.last_cost = math.nan
         self.watch: Callable[[], None] = lambda: None
 
@@ -98,46 +111,22 @@ class GeneralNLP:
         """Whether the solver has not made the rows elastic."""
         return bool(np.isinf(self.rows.soft_l1).all())
 
+    def derivatives(self, x: Array, multipliers: Array | float) -> Derivatives:
+        """Move the iterate there."""
+        self.iterate.point[:], self.iterate.multipliers[:] = x, multipliers
+        self.linearise()
+        self._measure()
+        self.evaluate_hessian()
+        parts = self.functions.gradient, self.functions.hessian.diagonal(), self.rows.coefficient
+        return Derivatives(*(np.abs(usable(part)) for part in parts))
+
     def measure(self) -> float:
-        """Each variable and each row is judged on its own scale, so that no large term excuses another's error."""
-        iterate, rows = self.iterate, self.rows
-        has_leapt = self.functions.cost[0] > self.last_cost + _LEAP * max(abs(self.last_cost), 1.0)
-        is_finite = not (math.isnan(self._measure()) or has_leapt) and iterate.level < _HUGE
+        """While rows are elastic, the error is that of a controller's program. Otherwise `check` judges."""
+        iterate, rows, cost = self.iterate, self.rows, self.functions.cost[0]
+        has_leapt = cost > self.last_cost + _LEAP * max(abs(self.last_cost), self.sizes.cost)
+        error = self._measure()
+        is_finite = not (math.isnan(error) or has_leapt) and iterate.level < _HUGE
         if not (is_finite and np.abs(iterate.values / rows.unit).max(initial=0.0) < _HUGE):
             return math.nan
-        iterate.cost, y, is_hard = self.functions.cost[0] + iterate.penalty, iterate.multipliers, np.isinf(rows.soft_l1)
-        noise = 0.1 * ROUNDING * self.row_sums(np.abs(rows.coefficient * iterate.point[rows.column]))
-        above, below = iterate.values - rows.upper, rows.lower - iterate.values
-        violation = np.maximum(np.maximum(above, below) - noise, 0.0)
-        iterate.primal_error = (violation / self.row_scale)[is_hard].max(initial=0.0)
-
-        room = np.maximum(-np.where(y > 0, above, np.where(y < 0, below, 0.0)) - noise, 0.0)
-        unmet = np.where(is_hard, 0.0, rows.soft_l1 - np.abs(y))  # an elastic row that gives way pulls with its price
-        if_active = np.maximum(
-            room / (_ACTIVE * self.row_scale), np.abs(y) * room / max(abs(iterate.cost), self.cost_scale)
-        )
-        gaps = np.minimum(np.abs(y) * room / self.cost_scale, if_active)
-        gaps += np.minimum(
-            unmet * violation / self.cost_scale, np.minimum(unmet / rows.soft_l1, violation / self.row_scale)
-        )
-        iterate.gap_error, iterate.dual_error = float(gaps.sum()), self._dual_error()
-        return max(iterate.primal_error, iterate.dual_error, iterate.gap_error)
-
-    def _dual_error(self) -> float:
-        iterate, rows, n = self.iterate, self.rows, len(self.functions.x)
-        forces = np.bincount(rows.column, np.abs(rows.coefficient * iterate.multipliers[self._owner]), n)
-        slope, imbalance = np.abs(self.functions.gradient), np.abs(iterate.residual) - ROUNDING * forces
-        scale = np.maximum(self.cost_scale / np.maximum(np.abs(iterate.point), 1.0), np.maximum(slope, 1e-3 * forces))
-        error = (imbalance / scale).max(initial=0.0)
-        # Rounding x moves the gradient. That is no excuse while the cost still moves, or above one already seen.
-        cost = self.functions.cost[0]
-        has_settled = abs(cost - self.last_cost) <= 1e-3 * self._tol * self.cost_scale + ROUNDING * abs(cost)
-        is_lowest = iterate.cost <= self.lowest[0] + self._tol * max(abs(cost), self.cost_scale)
-        if has_settled and is_lowest and error > self._tol >= ((imbalance - self._rounding_of_x()) / scale).max():
-            self.evaluate_hessian()  # it was that of another point
-            return ((imbalance - self._rounding_of_x()) / scale).max(initial=0.0)
-        return error
-
-    def _rounding_of_x(self) -> np.ndarray:
-        H, x = self.functions.hessian, self.iterate.point
-        return 0.1 * ROUNDING * np.bincount(self._line, np.abs(usable(H.data) * x[H.indices]), len(x))
+        iterate.cost = cost + iterate.penalty
+        return self._check() if self.is_hard else max(iterate.dual_error, iterate.gap_error)

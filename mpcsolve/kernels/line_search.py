@@ -32,6 +32,7 @@ class Line(Struct):
     row_price: Vector
 
     mu: float = 0.0
+    stiffness: float = 1.0  # how much more than its unit says it costs to move a variable
     # Of the step.
     dual_length: float = 0.0
     slope: float = 0.0  # of the objective
@@ -57,7 +58,7 @@ def _margin(line: Line, side: int) -> float:
     """The slack that a side with its present multiplier would have on the central path."""
     barrier, row = line.barrier, line.barrier.row[side]
     force = max(barrier.sign[side] * barrier.iterate.multipliers[row], 0.0)
-    return line.mu / max(force, math.sqrt(line.mu) / barrier.rows.unit[row])
+    return line.mu / max(force, math.sqrt(line.mu * line.stiffness) / barrier.rows.unit[row])
 
 
 @inline

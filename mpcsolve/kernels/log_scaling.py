@@ -8,8 +8,9 @@ from mpcsolve.kernels.jit import inline, kernel
 from mpcsolve.kernels.structs import Struct
 from mpcsolve.kernels.views import Indices, Vector
 
-_PASSES, _ITERATIONS, _SETTLED = 3, 60, 1e-3
+_ITERATIONS, _SETTLED = 60, 1e-3
 _OUTLIER = 2.0  # a misfit beyond this costs linearly, so that a stray 1e-17 or 1e12 has little say
+_HUGE = 10.0
 
 
 class LogFit(Struct):
@@ -29,6 +30,9 @@ class LogFit(Struct):
     direction: Vector
     product: Vector
 
+    passes: int = 3
+    lenience: float = 1.0  # the weight of a negative misfit. Below one, a huge negative misfit has no say at all.
+
 
 @inline
 def _weigh(fit: LogFit, outlier: float) -> None:
@@ -38,7 +42,10 @@ def _weigh(fit: LogFit, outlier: float) -> None:
     for k in range(len(fit.size)):
         i, j, sign = fit.first[k], fit.second[k], fit.sign[k]
         misfit = fit.size[k] + fit.scale[i] + sign * fit.scale[j]
-        fit.weight[k] = weight = fit.importance[k] / max(abs(misfit) / outlier, 1.0)
+        weight = fit.importance[k] / max(abs(misfit) / outlier, 1.0)
+        if misfit < 0.0 and outlier == _OUTLIER and fit.lenience < 1.0:
+            weight *= fit.lenience / max(-misfit / _HUGE, 1.0)
+        fit.weight[k] = weight
         fit.diagonal[i] += weight
         fit.diagonal[j] += weight * sign**2
         fit.residual[i] -= weight * misfit
@@ -62,7 +69,7 @@ def _multiply(fit: LogFit) -> float:
 @kernel
 def fit_scales(fit: LogFit) -> None:
     """Minimise Huber's loss of the misfits, by reweighted least squares and conjugate gradients."""
-    for number in range(_PASSES):
+    for number in range(fit.passes):
         _weigh(fit, _OUTLIER if number else 1e30)
         previous = 1e300
         for _ in range(_ITERATIONS):

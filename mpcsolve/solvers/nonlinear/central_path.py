@@ -21,7 +21,7 @@ _ATTEMPT, _POLISHING_STEPS = 250, 30
 _PATIENCE, _SHORT = 15, 0.02
 # So it has after three, once the multipliers are this many times the size of the problem.
 _RUNAWAY = 1e7
-_FAR = 1e20
+_FAR, _ROUGHLY = 1e20, 1e3
 
 
 class CentralPath:
@@ -82,13 +82,15 @@ class CentralPath:
         floor, progress = 1e-40 * mu, _Progress(self._problem, method)
         while self.iterations < self._limit:
             self.iterations += 1
-            length = method.step()
+            previous, length = method.error, method.step()
             if method.error <= tol and not final:
                 if polish_below == first_polish > 0:
                     self.polish_or_stay()
                 return Status.SOLVED
             if has_strayed() or (iterate.level > _FAR and iterate.cost < -_FAR and iterate.primal_error <= tol):
                 return Status.UNBOUNDED
+            if enough and 0.9 * previous < method.error <= _ROUGHLY * tol:  # rounding lets it get no nearer
+                return Status.APPROXIMATE
             if progress.has_jammed(length):
                 return Status.NUMERICAL_ERROR
             if not method.is_centred:

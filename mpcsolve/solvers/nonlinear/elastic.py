@@ -18,7 +18,7 @@ from mpcsolve.solvers.nonlinear.steps import Steps
 
 _WEIGHTS = 1e2, 1e4, 1e6, 1e8, 1e10, 1e12  # in natural units
 _DECISIVE = 1e6  # from this weight on, a violation that stays is the least nearby
-# A weight is too low once the violation has tripled, and is beyond this share of the cost's slope.
+# A weight is too low once it pays to let the violation triple, beyond this share of the cost's slope.
 _STRAY = 0.1
 # For each weight, μ starts at these shares of the problem's squared size until a solve does not jam, and ends at that.
 _FIRST_BARRIERS, _LAST_BARRIER = (1e-3, 1e-3, 1.0), 1e-8
@@ -98,7 +98,7 @@ class PenaltyMethod:
         """With the rows penalised. Without a `distance`, the iterate is the solution for the weight before."""
         steps, path, status = self._steps, self._path, Status.NUMERICAL_ERROR
         steps.check()
-        self._farthest = math.inf
+        self._farthest, self._first_cost = math.inf, self._iterate.cost
         self._has_strayed()
         if distance is None and path.polish_or_stay():
             return Status.SOLVED
@@ -108,14 +108,17 @@ class PenaltyMethod:
                 penalty = weight * missed**2 / max(len(self._rows.index), 1)
                 size = max(min(self._iterate.slope, 1e100) ** 2 + penalty + (distance or 0.0) ** 2, 1e-97)
                 method.revise()
+                method.line.stiffness = weight / _WEIGHTS[0]
                 status = path.follow(method, share * size, enough=_LAST_BARRIER * size, has_strayed=self._has_strayed)
+                if status is Status.NUMERICAL_ERROR:
+                    self._scale_multipliers(0.0)
         return status
 
     def _has_strayed(self) -> bool:
         """Mending the dynamics may turn their defects into violations."""
         violation, defects = self._rows.violation(), np.abs(self._defects * self._inverse_unit).sum()
         self._farthest = min(self._farthest, max(self._harmless, 3 * (violation + defects)))
-        return violation > self._farthest
+        return violation > self._farthest and self._iterate.cost < self._first_cost
 
     def _scale_multipliers(self, factor: float) -> None:
         self._iterate.multipliers[:] *= factor

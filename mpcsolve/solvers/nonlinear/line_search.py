@@ -6,6 +6,7 @@ from mpcsolve.kernels.line_search import Line, assess, set_prices
 
 _ARMIJO, _MARGIN = 1e-6, 1e-5
 _WORST = 3.0  # no infeasibility is accepted that is so many times the size of the problem
+_DEAREST = 1e7  # nor a rise of the objective that values the infeasibility at so many times that size
 _ROUNDING = 1e-14
 
 
@@ -75,6 +76,8 @@ class Filter(Acceptance):
         line, before = self._line, self._infeasibility
         infeasibility, objective = line.infeasibility, line.objective - _ROUNDING * abs(self._objective)
         if not all(infeasibility < most or objective < highest for most, highest in self._pairs):
+            return False
+        if objective > self._objective + _DEAREST * self._scale * before:
             return False
         is_descent = -length * line.slope > before**2
         has_descended = objective <= self._objective + _ARMIJO * length * line.slope

@@ -106,11 +106,7 @@ class InteriorPointRun(Run):
         for error, mu, is_scattered in self._starting_points():
             if standing is Status.SOLVED and not is_scattered:
                 continue
-            path.begin_attempt()
-            status = self._descend(error, mu)
-            if status is Status.SOLVED and self._starts.renew_units(True):
-                status = self._descend_again()
-            self.advice = _ADVICE.get(status, "")
+            status = self._attempt(error, mu)
             if status is Status.SOLVED:
                 if not is_scattered and (path.is_polished or not path.polisher.is_saddle()):
                     return status
@@ -124,6 +120,9 @@ class InteriorPointRun(Run):
                 return status
             if path.iterations >= self._max_iter:
                 break
+        while not standing and status is Status.MAX_ITER and path.iterations < self._max_iter:
+            # The last start has the iterations that the others have left.
+            status = self._attempt(self._steps.check(), path.first_barrier(_GENTLER))
         if standing:
             return self._return_to(standing)
         if status is Status.MAX_ITER and not self._problem.is_exact:
@@ -161,6 +160,14 @@ class InteriorPointRun(Run):
             steps.restart()
             if not math.isnan(error := steps.check()):
                 yield error, self._path.first_barrier(_GENTLER if is_scattered else 1.0), is_scattered
+
+    def _attempt(self, error: float, mu: float) -> Status:
+        self._path.begin_attempt()
+        status = self._descend(error, mu)
+        if status is Status.SOLVED and self._starts.renew_units(True):
+            status = self._descend_again()
+        self.advice = _ADVICE.get(status, "")
+        return status
 
     def _descend(self, error: float, mu: float) -> Status:
         """From the iterate, which has this error."""

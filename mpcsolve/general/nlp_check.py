@@ -1,0 +1,85 @@
+"""The errors of a general nonlinear program's iterate in the optimality conditions.
+
+Each is the larger of two. One is in the user's units. The other is relative to what the derivatives at the iterate make
+of the variables' sizes, so that small numbers are held to as many digits as large ones. Each variable and each row is
+judged on its own scale, so that no large term excuses another's error.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mpcsolve.backends.indices import owners_of
+from mpcsolve.general.nlp_sizes import FINEST
+from mpcsolve.kernels.optimality import ROUNDING, TINY
+from mpcsolve.problems.scaling import usable
+
+if TYPE_CHECKING:
+    from mpcsolve.general.nlp_problem import GeneralNLP
+
+_ACTIVE = 0.01  # a row this near to its limit, as a share of the tolerance, has its gap judged beside the whole cost
+_SMALLEST = 1e-3  # share of its size to which a value near zero is resolved, and of the forces that a balance is
+_FLAT = 1e-6  # a variable's effect on the cost counts as at least this share of any other's
+
+
+class Check:
+    """Call it where the problem has been measured. It sets the iterate's errors, and returns the largest."""
+
+    def __init__(self, problem: "GeneralNLP", tol: float) -> None:
+        self._problem, self._tol, hessian = problem, tol, problem.functions.hessian
+        self._owner, self._line = owners_of(problem.rows.start), owners_of(hessian.indptr)
+        self._is_free = problem.bounds[1] > problem.bounds[0]
+
+    def __call__(self) -> float:
+        iterate = self._problem.iterate
+        if (error := self._judge()) <= self._tol or self._rounded_error <= self._tol:
+            self._problem.evaluate_hessian()  # it was that of another point
+            error = self._judge()
+            if self._rounded_error <= self._tol:
+                iterate.dual_error = min(iterate.dual_error, self._rounded_error)
+                error = max(iterate.primal_error, iterate.dual_error, iterate.gap_error)
+        return error
+
+    def _judge(self) -> float:
+        problem = self._problem
+        iterate, rows, functions, sizes = problem.iterate, problem.rows, problem.functions, problem.sizes
+        x, y, n = np.abs(iterate.point), iterate.multipliers, len(iterate.point)
+        length = np.clip(x, _SMALLEST * sizes.x, sizes.x)
+        grain = 0.1 * ROUNDING * (x + sizes.x * min((x / sizes.x).max(), 1 / FINEST))
+        entries, slopes = np.abs(rows.coefficient), np.abs(functions.gradient)
+
+        noise = problem.row_sums(entries * grain[rows.column])
+        row_scale = np.maximum(problem.row_sums(entries * length[rows.column]), _SMALLEST**2 * sizes.rows)
+        above, below = iterate.values - rows.upper, rows.lower - iterate.values
+        iterate.primal_error = ((np.maximum(above, below) - noise) / np.minimum(row_scale, 1.0)).max(initial=0.0)
+
+        pulls = entries * np.abs(y)[self._owner]
+        forces = np.bincount(rows.column, pulls, n)
+        curving = np.abs(usable(functions.hessian.diagonal())) * length
+        stake = (np.maximum(slopes, curving) * length)[self._is_free].max(initial=0.0)
+        own = np.maximum(slopes, _SMALLEST * forces)
+        local = np.maximum(curving, _FLAT * stake / length) + TINY
+        scale = np.maximum(own, np.minimum(local, 1 / np.maximum(x, 1.0)))
+        imbalance = np.abs(iterate.residual) - ROUNDING * forces
+        iterate.dual_error = (imbalance / scale).max(initial=0.0)
+
+        room = np.maximum(-np.where(y > 0, above, np.where(y < 0, below, 0.0)) - noise, 0.0)
+        gap = np.abs(y) * room
+        gap = np.minimum(gap, np.maximum(room / _ACTIVE, gap / max(abs(iterate.cost), 1.0))).sum()
+        # A row must be at its limit, or be felt by none of its variables.
+        felt = pulls / np.maximum(np.maximum(slopes, forces), local)[rows.column]
+        iterate.gap_error = max(gap, (felt * np.minimum(room / row_scale, 1.0)[self._owner]).max(initial=0.0))
+
+        self._rounded_error = np.inf
+        if iterate.dual_error > self._tol >= max(iterate.primal_error, iterate.gap_error) and self._has_settled(stake):
+            H = functions.hessian
+            blur = np.bincount(self._line, np.abs(usable(H.data)) * grain[H.indices], n)
+            self._rounded_error = ((imbalance - blur) / scale).max(initial=0.0)
+        return max(iterate.primal_error, iterate.dual_error, iterate.gap_error)
+
+    def _has_settled(self, stake: float) -> bool:
+        """Rounding x moves the gradient. That is no excuse while the cost still moves, or above one already seen."""
+        problem, tol = self._problem, self._tol
+        cost, scale = problem.functions.cost[0], max(min(stake, 1.0), 1e-6 * stake)
+        is_lowest = cost <= problem.lowest[0] + tol * max(abs(cost), scale)
+        return bool(is_lowest and abs(cost - problem.last_cost) <= 1e-3 * tol * scale + ROUNDING * abs(cost))
