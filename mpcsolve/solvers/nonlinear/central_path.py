@@ -82,14 +82,14 @@ class CentralPath:
         floor, progress = 1e-40 * mu, _Progress(self._problem, method)
         while self.iterations < self._limit:
             self.iterations += 1
-            previous, length = method.error, method.step()
+            length = method.step()
             if method.error <= tol and not final:
                 if polish_below == first_polish > 0:
                     self.polish_or_stay()
                 return Status.SOLVED
             if has_strayed() or (iterate.level > _FAR and iterate.cost < -_FAR and iterate.primal_error <= tol):
                 return Status.UNBOUNDED
-            if enough and 0.9 * previous < method.error <= _ROUGHLY * tol:  # rounding lets it get no nearer
+            if enough and progress.has_stalled(method.error) and method.error <= _ROUGHLY * tol:
                 return Status.APPROXIMATE
             if progress.has_jammed(length):
                 return Status.NUMERICAL_ERROR
@@ -145,9 +145,17 @@ class _Progress:
 
     def __init__(self, problem: NonlinearProgram, method: BarrierMethod) -> None:
         self._problem, self._line = problem, method.line
-        self._short_steps = 0
+        self._short_steps = self._idle_steps = 0
+        self._least_error = math.inf
         self._infeasibility = method.line.infeasibility
         self._runaway = _RUNAWAY * math.sqrt(method.line.mu)
+
+    def has_stalled(self, error: float) -> bool:
+        """As it does where rounding lets it get no nearer."""
+        self._idle_steps += 1
+        if error < 0.9 * self._least_error:
+            self._idle_steps, self._least_error = 0, error
+        return self._idle_steps > _PATIENCE
 
     def has_jammed(self, length: float) -> bool:
         self._short_steps += 1

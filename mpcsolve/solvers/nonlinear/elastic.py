@@ -87,7 +87,7 @@ class PenaltyMethod:
             if violation < 0.1 * previous and path.polish_or_stay():
                 return Status.SOLVED
             if iterate.primal_error <= self._tol:
-                return path.follow(self._hard, 1e-4 * path.first_barrier())
+                return self._finish(weight)
             if violation > 0.99 * previous and weight >= _DECISIVE:
                 return Status.INFEASIBLE
             if violation > 0.5 * previous:  # it outweighs the cost, so the plan stays and the multipliers grow
@@ -113,6 +113,16 @@ class PenaltyMethod:
                 if status is Status.NUMERICAL_ERROR:
                     self._scale_multipliers(0.0)
         return status
+
+    def _finish(self, weight: float) -> Status:
+        """From a feasible point near the solution. With redundant rows, only the penalty keeps the multipliers small."""
+        steps, path, method = self._steps, self._path, self._methods[0]
+        with self._rows.penalised(weight):
+            steps.check()
+            path.follow(method, method.line.mu)
+        if (error := steps.check()) <= self._tol:
+            return Status.SOLVED
+        return Status.NUMERICAL_ERROR if math.isnan(error) else path.follow(self._hard, 1e-4 * path.first_barrier())
 
     def _has_strayed(self) -> bool:
         """Mending the dynamics may turn their defects into violations."""
