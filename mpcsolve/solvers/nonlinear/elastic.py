@@ -115,7 +115,7 @@ class PenaltyMethod:
         return status
 
     def _finish(self, weight: float) -> Status:
-        """From a feasible point near the solution. With redundant rows, only the penalty keeps the multipliers small."""
+        """From a feasible point near the solution. With redundant rows, only a penalty keeps multipliers small."""
         steps, path, method = self._steps, self._path, self._methods[0]
         with self._rows.penalised(weight):
             steps.check()
