@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import expm
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.models.arrays import (
@@ -19,6 +18,7 @@ from mpcsolve.models.arrays import (
     check_entries,
 )
 from mpcsolve.models.delay import as_delay, as_lag
+from mpcsolve.models.exponential import held_exponential
 from mpcsolve.models.ownership import Owned
 from mpcsolve.models.storage import check_format
 from mpcsolve.models.systems import read_system
@@ -109,7 +109,7 @@ class LinearModel(Owned):
 
         def held_for(seconds: float) -> list[Array]:
             with np.errstate(all="ignore"):
-                sampled = expm(seconds * np.pad(top, ((0, 0), (0, top.shape[2] - n), (0, 0))))[:, :n]
+                sampled = held_exponential(seconds * top)
             if not np.isfinite(sampled).all():
                 raise ValueError(f"dt must be short enough for exp(A dt) to be finite, got {dt:g}")
             return np.split(sampled[0] if len(sampled) == 1 else sampled, [n, n + nu], axis=-1)
