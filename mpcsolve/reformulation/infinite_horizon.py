@@ -4,7 +4,7 @@ import itertools
 import warnings
 
 import numpy as np
-from scipy.linalg import LinAlgWarning, block_diag, solve_discrete_are
+from scipy.linalg import LinAlgWarning, block_diag, solve_discrete_are, solve_discrete_lyapunov
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.models.arrays import as_weight
@@ -14,6 +14,7 @@ from mpcsolve.reformulation.modes import without_unseen_integrators
 _DOUBLINGS = 40
 # Added to the inputs' weights, in natural units, where inputs that cost nothing leave the equation singular.
 _LEAST_EFFORTS = 0.0, 1e-10, 1e-7
+_DAMPED = 0.999
 
 
 class InfiniteHorizon:
@@ -45,6 +46,8 @@ class InfiniteHorizon:
                 'Qf="dare" needs a plant that feedback can stabilise. The Riccati equation of this one has no '
                 "stabilising solution; give Qf as a matrix."
             )
+        if effort and np.abs(np.linalg.eigvals(F @ self._policy)).max() < _DAMPED:
+            self._P, self._policy = _without_effort(F, H, effort, self._policy)
         P, self._closed_loop = self._reduce.T @ self._P @ self._reduce, F @ self._policy
         self.P = (P + P.T) / 2
 
@@ -72,6 +75,19 @@ def _solve_by_doubling(A: Array, B: Array, H: Array) -> Array:
         if np.abs(growth).max() <= 1e-10 * np.abs(P).max():
             return P
     raise np.linalg.LinAlgError
+
+
+def _without_effort(F: Array, H: Array, effort: float, policy: Array) -> tuple[Array, Array]:
+    """P and the policy, after proximal steps of policy iteration. An effort pulls to the origin, which may be far."""
+    nx, better = len(F), policy
+    for _ in range(3):
+        policy = better
+        P = solve_discrete_lyapunov((F @ policy).T, policy.T @ H @ policy)
+        M, better = H + F.T @ P @ F, policy.copy()
+        better[nx:] -= np.linalg.solve(M[nx:, nx:] + effort * np.eye(len(H) - nx), M[nx:] @ policy)
+        if not np.abs(np.linalg.eigvals(F @ better)).max() < _DAMPED:
+            break
+    return (P + P.T) / 2, policy
 
 
 def _checked_policy(F: Array, H: Array, P: Array) -> Array:
