@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from mpcsolve.backends.cliques.pattern import Entries, Homes, Pattern
@@ -27,7 +28,7 @@ class SparseQP:
     """`unit` is the natural size of each variable. The factors of one Newton system may take `memory_limit` bytes."""
 
     varies, is_definite, consensus, n_applied = False, False, Consensus(), 0
-    in_doubt = slice(None)
+    in_doubt: slice | NDArray[np.bool_] = slice(None)
     _least_pivot = Pattern.least_pivot
 
     def __init__(

@@ -249,7 +249,7 @@ class StagewiseQP(OverHorizon):
             given = natural_units(stages.dynamics, *weights, self.horizon, blocks if self._is_linear(blocks) else None)
         unit, self._reach = given
         self.is_definite = penalises_every_input(stages.hessian[np.unique(at[:-1])], nx, unit)
-        self.in_doubt = slice(None)
+        self.in_doubt: slice | NDArray[np.bool_] = slice(None)
         if not (self.is_definite or self.varies):
             shows = next_state_shows_every_input(stages, unit)
             self.is_definite = bool(shows.all())
@@ -265,6 +265,10 @@ class StagewiseQP(OverHorizon):
         weights = np.diagonal(self.stages.hessian, axis1=1, axis2=2).max(axis=0)
         if not weights.all() and self._is_linear(blocks) and not self.program.gradient.any():
             self._spread(seen_signals(self.stages.dynamics, weights, blocks), self.program.is_seen)
+            if self.in_doubt == slice(None):
+                # An unseen state follows from the inputs. If only rounding links them, a weight on it would drag them.
+                self.in_doubt = np.ones(self.n_variables, bool)
+                self.in_doubt[self.defines] = self.program.is_seen[self.defines] > 0
 
     def _input_bounds(self) -> NDArray[np.int64]:
         """Empty without rows, since there is then nothing to prove."""

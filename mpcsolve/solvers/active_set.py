@@ -141,12 +141,19 @@ class ActiveSetRun(Run):
             if event != UNCHANGED:
                 self._take_step()
             previous, error = error, self._problem.check()
+            if error <= self._exact and previous > self._exact and self._may_hide_a_pull():
+                continue
             if error <= self._exact or not error < 0.5 * previous:
                 break
         self.iterations = self._state.iterations
         if error <= self._tol:
             return Status.SOLVED
         return self._fail(Status.NUMERICAL_ERROR, "The active rows are too nearly dependent for this method.")
+
+    def _may_hide_a_pull(self) -> bool:
+        """Far from the origin, the rounding that the check allows can cover what is left of the regularisation."""
+        iterate = self._problem.iterate
+        return not self._problem.is_definite and ROUNDING * iterate.level > self._tol * iterate.slope
 
     def _take_step(self) -> None:
         self._newton.solve(self._residual, self._step)

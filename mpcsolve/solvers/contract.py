@@ -46,7 +46,7 @@ class QuadraticProgram(Problem, Protocol):
     guess: Array  # the multipliers to warm-start from
     parameter: slice  # the few entries of the right-hand side that change at every solve
     is_definite: bool  # whether H is known to be definite on the null space of E
-    in_doubt: slice  # if not: it would be with weights on these variables
+    in_doubt: slice | NDArray[np.bool_]  # if not: it would be with weights on these variables
     varies: bool  # whether the matrices change between solves
     factor_work: int  # about how many multiplications one factorisation takes
     solve_work: int

@@ -10,6 +10,8 @@ from mpcsolve.solvers.newton import Newton
 
 _DAMPING = 1e-9
 _STEPS, _FACTORISATIONS = 15, 6
+# A point this many times as large as the one to be polished has run away, to where rounding would excuse any error.
+_RUNAWAY = 1e6
 
 
 class Polisher:
@@ -27,7 +29,8 @@ class Polisher:
     def polish(self, most_steps: int = _STEPS, most_factorisations: int = _FACTORISATIONS) -> bool:
         """Return whether the iterate, which has just been checked, could be made a solution. If not, it is kept."""
         self._best.save(self._tol)
-        factorisations = 0
+        factorisations, iterate = 0, self._problem.iterate
+        largest = _RUNAWAY * iterate.level or math.inf
         # The first guess weighs a row's multiplier against its distance from the limit. Later ones trust the step.
         caution = 1.0
         for _ in range(most_steps):
@@ -39,6 +42,8 @@ class Polisher:
             self._newton.solve(self._guess.rhs, self._guess.step)
             self._take_step()
             error = self._problem.check()
+            if iterate.level > largest:
+                break
             if error <= EXACT * self._tol:
                 return True
             self._best.offer(error)
