@@ -78,23 +78,21 @@ class Iterate(Struct):
 @kernel
 def narrowest_band(rows: Rows) -> float:
     """Half the least distance between the two limits of a hard inequality, in units."""
-    least = math.inf
-    for i in range(len(rows.lower)):
-        width = rows.upper[i] - rows.lower[i]
-        if width < least * rows.unit[i] and width > 0.0 and rows.soft_l1[i] == math.inf:
-            least = width / rows.unit[i]
-    return 0.5 * least
+    tightest, lower, upper, unit, soft_l1 = 0, rows.lower, rows.upper, rows.unit, rows.soft_l1
+    for i in range(len(lower)):
+        width = upper[i] - lower[i]
+        tightest = max(tightest, rank(unit[i] / width) * ((width > 0.0) & (soft_l1[i] == math.inf)))
+    return 0.5 / magnitude(tightest)
 
 
 @kernel
 def smallest_limit(rows: Rows) -> float:
     """Of the hard ones that are not zero, in units."""
-    least = math.inf
-    for i in range(len(rows.lower)):
-        size = min(abs(rows.lower[i]), abs(rows.upper[i]))
-        if size < least * rows.unit[i] and size > 0.0 and rows.soft_l1[i] == math.inf:
-            least = size / rows.unit[i]
-    return least
+    tightest, lower, upper, unit, soft_l1 = 0, rows.lower, rows.upper, rows.unit, rows.soft_l1
+    for i in range(len(lower)):
+        size = min(abs(lower[i]), abs(upper[i]))
+        tightest = max(tightest, rank(unit[i] / size) * ((size > 0.0) & (soft_l1[i] == math.inf)))
+    return 1.0 / magnitude(tightest)
 
 
 @inline
@@ -123,8 +121,9 @@ def _measure_extent(program: Program, iterate: Iterate, quadratic: float, size: 
     fill(travel, 0.0)
     at, end = 0, _end_of_stages(program)
     while at < n:
+        state = point[at:]
         for j in range(nx):
-            travel[j] = max(travel[j], abs(point[at + j] - point[j]))
+            travel[j] = magnitude(max(rank(travel[j]), rank(state[j] - point[j])))
         at += nx + program.n_inputs if at < end else nx
     motion = 0.0
     for j in range(nx):
@@ -170,11 +169,26 @@ def defect_scale(program: Program, iterate: Iterate, j: int) -> float:
 
 
 @inline
+def _least_room(program: Program, iterate: Iterate, i: int) -> float:
+    """A lower bound on `_room` that is quick to find."""
+    return min(iterate.extent * program.rows.unit[i], _leeway(program, i)) if program.n_states else 0.0
+
+
+@inline
 def _room(program: Program, iterate: Iterate, i: int) -> float:
     """What the distance from its limit is measured against, for a row that has a multiplier."""
     scale = violation_scale(program, iterate, i)
-    room = max(scale / OWN_SHARE, iterate.extent * program.rows.unit[i]) if program.n_states else scale
-    return max(scale, min(room, _leeway(program, i)))
+    if program.n_states == 0:
+        return scale
+    return max(scale, min(scale / OWN_SHARE, _leeway(program, i)), _least_room(program, iterate, i))
+
+
+@inline
+def _oddness(iterate: Iterate, distance: float, rounding: float, force: float, room: float, unit: float) -> int:
+    """The rank of the product of a row's relative distance from its limit and its relative force."""
+    scale = max(room, distance)
+    felt = force * unit / (min(iterate.slope + ROUNDING * iterate.level, scale / unit) + TINY)
+    return rank((distance - rounding) / scale * min(felt, 1.0))
 
 
 @inline
@@ -227,10 +241,9 @@ def _measure_rows(program: Program, iterate: Iterate, size: float) -> tuple[floa
         noise = ROUNDING * (terms + level * unit)
         is_upper = y > 0.0 or (y == 0.0 and value > upper)
         distance, force = _disagreement(rows, i, value - upper if is_upper else lower - value, abs(y))
-        if distance > rounding:
-            scale = max(_room(program, iterate, i), distance)
-            felt = force * unit / (min(iterate.slope + ROUNDING * level, scale / unit) + TINY)
-            oddest = max(oddest, rank(min((distance - rounding) / scale, 1.0) * min(felt, 1.0)))
+        least = _least_room(program, iterate, i)
+        if distance > rounding and _oddness(iterate, distance, rounding, force, least, unit) > oddest:
+            oddest = max(oddest, _oddness(iterate, distance, rounding, force, _room(program, iterate, i), unit))
         if rows.soft_l1[i] == math.inf:
             violation = max(value - upper, lower - value) - rounding
             if violation > 0.0:

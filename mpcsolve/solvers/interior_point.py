@@ -138,7 +138,7 @@ class InteriorPointRun(Run):
 
     def _find_first_point(self) -> bool:
         """Return whether it is the solution."""
-        if self._solve_weighted(0.0) <= EXACT * self._tol:
+        if self._solve_weighted(None) <= EXACT * self._tol:
             return True
         if not self._growth() < _RUNAWAY:  # the cost ignores an unstable mode, which only the rows hold back
             self._solve_weighted(self._problem.program.rows.unit**-2)
@@ -156,21 +156,22 @@ class InteriorPointRun(Run):
                 self._start_barrier(price)
             yield Watch(self._problem.iterate, self._tol, patience=2 if price < _PRICES[-1] else 10)
 
-    def _solve_weighted(self, weights: Array | float) -> float:
+    def _solve_weighted(self, weights: Array | None) -> float:
         """Move to the optimum with these weights in place of the rows' limits, and return its error.
 
         They pull each row towards its feasible value nearest to that at the targets.
         """
         program, iterate, rhs = self._problem.program, self._problem.iterate, self._barrier.rhs
-        self._barrier.row_weight[:] = weights
+        self._barrier.row_weight[:] = 0.0 if weights is None else weights
         iterate.multipliers[:] = self._barrier.multiplier_step[:] = 0.0
         if self._newton.factor():
-            rhs[:] = 0.0
-            if np.any(weights):
+            if weights is None:
+                rhs[:] = program.rhs
+            else:
                 aim = self._barrier.row_work
                 self._evaluate_rows(program.target, aim)
                 self._react(-weights * aim.clip(program.rows.lower, program.rows.upper), rhs)
-            rhs += program.rhs
+                rhs += program.rhs
             self._newton.centre(rhs)
             self._newton.solve(rhs, iterate.point)
         else:
