@@ -3,21 +3,50 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import expm
 
-from mpcsolve import MPCController, Status
+from mpcsolve import LinearModel, MPCController, Status
 from mpcsolve.kernels.shortcut import FIRST_INPUT
-from tests.properties import linear_units
+from tests.properties import linear_history, linear_units
 
 SOLVERS = "auto", "interior_point"
 # A mass on a rail, sampled every 0.2 s.
 A, B = np.array([[1, 0.2], [0, 1]]), np.array([[0.02], [0.2]])
 
 
-@pytest.mark.parametrize("first", range(0, 84, 28))
-def test_random_problems_have_the_same_answer_in_any_units_and_about_any_origin(first):
-    verdicts = {seed: linear_units.judge(seed) for seed in range(first, first + 28)}
+@pytest.mark.parametrize("seeds", [range(42), range(42, 84), [94, 781, 3781, 5014, 6761]], ids=str)
+def test_random_problems_have_the_same_answer_in_any_units_and_about_any_origin(seeds):
+    verdicts = {seed: linear_units.judge(seed) for seed in seeds}
     assert not {seed: fault for seed, (_, fault) in verdicts.items() if fault}
-    assert sum(status == "SOLVED" for status, _ in verdicts.values()) >= 20
+    assert sum(status == "SOLVED" for status, _ in verdicts.values()) >= 0.7 * len(seeds)
+
+
+@pytest.mark.parametrize("seeds", [range(42), range(42, 84), [1422, 2331]], ids=str)
+def test_random_problems_have_the_same_answer_after_any_past(seeds):
+    verdicts = {seed: linear_history.judge(seed) for seed in seeds}
+    assert not {seed: fault for seed, (_, fault) in verdicts.items() if fault}
+    assert sum(status == "SOLVED" for status, _ in verdicts.values()) >= 0.7 * len(seeds)
+
+
+@pytest.mark.parametrize("density", [0.4, 1])
+def test_sampling_is_as_accurate_in_any_units(density):
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        top, unit = rng.normal(size=(4, 6)) * (rng.random((4, 6)) < density), 10 ** rng.uniform(-9, 9, 6)
+        ratio, expected = unit[:4, None] / unit, expm(np.pad(top, ((0, 2), (0, 0))))[:4]
+        model = LinearModel.from_continuous(*np.hsplit(top * ratio, [4]), dt=1)
+        assert_allclose(np.hstack([model.A, model.B]) / ratio, expected, rtol=0, atol=1e-12 * abs(expected).max())
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_far_state_that_only_rounding_links_to_the_others_has_no_say(solver):
+    """The second state has no weight, and the second input neither a weight nor an effect."""
+
+    def first_input(link):
+        mpc = MPCController(6, Q=[1, 0], R=[1, 0], u_min=-1, u_max=1, solver=solver)
+        return mpc.fit([[0.5, 0], [link, 0.9]], [[1, 0], [link, 0]]).step([1, 1e7])[0]
+
+    assert first_input(1e-16) == pytest.approx(first_input(0), abs=1e-7)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -156,18 +156,19 @@ def judge(seed, **choices):
     return name, _fault_of_plan(case, oracle, plain, x, u, is_known, is_penalty)
 
 
-def _fault_of_plan(case, oracle, plain, x, u, is_known, is_penalty):
+def cost_norm(oracle, x, u):
     """Plans are compared in the norm of the cost's Hessian, which sees just the part that is unique."""
-    ours, theirs = (np.concatenate([a.ravel(), b.ravel()]) for a, b in ((x, u), (plain.x, plain.u)))
+    z = np.concatenate([x.ravel(), u.ravel()])
+    return np.sqrt(abs(z @ oracle.H @ z + (oracle.M @ z) @ oracle.W @ (oracle.M @ z)))
 
-    def norm(z):
-        return np.sqrt(abs(z @ oracle.H @ z + (oracle.M @ z) @ oracle.W @ (oracle.M @ z)))
 
+def _fault_of_plan(case, oracle, plain, x, u, is_known, is_penalty):
     if is_known:
         best = oracle.solve(case.x0, **case.given)
         if best.status == "Solved" and not plain.cost <= best.cost * (1 + 1e-5) + 1e-8:
             return f"wrong: cost {plain.cost:.9g} in plain units, against Clarabel's {best.cost:.9g}"
-    distance = norm(ours - theirs) / (1 + norm(theirs))
+    size = 1 + cost_norm(oracle, plain.x, plain.u)
+    distance = cost_norm(oracle, x - plain.x, u - plain.u) / size
     if distance <= ACCURACY:
         return ""
     if is_penalty:  # the lower price is not exact if the higher one buys a smaller violation
@@ -179,4 +180,6 @@ def _fault_of_plan(case, oracle, plain, x, u, is_known, is_penalty):
         ]
         if paid[0] < paid[1] - 1e-7:
             return ""
-    return f"wrong: the plan has moved by {distance:.1e}"
+    # Half the squared distance from the optimum is at most the gap, so such a move is within the tolerance.
+    is_within_gap = distance * size <= 2 * np.sqrt(2 * plain.gap * abs(plain.cost))
+    return "wrong: " * (not is_within_gap) + f"the plan has moved by {distance:.1e}"
