@@ -16,7 +16,7 @@ from mpcsolve.kernels.views import Vector
 # The rounding of one number, and of a sum beside its terms.
 EPSILON, SUM_ROUNDING = 1.1e-16, 2e-15
 # Where the absolute tolerance is out of reach, a residual may be this share of its terms.
-PRIMAL_SHARE, DUAL_SHARE = 1e-12, 1e-9
+PRIMAL_SHARE, DUAL_SHARE = 2e-14, 1e-9
 _TINY = 1e-300
 # The multipliers or x may run off until any residual passes for rounding. So terms count only up to these multiples of
 # the gradient. The larger serve once all else has failed.
