@@ -14,7 +14,7 @@ def test_random_programs_keep_their_answer_in_any_units_and_origin():
     assert not faults
 
 
-@pytest.mark.parametrize("seed", [258, 1419, 2147, 2408, 3323, 4768, 8107, 9163, 10298, 17858, 21568, 36352])
+@pytest.mark.parametrize("seed", [258, 1419, 2147, 2408, 3323, 4768, 8107, 9163, 10298, 17858, 21568, 36178, 36352])
 def test_programs_that_combine_penalties_or_faces_of_solutions_with_a_far_origin(seed):
     assert qp.judge(seed) == ("SOLVED", "")
 

@@ -39,6 +39,8 @@ def _fitted_units(data: QPData) -> Array:
     # A huge price would shrink the unit of a variable that is in no constraint, until its size dwarfs all the others.
     is_alone = (curvature == 0) & is_limited[:n]
     is_alone[C.indices] = False
-    alone = np.flatnonzero(is_alone)
-    scale[alone] = np.maximum(scale[alone], limit[alone] / scale[common])
+    if len(alone := np.flatnonzero(is_alone)):
+        is_limited[alone] = False
+        usual = np.exp(np.median(np.log((limit / scale[:common])[is_limited]))) if is_limited.any() else np.inf
+        scale[alone] = np.maximum(scale[alone], limit[alone] / min(usual, scale[common]))
     return scale[:common]
