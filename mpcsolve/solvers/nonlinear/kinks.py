@@ -50,10 +50,13 @@ class _Values(NamedTuple):
 
 
 class KinkMethod:
-    """`problem` is the smoothed program. A kink's drift is its width times the change of its multiplier in a round."""
+    """`problem` is the smoothed program. A kink's drift is its width times the change of its multiplier in a round.
 
-    def __init__(self, problem: NonlinearProgram, kinks: Kinks, tol: float) -> None:
-        self._problem, self._kinks, self._tol = problem, kinks, tol
+    The tolerance on the cost is relative to its size, but at least to `least_cost`.
+    """
+
+    def __init__(self, problem: NonlinearProgram, kinks: Kinks, tol: float, least_cost: float = 0.0) -> None:
+        self._problem, self._kinks, self._tol, self._least_cost = problem, kinks, tol, least_cost
         self._patterns = [irregular(problem.qp.n_variables, k) * free_entries(problem) for k in (1, 2)]
         self._multipliers, self._widths = np.zeros(len(kinks.owner)), np.zeros(len(kinks.family))
         self._kept = np.zeros(len(kinks.owner))
@@ -61,7 +64,12 @@ class KinkMethod:
 
     def solve(self, solve_smooth: Callable[[], Status], is_warm: bool) -> Status:
         """Both this and `solve_smooth` start from the iterate. A solution has the true cost and primal error."""
-        start, self._multipliers = Snapshot(self._problem), self._kept * is_warm
+        problem, n = self._problem, self._problem.qp.n_variables
+        start, self._multipliers = Snapshot(problem), self._kept * is_warm
+        # A round may find other units. Those of a function that has been smoothed flat say nothing of the true one.
+        self._measure(self._multipliers, np.zeros(len(self._widths)))
+        self._unit, (lower, upper) = problem.program.unit[:n].copy(), hard_bounds(problem)
+        self._sizes = np.minimum(reach_of(problem) * self._unit, upper - lower)
         for share in _WARM_WIDTHS if is_warm else _COLD_WIDTHS:
             start.restore()
             if (status := self._converge(solve_smooth, share)) in (*SUCCESSES, Status.INFEASIBLE):
@@ -78,8 +86,7 @@ class KinkMethod:
 
     def _converge(self, solve_smooth: Callable[[], Status], share: float) -> Status:
         kinks = self._kinks
-        self._widths[:] = 0.0
-        self._measure(self._multipliers, self._widths)
+        kinks.tune(self._multipliers, np.zeros(len(self._widths)))
         scales, self._gap = self._scales(), math.inf
         self._widths = share * scales
         self._multipliers = self._next_multipliers()
@@ -116,9 +123,7 @@ class KinkMethod:
 
     def _movement(self) -> Array:
         """How far each kink's argument has reason to move."""
-        problem, n = self._problem, self._problem.qp.n_variables
-        point, (lower, upper) = problem.iterate.point[:n], hard_bounds(problem)
-        sizes = np.minimum(reach_of(problem) * problem.program.unit[:n], upper - lower)
+        point, sizes = self._problem.iterate.point[: len(self._sizes)], self._sizes
         here = self._kinks.arguments(point)
         changes = (self._kinks.arguments(point + _TRIAL * sizes * pattern) - here for pattern in self._patterns)
         return np.nan_to_num(np.fmax(*map(self._norms, changes)), posinf=0.0) / _TRIAL
@@ -155,9 +160,11 @@ class KinkMethod:
 
         last_gap, self._gap = self._gap, np.max([self._worth(trial, smooth) for trial in trials])
         # A loop that has come to rest on a kink has no cost left to compare with, and only rounding to remove.
-        is_rounding = 0.5 * last_gap < self._gap <= ROUNDING * max(trial.slope for trial in trials) ** 2
+        rescaling = (self._unit / self._problem.program.unit[: len(self._unit)]).min()
+        slope = rescaling * max(trial.slope for trial in trials)
+        is_rounding = 0.5 * last_gap < self._gap <= ROUNDING * slope**2
         is_feasible = all(trial.primal_error <= self._tol for trial in trials)
-        return is_feasible and bool(self._gap <= self._tol * abs(true.cost) or is_rounding)
+        return is_feasible and bool(self._gap <= self._tol * max(abs(true.cost), self._least_cost) or is_rounding)
 
     def _worth(self, found: _Values, smooth: _Values) -> float:
         """What the multipliers say that the differences are worth."""
