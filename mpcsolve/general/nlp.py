@@ -1,4 +1,4 @@
-"""Solve any smooth nonlinear program."""
+"""Solve any nonlinear program."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from mpcsolve.backends import NewtonStepBackend
 from mpcsolve.backends.contract import Array
-from mpcsolve.general.nlp_functions import Functions
+from mpcsolve.general.nlp_functions import Functions, trace_program
+from mpcsolve.general.nlp_kinks import KinkedRounds
 from mpcsolve.general.nlp_problem import GeneralNLP
 from mpcsolve.general.nlp_run import Rounds
 from mpcsolve.general.settings import settings_of
@@ -18,6 +19,7 @@ from mpcsolve.models.arrays import as_array, as_limits, as_vector
 from mpcsolve.runtime.interrupts import guard_interrupts
 from mpcsolve.solvers.contract import Status
 from mpcsolve.solvers.nonlinear.two_phase import NOT_FINITE
+from mpcsolve.symbolic.smoothing import kinked_graph
 
 _BYTES_PER_ROW, _BYTES_PER_ENTRY = 2000.0, 200.0
 _MESSAGES = {
@@ -28,7 +30,7 @@ _MESSAGES = {
     Status.TIME_LIMIT: "The time_limit ran out. Raise it.",
     Status.NUMERICAL_ERROR: (
         "The interior-point method stopped making progress. Try an x0 nearer to the solution, lb and ub, or a larger "
-        "tol. The functions must be smooth there, which abs and sqrt are not at zero."
+        "tol. The functions must not jump or end there, as sign and sqrt do at zero."
     ),
 }
 _NOT_FINITE = (
@@ -87,14 +89,18 @@ def solve_nlp(
         )
     settings = settings.less(_BYTES_PER_ROW * n)
     with guard_interrupts():
-        functions = Functions(f, constraints, n)
+        traced = trace_program(f, constraints, n)
+        functions, graph = Functions(*traced), kinked_graph(*traced)
     limits = np.hstack([bounds, as_limits(("lower", "upper"), lower, upper, len(functions.values))])
-    settings = settings.less(
-        _BYTES_PER_ROW * len(functions.values) + _BYTES_PER_ENTRY * (functions.hessian.nnz + functions.jacobian.nnz)
-    )
+    settings = settings.less(_BYTES_PER_ROW * len(functions.values))
+
+    def build(functions: Functions) -> GeneralNLP:
+        entries = functions.hessian.nnz + functions.jacobian.nnz
+        return GeneralNLP(functions, limits[0], limits[1], settings.less(_BYTES_PER_ENTRY * entries))
+
     with np.errstate(all="ignore"):
-        problem = GeneralNLP(functions, limits[0], limits[1], settings)
-        rounds = Rounds(problem, settings)
+        problem = build(functions)
+        rounds = KinkedRounds(problem, graph, build, settings) if graph else Rounds(problem, settings)
         status = rounds.solve(x0)
     iterate, multipliers = problem.iterate, np.zeros(limits.shape[1])
     multipliers[problem.limited] = iterate.multipliers

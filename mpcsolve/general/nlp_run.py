@@ -32,18 +32,18 @@ class _Stale(Exception):
 
 
 class Rounds:
-    def __init__(self, problem: GeneralNLP, settings: Settings) -> None:
+    def __init__(self, problem: GeneralNLP, settings: Settings, line_search: str = "filter") -> None:
         self._problem, self._settings, self._most = problem, settings, settings.max_iter or _MAX_ITER
-        self.iterations, self.advice = 0, ""
+        self.iterations, self.advice, self._line_search = 0, "", line_search
 
-    def solve(self, x0: Array) -> Status:
+    def solve(self, x0: Array, sizes: Sizes | None = None) -> Status:
         """Steps are measured in plain sizes if those are plausible, or else in fitted ones. After a failure they swap.
 
-        The check always has the fitted sizes.
+        The check always has the fitted sizes. Unless they are given, they are those at `x0`.
         """
         problem = self._problem
         self._x0 = x0 = x0.clip(*problem.bounds)
-        problem.sizes = self._sizes = fitted_sizes(problem, x0)
+        problem.sizes = self._sizes = sizes or fitted_sizes(problem, x0)
         self._is_plain = is_plain = self._are_plain_sizes_plausible(x0)
         self._limit = max(2 * self._most // 3, min(self._most, _FIRST_ROUND))
         status = self._find_minimum()
@@ -110,7 +110,7 @@ class Rounds:
         size = plain_sizes(problem, x) if self._is_plain else problem.sizes.x
         size = np.where(travel > _ASTRAY * size, travel, size)
         start: Any = Start(problem, x, size, self._settings.backend)
-        run = NonlinearInteriorPoint(barrier=barrier and max(barrier, 1e-99))._prepare_nonlinear(
+        run = NonlinearInteriorPoint(self._line_search, barrier=barrier and max(barrier, 1e-99))._prepare_nonlinear(
             problem, start, self._settings.backend, self._settings.tol, limit
         )
         problem.derivatives(x, 0.0)

@@ -67,6 +67,19 @@ def find_kinks(graph: Graph) -> dict[int, Kink]:
     return found
 
 
+def kinked_graph(x: Any, *results: Any) -> Graph | None:
+    """The graph of these CasADi expressions, if they have kinks. Most have none, and are spared the graph."""
+    import casadi
+
+    with LOCK:
+        function = casadi.Function("f", [x], [casadi.vertcat(*results)])
+        codes = set(map(function.instruction_id, range(function.n_instructions())))
+        if casadi.OP_CALL in codes or codes.isdisjoint(getattr(casadi, f"OP_{name.upper()}") for name in _KINKED):
+            return None
+        graph = Graph.of([x], casadi.vertcat(*results))
+    return graph if find_kinks(graph) else None
+
+
 def smooth(graph: Graph) -> Smoothed:
     import casadi
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mpcsolve.backends.contract import Array, NewtonStepBackend
+from mpcsolve.kernels.optimality import Iterate
 from mpcsolve.kernels.polish import guess_active_set
 from mpcsolve.kernels.tiles import operand
 from mpcsolve.solvers.contract import Status
@@ -72,10 +73,10 @@ def hard_bounds(problem: NonlinearProgram) -> tuple[Array, Array]:
 
 
 class Snapshot:
-    """A copy of the iterate, with its cost and errors."""
+    """A copy of the iterate, with its cost and errors. It is restored to its own place, or to that of a twin."""
 
-    def __init__(self, problem: NonlinearProgram) -> None:
-        self._iterate = iterate = problem.iterate
+    def __init__(self, problem: NonlinearProgram, twin: Iterate | None = None) -> None:
+        iterate, self._iterate = problem.iterate, twin or problem.iterate
         self._point, self._multipliers, self.cost = iterate.point.copy(), iterate.multipliers.copy(), iterate.cost
         self._errors = iterate.primal_error, iterate.dual_error, iterate.gap_error
 
