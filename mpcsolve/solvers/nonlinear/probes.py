@@ -165,6 +165,8 @@ class Probe:
                     if (is_falling := jump < -_JUMP * self._reach)[move != 0].all():
                         break
                     move *= is_falling
+                if move.any():  # a smooth gradient, unlike one that has jumped, falls in proportion to the move
+                    move *= self._change_of_gradient(10 * move) * self._unit * np.sign(move) > 5 * jump
                 falls = np.where(move != 0, move, falls)
         return falls if falls.any() else None
 
