@@ -16,7 +16,8 @@ _DAMPING = 1e-9
 _GUESSES = 12
 # Regularisation up to this is for a singular Hessian. An indefinite one needs a line search.
 _MOST_CORRECTION = 1e-6
-_CONTRACTION = 0.9
+_CONTRACTION, _SETTLED = 0.9, 1e-3
+_NEAR = 1e3  # within so many times the tolerance, the last factors serve for one more step
 
 
 class ActiveSetNewton:
@@ -30,6 +31,7 @@ class ActiveSetNewton:
         self._force, self._values = guess.force, qp.iterate.values
         self._set_out, self._move_on = set_out.bind(travel, _DAMPING), move_on.bind(travel, _DAMPING)
         self._is_exact = problem.is_exact and problem.has_curvature
+        self._weights, self._factored = steps.weights, b""
         self.iterations = self.factorisations = 0
 
     def solve_subproblem(self, accuracy: float) -> bool:
@@ -38,12 +40,22 @@ class ActiveSetNewton:
         for self.factorisations in range(1, _GUESSES + 1):
             if not self._steps.solve(self._rhs, self._force, self._step, _MOST_CORRECTION):
                 break
+            self._factored = self._weights.tobytes()
             if (slip := self._steps.slip) is not None:
                 self._force += self._steps.weights * slip
                 self._values += slip
             if self._move_on() <= accuracy * self.travel.distance:
                 return True
         return False
+
+    def _take_chord_step(self) -> bool:
+        """Take a step with the last factors, unless the active set has changed."""
+        self._set_out()
+        if self._weights.tobytes() != self._factored:
+            return False
+        self._steps.solve_again(self._rhs, self._step)
+        self._move_on()
+        return True
 
     def is_saddle(self) -> bool:
         """Whether the cost curves downwards along the active constraints, at a solution that has just been measured."""
@@ -57,13 +69,15 @@ class ActiveSetNewton:
     def converge(self, tol: float, max_iter: int) -> bool:
         """Iterate from the iterate, which has just been measured. Return whether it became a solution."""
         steps, shortest, setbacks = self._steps, math.inf, 0
-        self.iterations = 0
+        self.iterations, is_near = 0, False
         while self.iterations < max_iter and setbacks < 3:
             self.iterations += 1
-            steps.curve()
-            if not self.solve_subproblem(1e-3):
-                return False
+            if not (is_chord := is_near and self._take_chord_step()):
+                steps.curve()
+                if not self.solve_subproblem(_SETTLED):
+                    return False
             error = steps.check()
+            is_near = error <= _NEAR * tol and steps.keeps_factors and not is_chord
             if not error > tol:
                 return error <= tol
             setbacks = 0 if self.travel.distance < _CONTRACTION * shortest else setbacks + 1

@@ -13,7 +13,7 @@ from mpcsolve.solvers.nonlinear.steps import Steps
 from mpcsolve.solvers.nonlinear.two_phase import NOT_FINITE, InteriorPointRun
 
 _MAX_ITER = 100
-_FEW = 2  # a solution within so many iterations is near the last one
+_FEW = 3  # a solution within so many iterations is near the last one
 _SOLVED = Status.SOLVED
 
 

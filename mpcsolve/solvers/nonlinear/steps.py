@@ -35,6 +35,7 @@ class Steps:
         self._sweeping = newton.system if isinstance(newton.system, SweepSystem) else None
         self.slip = self._sweeping.expect_forces() if self._sweeping else None
         self.are_rough = bool(self._sweeping and self._sweeping.options.sweeps)
+        self.keeps_factors = not (self.lagged or self._sweeping)  # for a `solve_again` after the iterate has moved
         self.revise = newton.revise
         self.measure, self._expansion = problem.measure, problem.expansion
         self._may_approximate, self._allowance = bool(problem.expansion.has_oversight), 0
@@ -94,7 +95,7 @@ class Steps:
         return False
 
     def solve_again(self, rhs: Array, out: Array) -> None:
-        """With the factors of the last `solve`. The program must be linearised where it was then."""
+        """With the factors of the last `solve`. It is exact only if the program is linearised where it was then."""
         self._newton.solve(rhs, out)
 
     def has_hidden_saddle(self, probes: int = _LANCZOS_STEPS) -> bool:
