@@ -8,9 +8,9 @@ import qpsolvers
 
 from mpcsolve import LinearModel, MPCController, Status, compare
 from mpcsolve.solvers import IHS, SQP
-from tests import campaign
 from tests.conftest import A, B
 from tests.oracle import multipliers_of
+from tests.properties import linear
 from tests.random_plants import FEATURES, random_case
 
 CHOICES = [{"solver": name} for name in ("interior_point", "aihs", IHS(segment=9), SQP())]
@@ -71,7 +71,7 @@ def test_each_step_of_a_loop_remembers_the_inputs_before(seed):
 @pytest.mark.parametrize("first", range(0, 400, 50))
 def test_a_sample_of_the_campaign_has_no_wrong_verdict(first):
     for seed in range(first, first + 50):
-        status, fault, _ = campaign.judge(seed)
+        status, fault = linear.judge(seed)
         assert status in ("SOLVED", "INFEASIBLE") and not fault, (seed, status, fault)
 
 
@@ -79,8 +79,8 @@ def test_the_campaign_notices_a_wrong_plan():
     case = random_case(3, ["R_delta"])
     other = case.controller(R_delta=77.0).solve(case.x0, **case.step)
     cost = case.oracle.evaluate(case.x0, other.x, other.u, **case.given)[0]
-    assert "against" in campaign._fault_of_plan(case, other.x, other.u, cost, multipliers_of(other))
-    assert "violation" in campaign._fault_of_plan(case, other.x + 1e-3, other.u, cost, multipliers_of(other))
+    assert "against" in linear._fault_of_plan(case, other.x, other.u, cost, multipliers_of(other))
+    assert "violation" in linear._fault_of_plan(case, other.x + 1e-3, other.u, cost, multipliers_of(other))
 
 
 @pytest.mark.parametrize("seed", range(400, 420))
