@@ -20,6 +20,7 @@ from mpcsolve.kernels.tiles import operand, vectors
 from mpcsolve.solvers.contract import EXACT, LENIENCE, QuadraticProgram, Run, Size, Solver, Status
 from mpcsolve.solvers.gram import Anchor, GramCache
 from mpcsolve.solvers.newton import Newton
+from mpcsolve.solvers.polish import HiddenPull
 from mpcsolve.solvers.shortcut import Shortcut
 
 _SOLVED = Status.SOLVED  # looking a member up takes as long as a small kernel
@@ -70,6 +71,7 @@ class ActiveSetRun(Run):
     ) -> None:
         m = problem.n_rows
         self._problem, self._tol, self._exact, self._budget = problem, tol, EXACT * tol, budget
+        self._pull = HiddenPull(problem, tol)
         self._newton = Newton(problem, backend, operand(m), _PROXIMAL)
         self._is_factored = not problem.varies and self._newton.factor()  # if it does, `refresh` comes first
         self._gram = gram = GramCache(problem, self._newton, options.cache_bytes, problem.n_applied)
@@ -129,10 +131,11 @@ class ActiveSetRun(Run):
         if not anchor.is_zero:
             self._add(anchor.point)
         error = self._problem.check()
-        return _SOLVED if error <= self._exact else self._correct(error)
+        return _SOLVED if error <= self._exact and not self._pull.size() else self._correct(error)
 
     def _correct(self, error: float) -> Status:
         """Rounding or regularisation has left a residual: solve for it, and let the multipliers follow."""
+        self._pull.reset()
         for _ in range(_CORRECTIONS):
             self._take_step()
             event = self._run_search(FROM_ITERATE)
@@ -141,7 +144,7 @@ class ActiveSetRun(Run):
             if event != UNCHANGED:
                 self._take_step()
             previous, error = error, self._problem.check()
-            if error <= self._exact and previous > self._exact and self._may_hide_a_pull():
+            if error <= self._exact and self._pull.is_falling():
                 continue
             if error <= self._exact or not error < 0.5 * previous:
                 break
@@ -149,11 +152,6 @@ class ActiveSetRun(Run):
         if error <= self._tol:
             return Status.SOLVED
         return self._fail(Status.NUMERICAL_ERROR, "The active rows are too nearly dependent for this method.")
-
-    def _may_hide_a_pull(self) -> bool:
-        """Far from the origin, the rounding that the check allows can cover what is left of the regularisation."""
-        iterate = self._problem.iterate
-        return not self._problem.is_definite and ROUNDING * iterate.level > self._tol * iterate.slope
 
     def _take_step(self) -> None:
         self._newton.solve(self._residual, self._step)

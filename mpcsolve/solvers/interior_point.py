@@ -119,6 +119,7 @@ class InteriorPointRun(Run):
             previous, violation = error, iterate.primal_error
             error, mu = problem.check(), self._mean_product(0.0)
             if error <= (EXACT * tol if self._always_polish else tol):
+                self._settle()
                 return Status.SOLVED
             self._best.offer(error)
             watch.record(length, error, mu)
@@ -136,9 +137,15 @@ class InteriorPointRun(Run):
                 return Status.INFEASIBLE
         return None
 
+    def _settle(self) -> None:
+        """At a solution, which stays one."""
+        if self._always_polish and self._polisher.pull.size():
+            self._polisher.polish()
+
     def _find_first_point(self) -> bool:
         """Return whether it is the solution."""
         if self._solve_weighted(None) <= EXACT * self._tol:
+            self._settle()
             return True
         if not self._growth() < _RUNAWAY:  # the cost ignores an unstable mode, which only the rows hold back
             self._solve_weighted(self._problem.program.rows.unit**-2)

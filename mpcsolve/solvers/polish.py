@@ -2,7 +2,10 @@
 
 import math
 
+import numpy as np
+
 from mpcsolve.backends.contract import Array
+from mpcsolve.kernels.optimality import ROUNDING
 from mpcsolve.kernels.polish import Guess, guess_active_set, take_polishing_step
 from mpcsolve.kernels.tiles import operand, vectors
 from mpcsolve.solvers.contract import EXACT, QuadraticProgram
@@ -12,6 +15,7 @@ _DAMPING = 1e-9
 _STEPS, _FACTORISATIONS = 15, 6
 # A point this many times as large as the one to be polished has run away, to where rounding would excuse any error.
 _RUNAWAY = 1e6
+_NOISE, _FALLING = 2e-17, 0.97
 
 
 class Polisher:
@@ -24,11 +28,12 @@ class Polisher:
         self._problem, self._tol, self._guess, self._newton = problem, tol, guess_for(problem, newton.weights), newton
         self._classify = problem.consensus.on_largest(guess_active_set.bind(self._guess))
         self._take_step = take_polishing_step.bind(self._guess)
-        self._best = BestIterate(problem)
+        self._best, self.pull = BestIterate(problem), HiddenPull(problem, tol)
 
     def polish(self, most_steps: int = _STEPS, most_factorisations: int = _FACTORISATIONS) -> bool:
         """Return whether the iterate, which has just been checked, could be made a solution. If not, it is kept."""
         self._best.save(self._tol)
+        self.pull.reset()
         factorisations, iterate = 0, self._problem.iterate
         largest = _RUNAWAY * iterate.level or math.inf
         # The first guess weighs a row's multiplier against its distance from the limit. Later ones trust the step.
@@ -44,11 +49,43 @@ class Polisher:
             error = self._problem.check()
             if iterate.level > largest:
                 break
-            if error <= EXACT * self._tol:
+            if not error <= EXACT * self._tol:
+                self._best.offer(error)
+            elif self.pull.is_falling():
+                self._best.save(error)
+            else:
                 return True
-            self._best.offer(error)
         self._best.restore()
         return self._best.error < self._tol
+
+
+class HiddenPull:
+    """Far from the origin, the rounding that the check allows can cover what is left of the regularisation.
+
+    Where the cost is nearly flat, that holds the plan far from the solution. So it is worth more steps while it falls.
+    """
+
+    def __init__(self, problem: QuadraticProgram, tol: float) -> None:
+        self._problem, self._tol, self._last = problem, tol, math.inf
+
+    def reset(self) -> None:
+        self._last = math.inf
+
+    def size(self) -> float:
+        """At the iterate, which has been checked: its largest imbalance in units if that may be a pull, or zero."""
+        problem, iterate, n = self._problem, self._problem.iterate, self._problem.n_variables
+        if (
+            problem.is_definite
+            or ROUNDING * iterate.level <= self._tol * iterate.slope
+            or not problem.consensus.is_alone
+        ):
+            return 0.0
+        pull = float(np.abs(iterate.residual[:n] * problem.program.unit[:n]).max())
+        return pull if pull > _NOISE * iterate.level else 0.0
+
+    def is_falling(self) -> bool:
+        previous, self._last = self._last, self.size()
+        return 0 < self._last < _FALLING * previous
 
 
 def guess_for(problem: QuadraticProgram, weights: Array) -> Guess:
