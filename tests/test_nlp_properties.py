@@ -48,3 +48,16 @@ def test_hard_starts_of_classic_problems_reach_the_best_known_cost(name, start):
     result = classic.attempt(program, "mpcsolve", program.starts(10)[start], classic.PROBLEMS[name][1])
     assert result.status == "SOLVED"
     assert result.cost == pytest.approx(classic.PROBLEMS[name][1], rel=2e-2)
+
+
+@pytest.mark.parametrize("origin", [0, 3e5, 6e6])
+@pytest.mark.parametrize("price", [1e-12, 1, 1e9])
+@pytest.mark.parametrize("distance", [500, 2e4])
+def test_the_cheapest_point_of_a_small_ellipse_is_found_from_afar(origin, price, distance):
+    found = solve_nlp(
+        lambda x: price * np.sum(x - origin),
+        origin + distance * np.array([1, -0.5]),
+        constraints=lambda x: np.sum(((x - origin) / [3, 4]) ** 2),
+        upper=1,
+    )
+    assert solved(found).x - origin == pytest.approx([-9 / 5, -16 / 5], abs=1e-4)

@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 
 from benchmarks.general import classic
-from mpcsolve import LinearConstraint, MPCController, NonlinearConstraint, NonlinearCost, NonlinearModel, Status
+from mpcsolve import (
+    LinearConstraint,
+    LinearModel,
+    MPCController,
+    NonlinearConstraint,
+    NonlinearCost,
+    NonlinearModel,
+    Status,
+)
 from mpcsolve.plants import heat_plate
 from tests.properties import nonlinear
 
@@ -70,3 +78,12 @@ def test_the_least_time_of_a_double_integrator_is_the_closed_form(length):
 def test_a_state_far_beyond_its_hard_limit_is_infeasible():
     plate = heat_plate(5)
     assert plate.controller(x_max=500, horizon=3, backend="riccati").solve(plate.x0 + 350).status is Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("distance", [2e3, 1e5])
+def test_a_small_terminal_set_is_reached_from_afar(distance):
+    berth = NonlinearConstraint(lambda x: (x[0] / 3) ** 2 + (x[1] / 4) ** 2, upper=1, terminal=True)
+    price = NonlinearCost(lambda x: x[0] + x[1], terminal=True)
+    mpc = MPCController(6, u_min=-distance, u_max=distance, costs=price, constraints=berth)
+    plan = solved(mpc.fit(LinearModel(np.eye(2), np.eye(2))).solve([distance, -distance / 2]))
+    assert plan.x[-1] == pytest.approx([-9 / 5, -16 / 5], abs=1e-3)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mpcsolve.backends.contract import Array
 from mpcsolve.backends.indices import owners_of
 from mpcsolve.general.nlp_sizes import FINEST
 from mpcsolve.kernels.optimality import ROUNDING, TINY
@@ -33,28 +34,45 @@ class Check:
     def __call__(self) -> float:
         iterate = self._problem.iterate
         if (error := self._judge()) <= self._tol or self._rounded_error <= self._tol:
-            self._problem.evaluate_hessian()  # it was that of another point
-            error = self._judge()
+            error = self._judge(self._bends_of_rows())
             if self._rounded_error <= self._tol:
                 iterate.dual_error = min(iterate.dual_error, self._rounded_error)
                 error = max(iterate.primal_error, iterate.dual_error, iterate.gap_error)
         return error
 
-    def _judge(self) -> float:
+    def _bends_of_rows(self) -> Array | None:
+        """Their share in the diagonal of the Lagrangian's Hessian, which is evaluated: it was that of another point."""
+        problem, functions = self._problem, self._problem.functions
+        if not problem.iterate.multipliers[problem.rows.n_bounds :].any():
+            problem.evaluate_hessian()
+            return None
+        functions.multipliers[:] = 0.0
+        functions.curve()
+        own = functions.hessian.diagonal()
+        problem.evaluate_hessian()
+        bends = usable(np.abs(functions.hessian.diagonal() - own))
+        return np.where(bends > 1e-10 * np.abs(own), bends, 0.0)
+
+    def _judge(self, bends: Array | None = None) -> float:
         problem = self._problem
         iterate, rows, functions, sizes = problem.iterate, problem.rows, problem.functions, problem.sizes
         x, y, n = np.abs(iterate.point), iterate.multipliers, len(iterate.point)
-        length = np.clip(x, _SMALLEST * sizes.x, sizes.x)
         grain = 0.1 * ROUNDING * (x + sizes.x * min((x / sizes.x).max(), 1 / FINEST))
         entries, slopes = np.abs(rows.coefficient), np.abs(functions.gradient)
-
         noise = problem.row_sums(entries * grain[rows.column])
-        row_scale = np.maximum(problem.row_sums(entries * length[rows.column]), _SMALLEST**2 * sizes.rows)
         above, below = iterate.values - rows.upper, rows.lower - iterate.values
-        iterate.primal_error = ((np.maximum(above, below) - noise) / np.minimum(row_scale, 1.0)).max(initial=0.0)
-
+        room = np.maximum(-np.where(y > 0, above, np.where(y < 0, below, 0.0)) - noise, 0.0)
         pulls = entries * np.abs(y)[self._owner]
         forces = np.bincount(rows.column, pulls, n)
+
+        length = np.clip(x, _SMALLEST * sizes.x, sizes.x)
+        if bends is not None:  # a curved row has a radius, which may be far less than the way to it
+            work = max(usable(forces**2 / bends).max(), (np.abs(y) * room).max())
+            length = np.fmin(length, np.maximum(np.sqrt(work / bends), _SMALLEST**2 * length))
+
+        row_scale = np.maximum(problem.row_sums(entries * length[rows.column]), _SMALLEST**4 * sizes.rows)
+        iterate.primal_error = ((np.maximum(above, below) - noise) / np.minimum(row_scale, 1.0)).max(initial=0.0)
+
         curving = np.abs(usable(functions.hessian.diagonal())) * length
         stake = (np.maximum(slopes, curving) * length)[self._is_free].max(initial=0.0)
         own = np.maximum(slopes, _SMALLEST * forces)
@@ -63,7 +81,6 @@ class Check:
         imbalance = np.abs(iterate.residual) - ROUNDING * forces
         iterate.dual_error = (imbalance / scale).max(initial=0.0)
 
-        room = np.maximum(-np.where(y > 0, above, np.where(y < 0, below, 0.0)) - noise, 0.0)
         gap = np.abs(y) * room
         gap = np.minimum(gap, np.maximum(room / _ACTIVE, gap / max(abs(iterate.cost), 1.0))).sum()
         # A row must be at its limit, or be felt by none of its variables.

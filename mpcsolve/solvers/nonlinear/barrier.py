@@ -2,6 +2,9 @@
 
 import math
 
+import numpy as np
+
+from mpcsolve.backends.indices import owners_of
 from mpcsolve.kernels import interior_point as primal_dual
 from mpcsolve.kernels import line_search as along
 from mpcsolve.kernels.rows import row_values
@@ -14,6 +17,7 @@ from mpcsolve.solvers.nonlinear.trust_region import TrustRegion
 
 _DAMPING = 1e-12
 _FRACTION = 0.005  # of a slack that a step must leave
+_FALLEN = 1e-2
 _SHORTEST = 1e-9
 _CORRECTIONS = 3  # of the second order, to one step
 # A point counts as on the central path when its error is below this many √μ, after a step of at least that length.
@@ -48,7 +52,7 @@ class BarrierMethod:
         self._assess, self._begin_line = along.assess.bind(line), along.begin_line.bind(line)
         self._move_along = along.move_along.bind(line)
         self._row_values = row_values.bind(barrier.rows, barrier.step)
-        self._n = qp.n_variables
+        self._n, self._unit = qp.n_variables, qp.program.unit
         self._residual = operand(len(self._point))  # at the start of the line
         self.error = self._least_error = math.inf
 
@@ -102,6 +106,17 @@ class BarrierMethod:
             length /= 2
         self._try(0.0)
         return 0.0
+
+    def shrink_row_units(self) -> None:
+        """Of hard rows whose slope has fallen far since their unit was found. The damping would hold those still."""
+        rows, unit = self._barrier.rows, self._unit
+        squares = (rows.coefficient * unit[rows.column]) ** 2
+        size = np.sqrt(np.bincount(owners_of(rows.start), squares, len(rows.unit)))
+        size = np.maximum(size, _FALLEN**2 * rows.unit)
+        if (has_fallen := (size < _FALLEN * rows.unit) & np.isinf(rows.soft_l1)).any():
+            rows.unit[has_fallen] = size[has_fallen]
+            self.revise()
+            self.aim_at(self.line.mu)
 
     def return_to_path(self) -> None:
         """Go back to where the last step ended, after something else has moved the iterate."""

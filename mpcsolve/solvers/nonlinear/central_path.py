@@ -89,8 +89,10 @@ class CentralPath:
                 return Status.SOLVED
             if has_strayed() or (iterate.level > _FAR and iterate.cost < -_FAR and iterate.primal_error <= tol):
                 return Status.UNBOUNDED
-            if enough and progress.has_stalled(method.error) and method.error <= _ROUGHLY * tol:
-                return Status.APPROXIMATE
+            if progress.has_stalled(method.error):
+                if enough and method.error <= _ROUGHLY * tol:
+                    return Status.APPROXIMATE
+                method.shrink_row_units()
             if progress.has_jammed(length):
                 return Status.NUMERICAL_ERROR
             if not method.is_centred:
@@ -151,11 +153,11 @@ class _Progress:
         self._runaway = _RUNAWAY * math.sqrt(method.line.mu)
 
     def has_stalled(self, error: float) -> bool:
-        """As it does where rounding lets it get no nearer."""
+        """As it does where rounding or damping lets it get no nearer. This is said once for so many steps."""
         self._idle_steps += 1
         if error < 0.9 * self._least_error:
             self._idle_steps, self._least_error = 0, error
-        return self._idle_steps > _PATIENCE
+        return self._idle_steps % _PATIENCE == _PATIENCE - 1
 
     def has_jammed(self, length: float) -> bool:
         self._short_steps += 1
