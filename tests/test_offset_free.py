@@ -1,9 +1,10 @@
 import copy
+import pickle
 
 import numpy as np
 import pytest
 
-from mpcsolve import LinearModel, MPCController, NonlinearConstraint, NonlinearModel, SolverError
+from mpcsolve import LinearModel, MPCController, NonlinearConstraint, NonlinearModel, SolverError, Status
 from tests.conftest import A, B
 from tests.random_plants import Case
 
@@ -229,3 +230,76 @@ def test_a_model_without_a_steady_state_says_so():
         MPCController(5, 1, 1, offset_free=True).fit(model).step(0.3)
     with pytest.raises(ValueError, match="time-varying"):
         MPCController(2, 1, 1, offset_free=True).fit([[[1]], [[2]]], 1)
+
+
+def two_tanks(is_linear, **settings):
+    """A controller, and its plant as a function, which rests at (0.64, 1) under an input of 0.4."""
+    if is_linear:
+        model = LinearModel([[0.9, 0], [0.125, 0.92]], [0.16, 0])
+    else:
+        model = NonlinearModel(
+            lambda h, q: [q[0] - 0.5 * np.sqrt(h[0]), 0.5 * np.sqrt(h[0]) - 0.4 * np.sqrt(h[1])], 2, 1, dt=0.3
+        )
+    mpc = MPCController(10, Qy=[0, 1], R=0.01, y_ref=[0, 1], u_min=0, u_max=1, x_min=0.01, offset_free=True, **settings)
+    return mpc.fit(model), (lambda x, u: model.A @ x + model.B @ u) if is_linear else model.advance
+
+
+def misled(is_linear, **settings):
+    mpc, plant = two_tanks(is_linear, **settings)
+    mpc.step([0.64, 1])
+    return mpc, plant, mpc.step([0.64, 101])
+
+
+@pytest.mark.parametrize(("is_linear", "settings"), [(True, {}), (False, {}), (False, {"solver": "rti"})], ids=str)
+def test_right_readings_bring_the_controller_back_after_an_outlier(is_linear, settings):
+    (mpc, plant, u), x, failed = misled(is_linear, **settings), np.array([0.64, 1]), []
+    for k in range(120):
+        x = plant(x, u)
+        try:
+            u = mpc.step(x)
+        except SolverError as error:
+            assert "disturbance estimate" in str(error) and "reset()" in str(error)
+            failed.append(k)
+    assert failed and max(failed) < 25
+    np.testing.assert_allclose([*x, *mpc.disturbance_], [0.64, 1, 0, 0], atol=1e-4)
+
+
+def test_only_failed_steps_count_towards_the_recovery_and_a_copy_shares_it():
+    def failures(mpc, meddle):
+        for count in range(50):
+            mpc = meddle(mpc)
+            foreseen = mpc.solve([0.64, 1], u_prev=0.4)
+            try:
+                assert mpc.step([0.64, 1], u_prev=0.4) == pytest.approx(foreseen.u[0])
+                assert foreseen.status is Status.SOLVED
+                return count, *mpc.disturbance_
+            except SolverError:
+                assert mpc.disturbance_[1] == pytest.approx(20)
+        pytest.fail("the controller never came back")
+
+    def meddle(mpc):
+        with pytest.raises(ValueError, match="finite"):
+            mpc.step([0.64, 500], y_ref=np.nan)
+        mpc.solve([0.64, 500]), mpc.simulate([0.64, 1], 2)
+        return pickle.loads(pickle.dumps(mpc.update(R=0.01)))
+
+    assert failures(misled(True)[0], meddle) == pytest.approx(failures(misled(True)[0], lambda mpc: mpc))
+
+
+def test_readings_that_were_refused_do_not_reach_a_step_that_can_do_without_them():
+    mpc, twin = two_tanks(True)[0], two_tanks(True)[0]
+    mpc.step([0.6, 0.9]), twin.step([0.6, 0.9])
+    for _ in range(3):
+        with pytest.raises(SolverError) as caught:
+            mpc.step([0.6, -100])
+        assert "reset()" not in str(caught.value)
+    assert mpc.step([0.7, 0.9]) == pytest.approx(twin.step([0.7, 0.9]), abs=1e-12)
+    np.testing.assert_array_equal(mpc.disturbance_, twin.disturbance_)
+
+
+def test_the_estimate_recovers_while_steps_run_out_of_time():
+    mpc = misled(True)[0].update(time_limit=1e-9)
+    for _ in range(80):
+        with pytest.raises(SolverError, match="time_limit"):
+            mpc.step([0.64, 1], u_prev=0.4)
+    np.testing.assert_allclose(mpc.disturbance_, 0, atol=1e-5)

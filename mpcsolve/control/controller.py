@@ -14,7 +14,6 @@ from mpcsolve.control.cliques import Cliques, cliques_of
 from mpcsolve.control.closed_loop import ClosedLoop
 from mpcsolve.control.fitted import AnyModel, Fitted, as_any_model, nominal_of
 from mpcsolve.control.iosystem import to_iosystem
-from mpcsolve.control.lifted_feed import LiftedFeed
 from mpcsolve.control.nonlinear_session import NonlinearSession
 from mpcsolve.control.observer import Observer
 from mpcsolve.control.options import algebra_for
@@ -155,6 +154,7 @@ class MPCController(Parameterised[Fitted]):
         or the last few as rows, oldest first.
 
         Without a solution this raises `SolverError` and leaves the controller as it was, unless `on_failure` says not.
+        Under `offset_free` its reading still counts for later steps that would fail without it.
         """
         fitted = self._unedited_fit or self._fit_for_use()
         with fitted.lock:
@@ -364,6 +364,6 @@ class MPCController(Parameterised[Fitted]):
 
     def _observer(self) -> Observer:
         feed = self._session.feed
-        if not isinstance(feed, LiftedFeed) or feed.observer is None:
+        if feed.observer is None:
             raise AttributeError("only a controller with offset_free has a disturbance_ and a target_")
         return feed.observer

@@ -7,6 +7,7 @@ import numpy as np
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.control.history import InputHistory
+from mpcsolve.control.observer import Observer
 from mpcsolve.models.arrays import as_reference, as_vector
 from mpcsolve.problems.stagewise import StagewiseQP
 from mpcsolve.reformulation.formulation import NO_PARAMETERS
@@ -21,12 +22,14 @@ class Memory(NamedTuple):
 
     inputs: Array | None = None  # those applied, newest first
     observer: Array | None = None
+    second_estimate: Array | None = None  # the observer's, after steps that have raised
 
 
 class Feed:
     """For a problem whose variables are the user's own, so that the references are its targets."""
 
     obstacle = ""  # why the last step's problem could not be posed, if so
+    observer: Observer | None = None
 
     def __init__(self, lifting: Lifting, problem: StagewiseQP) -> None:
         self.history, self._problem, formulation = InputHistory(lifting.formulation), problem, lifting.formulation

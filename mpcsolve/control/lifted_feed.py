@@ -98,12 +98,14 @@ class LiftedFeed(Feed):
             self.observer.accept()
 
     def memory(self) -> Memory:
-        return Memory(self.history.applied(), self.observer.state.copy() if self.observer else None)
+        if self.observer is None:
+            return super().memory()
+        return Memory(self.history.applied(), self.observer.state.copy(), self.observer.second)
 
     def remember(self, memory: Memory) -> None:
         super().remember(memory)
         if self.observer:
-            self.observer.restore(memory.observer)
+            self.observer.restore(memory.observer, memory.second_estimate)
 
     def advance(self, u: Array) -> None:
         super().advance(u)

@@ -44,7 +44,10 @@ class Progress(NamedTuple):
 
 
 class Session:
-    """Only a step that returns an input changes what later steps do. The caller holds the controller's lock."""
+    """Only a step that returns an input changes what later steps do, unless they would fail: see `_try_again`.
+
+    The caller holds the controller's lock.
+    """
 
     _expansion: Expansion | None = None
     # The last step's Solution, or what is needed to build it from the plan when it is first asked for.
@@ -75,7 +78,9 @@ class Session:
             status = self._run.solve() if self._is_unguarded else self._solve_guarded(start)
         run = self._run
         if status is not _SOLVED and status is not Status.APPROXIMATE:
-            return self._fail(self._current_solution(status, start))
+            status = self._try_again(status, start, (x, x_ref, u_ref, y_ref, p, u_prev))
+            if status not in SUCCESSES:
+                return self._fail(self._current_solution(status, start))
         self._accept(u)
         self._last = status, run.iterations, perf_counter() - start, run.method, run.remark
         return u
@@ -84,7 +89,7 @@ class Session:
         """The arguments are those of `step`."""
         start = perf_counter()
         self._load(*arguments)
-        return self._current_solution(self._solve_guarded(start), start)
+        return self._current_solution(self._try_again(self._solve_guarded(start), start, arguments), start)
 
     def foresee(self, *arguments: Any) -> Array:
         """The input that `step` would return, or fall back on. Nothing is raised, and nothing advances."""
@@ -233,6 +238,15 @@ class Session:
             self._passed = feed.broken_limits(self.options.tol, self.problem.iterate.extent)
         return Status.INFEASIBLE if self._passed else status
 
+    def _try_again(self, status: Status, start: float, arguments: tuple[Any, ...]) -> Status:
+        """After a failure, solve with the disturbance estimate that has followed the steps that raised, if any did."""
+        observer = self.feed.observer
+        if status in SUCCESSES or observer is None or observer.second is None:
+            return status
+        with observer.from_second():
+            self._load(*arguments)
+        return self._solve_guarded(start)
+
     def _stay_at_start(self) -> None:
         """Leave an iterate that belongs to this step, although no solver has run."""
         problem, self._run.iterations, self._run.remark = self.problem, 0, ""
@@ -242,6 +256,10 @@ class Session:
 
     def _fail(self, solution: Solution) -> Array:
         if not self.options.falls_back:
+            if observer := self.feed.observer:
+                if solution.status is Status.TIME_LIMIT and observer.second is not None:
+                    observer.accept()  # or the first attempt might never leave time for the second
+                observer.note_failure()
             raise failure(solution)
         reserve = self._good_plan()
         u = reserve.next_input(self.feed.history, self.formulation.stages_per_sample)
@@ -264,8 +282,9 @@ class Session:
         elif status is Status.INFEASIBLE:
             template, leanings = (conflict.IN_TRANSIT, self._passed) if self._passed else self._blame(start)
             message, named = conflict.describe(template, self.formulation, leanings, self.feed.history.past[0])
+        advice = self.feed.observer.advice() if self.feed.observer and status not in SUCCESSES else ""
         measures = [iterate.cost, iterate.primal_error, iterate.dual_error, iterate.gap_error]
-        outcome = Outcome(status, run.iterations, seconds, run.method, message + run.remark, named, measures)
+        outcome = Outcome(status, run.iterations, seconds, run.method, message + run.remark + advice, named, measures)
         return self._read(None, outcome)
 
     def _read(self, kept: Plan | None, outcome: Outcome) -> Solution:

@@ -2,6 +2,7 @@
 
 Format 1 had the last solution alone. Format 2 adds the inputs applied, the observer and the plan to fall back on.
 Format 3 adds scenario trees, networks and l1 costs. It may say how the next solve starts, which affects only its speed.
+It may have the observer's second estimate.
 """
 
 import pickle
@@ -45,7 +46,7 @@ def load(state: Mapping[str, Any], defaults: dict[str, Any]) -> tuple[dict[str, 
     stored = _from_format_1(stored) if state["version"] == 1 else stored
     fitted, solution = Fitted(defaults | stored["params"], stored["model"]), _solution(stored["solution"])
     reserve = Reserve(_solution(stored["reserve"]) if stored["age"] else solution, stored["age"])
-    memory = Memory(stored["inputs"], stored["observer"])
+    memory = Memory(stored["inputs"], stored["observer"], stored.get("second_estimate"))
     fitted.session.resume(Progress(solution, reserve, memory, stored["point"], stored.get("is_unshifted", False)))
     return attributes, fitted
 
