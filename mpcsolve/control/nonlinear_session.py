@@ -16,7 +16,7 @@ from mpcsolve.problems.nonlinear import StagewiseNLP
 from mpcsolve.problems.stagewise import StagewiseQP
 from mpcsolve.problems.starts import Starts
 from mpcsolve.reformulation.lifting import Lifting
-from mpcsolve.solvers.contract import Run
+from mpcsolve.solvers.contract import SUCCESSES, Run, Status
 from mpcsolve.solvers.nonlinear.contract import NonlinearSolver
 from mpcsolve.solvers.nonlinear.remedies import Choices, Remedies, prepare_with_remedies
 from mpcsolve.solvers.nonlinear.rti import RTI
@@ -102,6 +102,17 @@ class NonlinearSession(Session):
         else:
             return False
         return True
+
+    def _try_again(self, status: Status, start: float, arguments: tuple[Any, ...]) -> Status:
+        """Solve as a new controller would. A failure keeps the plan, so one that is to blame would stay for good."""
+        status = super()._try_again(status, start, arguments)
+        if status in (*SUCCESSES, Status.TIME_LIMIT) or not self.starts.has_plan or self.feed.obstacle or self._passed:
+            return status
+        spent = self._run.iterations
+        with self.starts.without_plan():
+            status = self._solve_guarded(start)
+        self._run.iterations += spent
+        return status
 
     def _stay_at_start(self) -> None:
         super()._stay_at_start()

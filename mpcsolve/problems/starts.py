@@ -1,6 +1,7 @@
 """Where the solves of a nonlinear program start, and the natural units that are found there."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -100,6 +101,17 @@ class Starts:
             if self._shift:
                 self.fix_initial_state()
         return not (may_extrapolate and self._has_previous and self._extrapolate()) and is_current
+
+    @contextmanager
+    def without_plan(self) -> Iterator[None]:
+        """Set the plan and its units aside. They serve the next solve again, unless another plan is kept."""
+        self.load_cold()
+        self._find_other_units()
+        self.has_plan, self._has_cold_units = False, True
+        try:
+            yield
+        finally:
+            self.has_plan = True
 
     def fix_initial_state(self) -> None:
         np.negative(self._initial_rhs, out=self._x[0])

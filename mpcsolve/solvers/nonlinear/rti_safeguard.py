@@ -98,7 +98,7 @@ class Safeguard(Run):
         return bool(drift <= _MOST_DRIFT * step.travel.distance or drift <= _NEGLIGIBLE * iterate.slope)
 
     def _mend(self, status: Status) -> Status:
-        has_plan, may_iterate = self._save(status), self._debt < _MOST_DEBT
+        has_plan, may_iterate = self._save(status), self._debt < _MOST_DEBT or not self._starts.has_plan
         reason = "further iterations " + ("did not converge" if may_iterate else "have been needed too often")
         try:
             if self._translate():

@@ -71,11 +71,12 @@ class SweepingRun(Run):
         backend = _OnCourse(options, self._course)
         self._run = solver._prepare_nonlinear(problem, starts, backend, tol, limit if options.sweeps else None)
         self._systems, self._iterate, self._tol = backend.systems, iterate, tol
+        self._starts = starts
         self._has_hard_rows = len(ElasticRows(problem).index) > 0
 
     def solve(self) -> Status:
         course, run = self._course, self._run
-        course.sweeps, course.complaint, course.share = 0, "", self._share
+        course.sweeps, course.complaint, course.share = 0, "", self._share if self._starts.has_plan else 0.0
         try:
             status = run.solve()
         except OutOfSweeps:

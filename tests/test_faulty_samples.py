@@ -1,0 +1,55 @@
+"""After one faulty sample, the ordinary ones are solved as if it had never come."""
+
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from mpcsolve import InfeasibleError, MPCController, NonlinearModel, Status
+
+
+def tanks(x, u):
+    return [u[0] - 0.5 * np.sqrt(x[0]), 0.5 * np.sqrt(x[0]) - 0.4 * np.sqrt(x[1])]
+
+
+def filling(**options):
+    limits = {"u_min": 0, "u_max": 1, "x_min": 0.01}
+    model = NonlinearModel(tanks, 2, 1, dt=0.3)
+    return MPCController(15, Q=[0, 1], R=0.01, x_ref=[0, 1], solver="rti", **limits | options).fit(model)
+
+
+def misled(mpc, error):
+    """Give it a few true levels and a false one, and return the next true one."""
+    x = np.array([0.3, 0.2])
+    with warnings.catch_warnings(action="ignore"):
+        for k in range(6):
+            x = mpc.model_.advance(x, mpc.step(x + np.array([0, error * (k == 5)])))
+    return x
+
+
+@pytest.mark.parametrize("options", [{}, {"on_failure": "fallback"}, {"time_limit": 60}])
+@pytest.mark.parametrize("error", [1e6, 1e9])
+def test_real_time_iteration_leaves_the_plan_of_a_false_reading(error, options):
+    mpc = filling(**options)
+    x = misled(mpc, error)
+    fresh, again = filling(**options).solve(x), mpc.solve(x)
+    assert fresh.status is again.status is Status.APPROXIMATE
+    assert_allclose(again.u, fresh.u, atol=1e-9)
+    assert again.iterations > fresh.iterations
+    assert_allclose(mpc.step(x), fresh.u[0], atol=1e-9)
+    for _ in range(5):
+        x = mpc.model_.advance(x, mpc.step(x))
+        assert mpc.status_ is Status.APPROXIMATE
+
+
+def test_a_step_that_fails_from_both_starts_changes_nothing():
+    tried, spared = filling(x_max=2), filling(x_max=2)
+    x = misled(tried, 0)
+    misled(spared, 0)
+    with pytest.raises(InfeasibleError, match="x_max"):
+        tried.step([50, 50])
+    for _ in range(3):
+        assert_array_equal(u := tried.step(x), spared.step(x))
+        assert tried.solution_.iterations == spared.solution_.iterations
+        x = tried.model_.advance(x, u)
