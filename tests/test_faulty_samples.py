@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from mpcsolve import InfeasibleError, MPCController, NonlinearModel, Status
+from mpcsolve import InfeasibleError, MPCController, NonlinearCost, NonlinearModel, Status
 
 
 def tanks(x, u):
@@ -53,3 +53,20 @@ def test_a_step_that_fails_from_both_starts_changes_nothing():
         assert_array_equal(u := tried.step(x), spared.step(x))
         assert tried.solution_.iterations == spared.solution_.iterations
         x = tried.model_.advance(x, u)
+
+
+def test_the_smoothing_of_a_false_price_does_not_outlast_it():
+    battery = NonlinearModel(lambda x, u, p: [u[0] - 0.1 * np.abs(u[0]), u[0] ** 2 - x[1]], 2, 1, dt=0.25, n_params=1)
+    bill = NonlinearCost(lambda x, u, p: p[0] * u[0] + 0.05 * np.abs(u[0]))
+    limits = {"u_min": -1, "u_max": 1, "x_min": [0, None], "x_max": [1, 0.6], "soft_l1": 100}
+    mpc, fresh = (MPCController(16, costs=[bill], p=1, **limits).fit(battery) for _ in range(2))
+    x = np.array([0.5, 0.1])
+    for k in range(9):
+        prices = 1 + 0.6 * np.sin(0.5 * (k + np.arange(16)))[:, None]
+        prices[2] *= 1e15 if k == 5 else 1
+        u = mpc.step(x, p=prices)
+        if k > 5:
+            expected = fresh.solve(x, p=prices)
+            assert mpc.status_ is expected.status is Status.SOLVED
+            assert_allclose(mpc.solution_.cost, expected.cost, rtol=1e-5)
+        x = battery.advance(x, u, [1])

@@ -71,7 +71,8 @@ class Remedies(Delegate):
         self._lease, self._steps_left, self._was_probed = 0, 0, False
 
     def solve(self) -> Status:
-        self.iterations, self._was_probed, self._finder = 0, False, self._leader
+        self.iterations, self._was_probed = 0, False
+        self._finder = self._leader if self._starts.has_plan else _FIRST
         status = self._follow(self.first) if self._finder is _FIRST else self._attempt(self._finder)
         if status is _APPROXIMATE:
             measures, tol = self._measures, self._choices.tol
@@ -122,10 +123,11 @@ class Remedies(Delegate):
     # Failures
 
     def _recover(self, status: Status) -> Status:
+        tried = self._finder
         for method in self._order:
             if self._is_final(status):
                 break
-            if method is not self._leader:
+            if method is not tried:
                 status = self._attempt(method)
         return status
 
