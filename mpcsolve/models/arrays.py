@@ -157,8 +157,11 @@ def as_matrix(name: str, value: Any, rows: int | None, columns: int | None, *, s
     return array
 
 
-def as_weight(name: str, value: Any, size: int) -> Array:
-    """A positive semidefinite matrix, from None, a number, a diagonal or a matrix."""
+def as_weight(name: str, value: Any, size: int, *, is_balanced: bool = False) -> Array:
+    """A positive semidefinite matrix, from None, a number, a diagonal or a matrix.
+
+    It `is_balanced` if its signals are known to be in comparable units, so that any tiny entry may be rounding.
+    """
     array = as_array(name, 0.0 if value is None else value)
     if array.shape in {(), (1, 1), (size,), (size, 1), (1, size)}:
         check_entries(name, (size, size), _MOST_WEIGHT_ENTRIES)
@@ -169,10 +172,9 @@ def as_weight(name: str, value: Any, size: int) -> Array:
         )
     if np.count_nonzero(array) == np.count_nonzero(array.diagonal() > 0):  # a diagonal without a negative entry
         return array
-    # Judged with a unit diagonal, so that a large weight does not hide a small negative one.
-    root = np.sqrt(np.maximum(np.abs(array.diagonal()), 1e-5 * np.abs(array).max()))
-    scaled = array / root / root[:, None]
     rounding = 1e-6 if is_single_precision(value) else 1e-9
+    root = np.sqrt(_row_sizes(array, rounding, is_balanced))
+    scaled = array / root / root[:, None]
     if np.abs(scaled - scaled.T).max() > 1e3 * rounding:
         i, j = np.unravel_index(np.abs(scaled - scaled.T).argmax(), scaled.shape)
         raise ValueError(
@@ -181,13 +183,32 @@ def as_weight(name: str, value: Any, size: int) -> Array:
     array = (array + array.T) / 2
     eigenvalues, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
     if eigenvalues[0] < -rounding or (array.diagonal() < -1e-15 * np.abs(array).max()).any():
-        least = min(np.linalg.eigvalsh(array)[0], array.diagonal().min())
+        quotient = eigenvalues[0] * np.linalg.norm(vectors[:, 0] / root) ** -2  # keeps its sign in any units
+        least = min(np.linalg.eigvalsh(array)[0], array.diagonal().min(), quotient)
         raise ValueError(f"{name} must be positive semidefinite, got an eigenvalue of {least:.3g}")
     if eigenvalues[0] < -1e-13:
-        half = root[:, None] * vectors * np.sqrt(eigenvalues.clip(0))
+        half = (root * array.any(axis=1))[:, None] * vectors * np.sqrt(eigenvalues.clip(0))
         array = half @ half.T
     np.fill_diagonal(array, array.diagonal().clip(0))
     return array
+
+
+def _row_sizes(weight: Array, rounding: float, is_balanced: bool) -> Array:
+    """What each row's flaws are relative to: its own diagonal entry, so that units do not hide a negative eigenvalue.
+
+    A small entry may be what cancellation has left of large ones. It may then have their rounding, up to a thousandth
+    of itself. Only a row that is all rounding, even where it meets the heavy rows, is judged by those alone.
+    """
+    entries = np.maximum(np.abs(weight), np.abs(weight.T))
+    own, largest = entries.diagonal(), entries.max()
+    floor = 1e-5 * largest
+    is_faint = entries.max(axis=1) <= 2e-14 * largest
+    is_noise = is_faint & entries[:, own >= floor].any(axis=1)
+    is_noise |= is_faint & entries[:, is_noise].any(axis=1)
+    sizes = np.maximum(own, np.where(is_noise | is_balanced, floor, np.minimum(floor, 1e-3 / rounding * own)))
+    # Beside a zero on the diagonal any entry is a flaw, so there the size is one that makes the row's largest show.
+    partners = np.where(sizes > 0, sizes, np.maximum(entries.max(axis=1), 1e-300))
+    return np.where(sizes > 0, sizes, np.maximum((entries / partners * entries).max(axis=1), 1e-300))
 
 
 def is_single_precision(value: Any) -> bool:

@@ -36,7 +36,8 @@ class InfiniteHorizon:
         for effort, method in itertools.product(_LEAST_EFFORTS, (_solve_by_schur_form, _solve_by_doubling)):
             try:
                 with warnings.catch_warnings(action="ignore", category=LinAlgWarning), np.errstate(all="ignore"):
-                    self._P = as_weight("Qf", method(F[:, :nx], F[:, nx:], H + effort * inputs), nx)
+                    P = method(F[:, :nx], F[:, nx:], H + effort * inputs)
+                    self._P = as_weight("Qf", P, nx, is_balanced=True)
                     self._policy = _checked_policy(F, H + effort * inputs, self._P)
                 break
             except (np.linalg.LinAlgError, ValueError):
