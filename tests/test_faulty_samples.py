@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from mpcsolve import InfeasibleError, MPCController, NonlinearCost, NonlinearModel, Status
+from mpcsolve import InfeasibleError, MovingHorizonEstimator, MPCController, NonlinearCost, NonlinearModel, Status
 
 
 def tanks(x, u):
@@ -70,3 +70,34 @@ def test_the_smoothing_of_a_false_price_does_not_outlast_it():
             assert mpc.status_ is expected.status is Status.SOLVED
             assert_allclose(mpc.solution_.cost, expected.cost, rtol=1e-5)
         x = battery.advance(x, u, [1])
+
+
+def dragged():
+    return NonlinearModel(lambda x: [x[1], -x[0] - 0.3 * x[1] * np.abs(x[1])], 2, 0, dt=0.2, output=lambda x: [x[0]])
+
+
+@pytest.mark.parametrize("outlier", [999, -2000, 9999, -20000])
+def test_an_estimator_outlives_an_outlier_that_makes_its_integrator_unstable(outlier):
+    plant, variance, x = dragged(), 4e-4, np.array([1.0, 0.0])
+    mhe = MovingHorizonEstimator(8, variance, variance, x0=0, P0=1).fit(dragged())
+    with pytest.warns(RuntimeWarning, match="stability limit") as caught:
+        for k in range(60):
+            error = mhe.step(outlier if k == 15 else x[0]) - x
+            assert mhe.solution_.cost < 1.01 * outlier**2 / (2 * variance)  # that of the true states
+            x = plant.advance(x, [])
+    assert len(caught) == 1
+    assert_allclose(error, 0, atol=0.01)
+
+
+def test_an_estimator_starts_from_its_prior_if_it_fails_from_its_last_solution():
+    mhe, spared = (MovingHorizonEstimator(8, 4e-4, 4e-4, x0=0, P0=1).fit(dragged()) for _ in range(2))
+    for y in 1.0, 0.98, 0.92:
+        mhe.step(y)
+        spared.step(y)
+    mhe._fit.filter.progress.point[:] = 1e200
+    assert_allclose(mhe.step(0.83), spared.step(0.83), atol=1e-5)
+
+
+def test_kinks_that_overflow_fail_without_warnings_from_numpy():
+    mhe = MovingHorizonEstimator(8, 4e-4, 4e-4, x0=[0, 1e69], P0=1).fit(dragged())
+    assert mhe.solve([1.0, 1.0, 1.0], x_guess=[0, 1e69]).status is Status.NUMERICAL_ERROR

@@ -88,6 +88,12 @@ class Filter:
         if past.point is not None and past.multipliers is not None:
             window.start_from(past.point, past.multipliers, len(past.samples) == window.capacity)
         status = window.solve()
+        if status not in SUCCESSES and past.point is not None and isinstance(window, NonlinearWindow):
+            # A failure keeps the last solution, so one that is to blame would stay for good.
+            spent = window.run.iterations
+            self._load(prior, samples, count, past.units)
+            status = window.solve()
+            window.run.iterations += spent
         if status not in SUCCESSES:
             raise failure(read_estimate(window, outcome_of(window, status, start), count - len(samples)))
         following = prior

@@ -32,6 +32,8 @@ from mpcsolve.symbolic.graph import Graph
 # The natural units are found from so many samples of a record.
 _TYPICAL = 16
 _SHRINKS = 16
+# A last solution is no start if its next move is so many times a natural unit, and all of its travel too.
+_EXPLOSIVE = 1e9
 
 
 class NonlinearWindow(Window):
@@ -91,9 +93,12 @@ class NonlinearWindow(Window):
         guess.states[newest], guess.has_plan = guess.states[newest - 1], True
         guess.load_plan()
         self._nlp.linearise()
-        predicted = guess.states[newest] + self._nlp.expansion.defect[newest - 1]
-        if np.isfinite(predicted).all():
-            guess.states[newest] = self.formulation.clip(predicted)
+        move, inverse_unit = self._nlp.expansion.defect[newest - 1], self.qp.program.inverse_unit[: self.qp.n_states]
+        length = np.abs(move).dot(inverse_unit)
+        if length < _EXPLOSIVE or length < _EXPLOSIVE * np.ptp(guess.states[:newest], axis=0).dot(inverse_unit):
+            guess.states[newest] = self.formulation.clip(guess.states[newest] + move)
+        elif np.isfinite(length):  # tolerances are relative to the travel, which would excuse any error
+            guess.states[:], guess.has_plan = self.formulation.clip(self._prior[0]), False
 
     def solve(self) -> Status:
         if self.units is None:

@@ -126,7 +126,8 @@ class KinkMethod:
         point, sizes = self._problem.iterate.point[: len(self._sizes)], self._sizes
         here = self._kinks.arguments(point)
         changes = (self._kinks.arguments(point + _TRIAL * sizes * pattern) - here for pattern in self._patterns)
-        return np.nan_to_num(np.fmax(*map(self._norms, changes)), posinf=0.0) / _TRIAL
+        with np.errstate(all="ignore"):  # the functions may overflow at a poor start
+            return np.nan_to_num(np.fmax(*map(self._norms, changes)), posinf=0.0) / _TRIAL
 
     def _scales(self) -> Array:
         """That, as a mean over the stages."""
