@@ -19,6 +19,11 @@ def test_programs_that_combine_penalties_or_faces_of_solutions_with_a_far_origin
     assert qp.judge(seed) == ("SOLVED", "")
 
 
+@pytest.mark.parametrize("seed", [1627, 2172, 3962, 5578, 10987, 14107, 30947, 32443])
+def test_large_terms_hide_neither_a_barely_active_limit_nor_the_rounding_of_drifted_multipliers(seed):
+    assert qp.judge(seed) == ("SOLVED", "")
+
+
 @pytest.mark.parametrize("price", [1e6, 1e9, 1e12, 1e15])
 def test_an_unused_slack_at_any_price_leaves_the_vertex_of_the_simplex_method(price):
     rng = np.random.default_rng(3)

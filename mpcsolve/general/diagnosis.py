@@ -51,7 +51,7 @@ class Diagnosis:
 
     def _seek_feasible_point(self) -> None:
         judge, settings, data = self._judge, self._settings, self._judge.data.about(self.x)
-        step, multipliers = self._least_violation(data)
+        step, multipliers = self.least_violation(data, judge.unit)
         judge.centre, judge.trusts_length = self.x, True
         problem = SlackForm(data, judge, settings.deadline, settings.memory_limit)
         problem.iterate.point[: problem.n_variables] = np.append(step, data.C @ step)
@@ -62,13 +62,12 @@ class Diagnosis:
             if run.is_refuted_by(multipliers[problem.program.rows.column]):
                 self.status, self.multipliers = Status.INFEASIBLE, problem.proof()
 
-    def _least_violation(self, data: QPData) -> tuple[Array, Array]:
+    def least_violation(self, data: QPData, unit: Array) -> tuple[Array, Array]:
         """The x within its bounds that comes nearest to the constraints, and the multipliers of the limits there.
 
         If it does not meet them, those multipliers are nearly a proof that nothing does.
         """
         (m, n), free = data.C.shape, np.full(data.C.shape[0], np.inf)
-        unit = self._judge.unit
         P = sparse.diags_array(np.append(np.full(n, _PROXIMAL), np.ones(m)) / unit**2, format="csr")
         C = sparse.hstack([data.C, -sparse.eye_array(m)], format="csr")
         lower, upper = np.insert(data.lower, n, -free), np.insert(data.upper, n, free)

@@ -85,11 +85,13 @@ class Attempt:
             is_far = number == 0 and problem.least_error > _NEAR
             if self._diagnosis.status or self._has_solution(is_finest) or is_far:
                 break
-            if number > 0 and problem.was_resolved and problem.nearest.errors.aimed_at > _HOPELESS:
+            is_hopeless = problem.was_resolved and problem.nearest.errors.aimed_at > _HOPELESS
+            if number > 0 and is_hopeless and not judge.tolerance.may_yield:
                 break
             judge.return_to(problem.nearest)
             is_stuck, violation = judge.found.violation > 0.1 * violation, judge.found.violation
-            data, settled = without_penalties(about_the_answer(judge, is_stuck), judge.found)
+            data = about_the_answer(judge, is_stuck)
+            data, settled = without_penalties(data, judge.found, self._diagnosis.least_violation)
         if not (self._diagnosis.has_run or self._has_solution(False)):
             self._diagnosis.run()
         return self._diagnosis.status or (Status.SOLVED if judge.backup else status)

@@ -12,8 +12,9 @@ from mpcsolve.kernels.residuals import EPSILON, PRIMAL_SHARE, SUM_ROUNDING, Resi
 from mpcsolve.kernels.tiles import operand, vectors
 from mpcsolve.solvers.contract import LENIENCE
 
-_RESOLVED = 1e2  # an answer so near to the finest resolution is not worth another round
+_RESOLVED = 10.0  # an answer so near to the finest resolution is not worth another round
 _LAST_RESORT = 1e2  # how many times the relative tolerance may be missed once all else has failed
+_MOST_DOUBT = 1e-4  # large terms excuse no residual that could hide a larger relative error in x
 
 
 class Tolerance(NamedTuple):
@@ -167,6 +168,7 @@ class QPCheck:
         rounding = [EPSILON * size / limit for size, limit in zip(terms, allowed, strict=True)]
         errors = [residual / limit for residual, limit in zip(residuals, allowed, strict=True)]
         excused = max(map(min, errors, (found.excused_primal, found.excused_dual, found.excused_gap)))
+        excused = max(excused, found.doubt / _MOST_DOUBT)
         if max(errors) <= 1:
             # Whoever sums the residuals in another order gets another rounding, and must find them small too.
             again = np.divide(self.data.residuals(found.x, found.multipliers), allowed)

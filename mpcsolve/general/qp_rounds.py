@@ -4,16 +4,21 @@ That gives back the digits that a far origin took, forgets multipliers that have
 contradict each other in their last digits, and sets huge penalties aside.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from mpcsolve.backends.contract import Array
 from mpcsolve.general.qp_check import QPCheck
 from mpcsolve.general.qp_data import QPData
-from mpcsolve.kernels.residuals import EPSILON, Residuals
+from mpcsolve.kernels.residuals import EPSILON, SUM_ROUNDING, Residuals
 
 _HUGE = 1e3  # a gradient so many times the force of the cheaper variables is a penalty
+_DRIFTED = 3.0  # multipliers so many times the gradient may be larger than they need be
+
+LeastViolation = Callable[[QPData, Array], tuple[Array, Array]]
 
 
 def about_the_answer(judge: QPCheck, is_stuck: bool) -> QPData:
@@ -27,12 +32,12 @@ def about_the_answer(judge: QPCheck, is_stuck: bool) -> QPData:
     if (up + down > give).any():
         up, down = np.zeros((2, len(up)))
     room = np.where(is_equality, 0.0, 2 * EPSILON * found.terms)
-    up[:n] = down[:n] = room[:n] = 0.0
+    room[:n] = 0.0
     lower, upper = data.lower - down + up * is_equality, data.upper + up - down * is_equality
     return replace(data, lower=lower - room, upper=upper + room)
 
 
-def without_penalties(data: QPData, found: Residuals) -> tuple[QPData, Array]:
+def without_penalties(data: QPData, found: Residuals, least_violation: LeastViolation) -> tuple[QPData, Array]:
     """Hold the limits that bear a huge penalty as equalities, and take their multipliers out of the gradient.
 
     `data` is about the answer that was `found`. Also return those multipliers, to which the next round's must be added.
@@ -43,13 +48,33 @@ def without_penalties(data: QPData, found: Residuals) -> tuple[QPData, Array]:
         return data, settled
     limit = np.where(y > 0, data.upper, data.lower)
     is_active = np.abs(limit) <= (1e-6 * found.length + 1e-13 * found.level) * unit
-    is_held = is_active & (np.abs(y) * unit > max(10 * found.force, 1e-5 * found.slope))
+    is_equality, heavy = data.lower == data.upper, max(10 * found.force, 1e-5 * found.slope)
+    is_held = is_active & (np.abs(y) * unit > heavy)
     if np.abs(data.q * unit[:n])[~is_held[:n]].max(initial=0.0) <= _HUGE * found.force:
         # No slack is used, so its bound can bear the whole penalty, and no constraint needs a huge multiplier.
         is_held[:n] &= -data.q * y[:n] > 1e-3 * y[:n] ** 2
         is_held[n:] = False
         settled[:n] = -data.q * is_held[:n]
     else:
-        settled = y * (is_held | (data.lower == data.upper))
+        if np.abs(y * unit).max() > _DRIFTED * found.slope:
+            y = _least_multipliers(data, found, is_held | is_equality, least_violation)
+            is_held &= np.abs(y) * unit > heavy
+        settled = y * (is_held | is_equality)
+    # Limits that depend on each other agree at the answer, but not each at its own rounding.
+    limit[np.abs(limit) <= SUM_ROUNDING * found.terms + EPSILON * found.level * unit] = 0.0
     lower, upper = (np.where(is_held, limit, each) for each in (data.lower, data.upper))
     return replace(data, q=data.q + settled[:n] + settled[n:] @ data.C, lower=lower, upper=upper), settled
+
+
+def _least_multipliers(data: QPData, found: Residuals, may_bear: Array, least_violation: LeastViolation) -> Array:
+    """Small ones of the same signs that add up to the same. The rounding of larger ones would act as a cost."""
+    n, unit, bearing = len(data.q), found.unit, np.flatnonzero(may_bear)
+    rows = sparse.vstack([sparse.eye_array(n), data.C], format="csr")[bearing]
+    C = sparse.csr_array(sparse.diags_array(unit[:n]) @ rows.T @ sparse.diags_array(1 / unit[bearing]))
+    shares = (found.multipliers * unit)[bearing] / found.slope
+    sign, pull = shares * (data.lower != data.upper)[bearing], C @ shares
+    lower, upper = np.append(np.where(sign > 0, 0.0, -np.inf), pull), np.append(np.where(sign < 0, 0.0, np.inf), pull)
+    count, y = len(bearing), np.zeros(len(unit))
+    balance = QPData(sparse.csr_array((count, count)), np.zeros(count), C, lower, upper)
+    y[bearing] = least_violation(balance, np.ones(count + n))[0] * found.slope / unit[bearing]
+    return y

@@ -22,6 +22,8 @@ _TINY = 1e-300
 # the gradient. The larger serve once all else has failed.
 _MOST_TERMS, _MOST_MULTIPLIERS, _MOST_SLOPES = 1e4, 1e9, 1e11
 _FELT = 1e-4
+_MARGIN = 1e2  # of `force` over the least gradient
+_MOST_DRIFT = 10.0  # multipliers up to this multiple of the gradient may be needed to balance it
 _FINEST = 1e-14  # a distance, over the size of x, that double precision just resolves
 
 
@@ -80,6 +82,7 @@ class Residuals(Struct):
     lenient_dual_error: float = 0.0
     gap_error: float = 0.0
     unresolved: float = 0.0  # at most one if the answer is right even on the finest scale that its digits allow
+    doubt: float = 0.0  # how far x may be off, over `length`; at a barely active limit, the root of the gap
 
 
 @kernel
@@ -127,21 +130,43 @@ def _force_at(work: Residuals, length: float) -> float:
     force = work.slope
     for j in range(len(work.x)):
         if work.q[j] != 0.0 or work.curvature[j] > 0.0:
-            force = min(force, 1e2 * (abs(work.gradient[j]) * work.unit[j] + work.curvature[j] * length))
+            force = min(force, _MARGIN * (abs(work.gradient[j]) * work.unit[j] + work.curvature[j] * length))
     return force + _TINY
 
 
 @inline
-def _newton_step(work: Residuals) -> float:
+def _is_dearer(work: Residuals, i: int, price: float) -> bool:
+    return i < len(work.x) and abs(work.gradient[i]) * work.unit[i] > price
+
+
+@inline
+def _newton_step(work: Residuals, dearest: float) -> float:
     """The typical one of those that the variables with curvature would take alone, were no limit in the way."""
     logarithms, count = 0.0, 0
     for j in range(len(work.x)):
-        if work.curvature[j] > 0.0:
+        if work.curvature[j] > 0.0 and not _is_dearer(work, j, dearest):
             step = abs(work.gradient[j]) * work.unit[j] / work.curvature[j]
             if 1e-12 * work.level < step <= 10.0 * work.level:
                 logarithms += math.log(step)
                 count += 1
     return math.exp(logarithms / count) if count else 0.0
+
+
+@inline
+def _typical_room(work: Residuals, length: float, force: float, dearest: float) -> float:
+    """Of the limits whose multiplier is a smaller share of `force` than their room is of `length`.
+
+    Variables with a gradient above `dearest` have no say.
+    """
+    logarithms, count = 0.0, 0
+    for i in range(len(work.values)):
+        room = min(work.values[i] - work.lower[i], work.upper[i] - work.values[i]) / work.unit[i]
+        # A limit far beyond x may stand for infinity, and says nothing of the length.
+        is_telling = 1e-12 < room / work.level <= 10.0 and not _is_dearer(work, i, dearest)
+        if is_telling and abs(work.multipliers[i]) * work.unit[i] <= room / length * force:
+            logarithms += math.log(room)
+            count += 1
+    return math.exp(logarithms / count) if count else _newton_step(work, dearest)
 
 
 @routine
@@ -153,16 +178,14 @@ def _find_scales(work: Residuals) -> None:
         curved = max(curved, (work.gradient_terms[j] - abs(work.q[j])) * work.unit[j])
     work.level, work.slope, work.curved = level, slope, curved
 
-    # A limit far beyond x may stand for infinity, and says nothing of the length.
-    logarithms, count, strong = 0.0, 0, max(slope, 1e-9 * curved)
-    for i in range(len(work.values)):
-        room = min(work.values[i] - work.lower[i], work.upper[i] - work.values[i]) / (work.unit[i] * level)
-        if 1e-12 < room <= 10.0 and abs(work.multipliers[i]) * work.unit[i] <= 1e-3 * room * strong:
-            logarithms += math.log(room)
-            count += 1
-    length = level * math.exp(logarithms / count) if count else _newton_step(work)
+    length = _typical_room(work, level, 1e-3 * max(slope, 1e-9 * curved), math.inf)
     work.length = min(max(length, 1e-9 * level), level)
     work.force = _force_at(work, work.length)
+    # A slack under a huge penalty has a tiny unit. If it is used, it may have set the length alone.
+    room = _typical_room(work, work.length, 1e-3 * work.force, 10.0 * work.force)
+    if 0.0 < room < 1e-2 * work.length:
+        work.length = max(room, 1e-9 * level)
+        work.force = _force_at(work, work.length)
     work.fine_force = _force_at(work, min(work.length, 1e-8 * level))
 
 
@@ -196,6 +219,8 @@ def _measure_limits(work: Residuals) -> float:
             force = max(abs(y) * unit - no_force, 0.0)
             # Under a huge multiplier it is enough that the limit is near.
             product = max(product, min(force, work.force) * (abs(slack) - noise) / unit)
+            away = (abs(slack) - noise) / unit / work.length
+            work.doubt = max(work.doubt, min(_MARGIN * force / work.force, away))
             # Nearly dependent limits let huge multipliers turn rounding into cost, where small ones would do.
             work.unresolved = max(work.unresolved, force * noise / unit / (_FELT * work.length * work.slope + _TINY))
             if force > work.relative_tol * work.fine_force:
@@ -227,6 +252,8 @@ def _measure_stationarity(work: Residuals) -> float:
         noise += SUM_ROUNDING * min(multipliers * unit, _MOST_TERMS * work.slope)
         worst = max(worst, residual * unit - noise)
         noise = _noise_of_gradient(work, of_gradient, _MOST_SLOPES)
+        unexplained = residual * unit - noise - 2.0 * EPSILON * min(multipliers * unit, _MOST_DRIFT * work.slope)
+        work.doubt = max(work.doubt, _MARGIN * unexplained / work.force)
         noise += SUM_ROUNDING * min(multipliers * unit, _MOST_MULTIPLIERS * work.slope)
         worst_lenient = max(worst_lenient, residual * unit - noise)
     work.dual_error = worst / work.force / work.relative_tol
@@ -239,7 +266,7 @@ def _measure_stationarity(work: Residuals) -> float:
 def measure_answer(work: Residuals) -> bool:
     """Return whether the answer is finite. If not, the measures mean nothing."""
     work.primal = work.dual = work.primal_terms = work.dual_terms = work.gap_terms = work.gap_noise = 0.0
-    work.excused_primal = work.excused_dual = work.unresolved = 0.0
+    work.excused_primal = work.excused_dual = work.unresolved = work.doubt = 0.0
     work.violation = work.imbalance = work.complementarity = 0.0
     _sum_terms(work)
     _find_scales(work)
