@@ -24,6 +24,8 @@ ROUNDING = 5e-14
 TINY = 1e-60
 # The rounding that a signal gets from the others, as a share of the largest of them in units.
 CROSSTALK = 1e-15
+# However large those are, they excuse no more than this share of the distance between an input's limits.
+MOST_EXCUSED = 1e-4
 # A signal's scale is this share of its own travel, and at least that share of the whole plan's extent.
 OWN_SHARE, PLAN_SHARE = 0.1, 1e-2
 # A far reference makes the gradient as steep as one likes. Where no limits say what is far, it counts only so much.
@@ -217,6 +219,18 @@ def _disagreement(rows: Rows, i: int, excess: float, force: float) -> tuple[floa
     return min(excess, surplus / soft) if soft > 0.0 else excess, surplus
 
 
+@inline
+def _crosstalk(program: Program, i: int, size: float) -> float:
+    """The rounding that row i may get from a point of this size."""
+    rows, nx = program.rows, program.n_states
+    crosstalk, most = CROSSTALK * size * rows.unit[i], MOST_EXCUSED * (rows.upper[i] - rows.lower[i])
+    if 0.0 < most < crosstalk and nx and rows.start[i + 1] > rows.start[i]:
+        column = rows.column[rows.start[i + 1] - 1]
+        if column < _end_of_stages(program) and column % (nx + program.n_inputs) >= nx:
+            return most
+    return crosstalk
+
+
 @routine
 def _measure_rows(program: Program, iterate: Iterate, size: float) -> tuple[float, float, float, float, float]:
     """Subtract Gᵀy from the residual. Return the worst violation and disagreement, penalties, gap and largest force.
@@ -237,7 +251,7 @@ def _measure_rows(program: Program, iterate: Iterate, size: float) -> tuple[floa
             terms += abs(rows.coefficient[entry] * iterate.point[rows.column[entry]])
         subtract_row(rows, i, y, iterate.residual)
         strongest = max(strongest, rank(y * unit))
-        rounding = ROUNDING * terms + CROSSTALK * size * unit
+        rounding = ROUNDING * terms + _crosstalk(program, i, size)
         noise = ROUNDING * (terms + level * unit)
         is_upper = y > 0.0 or (y == 0.0 and value > upper)
         distance, force = _disagreement(rows, i, value - upper if is_upper else lower - value, abs(y))

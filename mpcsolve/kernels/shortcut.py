@@ -17,7 +17,7 @@ import math
 from mpcsolve.kernels.active_set import CHANGED, FROM_GUESS, Search, begin, conclude, list_active, settle
 from mpcsolve.kernels.dense import copy, dot, largest, largest_product, magnitude, rank
 from mpcsolve.kernels.jit import inline, kernel, routine
-from mpcsolve.kernels.optimality import PLAN_SHARE, ROUNDING, Program, plan_extent
+from mpcsolve.kernels.optimality import MOST_EXCUSED, PLAN_SHARE, ROUNDING, Program, plan_extent
 from mpcsolve.kernels.sample import Plan, apply_first_input, review_guess
 from mpcsolve.kernels.structs import Struct
 from mpcsolve.kernels.views import Matrix, Vector
@@ -136,7 +136,7 @@ def _is_optimal(shortcut: Shortcut) -> bool:
         _add_line(sums, -y[active[i]], responses.lines[1 + nx + search.slot[active[i]]])
 
     level = max(largest_product(parameter, per_unit), largest_product(sums[FIRST_INPUT:], per_unit[nx:]))
-    excused = ROUNDING * level
+    excused = min(ROUNDING * level, MOST_EXCUSED * shortcut.band)
     least_cost = _least_cost(responses, parameter)
     pull = math.sqrt(2.0 * max(least_cost, 0.0) / len(responses.program.target))
     allowed = tol * PLAN_SHARE * plan_extent(0.0, pull, shortcut.band, max(level, shortcut.limit))
