@@ -123,7 +123,7 @@ def test_an_exception_is_passed_on_with_its_case():
 
 
 @pytest.mark.parametrize(
-    "arguments", [*({"horizons": each} for each in ([], [0], [10**5], np.array(3))), {"backend": Sound}]
+    "arguments", [*({"horizons": each} for each in ([], [0], [10**5], np.array(2.5))), {"backend": Sound}]
 )
 def test_bad_arguments_are_named(arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):

@@ -27,13 +27,20 @@ def fit(name, matrix):
 
 @pytest.mark.parametrize("name", ["Q", "R", "Qf", "Qy", "R_delta", "process_cov", "measurement_cov", "P0"])
 @pytest.mark.parametrize("kind", INDEFINITE)
-def test_an_indefinite_matrix_is_refused_in_any_units(name, kind):
+def test_an_indefinite_matrix_is_refused_or_warned_of_in_any_units(name, kind):
     for exponents in [0, 0, 0], [-9, 0, 0], [9, 0, 0], [-12, 0, 0], [-9, -9, 0], [-9, -6, 0], [-6, 6, 0]:
         unit = 10.0 ** np.array(exponents)
         matrix = INDEFINITE[kind] * np.outer(unit, unit)
         for form in [matrix, matrix.astype(np.float32)] + [[np.eye(3), matrix]] * name.endswith("cov"):
-            with pytest.raises(ValueError, match=rf"{name}\S* must be positive semidefinite, got an eigenvalue of -"):
+            with pytest.raises(
+                (ValueError, RuntimeWarning), match=rf"{name}\S* must be positive semidefinite, got an eigenvalue of -"
+            ):
                 fit(name, form)
+
+
+def test_a_flaw_that_may_be_rounding_is_removed_with_a_warning():
+    with pytest.warns(RuntimeWarning, match="Q must be positive semidefinite.*taken for rounding"):
+        np.testing.assert_allclose(as_weight("Q", [[1, 1e-8], [1e-8, 0]], 2), [[1, 1e-8], [1e-8, 0]], atol=1e-15)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

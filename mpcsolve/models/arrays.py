@@ -13,6 +13,7 @@ from numpy.lib.recfunctions import structured_to_unstructured
 from scipy import sparse
 
 from mpcsolve.backends.contract import Array
+from mpcsolve.runtime.notices import warn
 
 NO_BOUND = 1e20
 # Entries of an array that is built from a much smaller description, such as a sparse matrix or a broadcast view.
@@ -173,6 +174,16 @@ def as_weight(name: str, value: Any, size: int, *, is_balanced: bool = False) ->
     if np.count_nonzero(array) == np.count_nonzero(array.diagonal() > 0):  # a diagonal without a negative entry
         return array
     rounding = 1e-6 if is_single_precision(value) else 1e-9
+    try:
+        return _without_rounding(name, array, rounding, is_balanced)
+    except ValueError as flaw:
+        mended = _without_rounding(name, array, rounding, is_balanced=True)
+        warn(f"{flaw}. That is tiny beside its largest entry, so it is taken for rounding and removed.")
+        return mended
+
+
+def _without_rounding(name: str, array: Array, rounding: float, is_balanced: bool) -> Array:
+    """The symmetric semidefinite matrix that this one is but for its rounding."""
     root = np.sqrt(_row_sizes(array, rounding, is_balanced))
     scaled = array / root / root[:, None]
     if np.abs(scaled - scaled.T).max() > 1e3 * rounding:
