@@ -50,7 +50,7 @@ def test_the_names_reach_the_plot_and_the_disturbances_are_split_off(tmp_path):
     model, expected = LinearModel.from_system(system, dt=0.1, disturbances="wind"), control.c2d(system, 0.1)
     np.testing.assert_allclose(np.hstack([model.E, model.B]), expected.B)
     figure = MPCController(5, 1, 1).fit(model).simulate([1, 0], 5).plot(tmp_path / "loop.png")
-    assert [axes.get_ylabel() for axes in figure.axes][:4] == ["gap", "position", "speed", "push"]
+    assert [axes.get_ylabel() for axes in figure.axes][:3] == ["gap = position", "speed", "push"]
 
 
 @pytest.mark.parametrize(
