@@ -37,7 +37,7 @@ _SYMMETRIC = 0.25
 # A second step confirms the first if it is shorter by this factor, and moves u₀ by less than this share of the first
 # one's change to the inputs.
 _CONTRACTION, _INPUT_ERROR = 0.3, 0.05
-_LOOSE_TOL, _MAX_ITER = 1e-2, 100
+_LOOSE_TOL, _MAX_ITER = 1e-2, 50
 # A solve's iterations beyond the first few are a debt, which the samples repay. Too much of it bars step 3, so that a
 # loop in which Gauss-Newton steps keep diverging is told so, and does not run at the pace of a full solver.
 _FREE_ITERATIONS, _MOST_DEBT, _REPAYMENT = 10, 100, 0.25
