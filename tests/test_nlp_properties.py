@@ -37,6 +37,10 @@ def test_inactive_bounds_do_not_spoil_the_fit_of_picofarads_and_megohms(bounds):
     assert solved(found).x == pytest.approx([22e-12, 3.3e6], rel=1e-5)
 
 
+def test_a_narrow_valley_with_a_tiny_cost_is_followed_to_its_end():
+    assert nlp.judge(6492) == ("SOLVED", "")
+
+
 def test_a_tiny_constraint_is_met():
     found = solve_nlp(lambda x: -x[0] - x[1], [0, 0], constraints=lambda x: 1e-20 * (x @ x), upper=2e-20)
     assert solved(found).x == pytest.approx([1, 1], rel=1e-6)

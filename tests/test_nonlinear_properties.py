@@ -28,7 +28,7 @@ def test_random_plans_do_not_depend_on_units_origin_or_past(plant):
     assert not {seed: fault for seed in seeds if (fault := nonlinear.judge(seed)[1])}
 
 
-@pytest.mark.parametrize("seed", [101, 143, 159, 285, 311, 376, 437])
+@pytest.mark.parametrize("seed", [101, 143, 159, 285, 311, 376, 437, 4155])
 def test_units_from_a_vanishing_derivative_or_an_extreme_past_are_replaced(seed):
     assert nonlinear.judge(seed) == ("SOLVED", "")
 

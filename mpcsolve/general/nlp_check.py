@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _ACTIVE = 0.01  # a row this near to its limit, as a share of the tolerance, has its gap judged beside the whole cost
 _SMALLEST = 1e-3  # share of its size to which a value near zero is resolved, and of the forces that a balance is
+_ALONG_VALLEY = 0.1  # share of a variable's own curvature that counts, since several together may meet far less
 _FLAT = 1e-6  # a variable's effect on the cost counts as at least this share of any other's
 
 
@@ -76,7 +77,7 @@ class Check:
         curving = np.abs(usable(functions.hessian.diagonal())) * length
         stake = (np.maximum(slopes, curving) * length)[self._is_free].max(initial=0.0)
         own = np.maximum(slopes, _SMALLEST * forces)
-        local = np.maximum(curving, _FLAT * stake / length) + TINY
+        local = np.maximum(_ALONG_VALLEY * curving, _FLAT * stake / length) + TINY
         scale = np.maximum(own, np.minimum(local, 1 / np.maximum(x, 1.0)))
         imbalance = np.abs(iterate.residual) - ROUNDING * forces
         iterate.dual_error = (imbalance / scale).max(initial=0.0)

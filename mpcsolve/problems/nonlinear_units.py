@@ -64,6 +64,7 @@ class Units:
         self._has_prices = not all(term.is_squared for term in problem.functions.terms)
         self.size = np.ones(qp.n_variables)
         self._flattest = np.zeros(len(self._span))  # the least curvature of each signal that its unit will serve for
+        self._huge_at = math.nan
         self._first_effects, self._first_slope = np.zeros(len(self._span)), np.zeros(1)
         self._measures, self._level = problem.iterate.memory, math.inf  # at the last point that was looked into
 
@@ -83,8 +84,11 @@ class Units:
 
         That is looked into only if it `has_travelled` from its start, or if it is a new point at which rounding excuses
         much. A unit that is far too small makes the point seem huge, and so excuses everything.
+        One that is far too large does the same to a multiplier.
         """
         level, slope = self._measures.level, self._measures.slope
+        if self._measures.excused_imbalance > _BLURRED * slope and self._is_another_task():
+            return True
         is_blurred = slope < _BLURRED * level and abs(level - self._level) > _NEW * slope + _AT_REST * level
         if is_blurred:
             self._level = level
@@ -96,6 +100,13 @@ class Units:
             if is_level or ((curvature < self._flattest) | (curvature > _STEEPER)).any():
                 return True
         return is_blurred and bool((_STEEPER * self._effects(self._problem.gain()) < self._first_effects).any())
+
+    def _is_another_task(self) -> bool:
+        """Than when a multiplier last seemed huge. Under a huge penalty it does at every step, and rightly."""
+        cost = abs(self._measures.cost)
+        if is_another := not self._huge_at / _NEW <= cost <= self._huge_at * _NEW:
+            self._huge_at = cost
+        return is_another
 
     def saved(self) -> SavedUnits:
         return SavedUnits([array.copy() for array in self._arrays()], self._problem.program.least_level)
