@@ -67,7 +67,7 @@ def wall_clock(step: Step, threads: int, rounds: int) -> dict[str, float]:
 def critical_path(step: Step, backend: mpcsolve.NewtonStepBackend, rounds: int) -> float:
     """Run the tasks one at a time, and sum over the levels the median time of the slowest."""
     system = backend.prepare(step.problem)
-    level_end = system.board.level_end
+    level_end = system.task_queue.level_end
     arguments = [step.to_factor if 3 * task < len(level_end) else step.to_solve for task in range(len(level_end))]
     times = [
         [seconds_of(system.run, 0, task, task + 1, *each) for task, each in enumerate(arguments)] for _ in range(rounds)

@@ -55,7 +55,7 @@ def our_solver(solver: str, is_direct: bool = False) -> Solver:
     def start(case: Case) -> TimedStep:
         controller = case.controller(solver=solver, tol=TOLERANCE)
         if is_direct:
-            controller._session._shortcut = None
+            controller._session._fast_path = None
         references = list(case.x_ref) if case.reference_varies else None
 
         def timed_step(step: int, x: Array) -> tuple[float, Array | None]:

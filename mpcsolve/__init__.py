@@ -1,13 +1,13 @@
 """Fast, checked solvers for model predictive control and moving horizon estimation."""
 
-from mpcsolve import backends, plants, solvers
+from mpcsolve import _former_modules, backends, plants, solvers
+from mpcsolve._base.status import InfeasibleError, SolverError, Status
 from mpcsolve.backends import NewtonStepBackend
 from mpcsolve.comparison import Comparison, compare
 from mpcsolve.conformance import check_backend
 from mpcsolve.control.cliques import Cliques
-from mpcsolve.control.closed_loop import ClosedLoop
 from mpcsolve.control.controller import MPCController
-from mpcsolve.control.solution import InfeasibleError, Scenarios, Solution, SolverError
+from mpcsolve.control.solution import Scenarios, Solution
 from mpcsolve.estimation.estimate import Estimate
 from mpcsolve.estimation.estimator import MovingHorizonEstimator
 from mpcsolve.general.nlp import NLPSolution, solve_nlp
@@ -17,7 +17,9 @@ from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.models.structured import NetworkModel, ScenarioTree
 from mpcsolve.models.terms import LeastSquaresCost, NonlinearConstraint, NonlinearCost
-from mpcsolve.solvers.contract import Status
+from mpcsolve.simulation.closed_loop import ClosedLoop
+
+_former_modules.register()
 
 __version__ = "0.1.0"
 

@@ -7,9 +7,9 @@ from typing import Any, NoReturn
 import numpy as np
 
 from mpcsolve import ClosedLoop, Comparison, MPCController, SolverError, Status, __version__, compare, plants
-from mpcsolve.control.strategies import BACKENDS, SOLVERS
+from mpcsolve._base.console import Stderr
 from mpcsolve.plants.fields import HeatPlate
-from mpcsolve.runtime.console import Stderr
+from mpcsolve.solvers.registry import BACKENDS, SOLVERS
 
 _PLANTS: dict[str, Callable[..., plants.Benchmark]] = {
     "aircraft": plants.aircraft,

@@ -8,12 +8,13 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lu_factor, lu_solve
 
-from mpcsolve.backends.contract import Array, NewtonStepBackend
-from mpcsolve.control.strategies import as_backend
-from mpcsolve.models.arrays import as_count
-from mpcsolve.problems.samples import PLANTS, SINGULAR, sample_problem
-from mpcsolve.problems.stagewise import StagewiseQP
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.scalar_arguments import as_count
+from mpcsolve.backends.backend_contract import NewtonStepBackend
+from mpcsolve.problems.sample_problems import PLANTS, SINGULAR, sample_problem
+from mpcsolve.problems.stagewise_qp import StagewiseQP
 from mpcsolve.solvers.newton import Newton
+from mpcsolve.solvers.registry import as_backend
 
 # For each kind of system: the orders of magnitude that its weights span either side of one, and the error allowed.
 # Adding 1e10 to a Hessian of order one leaves it six digits, and a sound LU factorisation loses one more.

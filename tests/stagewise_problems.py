@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from mpcsolve.problems.rows import RowBlock
-from mpcsolve.problems.stagewise import StagewiseQP
+from mpcsolve.problems.row_blocks import RowBlock
+from mpcsolve.problems.stagewise_qp import StagewiseQP
 
 
 def random_stagewise(seed, horizon, nx, nu):

@@ -3,7 +3,7 @@ import pytest
 
 from mpcsolve import check_backend, plants
 from mpcsolve.backends import CliqueTree, NewtonStepBackend, NewtonSystem
-from mpcsolve.control.strategies import EXACT_BACKENDS
+from mpcsolve.solvers.registry import EXACT_BACKENDS
 from tests.stagewise_problems import random_stagewise
 
 PARALLEL = [kind for kind in EXACT_BACKENDS.values() if hasattr(kind, "segment")]

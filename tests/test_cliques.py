@@ -11,9 +11,9 @@ from mpcsolve.backends import CliqueTree, NewtonStepBackend
 from mpcsolve.backends.clique_tree import _System
 from mpcsolve.backends.cliques.ordering import graph_homes
 from mpcsolve.backends.cliques.pattern import Homes
-from mpcsolve.backends.cliques.tree import Tree
-from mpcsolve.kernels.rows import Rows
-from mpcsolve.problems.sparse import SparseQP, compressed, sparse_of
+from mpcsolve.backends.cliques.tree_layout import Tree
+from mpcsolve.kernels.kkt.inequality_rows import Rows
+from mpcsolve.problems.sparse_qp import SparseQP, compressed, sparse_of
 from mpcsolve.solvers.deadline import Deadline
 from tests.conftest import A, B
 

@@ -17,13 +17,13 @@ from numba.core import event
 from numba.core.caching import IndexDataCacheFile
 from numba.core.codegen import JITCodeLibrary
 
-from mpcsolve.kernels import jit
-from mpcsolve.runtime.interrupts import guard_interrupts
+from mpcsolve._base.interrupts import guard_interrupts
+from mpcsolve.kernels.runtime import jit
 from mpcsolve.symbolic import machine_code as compiler
 from mpcsolve.symbolic.graph import Graph
 
 SOURCE = """
-from mpcsolve.kernels.jit import kernel, routine
+from mpcsolve.kernels.runtime.jit import kernel, routine
 
 @routine
 def factor() -> float:

@@ -7,8 +7,8 @@ from types import SimpleNamespace
 import pytest
 
 from mpcsolve import cli
-from mpcsolve.kernels import jit
-from mpcsolve.runtime import console
+from mpcsolve._base import console
+from mpcsolve.kernels.runtime import jit
 
 
 def closed():

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 from mpcsolve import InfeasibleError, LinearModel, MovingHorizonEstimator, SolverError, Status
-from mpcsolve.control.strategies import EXACT_BACKENDS
+from mpcsolve.solvers.registry import EXACT_BACKENDS
 from tests.estimation_oracle import by_clarabel, kalman
 from tests.memory import traced
 from tests.random_records import FEATURES, random_record

@@ -3,12 +3,12 @@ import itertools
 import numpy as np
 import pytest
 
-from mpcsolve.kernels import cholesky
-from mpcsolve.kernels.dense import accumulate, largest, multiply
-from mpcsolve.kernels.jit import kernel
-from mpcsolve.kernels.structs import Struct
-from mpcsolve.kernels.tiles import operand
-from mpcsolve.kernels.views import Matrix, Vector
+from mpcsolve.kernels.linalg import cholesky
+from mpcsolve.kernels.linalg.dense import accumulate, largest, multiply
+from mpcsolve.kernels.linalg.tiles import operand
+from mpcsolve.kernels.runtime.jit import kernel
+from mpcsolve.kernels.runtime.structs import Struct
+from mpcsolve.kernels.runtime.views import Matrix, Vector
 
 
 class Product(Struct):

@@ -17,7 +17,7 @@ from mpcsolve import (
     NonlinearModel,
     Status,
 )
-from mpcsolve.symbolic.smoothing import find_kinks, smooth
+from mpcsolve.symbolic.kink_smoothing import find_kinks, smooth
 from mpcsolve.symbolic.tracing import trace
 from tests.properties import kinks
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 from mpcsolve import LinearModel, MPCController, Status
-from mpcsolve.kernels.shortcut import FIRST_INPUT
+from mpcsolve.kernels.mpc.fast_step import FIRST_INPUT
 from tests.properties import linear_history, linear_units
 
 SOLVERS = "auto", "interior_point"
@@ -88,7 +88,7 @@ def test_a_huge_multiplier_leaves_no_trace_in_the_next_step(penalty):
 def test_the_solution_measures_the_input_that_was_returned():
     mpc = MPCController(8, Q=1, R=1, u_min=-2, u_max=2).fit(A, B)
     exact = mpc.step([0.3, 0])
-    mpc._session._shortcut._work.responses.lines[1, FIRST_INPUT] *= 1.01
+    mpc._session._fast_path._work.responses.lines[1, FIRST_INPUT] *= 1.01
     u = mpc.step([0.3, 0])
     assert u != pytest.approx(exact) and mpc.solution_.u[0] == u
     assert mpc.solution_.status is Status.NUMERICAL_ERROR and mpc.solution_.primal_residual > 1e-4

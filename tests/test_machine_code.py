@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from mpcsolve.kernels.tiles import LANES
+from mpcsolve.kernels.linalg.tiles import LANES
 from mpcsolve.symbolic import machine_code as compiler
 from mpcsolve.symbolic.graph import BINARY, UNARY, Graph
 

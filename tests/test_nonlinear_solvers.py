@@ -22,8 +22,8 @@ from mpcsolve import (
     plants,
 )
 from mpcsolve.backends import NewtonSystem
-from mpcsolve.control.strategies import EXACT_BACKENDS
 from mpcsolve.solvers import RTI, SQP, ActiveSet, Auto, InteriorPoint, NonlinearInteriorPoint
+from mpcsolve.solvers.registry import EXACT_BACKENDS
 from tests.nlp_oracle import Case, Cost, Ipopt, Rows
 from tests.textbook_plants import BASE, FEATURES, MULTIMODAL, TEXTBOOK, four_tanks
 

@@ -13,8 +13,8 @@ import pytest
 from mpcsolve import LinearModel, MPCController, plants
 from mpcsolve.backends import CyclicReduction, ParallelRiccati, Riccati, TreeReduction
 from mpcsolve.backends.threads import available_threads
-from mpcsolve.control import strategies
-from mpcsolve.problems.samples import PLANTS, sample_problem
+from mpcsolve.problems.sample_problems import PLANTS, sample_problem
+from mpcsolve.solvers import registry as strategies
 from tests.memory import traced
 
 every_kind = pytest.mark.parametrize("kind", [ParallelRiccati, TreeReduction, CyclicReduction])
@@ -60,7 +60,7 @@ def test_any_horizon_goes_with_any_segment_length_and_thread_count(kind):
 @pytest.mark.parametrize(("horizon", "segment", "levels"), [(1023, 2, 10), (1024, 2, 11), (999, 10, 3), (999, None, 2)])
 def test_the_tree_has_logarithmic_depth(kind, horizon, segment, levels):
     system, _ = newton_system(kind(threads=2, segment=segment), horizon)
-    assert len(set(system.board.level_end)) == 3 * levels
+    assert len(set(system.queue.level_end)) == 3 * levels
 
 
 @every_kind

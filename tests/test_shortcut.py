@@ -12,7 +12,7 @@ from mpcsolve.solvers import ActiveSet, Auto
 from tests.conftest import A, B
 
 
-def took_shortcut(mpc):
+def took_fast_path(mpc):
     return bool(mpc._session._plan.is_pending)
 
 
@@ -41,7 +41,7 @@ def test_every_accepted_input_is_that_of_a_plan_that_passes_the_full_check():
             if (expected := other.solve(x, u_prev=u)).status is not Status.SOLVED:
                 break
             u = mpc.step(x, u_prev=u)
-            taken += took_shortcut(mpc)
+            taken += took_fast_path(mpc)
             found = mpc.solution_
             assert found.status is Status.SOLVED and max(found.primal_residual, found.dual_residual, found.gap) <= 1e-6
             assert found.cost == pytest.approx(expected.cost, rel=1e-5, abs=1e-12)
@@ -68,7 +68,7 @@ def test_guarded_steps_take_it_too_and_agree_with_the_direct_check(extra):
                     mpc.step(x)
                 break
             applied.append(mpc.step(x))
-            taken += took_shortcut(mpc)
+            taken += took_fast_path(mpc)
             np.testing.assert_allclose(applied[-1], expected, atol=1e-6)
             if k % 3 == 2:
                 mpc.solve(-x, x_ref=-scale)
@@ -81,7 +81,7 @@ def test_guarded_steps_take_it_too_and_agree_with_the_direct_check(extra):
 def test_a_limit_that_the_inputs_in_transit_break_is_not_overlooked():
     mpc = MPCController(10, 1, 1, x_max=1).fit(LinearModel(0.5, 1, delay=2))
     mpc.step(1.9)
-    assert took_shortcut(mpc)
+    assert took_fast_path(mpc)
     with pytest.raises(InfeasibleError, match="x_max"):
         mpc.step(2.1)
 
@@ -89,7 +89,7 @@ def test_a_limit_that_the_inputs_in_transit_break_is_not_overlooked():
 def test_a_late_step_falls_back_on_a_plan_that_was_not_written_out(monkeypatch, integrator):
     mpc, plan = integrator(time_limit=60, on_failure="fallback"), integrator().solve([1, -0.5]).u
     mpc.step([1, -0.5])
-    assert took_shortcut(mpc)
+    assert took_fast_path(mpc)
     clock = itertools.count(0.0, 100.0)
     for module in "control.session", "solvers.deadline":
         monkeypatch.setattr(f"mpcsolve.{module}.perf_counter", clock.__next__)
@@ -143,7 +143,7 @@ def test_the_plan_is_that_of_its_own_step_whatever_has_been_posed_since(extra):
         each.step(0.0, x_ref=3)
         each.step(1.0, x_ref=3)
     expected = twin.solution_
-    assert mpc.status_ is twin.status_ is Status.SOLVED and took_shortcut(mpc)
+    assert mpc.status_ is twin.status_ is Status.SOLVED and took_fast_path(mpc)
     other = mpc.solve(-2.0, x_ref=-1, u_ref=0.5)
     with pytest.raises(InfeasibleError):
         mpc.step(10.0, x_ref=7)
@@ -172,7 +172,7 @@ def test_responses_that_miss_the_optimality_conditions_are_not_trusted(monkeypat
     monkeypatch.setattr(Riccati, "prepare", sloppy)
     mpc = chain.controller()
     np.testing.assert_allclose(mpc.step(chain.x0), exact, atol=1e-6)
-    assert not took_shortcut(mpc)
+    assert not took_fast_path(mpc)
 
 
 def test_the_status_is_that_of_the_last_step_that_returned_an_input():

@@ -11,9 +11,9 @@ from scipy.optimize import minimize
 from benchmarks.splitting import setups
 from mpcsolve import LinearConstraint, MPCController, SolverError, Status, plants
 from mpcsolve.backends import NewtonStepBackend, NewtonSystem, Riccati
-from mpcsolve.control.strategies import EXACT_BACKENDS
-from mpcsolve.kernels.tiles import operand
+from mpcsolve.kernels.linalg.tiles import operand
 from mpcsolve.solvers import AIHS, IHS
+from mpcsolve.solvers.registry import EXACT_BACKENDS
 from mpcsolve.solvers.splitting.second_order import fixed_hessians
 from mpcsolve.solvers.splitting.subproblems import Subproblem, segment_sweeps, split, stage_sweeps
 from tests import thesis_aihs

@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
 from mpcsolve import LinearModel, MovingHorizonEstimator, MPCController
-from mpcsolve.models.arrays import as_weight
+from mpcsolve._base.array_arguments import as_weight
 
 MODEL = LinearModel(0.9 * np.eye(3), np.eye(3))
 INDEFINITE = {

@@ -3,8 +3,8 @@
 The exact ones work under any solver. `LaggedRiccati` and `Jacobi` work under the nonlinear solvers.
 """
 
+from mpcsolve.backends.backend_contract import NewtonStepBackend, NewtonSystem, Problem, StageProblem
 from mpcsolve.backends.clique_tree import CliqueTree
-from mpcsolve.backends.contract import NewtonStepBackend, NewtonSystem, Problem, StageProblem
 from mpcsolve.backends.cyclic_reduction import CyclicReduction
 from mpcsolve.backends.jacobi import Jacobi
 from mpcsolve.backends.lagged_riccati import LaggedRiccati

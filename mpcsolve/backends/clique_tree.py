@@ -11,15 +11,16 @@ from typing import Any
 
 import numpy as np
 
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.scalar_arguments import check_optional_count
+from mpcsolve.backends.backend_contract import NewtonStepBackend, NewtonSystem
 from mpcsolve.backends.cliques.ordering import chain_homes, graph_homes
 from mpcsolve.backends.cliques.pattern import Pattern
-from mpcsolve.backends.cliques.tree import Tree
-from mpcsolve.backends.contract import Array, NewtonStepBackend, NewtonSystem
-from mpcsolve.backends.options import check_optional_count
-from mpcsolve.backends.threads import ThreadedSystem, available_threads, board_for
-from mpcsolve.kernels.cliques import Messages
-from mpcsolve.kernels.passes import run_passes
-from mpcsolve.kernels.tiles import operand
+from mpcsolve.backends.cliques.tree_layout import Tree
+from mpcsolve.backends.threads import ThreadedSystem, available_threads, task_queue_for
+from mpcsolve.kernels.kkt.clique_factors import Messages
+from mpcsolve.kernels.kkt.clique_passes import run_passes
+from mpcsolve.kernels.linalg.tiles import operand
 
 _ROOTS = {"first": 0.0, "middle": 0.5, "last": 1.0}
 
@@ -71,7 +72,7 @@ class _System(ThreadedSystem):
         cliques, n_branches = tree.cliques, tree.n_tasks - 1
         work = Messages(
             cliques=cliques,
-            board=board_for([n_branches, 1] if n_branches else [1]),
+            queue=task_queue_for([n_branches, 1] if n_branches else [1]),
             n_variables=problem.n_variables,
             diagonal=operand(problem.n_variables + problem.n_equalities),
             fronts=operand(tree.front_size),
@@ -80,7 +81,7 @@ class _System(ThreadedSystem):
             vectors=operand(cliques.vector_start[-1]),
             scratch=operand(tree.threads, tree.longest_vector + 16),
         )
-        super().__init__(work.board, run_passes.bind(work), tree.threads)
+        super().__init__(work.queue, run_passes.bind(work), tree.threads)
         self._tree, self._varies = tree, problem.varies
         self.follows_problem, self._proves_definite = not tree.is_reduced, not len(cliques.floor)
 

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve.backends.contract import NewtonSystem
+from mpcsolve.backends.backend_contract import NewtonSystem
 from mpcsolve.backends.partition import ParallelBackend
-from mpcsolve.backends.threads import ThreadedSystem, board_for
+from mpcsolve.backends.threads import ThreadedSystem, task_queue_for
 from mpcsolve.backends.workspaces import blocks_of, curvature, scratch
-from mpcsolve.kernels.cyclic_reduction import CyclicReductionWork, run_cyclic_reduction
-from mpcsolve.kernels.tiles import operand
+from mpcsolve.kernels.kkt.cyclic_reduction_tasks import CyclicReductionWork, run_cyclic_reduction
+from mpcsolve.kernels.linalg.tiles import operand
 
 # The least pivots of Z and of Γ, in natural units. Refinement slows with a higher floor of Z, and a lower one lets
 # rounding swamp the stiff directions of Γ.
@@ -35,7 +35,7 @@ class CyclicReduction(ParallelBackend):
         for segment in range(n_leaves, len(left)):
             left[segment], right[segment] = left[left[segment]], right[right[segment] - 1]
         work = CyclicReductionWork(
-            board=board_for(partition.level_sizes),
+            queue=task_queue_for(partition.level_sizes),
             blocks=blocks_of(problem.stages, problem.program.rows),
             n_leaves=n_leaves,
             first=partition.first,
@@ -51,7 +51,7 @@ class CyclicReduction(ParallelBackend):
             forces=operand(len(left), 2 * nx),
             scratch=scratch(2 * partition.threads, max(2 * nx, width)),
         )
-        return ThreadedSystem(work.board, run_cyclic_reduction.bind(work), partition.threads)
+        return ThreadedSystem(work.queue, run_cyclic_reduction.bind(work), partition.threads)
 
     def _extra_memory(self, horizon: int, nx: int, nu: int) -> float:
         width = nx + nu

@@ -1,11 +1,9 @@
 """Lists of lists, stored as one array of items and the place where each list starts."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mpcsolve.kernels.chordal import group_by
-
-Integers = NDArray[np.int64]
+from mpcsolve._base.array_types import Integers
+from mpcsolve.kernels.linalg.chordal import group_by
 
 
 def grouped(keys: Integers, count: int) -> tuple[Integers, Integers]:

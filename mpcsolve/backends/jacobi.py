@@ -9,10 +9,10 @@ from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
 
-from mpcsolve.backends.contract import NewtonStepBackend, NewtonSystem
-from mpcsolve.backends.options import check_count, check_flag, check_optional_count
-from mpcsolve.backends.sweeps.layers import METHODS, MOST_ITERATIONS
-from mpcsolve.backends.sweeps.system import SweepSystem, depth_for
+from mpcsolve._base.scalar_arguments import check_count, check_flag, check_optional_count
+from mpcsolve.backends.backend_contract import NewtonStepBackend, NewtonSystem
+from mpcsolve.backends.sweeps.sweep_layers import METHODS, MOST_ITERATIONS
+from mpcsolve.backends.sweeps.sweeping_system import SweepSystem, depth_for
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array, NewtonStepBackend, NewtonSystem
-from mpcsolve.backends.options import check_flag, check_optional_count
-from mpcsolve.backends.threads import ThreadedSystem, available_threads, board_of
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.scalar_arguments import check_flag, check_optional_count
+from mpcsolve.backends.backend_contract import NewtonStepBackend, NewtonSystem
+from mpcsolve.backends.threads import ThreadedSystem, available_threads, task_queue_of
 from mpcsolve.backends.workspaces import chain_of, scratch
-from mpcsolve.kernels.expansion import SQUARES
-from mpcsolve.kernels.lagged_riccati import BACKWARD, CURVE, FORWARD, LINEARISE, SPACING, Lagged, run_lagged
-from mpcsolve.kernels.tiles import operand, vectors
+from mpcsolve.kernels.linalg.tiles import operand, vectors
+from mpcsolve.kernels.nlp.expansion import SQUARES
+from mpcsolve.kernels.nlp.lagged_riccati_tasks import BACKWARD, CURVE, FORWARD, LINEARISE, SPACING, Lagged, run_lagged
 
 _NOTHING = np.zeros(0)
 
@@ -67,7 +68,7 @@ class LaggedSystem(ThreadedSystem):
         stage, last_column = np.divmod(rows.column[rows.start[used + 1] - 1], width)
         seats = list(range(threads))
         self._work = work = Lagged(
-            board=board_of([threads] * 3 + [1] * 2 * threads, seats * 3 + seats[::-1] + seats),
+            queue=task_queue_of([threads] * 3 + [1] * 2 * threads, seats * 3 + seats[::-1] + seats),
             chain=chain_of(problem.stages, rows),
             expansion=problem.expansion,
             start=start,
@@ -82,7 +83,7 @@ class LaggedSystem(ThreadedSystem):
             buffers=operand(threads, 2, problem.expansion.buffer_size),
             **vectors(problem.n_rows, "inner_weights", "cut_weights"),
         )
-        super().__init__(work.board, run_lagged.bind(work), threads)
+        super().__init__(work.queue, run_lagged.bind(work), threads)
         self.memory, self._n_segments = work.lagged, threads
 
     def restart(self) -> None:

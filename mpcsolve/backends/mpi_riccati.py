@@ -1,7 +1,7 @@
 """The parallel Riccati recursion across MPI ranks: Algorithms 5 and 6 of Nielsen and Axehill, "An O(log N) Parallel
 Algorithm for Newton Step Computations with Applications to Moving Horizon Estimation".
 
-Each rank reduces its part of the horizon to one stage, as in `kernels.segments`. Pairs of such stages are reduced
+Each rank reduces its part of the horizon to one stage, as in `kernels.kkt.segments`. Pairs of such stages are reduced
 again, up a binary tree, by the rank that has the earlier one. With nx states, the messages on an edge of that tree are:
 
     factor, up:     the stage's Hessian, Â and B̂                3 nx² numbers
@@ -16,17 +16,18 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array, NewtonStepBackend, NewtonSystem
+from mpcsolve._base.array_types import Array
+from mpcsolve.backends.backend_contract import NewtonStepBackend, NewtonSystem
 from mpcsolve.backends.partition import Partition
 from mpcsolve.backends.ranks import Ranks, world
 from mpcsolve.backends.reduction_tree import reduced_stages, tree_over
 from mpcsolve.backends.workspaces import curvature, no_rows
-from mpcsolve.kernels.board import DOWN, FACTOR, UP
-from mpcsolve.kernels.parallel_riccati import run_parallel_riccati
-from mpcsolve.kernels.rows import Rows
-from mpcsolve.kernels.segments import STIFF
-from mpcsolve.kernels.stages import Stages
-from mpcsolve.kernels.tiles import operand, vectors
+from mpcsolve.kernels.kkt.inequality_rows import Rows
+from mpcsolve.kernels.kkt.parallel_riccati_tasks import run_parallel_riccati
+from mpcsolve.kernels.kkt.segments import STIFF
+from mpcsolve.kernels.kkt.stage_products import Stages
+from mpcsolve.kernels.linalg.tiles import operand, vectors
+from mpcsolve.kernels.runtime.task_queue import DOWN, FACTOR, UP
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class _Segment:
         np.fill_diagonal(tree.provisional, provisional)
         self._run(FACTOR, FACTOR + 1, weights, regularization)
         block[:nx], block[nx:] = stage.hessian[0, :nx, :nx], stage.dynamics_transposed[0]
-        return not tree.board.has_failed
+        return not tree.queue.has_failed
 
     def solve_up(self, rhs: Array, out: Array, summary: Array) -> None:
         """`summary` gets the reduced stage's right-hand side: that of its state, and that of its dynamics."""
@@ -144,7 +145,7 @@ class _Tree(NewtonSystem):
 
 
 class _PartSystem(_Tree):
-    """For a rank's part of a problem; see `problems.shared`."""
+    """For a rank's part of a problem; see `problems.shared_qp`."""
 
     def __init__(self, problem: Any, ranks: Ranks) -> None:
         super().__init__(problem, ranks, ranks.size, problem.stages, problem.program.rows)

@@ -8,11 +8,11 @@ Here a segment keeps the factors of Algorithm 4, and is given the multiplier at 
 from dataclasses import dataclass
 from typing import Any
 
-from mpcsolve.backends.contract import NewtonSystem
+from mpcsolve.backends.backend_contract import NewtonSystem
 from mpcsolve.backends.partition import ParallelBackend
 from mpcsolve.backends.reduction_tree import tree_for, tree_memory
 from mpcsolve.backends.threads import ThreadedSystem
-from mpcsolve.kernels.parallel_riccati import run_parallel_riccati
+from mpcsolve.kernels.kkt.parallel_riccati_tasks import run_parallel_riccati
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class ParallelRiccati(ParallelBackend):
     def prepare(self, problem: Any) -> NewtonSystem:
         partition = self._partition(problem.horizon, problem.n_states + problem.n_inputs)
         tree = tree_for(problem, partition)
-        return ThreadedSystem(tree.board, run_parallel_riccati.bind(tree), partition.threads)
+        return ThreadedSystem(tree.queue, run_parallel_riccati.bind(tree), partition.threads)
 
     def _extra_memory(self, horizon: int, nx: int, nu: int) -> float:
         return tree_memory(self._most_segments(horizon, nx + nu), self._threads(horizon, nx + nu), nx, nu)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from mpcsolve.backends.contract import NewtonStepBackend
-from mpcsolve.backends.options import check_optional_count
+from mpcsolve._base.scalar_arguments import check_optional_count
+from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.backends.threads import available_threads
 
 # A thread is not worth waking for a factorisation of fewer multiplications than this.

@@ -19,7 +19,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
 
 _FAILED, _ENDED = -1.0, -2.0
 _NOT_INSTALLED = (

@@ -1,16 +1,16 @@
-"""The workspace of the two backends that reduce a horizon to a shorter one; see `kernels.segments`."""
+"""The workspace of the two backends that reduce a horizon to a shorter one; see `kernels.kkt.segments`."""
 
 from typing import Any
 
 import numpy as np
 
 from mpcsolve.backends.partition import Partition
-from mpcsolve.backends.threads import board_for
+from mpcsolve.backends.threads import task_queue_for
 from mpcsolve.backends.workspaces import chain_of, curvature, no_rows, scratch
-from mpcsolve.kernels.rows import Rows
-from mpcsolve.kernels.segments import SCRATCH_SIZE, Tree
-from mpcsolve.kernels.stages import Stages
-from mpcsolve.kernels.tiles import operand, vectors
+from mpcsolve.kernels.kkt.inequality_rows import Rows
+from mpcsolve.kernels.kkt.segments import SCRATCH_SIZE, Tree
+from mpcsolve.kernels.kkt.stage_products import Stages
+from mpcsolve.kernels.linalg.tiles import operand, vectors
 
 
 def tree_for(problem: Any, partition: Partition) -> Tree:
@@ -24,7 +24,7 @@ def tree_over(stages: Stages, rows: Rows, partition: Partition, ends_horizon: bo
     (_, nx, width), count = stages.dynamics.shape, len(partition.first)
     is_last = np.isin(np.arange(count), np.cumsum(partition.level_sizes) - 1).astype(np.int64) * ends_horizon
     return Tree(
-        board=board_for(partition.level_sizes),
+        queue=task_queue_for(partition.level_sizes),
         given=chain_of(stages, rows),
         reduced=chain_of(reduced_stages(count, nx), no_rows()),
         **vectors((3 * count + 2) * nx, "reduced_rhs", "reduced_out"),

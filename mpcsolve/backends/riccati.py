@@ -7,9 +7,10 @@ paper on the parallel Riccati factorisation.
 from dataclasses import dataclass
 from typing import Any
 
-from mpcsolve.backends.contract import Array, NewtonStepBackend, NewtonSystem, Problem
+from mpcsolve._base.array_types import Array
+from mpcsolve.backends.backend_contract import NewtonStepBackend, NewtonSystem, Problem
 from mpcsolve.backends.workspaces import riccati_work
-from mpcsolve.kernels.riccati import factor_riccati, solve_riccati
+from mpcsolve.kernels.kkt.riccati_recursion import factor_riccati, solve_riccati
 
 
 @dataclass(frozen=True)

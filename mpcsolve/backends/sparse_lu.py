@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from mpcsolve.backends.contract import Array, NewtonStepBackend, NewtonSystem, Problem
+from mpcsolve._base.array_types import Array
+from mpcsolve.backends.backend_contract import NewtonStepBackend, NewtonSystem, Problem
 from mpcsolve.backends.indices import owners_of
 
 _EQUILIBRATION_PASSES = 6

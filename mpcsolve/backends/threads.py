@@ -16,8 +16,9 @@ from queue import Empty, SimpleQueue
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array, NewtonSystem
-from mpcsolve.kernels.board import COUNTERS, Board
+from mpcsolve._base.array_types import Array
+from mpcsolve.backends.backend_contract import NewtonSystem
+from mpcsolve.kernels.runtime.task_queue import COUNTERS, TaskQueue
 
 _IDLE_SECONDS = 0.1
 
@@ -29,14 +30,14 @@ def available_threads() -> int:
     return min(processors, int(limit) or processors) if limit.isdecimal() else processors
 
 
-def board_for(level_sizes: Sequence[int]) -> Board:
-    """The board of a tree with so many segments on each level, from the leaves to the root."""
-    return board_of([*level_sizes, *level_sizes, *reversed(level_sizes)])
+def task_queue_for(level_sizes: Sequence[int]) -> TaskQueue:
+    """The queue of a tree with so many segments on each level, from the leaves to the root."""
+    return task_queue_of([*level_sizes, *level_sizes, *reversed(level_sizes)])
 
 
-def board_of(sizes: Sequence[int], owners: Sequence[int] = ()) -> Board:
-    """A board with levels of so many tasks."""
-    return Board(
+def task_queue_of(sizes: Sequence[int], owners: Sequence[int] = ()) -> TaskQueue:
+    """A queue with levels of so many tasks."""
+    return TaskQueue(
         counters=np.full(COUNTERS, 0),
         level_end=np.repeat(np.cumsum(sizes), sizes),
         owner=np.array(owners, np.int64),
@@ -54,18 +55,18 @@ def _give_way() -> int:
 
 
 class ThreadedSystem(NewtonSystem):
-    """`run(seat, begin, end, first, second)` is a kernel that takes tasks from `board`; see `kernels.board`."""
+    """`run(seat, begin, end, first, second)` is a kernel that takes tasks from `queue`; see `task_queue`."""
 
     follows_problem = _holds_units = True
 
-    def __init__(self, board: Board, run: Callable[..., None], threads: int) -> None:
-        self.board, self.run, self._n_segments = board, run, len(board.level_end) // 3
+    def __init__(self, queue: TaskQueue, run: Callable[..., None], threads: int) -> None:
+        self.queue, self.run, self._n_segments = queue, run, len(queue.level_end) // 3
         self._helpers = [_Helper(run, seat) for seat in range(1, threads)]
 
     def factor(self, weights: Array, regularization: Array) -> bool:
         self._lead(0, self._n_segments, weights, regularization)
-        self.needs_refinement = bool(self.board.is_inexact)
-        return not self.board.has_failed
+        self.needs_refinement = bool(self.queue.is_inexact)
+        return not self.queue.has_failed
 
     def solve(self, rhs: Array, out: Array) -> None:
         self._lead(self._n_segments, 3 * self._n_segments, rhs, out)

@@ -1,19 +1,20 @@
 """Parametric subproblems with terminal constraints: Nielsen and Axehill, "An O(log N) Parallel Algorithm for Newton
 Step Computation in Model Predictive Control", with pre-stabilising feedback so that the plant may be unstable.
 
-Algorithms 1 and 2 are in `kernels.tree_reduction`. Algorithm 3 finds the multipliers of inputs that are held at a
-bound. Here such an input has a large weight instead of being removed, and the solvers find its multiplier from that.
+Algorithms 1 and 2 are in `kernels.kkt.tree_reduction_tasks`. Algorithm 3 finds the multipliers of inputs that are held
+at a bound. Here such an input has a large weight instead of being removed, and the solvers find its multiplier from
+that.
 """
 
 from dataclasses import dataclass
 from typing import Any
 
-from mpcsolve.backends.contract import NewtonSystem
+from mpcsolve.backends.backend_contract import NewtonSystem
 from mpcsolve.backends.partition import ParallelBackend
 from mpcsolve.backends.reduction_tree import tree_for, tree_memory
 from mpcsolve.backends.threads import ThreadedSystem
-from mpcsolve.kernels.tiles import operand
-from mpcsolve.kernels.tree_reduction import TreeReductionWork, run_tree_reduction
+from mpcsolve.kernels.kkt.tree_reduction_tasks import TreeReductionWork, run_tree_reduction
+from mpcsolve.kernels.linalg.tiles import operand
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class TreeReduction(ParallelBackend):
             given_bases=operand(problem.horizon * nu * nx),
             reduced_bases=operand(len(partition.first) * nx * nx),
         )
-        return ThreadedSystem(tree.board, run_tree_reduction.bind(work), partition.threads)
+        return ThreadedSystem(tree.queue, run_tree_reduction.bind(work), partition.threads)
 
     def _extra_memory(self, horizon: int, nx: int, nu: int) -> float:
         segments = self._most_segments(horizon, nx + nu)

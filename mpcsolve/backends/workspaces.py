@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.kernels.blocks import Blocks
-from mpcsolve.kernels.riccati import VECTORS, Chain, RiccatiWork
-from mpcsolve.kernels.rows import Rows
-from mpcsolve.kernels.stages import Stages
-from mpcsolve.kernels.tiles import operand, vectors
+from mpcsolve._base.array_types import Array
+from mpcsolve.kernels.kkt.inequality_rows import Rows
+from mpcsolve.kernels.kkt.riccati_recursion import VECTORS, Chain, RiccatiWork
+from mpcsolve.kernels.kkt.stage_hessians import Blocks
+from mpcsolve.kernels.kkt.stage_products import Stages
+from mpcsolve.kernels.linalg.tiles import operand, vectors
 
 
 def blocks_of(stages: Stages, rows: Rows) -> Blocks:

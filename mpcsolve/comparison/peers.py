@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
 
 _DEFAULT = "osqp", "qpoases"
 _MANY, _FEW = 100_000, 500  # iteration limits: first-order and active-set methods, and interior-point methods

@@ -8,24 +8,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.comparison.exact import Exact
-from mpcsolve.comparison.forms import CondensedForm, SparseForm
-from mpcsolve.comparison.nonlinear import FOOTER as NLP_FOOTER
-from mpcsolve.comparison.nonlinear import NlpTrial, exact_inputs, nlp_solver_names
+from mpcsolve._base.array_arguments import as_reference, as_vector
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.console import progress_bar
+from mpcsolve._base.scalar_arguments import as_count
+from mpcsolve.comparison.exact_solution import Exact
+from mpcsolve.comparison.nonlinear_peers import FOOTER as NLP_FOOTER
+from mpcsolve.comparison.nonlinear_peers import NlpTrial, exact_inputs, nlp_solver_names
+from mpcsolve.comparison.peer_forms import CondensedForm, SparseForm
 from mpcsolve.comparison.peers import Peer, find_peers
-from mpcsolve.comparison.recording import Recording
+from mpcsolve.comparison.recorded_steps import Recording
 from mpcsolve.comparison.table import Comparison, Row
 from mpcsolve.comparison.trial import Trial
 from mpcsolve.control.controller import MPCController
 from mpcsolve.control.fitted import Fitted
 from mpcsolve.control.nonlinear_session import NonlinearSession
-from mpcsolve.control.schedule import Schedule, reference_schedule
-from mpcsolve.control.simulation import Sensing, simulate
-from mpcsolve.models.arrays import as_count, as_reference, as_vector
-from mpcsolve.problems.stagewise import StagewiseQP
-from mpcsolve.reformulation.limits import Model
-from mpcsolve.runtime.console import progress_bar
+from mpcsolve.models.any_model import Model
+from mpcsolve.problems.stagewise_qp import StagewiseQP
+from mpcsolve.simulation.schedule import Schedule, reference_schedule
+from mpcsolve.simulation.simulate import Sensing, simulate
 
 # A solver takes up to this many problems in a row, so that it finds the processor's caches as it left them.
 _BATCH, _BATCH_BYTES = 50, 1e8

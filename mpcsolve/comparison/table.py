@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.control.closed_loop import ClosedLoop
+from mpcsolve._base.array_types import Array
+from mpcsolve.simulation.closed_loop import ClosedLoop
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array, held
 from mpcsolve.control.nonlinear_session import NonlinearSession
-from mpcsolve.problems.stagewise import held
 from mpcsolve.symbolic.graph import as_casadi
 
 
@@ -20,7 +19,7 @@ class Transcription:
     def __init__(self, session: NonlinearSession, is_explicit: bool) -> None:
         import casadi
 
-        self._session, self._data, self._functions = session, session.lifting.data, session.nlp.functions
+        self._session, self._data, self._functions = session, session.augmentation.data, session.nlp.functions
         horizon, nx, nu = session.problem.horizon, session.problem.n_states, session.problem.n_inputs
         self._n_plant, _, n_params = self._functions.sizes
         target, gradient = (casadi.SX.sym("r", nx + nu, horizon + 1) for _ in range(2))
@@ -28,7 +27,7 @@ class Transcription:
         x, u = casadi.SX.sym("x", nx, horizon + 1), casadi.horzcat(casadi.SX.sym("u", nu, horizon), np.zeros(nu))
         self._variables: list[tuple[Any, Array, Array]] = []
         self._rows: list[tuple[Any, Array, Array]] = []
-        self._cost, places, is_tilted = casadi.SX(0), [], not session.lifting.layout.is_plain
+        self._cost, places, is_tilted = casadi.SX(0), [], not session.augmentation.layout.is_plain
         for k in range(horizon + 1):
             z = casadi.vertcat(x[:, k], u[:, k])
             places.append(sum(len(lower) for _, lower, _ in self._variables))

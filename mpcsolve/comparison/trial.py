@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.comparison.forms import CondensedForm, SparseForm, shifted
+from mpcsolve._base.array_types import Array
+from mpcsolve.comparison.peer_forms import CondensedForm, SparseForm, shifted
 from mpcsolve.comparison.peers import NotSolved, Peer
-from mpcsolve.problems.stagewise import StagewiseQP
+from mpcsolve.problems.stagewise_qp import StagewiseQP
 
 
 class Trial:

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mpcsolve._base.array_types import Integers
 from mpcsolve.backends import CliqueTree, NewtonStepBackend
-from mpcsolve.backends.indices import Integers
-from mpcsolve.problems.tree import TreeQP
+from mpcsolve.problems.tree_qp import TreeQP
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

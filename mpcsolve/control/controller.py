@@ -1,33 +1,39 @@
 """The model predictive controller."""
 
+from __future__ import annotations
+
+import copy
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpcsolve.backends.contract import Array, NewtonStepBackend
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.interrupts import guard_interrupts
+from mpcsolve._base.parameters import OF_MODEL, Parameterised
+from mpcsolve._base.scalar_arguments import check_flag
+from mpcsolve._base.status import Status
+from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.backends.jacobi import Jacobi
-from mpcsolve.backends.options import check_flag
-from mpcsolve.control import storage
+from mpcsolve.control import controller_storage as storage
 from mpcsolve.control.cliques import Cliques, cliques_of
-from mpcsolve.control.closed_loop import ClosedLoop
-from mpcsolve.control.fitted import AnyModel, Fitted, as_any_model, nominal_of
-from mpcsolve.control.iosystem import to_iosystem
+from mpcsolve.control.controller_options import algebra_for
+from mpcsolve.control.disturbance_observer import Observer
+from mpcsolve.control.fitted import Fitted
 from mpcsolve.control.nonlinear_session import NonlinearSession
-from mpcsolve.control.observer import Observer
-from mpcsolve.control.options import algebra_for
-from mpcsolve.control.parameters import OF_MODEL, Parameterised
-from mpcsolve.control.schedule import Schedule, reference_schedule
-from mpcsolve.control.sensing import Estimator
 from mpcsolve.control.session import Progress, Session
-from mpcsolve.control.simulation import Sensing, simulate
 from mpcsolve.control.solution import Solution
-from mpcsolve.control.strategies import together
+from mpcsolve.models.any_model import AnyModel, as_any_model, nominal_of
 from mpcsolve.models.constraints import L1Cost, LinearConstraint
 from mpcsolve.models.terms import LeastSquaresCost, NonlinearConstraint, NonlinearCost
-from mpcsolve.runtime.interrupts import guard_interrupts
-from mpcsolve.solvers.contract import Solver, Status
+from mpcsolve.solvers.registry import together
+from mpcsolve.solvers.solver_contract import Solver
+
+if TYPE_CHECKING:
+    from mpcsolve.estimation.estimator import MovingHorizonEstimator
+    from mpcsolve.simulation.closed_loop import ClosedLoop
+    from mpcsolve.simulation.schedule import Schedule
 
 _Constraint = LinearConstraint | NonlinearConstraint
 _Cost = L1Cost | LeastSquaresCost | NonlinearCost
@@ -187,7 +193,7 @@ class MPCController(Parameterised[Fitted]):
         u_prev: ArrayLike | None = None,
         preview: bool = False,
         progress: bool | None = None,
-        estimator: Estimator | None = None,
+        estimator: MovingHorizonEstimator | None = None,
         noise: bool | tuple[ArrayLike | None, ArrayLike | None] | None = None,
         seed: int | np.random.Generator | None = None,
     ) -> ClosedLoop:
@@ -207,6 +213,9 @@ class MPCController(Parameterised[Fitted]):
         that a load gives them. `noise` is True, to draw from the estimator's covariances with this `seed`; or the
         process and the measurement noise (w, v), each with a row per step.
         """
+        from mpcsolve.simulation.schedule import reference_schedule
+        from mpcsolve.simulation.simulate import Sensing, simulate
+
         backends = self.backend_, getattr(estimator, "backend", None)
         with self._fit_for_use().lock, together(*backends):
             references = reference_schedule(self._session.formulation, (x_ref, u_ref, y_ref, p), preview)
@@ -267,8 +276,10 @@ class MPCController(Parameterised[Fitted]):
         Its inputs are the model's states, and then the `signals`: any of "x_ref", "u_ref", "y_ref", "p" and "u_prev".
         Its outputs are the model's inputs.
         """
+        from mpcsolve.simulation.iosystem import to_iosystem
+
         self._fit_for_use()
-        return to_iosystem(self, signals, name)
+        return to_iosystem(copy.deepcopy(self).reset()._session, signals, name)
 
     def cliques(self) -> Cliques:
         """The tree that `CliqueTree` passes its messages on, with the controller's options if that is its backend."""
@@ -322,7 +333,7 @@ class MPCController(Parameterised[Fitted]):
     @property
     def Qf_(self) -> Array:
         """The terminal weight as a matrix. If "dare" has to weigh the last input too, that follows the state."""
-        return self._session.lifting.Qf
+        return self._session.augmentation.Qf
 
     @property
     def disturbance_(self) -> Array:

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.control.history import InputHistory
-from mpcsolve.control.observer import Observer
-from mpcsolve.models.arrays import as_reference, as_vector
-from mpcsolve.problems.stagewise import StagewiseQP
+from mpcsolve._base.array_arguments import as_reference, as_vector
+from mpcsolve._base.array_types import Array
+from mpcsolve.control.disturbance_observer import Observer
+from mpcsolve.control.input_history import InputHistory
+from mpcsolve.problems.stagewise_qp import StagewiseQP
+from mpcsolve.reformulation.augmentation import Augmentation
 from mpcsolve.reformulation.formulation import NO_PARAMETERS
-from mpcsolve.reformulation.lifting import Lifting
 
 Load = Callable[[Array], bool]
 _MANY_ROWS = 1_000_000  # so many may be a broadcast view, which is too large to copy
@@ -31,8 +31,12 @@ class Feed:
     obstacle = ""  # why the last step's problem could not be posed, if so
     observer: Observer | None = None
 
-    def __init__(self, lifting: Lifting, problem: StagewiseQP) -> None:
-        self.history, self._problem, formulation = InputHistory(lifting.formulation), problem, lifting.formulation
+    def __init__(self, augmentation: Augmentation, problem: StagewiseQP) -> None:
+        self.history, self._problem, formulation = (
+            InputHistory(augmentation.formulation),
+            problem,
+            augmentation.formulation,
+        )
         self._n_states, model = formulation.model.n_states, formulation.model
         self._load_state, loads = self._loaders()
         sizes = {"x_ref": model.n_states, "u_ref": model.n_inputs, "y_ref": model.n_outputs, "p": model.n_params}

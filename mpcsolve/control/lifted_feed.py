@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
+from mpcsolve.control.delay_prediction import Prediction, Transit
+from mpcsolve.control.disturbance_observer import Observer
 from mpcsolve.control.feed import Feed, Load, Memory
-from mpcsolve.control.observer import Observer
-from mpcsolve.control.transit import Prediction, Transit
-from mpcsolve.kernels import feed as kernels
-from mpcsolve.kernels.expansion import Expansion
-from mpcsolve.kernels.tiles import as_operand, operand
+from mpcsolve.kernels.linalg.tiles import as_operand, operand
+from mpcsolve.kernels.mpc import data_loading as kernels
+from mpcsolve.kernels.nlp.expansion import Expansion
 from mpcsolve.models.nonlinear import NonlinearModel
-from mpcsolve.problems.stagewise import StagewiseQP
+from mpcsolve.problems.stagewise_qp import StagewiseQP
+from mpcsolve.reformulation.augmentation import Augmentation
 from mpcsolve.reformulation.data_maps import DataMaps
-from mpcsolve.reformulation.lifting import Lifting
 from mpcsolve.reformulation.steady_state import steady_states_of
 
 _NO_PREDICTION = (
@@ -28,14 +28,15 @@ _NO_TARGET = (
 
 
 class LiftedFeed(Feed):
-    """The arguments go into a table with a row for each sample ahead, which `kernels.feed` turns into the problem.
+    """The arguments go into a table with a row for each sample ahead, which `kernels.mpc.data_loading` turns into the
+    problem.
 
     If it `may_be_barred`, a step can fail for a reason that the solver does not see.
     """
 
-    def __init__(self, lifting: Lifting, problem: StagewiseQP, expansion: Expansion | None) -> None:
-        self._lifting, layout, formulation = lifting, lifting.layout, lifting.formulation
-        maps, horizon, skipped = DataMaps(lifting), layout.horizon, layout.skipped
+    def __init__(self, augmentation: Augmentation, problem: StagewiseQP, expansion: Expansion | None) -> None:
+        self._augmentation, layout, formulation = augmentation, augmentation.layout, augmentation.formulation
+        maps, horizon, skipped = DataMaps(augmentation), layout.horizon, layout.skipped
         self._columns, self._given = maps.columns, np.zeros((skipped + horizon, maps.size))
         self._given[:, maps.columns["one"]] = 1.0
         self.observer = Observer(formulation) if formulation.observer_gain else None
@@ -44,7 +45,7 @@ class LiftedFeed(Feed):
         self.transit = Transit(layout, maps.columns) if skipped else None
         self.prediction = self.kept_prediction = Prediction(operand(skipped + 1, layout.n_plant), self._data[:skipped])
         self._x, self.may_be_barred = self.prediction.states[0], bool(self.observer or self.transit or maps.needs_drift)
-        super().__init__(lifting, problem)
+        super().__init__(augmentation, problem)
 
         (stack, map_at), predictors = maps.of_steps(), maps.predictors()
         self._predicts = bool(skipped and not len(predictors))
@@ -113,7 +114,7 @@ class LiftedFeed(Feed):
             self.observer.accept()
 
     def _loaders(self) -> tuple[Load, dict[str, Load]]:
-        layout, loads = self._lifting.layout, {}
+        layout, loads = self._augmentation.layout, {}
         for name in "x_ref", "u_ref", "y_ref", "p":
             if (table := self._given[:, self._columns[name]]).size:
                 columns = kernels.Columns(table=table, lead=layout.skipped * (name == "u_ref"), horizon=layout.horizon)
@@ -128,17 +129,22 @@ class LiftedFeed(Feed):
         starts = [observer.last_target] * observer.has_last + [np.concatenate([self._x, past[0]])]
         if not self._steady_states.solve(given, self._data, starts):
             self.obstacle = _NO_TARGET
-        observer.target[:] = self._data[self._lifting.layout.skipped, : len(observer.target)]
+        observer.target[:] = self._data[self._augmentation.layout.skipped, : len(observer.target)]
 
     def _find_drift(self, known: Array) -> None:
-        lifting, model, row, columns = self._lifting, self._lifting.formulation.model, self._data[-1], self._columns
+        augmentation, model, row, columns = (
+            self._augmentation,
+            self._augmentation.formulation.model,
+            self._data[-1],
+            self._columns,
+        )
         assert isinstance(model, NonlinearModel)
         if np.array_equal(row, known):
             return
-        (F, C), (x, u, p) = lifting.tangent, (row[columns[name]] for name in ("x_ref", "u_ref", "p"))
+        (F, C), (x, u, p) = augmentation.tangent, (row[columns[name]] for name in ("x_ref", "u_ref", "p"))
         with np.errstate(all="ignore"):
             drift = model._linearised(x, u, p)[0] - F @ np.concatenate([x, np.tile(u, model._lag.n_acting)])
-            bias = model._linearised_output(x, p)[0] - C @ x if lifting.formulation.weighs_outputs else x[:0]
+            bias = model._linearised_output(x, p)[0] - C @ x if augmentation.formulation.weighs_outputs else x[:0]
         if np.isfinite(drift).all() and np.isfinite(bias).all():
             row[columns["drift"]], row[columns["bias"]] = drift, bias
             known[:] = row
@@ -146,5 +152,5 @@ class LiftedFeed(Feed):
             self.obstacle = 'Qf="dare" needs the model at the last x_ref, u_ref and p, where it is not finite.'
 
 
-def feed_for(lifting: Lifting, problem: StagewiseQP, expansion: Expansion | None = None) -> Feed:
-    return Feed(lifting, problem) if lifting.layout.is_plain else LiftedFeed(lifting, problem, expansion)
+def feed_for(augmentation: Augmentation, problem: StagewiseQP, expansion: Expansion | None = None) -> Feed:
+    return Feed(augmentation, problem) if augmentation.layout.is_plain else LiftedFeed(augmentation, problem, expansion)

@@ -3,24 +3,25 @@
 from collections.abc import Callable
 from typing import Any
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.status import SUCCESSES, Status
 from mpcsolve.backends.jacobi import Jacobi
-from mpcsolve.control import conflict
-from mpcsolve.control.integration_check import IntegrationCheck
+from mpcsolve.control import conflict_report as conflict
 from mpcsolve.control.planned_trajectory import PlannedTrajectory
 from mpcsolve.control.session import Progress, Session, followed_by
+from mpcsolve.models.integration_check import IntegrationCheck
 from mpcsolve.models.nonlinear import NonlinearModel
-from mpcsolve.problems.certificates import strongest_multipliers
-from mpcsolve.problems.functions import asks_exact
-from mpcsolve.problems.nonlinear import StagewiseNLP
-from mpcsolve.problems.stagewise import StagewiseQP
+from mpcsolve.problems.horizon_nlp import asks_exact
+from mpcsolve.problems.plain_certificates import strongest_multipliers
+from mpcsolve.problems.stagewise_nlp import StagewiseNLP
+from mpcsolve.problems.stagewise_qp import StagewiseQP
 from mpcsolve.problems.starts import Starts
-from mpcsolve.reformulation.lifting import Lifting
-from mpcsolve.solvers.contract import SUCCESSES, Run, Status
-from mpcsolve.solvers.nonlinear.contract import NonlinearSolver
+from mpcsolve.reformulation.augmentation import Augmentation
+from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearSolver
 from mpcsolve.solvers.nonlinear.remedies import Choices, Remedies, prepare_with_remedies
 from mpcsolve.solvers.nonlinear.rti import RTI
 from mpcsolve.solvers.nonlinear.sweeping import SweepingRun
+from mpcsolve.solvers.solver_contract import Run
 
 
 class NonlinearSession(Session):
@@ -29,7 +30,7 @@ class NonlinearSession(Session):
     _program: Callable[..., Any] = StagewiseNLP
 
     def progress(self) -> Progress:
-        progress, layout = super().progress(), self.lifting.layout
+        progress, layout = super().progress(), self.augmentation.layout
         shows_all = not (layout.n_remembered or layout.skipped)
         return progress if shows_all or not self.starts.has_plan else progress._replace(point=self._plan.point.copy())
 
@@ -46,39 +47,43 @@ class NonlinearSession(Session):
         assert isinstance(self._solver_run, SweepingRun)
         return self._solver_run.convergence_factor(self.nlp, options, has_fixed_reference)
 
-    def _fits(self, lifting: Lifting) -> bool:
-        new, old = lifting.formulation, self.formulation
+    def _fits(self, augmentation: Augmentation) -> bool:
+        new, old = augmentation.formulation, self.formulation
         is_alike = (new.shift, new.n_moves) == (old.shift, old.n_moves)
-        return is_alike and self.nlp.has_structure_of(lifting.data, lifting.functions.all(), self._is_exact(lifting))
+        return is_alike and self.nlp.has_structure_of(
+            augmentation.data, augmentation.functions.all(), self._is_exact(augmentation)
+        )
 
-    def _assign(self, lifting: Lifting) -> bool:
-        self.nlp.assign(lifting.data)
+    def _assign(self, augmentation: Augmentation) -> bool:
+        self.nlp.assign(augmentation.data)
         return True
 
-    def _is_exact(self, lifting: Lifting) -> bool:
-        return asks_exact(lifting.formulation.hessian, self.options.solver)
+    def _is_exact(self, augmentation: Augmentation) -> bool:
+        return asks_exact(augmentation.formulation.hessian, self.options.solver)
 
-    def _prepare(self, lifting: Lifting) -> tuple[StagewiseQP, Run]:
-        (solver, backend, tol, max_iter, *_), formulation = self.options, lifting.formulation
+    def _prepare(self, augmentation: Augmentation) -> tuple[StagewiseQP, Run]:
+        (solver, backend, tol, max_iter, *_), formulation = self.options, augmentation.formulation
         assert isinstance(solver, NonlinearSolver)
-        self.nlp = nlp = self._program(lifting.data, lifting.functions.all(), self._is_exact(lifting), self._deadline)
+        self.nlp = nlp = self._program(
+            augmentation.data, augmentation.functions.all(), self._is_exact(augmentation), self._deadline
+        )
         self._expansion, self.starts = nlp.expansion, Starts(nlp, formulation.shift, formulation.n_moves)
         choices = Choices(solver, backend, tol, max_iter, may_add_curvature=formulation.hessian == "auto")
         run = prepare_with_remedies(nlp, self.starts, choices)
         self._solver_run = run.first if isinstance(run, Remedies) else run
         if isinstance(formulation.model, NonlinearModel) and formulation.model.integrator != "discrete":
-            self._trajectory = PlannedTrajectory(nlp, self.starts, lifting)
+            self._trajectory = PlannedTrajectory(nlp, self.starts, augmentation)
             run = IntegrationCheck(run, nlp, self._trajectory, range(nlp.qp.horizon))
         return nlp.qp, run
 
-    def _connect(self, lifting: Lifting) -> None:
-        super()._connect(lifting)
+    def _connect(self, augmentation: Augmentation) -> None:
+        super()._connect(augmentation)
         if isinstance(self._run, IntegrationCheck):
-            self._trajectory.lifting = lifting
-            self._run.end_at(max(lifting.layout.last, 0))
-        x_guess = lifting.formulation.x_guess
-        x_guess = None if x_guess is None else x_guess[min(lifting.layout.skipped, len(x_guess) - 1) :]
-        self.starts.follow_problem(x_guess, lifting.formulation.u_guess)
+            self._trajectory.augmentation = augmentation
+            self._run.end_at(max(augmentation.layout.last, 0))
+        x_guess = augmentation.formulation.x_guess
+        x_guess = None if x_guess is None else x_guess[min(augmentation.layout.skipped, len(x_guess) - 1) :]
+        self.starts.follow_problem(x_guess, augmentation.formulation.u_guess)
         load_feed, starts = self._load, self.starts
 
         def load(*arguments: Any) -> None:
@@ -127,4 +132,4 @@ class NonlinearSession(Session):
             template, leanings = conflict.LINEARISED, self.problem.certificate.multipliers
         else:
             template, leanings = conflict.LOCAL, strongest_multipliers(self.problem)
-        return template, self.lifting.gather(self.problem.table.unpack(leanings))
+        return template, self.augmentation.gather(self.problem.table.unpack(leanings))

@@ -4,28 +4,28 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mpcsolve.control.integration_check import Transition
+from mpcsolve._base.status import Status
+from mpcsolve.models.integration_check import Transition
 from mpcsolve.models.nonlinear import NonlinearModel
-from mpcsolve.problems.functions import HorizonNLP
+from mpcsolve.problems.horizon_nlp import HorizonNLP
 from mpcsolve.problems.starts import Starts
-from mpcsolve.reformulation.functions import Parameters
-from mpcsolve.reformulation.lifting import Lifting
-from mpcsolve.solvers.contract import Status
+from mpcsolve.reformulation.augmentation import Augmentation
+from mpcsolve.reformulation.augmented_functions import Parameters
 
 
 class PlannedTrajectory:
-    def __init__(self, problem: HorizonNLP, starts: Starts, lifting: Lifting) -> None:
-        self._problem, self._starts, self.lifting = problem, starts, lifting
+    def __init__(self, problem: HorizonNLP, starts: Starts, augmentation: Augmentation) -> None:
+        self._problem, self._starts, self.augmentation = problem, starts, augmentation
         self._x, self._u, _ = problem.qp.split(problem.iterate.point)
 
     @property
     def model(self) -> NonlinearModel:
-        model = self.lifting.formulation.model
+        model = self.augmentation.formulation.model
         assert isinstance(model, NonlinearModel)
         return model
 
     def transition(self, k: int) -> Transition:
-        layout, lengths = self.lifting.layout, self.lifting.functions.parameters
+        layout, lengths = self.augmentation.layout, self.augmentation.functions.parameters
         q = Parameters(*np.split(self._problem.expansion.parameters[k], np.cumsum(lengths)[:-1]))
         recent = layout.recent_inputs(layout.step(k).is_held) @ np.append(self._x[k], self._u[k])
         x, following = self._x[k : k + 2, : layout.n_plant].copy()
@@ -37,7 +37,7 @@ class PlannedTrajectory:
         starts = self._starts
         before = starts._x_guess, starts._u_guess, starts.has_plan
         try:
-            starts._x_guess, starts._u_guess = self._x[1:, : self.lifting.layout.n_plant].copy(), self._u.copy()
+            starts._x_guess, starts._u_guess = self._x[1:, : self.augmentation.layout.n_plant].copy(), self._u.copy()
             starts.has_plan = False
             return solve()
         finally:

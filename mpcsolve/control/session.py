@@ -7,26 +7,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.conflicts import Conflict
+from mpcsolve._base.status import MESSAGES, SUCCESSES, Status, failure
 from mpcsolve.backends.riccati import Riccati
-from mpcsolve.control import conflict
-from mpcsolve.control.fallback import Reserve
+from mpcsolve.control import conflict_report as conflict
+from mpcsolve.control.backup_plan import Reserve
+from mpcsolve.control.controller_options import Options
 from mpcsolve.control.feed import Feed, Memory
 from mpcsolve.control.lifted_feed import LiftedFeed, feed_for
-from mpcsolve.control.options import Options
-from mpcsolve.control.readout import Outcome, Vectors, read_solution, row_multipliers
-from mpcsolve.control.solution import MESSAGES, Conflict, Solution, failure
-from mpcsolve.kernels.expansion import Expansion
-from mpcsolve.kernels.sample import Plan, accept, write_guess
-from mpcsolve.kernels.shortcut import ACCEPTED
-from mpcsolve.kernels.tiles import operand
-from mpcsolve.problems.certificates import plainest_certificate
-from mpcsolve.problems.export import to_qpsolvers
-from mpcsolve.problems.stagewise import StagewiseQP
-from mpcsolve.reformulation.lifting import Lifting
-from mpcsolve.solvers.contract import LENIENCE, SUCCESSES, Run, Status
+from mpcsolve.control.solution import Solution
+from mpcsolve.control.solution_mapping import Outcome, Vectors, read_solution, row_multipliers
+from mpcsolve.kernels.linalg.tiles import operand
+from mpcsolve.kernels.mpc.accepted_plan import Plan, accept, write_guess
+from mpcsolve.kernels.mpc.fast_step import ACCEPTED
+from mpcsolve.kernels.nlp.expansion import Expansion
+from mpcsolve.problems.plain_certificates import plainest_certificate
+from mpcsolve.problems.qpsolvers_form import to_qpsolvers
+from mpcsolve.problems.stagewise_qp import StagewiseQP
+from mpcsolve.reformulation.augmentation import Augmentation
 from mpcsolve.solvers.deadline import Deadline, OutOfTime
-from mpcsolve.solvers.shortcut import Shortcut
+from mpcsolve.solvers.fast_path import FastPath
+from mpcsolve.solvers.solver_contract import LENIENCE, Run
 
 _SOLVED = Status.SOLVED
 _OUT_OF_TIME = "The time_limit of {:g} s ran out. Raise it, or shorten the horizon."
@@ -55,20 +57,20 @@ class Session:
     _reserve: Reserve  # counts only if the last step failed
     _passed: list[Array] | None  # the limits that the inputs in transit break
 
-    def __init__(self, lifting: Lifting, options: Options) -> None:
+    def __init__(self, augmentation: Augmentation, options: Options) -> None:
         self.options, self._deadline = options, Deadline(options.time_limit)
-        self.problem, self._run = self._prepare(lifting)
-        self._connect(lifting)
-        if self._shortcut:
-            self._rehearse(self._shortcut)
+        self.problem, self._run = self._prepare(augmentation)
+        self._connect(augmentation)
+        if self._fast_path:
+            self._rehearse(self._fast_path)
 
     def step(self, x: Any, x_ref: Any, u_ref: Any, y_ref: Any, p: Any, u_prev: Any) -> Array:
-        start, shortcut, u = perf_counter(), self._shortcut, np.empty(self._n_inputs)
+        start, fast_path, u = perf_counter(), self._fast_path, np.empty(self._n_inputs)
         self._load(x, x_ref, u_ref, y_ref, p, u_prev)
-        if shortcut and (self._is_unguarded or self._is_unobstructed(start)):
-            if shortcut.anchor.revision != shortcut.program.revision:
-                shortcut.anchor.update()
-            if (event := shortcut.take(u)) == ACCEPTED:
+        if fast_path and (self._is_unguarded or self._is_unobstructed(start)):
+            if fast_path.unconstrained.revision != fast_path.program.revision:
+                fast_path.unconstrained.update()
+            if (event := fast_path.take(u)) == ACCEPTED:
                 if self._accept_feed:
                     self._accept_feed()
                 self._seconds = perf_counter() - start
@@ -139,36 +141,36 @@ class Session:
         plan.multipliers[:] = self._multipliers_of(progress.reserve.plan)
         self._write_guess()
 
-    def can_become(self, lifting: Lifting, options: Options) -> bool:
+    def can_become(self, augmentation: Augmentation, options: Options) -> bool:
         """Whether the workspace would serve as it is."""
         is_alike = options._replace(falls_back=False) == self.options._replace(falls_back=False)
-        return is_alike and self._run.can_revise and self._fits(lifting)
+        return is_alike and self._run.can_revise and self._fits(augmentation)
 
-    def become(self, lifting: Lifting, options: Options) -> None:
+    def become(self, augmentation: Augmentation, options: Options) -> None:
         """Take another problem in place, as if newly made."""
         self.options = options
-        self._run.revise(self._assign(lifting))
-        self._connect(lifting)
+        self._run.revise(self._assign(augmentation))
+        self._connect(augmentation)
 
-    def _fits(self, lifting: Lifting) -> bool:
-        return self.problem.has_structure_of(lifting.data)
+    def _fits(self, augmentation: Augmentation) -> bool:
+        return self.problem.has_structure_of(augmentation.data)
 
-    def _assign(self, lifting: Lifting) -> bool:
+    def _assign(self, augmentation: Augmentation) -> bool:
         """Return whether a matrix has changed."""
-        return self.problem.assign(lifting.data)
+        return self.problem.assign(augmentation.data)
 
-    def _prepare(self, lifting: Lifting) -> tuple[StagewiseQP, Run]:
-        options, problem = self.options, StagewiseQP(*lifting.data, deadline=self._deadline)
+    def _prepare(self, augmentation: Augmentation) -> tuple[StagewiseQP, Run]:
+        options, problem = self.options, StagewiseQP(*augmentation.data, deadline=self._deadline)
         problem.n_applied = problem.n_inputs * isinstance(options.backend, Riccati)
         return problem, options.solver._prepare(problem, options.backend, options.tol, options.max_iter)
 
-    def _open_feed(self, lifting: Lifting) -> Feed:
-        return feed_for(lifting, self.problem, self._expansion)
+    def _open_feed(self, augmentation: Augmentation) -> Feed:
+        return feed_for(augmentation, self.problem, self._expansion)
 
-    def _connect(self, lifting: Lifting) -> None:
+    def _connect(self, augmentation: Augmentation) -> None:
         """Make the ways into the problem and out of it."""
-        self.lifting, self.formulation, problem = lifting, lifting.formulation, self.problem
-        self.feed = feed = self._open_feed(lifting)
+        self.augmentation, self.formulation, problem = augmentation, augmentation.formulation, self.problem
+        self.feed = feed = self._open_feed(augmentation)
         point = operand(problem.n_variables + problem.n_equalities)
         self._plan = Plan(
             iterate=problem.iterate,
@@ -188,20 +190,20 @@ class Session:
             self._accept = followed_by(self._accept, self._accept_feed)
         self._is_unguarded = self.options.time_limit == math.inf and not self._accept_feed
         self._n_inputs, self._passed, self._last, self._reserve = problem.n_inputs, None, None, Reserve()
-        self._shortcut: Shortcut | None = self._run.shortcut(self._plan)
+        self._fast_path: FastPath | None = self._run.fast_path(self._plan)
         self._seconds = 0.0
 
-    def _rehearse(self, shortcut: Shortcut) -> None:
+    def _rehearse(self, fast_path: FastPath) -> None:
         """The first pass through any code is several times slower than the next, so let it not be in a step."""
         self._load(np.zeros(self.formulation.model.n_states), None, None, None, None, None)
-        shortcut.anchor.update()
-        shortcut.take(np.empty(self._n_inputs))
+        fast_path.unconstrained.update()
+        fast_path.take(np.empty(self._n_inputs))
         self.resume(Progress())
 
     def _write_plan_out(self) -> None:
         """Solve the last step's problem in full, from its multipliers, and check that plan with the input returned."""
-        assert self._shortcut
-        with self._shortcut.last_problem():
+        assert self._fast_path
+        with self._fast_path.last_problem():
             status = self._run.solve()
             remark = "" if status is _SOLVED else self._run.advice
             self.problem.split(self.problem.iterate.point)[1][0] = self._plan.first_input
@@ -209,7 +211,7 @@ class Session:
                 status, remark = Status.NUMERICAL_ERROR, _INEXACT_INPUT
             self._last = status, self._plan.iterations, self._seconds, self._run.method, remark
             self._reserve = Reserve()  # should this solve have failed, an older plan is not one to fall back on
-            self._shortcut.complete_plan()
+            self._fast_path.complete_plan()
 
     def _is_unobstructed(self, start: float) -> bool:
         """Whether `_solve_guarded` would pass any solution on."""
@@ -221,7 +223,7 @@ class Session:
     def _solve_guarded(self, start: float, event: int | None = None) -> Status:
         """Solve within the time limit, and heed what the reformulation has kept from the solver.
 
-        With the `event` at which the shortcut stopped, go on from there.
+        With the `event` at which the fast path stopped, go on from there.
         """
         feed, deadline, run = self.feed, self._deadline, self._run
         deadline.at, self._passed = start + deadline.seconds, None
@@ -291,17 +293,17 @@ class Session:
         """The solution of the `kept` plan, or without one that of the problem's iterate."""
         source = kept or self.problem.iterate
         vectors = Vectors(source.point, source.multipliers, kept is not None)
-        return read_solution(self.lifting, self.problem, self.feed, vectors, outcome)
+        return read_solution(self.augmentation, self.problem, self.feed, vectors, outcome)
 
     def _multipliers_of(self, plan: Solution | None) -> Array:
-        return row_multipliers(self.lifting, self.problem, plan)
+        return row_multipliers(self.augmentation, self.problem, plan)
 
     def _measure_again(self) -> None:
         self.problem.check()
 
     def _blame(self, start: float) -> tuple[str, list[Array]]:
         """A template from `conflict`, and the leanings for it."""
-        return conflict.PROVEN, self.lifting.gather(self.problem.table.unpack(self._certificate(start)))
+        return conflict.PROVEN, self.augmentation.gather(self.problem.table.unpack(self._certificate(start)))
 
     def _certificate(self, start: float) -> Array:
         return plainest_certificate(self.problem, LENIENCE * self.options.tol, start + self._deadline.seconds)

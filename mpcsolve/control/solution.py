@@ -3,22 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.solvers.contract import Status
-
-MESSAGES = {
-    Status.SOLVED: "The optimality conditions hold.",
-    Status.APPROXIMATE: "The method stopped short of the solution, as it was asked to. The residuals say how far.",
-}
-
-
-class Conflict(NamedTuple):
-    """One of the limits that cannot all hold."""
-
-    limit: str  # the argument, such as "x_max", or the constraint's name
-    side: str  # "lower" or "upper"
-    row: int  # the signal's number, or the constraint's row
-    stages: tuple[int, ...]
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.conflicts import Conflict
+from mpcsolve._base.status import InfeasibleError as InfeasibleError  # stored errors name this module
+from mpcsolve._base.status import SolverError as SolverError
+from mpcsolve._base.status import Status
 
 
 class Scenarios(NamedTuple):
@@ -59,26 +48,3 @@ class Solution:
     conflict: tuple[Conflict, ...] = field(default=(), repr=False)  # if INFEASIBLE
     l1_multipliers: tuple[Array, ...] = field(default=(), repr=False)  # for each L1Cost, its slope in each value
     scenarios: Scenarios | None = field(default=None, repr=False)
-
-
-class SolverError(RuntimeError):
-    """A step found no input to apply, or no estimate. `solution`, a `Solution` or an `Estimate`, says why."""
-
-    def __init__(self, solution: Any) -> None:
-        super().__init__(solution.message)
-        self.solution = solution
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.solution,), vars(self)
-
-
-class InfeasibleError(SolverError):
-    """No trajectory satisfies the hard constraints.
-
-    For a linear problem a certificate proves it. For a nonlinear one it is known only near the plan in `solution`.
-    """
-
-
-def failure(solution: Any) -> SolverError:
-    """The error for this failed `Solution` or `Estimate`."""
-    return (InfeasibleError if solution.status is Status.INFEASIBLE else SolverError)(solution)

@@ -7,13 +7,13 @@ import numpy as np
 
 from mpcsolve.control.feed import Feed, Load
 from mpcsolve.control.nonlinear_session import NonlinearSession
-from mpcsolve.control.readout import Outcome
 from mpcsolve.control.session import Progress, followed_by
 from mpcsolve.control.solution import Solution
-from mpcsolve.kernels.feed import Columns, load_rows, load_vector
-from mpcsolve.kernels.sample import Plan
-from mpcsolve.problems.sparse_nonlinear import SparseNLP
-from mpcsolve.reformulation.lifting import Lifting
+from mpcsolve.control.solution_mapping import Outcome
+from mpcsolve.kernels.mpc.accepted_plan import Plan
+from mpcsolve.kernels.mpc.data_loading import Columns, load_rows, load_vector
+from mpcsolve.problems.sparse_nlp import SparseNLP
+from mpcsolve.reformulation.augmentation import Augmentation
 
 
 class SparseSession(NonlinearSession):
@@ -25,14 +25,14 @@ class SparseSession(NonlinearSession):
         progress = super().progress()
         return progress._replace(point=self._plan.point.copy()) if self.starts.has_plan else progress
 
-    def _fits(self, lifting: Lifting) -> bool:
+    def _fits(self, augmentation: Augmentation) -> bool:
         return False
 
-    def _open_feed(self, lifting: Lifting) -> Feed:
-        return _SparseFeed(lifting, self.nlp)
+    def _open_feed(self, augmentation: Augmentation) -> Feed:
+        return _SparseFeed(augmentation, self.nlp)
 
-    def _connect(self, lifting: Lifting) -> None:
-        super()._connect(lifting)
+    def _connect(self, augmentation: Augmentation) -> None:
+        super()._connect(augmentation)
         links = self.nlp.expansion.links
         self._kept_links = kept = links.copy()
         self._accept = followed_by(self._accept, lambda: np.copyto(kept, links))
@@ -49,8 +49,13 @@ class SparseSession(NonlinearSession):
 class _SparseFeed(Feed):
     """The references are the problem's target, and the other arguments are parameters of its functions."""
 
-    def __init__(self, lifting: Lifting, nlp: SparseNLP) -> None:
-        layout, qp, lengths, parameters = lifting.layout, nlp.qp, lifting.functions.parameters, nlp.expansion.parameters
+    def __init__(self, augmentation: Augmentation, nlp: SparseNLP) -> None:
+        layout, qp, lengths, parameters = (
+            augmentation.layout,
+            nlp.qp,
+            augmentation.functions.parameters,
+            nlp.expansion.parameters,
+        )
         # Row k has the targets of (wₖ, uₖ, xₖ₊₁), where w is the inputs that a stage remembers.
         nx, nu, end = layout.n_plant, layout.n_inputs, layout.n_plant + layout.horizon * layout.width
         targets = qp.program.target[nx:end].reshape(layout.horizon, -1)
@@ -58,10 +63,10 @@ class _SparseFeed(Feed):
         self._tables = {"x_ref": targets[:, -nx:], "u_ref": self._input_targets[:, -1], "p": parameters[:, : lengths.p]}
         self._tables["y_ref"] = parameters[:, lengths.p : lengths.p + lengths.y_ref]
         if lengths.is_held:
-            parameters[lifting.formulation.n_moves :, -1] = 1.0
+            parameters[augmentation.formulation.n_moves :, -1] = 1.0
         self._x, self._initial_rhs = np.zeros(nx), qp.program.rhs[qp.parameter]
         self._parameters, self._posed = parameters, np.zeros(0)
-        super().__init__(lifting, qp)  # type: ignore[arg-type]
+        super().__init__(augmentation, qp)  # type: ignore[arg-type]
 
     def load(self, x: Any, x_ref: Any, u_ref: Any, y_ref: Any, p: Any, u_prev: Any) -> bool:
         """Return whether the parameters have changed."""

@@ -5,14 +5,14 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from mpcsolve.backends import CliqueTree, NewtonStepBackend
-from mpcsolve.control.strategies import check_takes_any_structure, fastest_backend
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.structured import NetworkModel, ScenarioTree, StructuredModel
-from mpcsolve.problems import tree
-from mpcsolve.problems.rows import RowBlock
+from mpcsolve.problems import tree_qp as tree
+from mpcsolve.problems.row_blocks import RowBlock
 from mpcsolve.reformulation.layout import Layout
 from mpcsolve.solvers import ActiveSet, Auto, InteriorPoint
-from mpcsolve.solvers.contract import Solver
+from mpcsolve.solvers.registry import check_takes_any_structure, fastest_backend
+from mpcsolve.solvers.solver_contract import Solver
 
 _FOR_ANY_STRUCTURE = Auto, ActiveSet, InteriorPoint
 # See benchmarks/general/mpc.py. The active-set method keeps the response of every row to every state.

@@ -5,28 +5,28 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.control import conflict
+from mpcsolve._base.array_types import Array
+from mpcsolve.control import conflict_report as conflict
 from mpcsolve.control.feed import Feed
 from mpcsolve.control.lifted_feed import feed_for
-from mpcsolve.control.readout import Outcome, Vectors, read_solution, row_multipliers
 from mpcsolve.control.session import Session
 from mpcsolve.control.solution import Scenarios, Solution
-from mpcsolve.kernels.sample import Plan
+from mpcsolve.control.solution_mapping import Outcome, Vectors, read_solution, row_multipliers
+from mpcsolve.kernels.mpc.accepted_plan import Plan
 from mpcsolve.models.structured import ScenarioTree
-from mpcsolve.problems.stagewise import StagewiseQP
-from mpcsolve.problems.tree import Nodes, TreeQP
-from mpcsolve.reformulation.lifting import Lifting
-from mpcsolve.solvers.contract import Run
+from mpcsolve.problems.stagewise_qp import StagewiseQP
+from mpcsolve.problems.tree_qp import Nodes, TreeQP
+from mpcsolve.reformulation.augmentation import Augmentation
+from mpcsolve.solvers.solver_contract import Run
 
 
 class TreeSession(Session):
     """Each model has a stage-wise problem that is never solved. A step loads those, and the tree copies from them."""
 
-    def _prepare(self, lifting: Lifting) -> tuple[Any, Run]:
-        options, model, horizon = self.options, lifting.formulation.structure, lifting.layout.horizon
-        self._liftings = lifting.branches or [lifting]
-        self._branches = [StagewiseQP(*each.data, deadline=self._deadline) for each in self._liftings]
+    def _prepare(self, augmentation: Augmentation) -> tuple[Any, Run]:
+        options, model, horizon = self.options, augmentation.formulation.structure, augmentation.layout.horizon
+        self._augmentations = augmentation.branches or [augmentation]
+        self._branches = [StagewiseQP(*each.data, deadline=self._deadline) for each in self._augmentations]
         if isinstance(model, ScenarioTree):
             nodes, is_dense = Nodes(model.probabilities, model.robust_horizon, horizon), True
         else:
@@ -34,17 +34,17 @@ class TreeSession(Session):
         self._tree = tree = TreeQP(self._branches, nodes, is_dense, options.factor_memory)
         return tree, options.solver._prepare(tree, options.backend, options.tol, options.max_iter)
 
-    def _fits(self, lifting: Lifting) -> bool:
+    def _fits(self, augmentation: Augmentation) -> bool:
         return False
 
-    def _open_feed(self, lifting: Lifting) -> Feed:
-        feeds = [feed_for(*pair) for pair in zip(self._liftings, self._branches, strict=True)]
+    def _open_feed(self, augmentation: Augmentation) -> Feed:
+        feeds = [feed_for(*pair) for pair in zip(self._augmentations, self._branches, strict=True)]
         own = feeds.pop(self._tree.nodes.model[0])
         self._other_feeds = feeds
         return own
 
-    def _connect(self, lifting: Lifting) -> None:
-        super()._connect(lifting)
+    def _connect(self, augmentation: Augmentation) -> None:
+        super()._connect(augmentation)
         tree, feed, others, revision = self._tree, self.feed, self._other_feeds, -1
         program = tree.trunk.program
         given, initial = program.rhs[tree.trunk.parameter], tree.program.rhs[tree.parameter]
@@ -62,26 +62,26 @@ class TreeSession(Session):
         self._load = load
 
     def _read(self, kept: Plan | None, outcome: Outcome) -> Solution:
-        tree, source, lifting = self._tree, kept or self._tree.iterate, self.lifting
+        tree, source, augmentation = self._tree, kept or self._tree.iterate, self.augmentation
         mean = Vectors(tree.collapse(source.point), tree.collapse_rows(source.multipliers), kept is not None)
-        solution, model = read_solution(lifting, tree.trunk, self.feed, mean, outcome), self.formulation.structure
+        solution, model = read_solution(augmentation, tree.trunk, self.feed, mean, outcome), self.formulation.structure
         if not isinstance(model, ScenarioTree):
             return solution
         x, u = tree.trajectories(source.point)
         nodes, paths, inputs = tree.nodes, tree.nodes.paths(), self.formulation.inputs
-        u = lifting.inputs_in_force(u.swapaxes(0, 1)).swapaxes(0, 1).clip(inputs.lower, inputs.upper)
+        u = augmentation.inputs_in_force(u.swapaxes(0, 1)).swapaxes(0, 1).clip(inputs.lower, inputs.upper)
         u[:, : 1 if self.formulation.n_moves > 1 else None] = solution.u[0]
         x, models = x[:, :, : model.n_states].copy(), nodes.model[paths[:, 1 : model.robust_horizon + 1]]
         return replace(solution, scenarios=Scenarios(x, u, nodes.probability[paths[:, -1]], models))
 
     def _multipliers_of(self, plan: Solution | None) -> Array:
-        return self._tree.spread_rows(row_multipliers(self.lifting, self._tree.trunk, plan))
+        return self._tree.spread_rows(row_multipliers(self.augmentation, self._tree.trunk, plan))
 
     def _blame(self, start: float) -> tuple[str, list[Array]]:
         """One scenario may lean on the upper side of a limit and another on the lower, so they are kept apart."""
         ray, tree = self._certificate(start), self._tree
         sides = (
-            self.lifting.gather(tree.trunk.table.unpack(tree.collapse_rows(side(ray, 0.0))))
+            self.augmentation.gather(tree.trunk.table.unpack(tree.collapse_rows(side(ray, 0.0))))
             for side in (np.maximum, np.minimum)
         )
         is_tree = isinstance(self.formulation.structure, ScenarioTree)

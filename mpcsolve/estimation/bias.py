@@ -16,10 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.estimation.formulation import Formulation
+from mpcsolve._base.array_types import Array
+from mpcsolve.estimation.estimation_problem import Formulation
 from mpcsolve.models.linear import LinearModel
-from mpcsolve.problems.scaling import HUGE
+from mpcsolve.problems.natural_units import HUGE
 from mpcsolve.reformulation.modes import least_squares, scaled_for, slow_units
 
 # A load that the sensors hardly see at rest is learnt slowly, since it would take a huge one to explain them.

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
 from mpcsolve.backends.ranks import Ranks
 from mpcsolve.backends.workspaces import no_rows, riccati_work
-from mpcsolve.kernels.covariance import spread_covariance
-from mpcsolve.kernels.riccati import factor_riccati
-from mpcsolve.kernels.stages import Stages
+from mpcsolve.kernels.kkt.riccati_recursion import factor_riccati
+from mpcsolve.kernels.kkt.stage_products import Stages
+from mpcsolve.kernels.kkt.state_covariances import spread_covariance
 
 
 class Covariances:

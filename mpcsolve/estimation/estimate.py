@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.control.conflict import listed, name_stages
-from mpcsolve.control.solution import MESSAGES, Conflict
-from mpcsolve.estimation.kinds import CHUNK
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.conflicts import Conflict, listed, name_stages
+from mpcsolve._base.status import MESSAGES, SUCCESSES, Status
+from mpcsolve.estimation.stage_groups import CHUNK
 from mpcsolve.estimation.window import NOISE, STATES, Window
 from mpcsolve.models.linear import LinearModel
-from mpcsolve.problems.certificates import plainest_certificate, strongest_multipliers
-from mpcsolve.solvers.contract import LENIENCE, SUCCESSES, Status
+from mpcsolve.problems.plain_certificates import plainest_certificate, strongest_multipliers
+from mpcsolve.solvers.solver_contract import LENIENCE
 
 _SECONDS_TO_EXPLAIN = 1.0
 _NOT_SMOOTH = (

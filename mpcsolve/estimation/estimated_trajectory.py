@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 
-from mpcsolve.control.integration_check import Transition
-from mpcsolve.estimation.guess import Guess
+from mpcsolve._base.status import Status
+from mpcsolve.estimation.window_guess import Guess
+from mpcsolve.models.integration_check import Transition
 from mpcsolve.models.nonlinear import NonlinearModel
-from mpcsolve.problems.nonlinear import StagewiseNLP
-from mpcsolve.solvers.contract import Status
+from mpcsolve.problems.stagewise_nlp import StagewiseNLP
 from mpcsolve.symbolic.graph import Graph
 
 
 class EstimatedTrajectory:
-    """`disturbance` is G w; see `estimation.functions`."""
+    """`disturbance` is G w; see `estimation.window_functions`."""
 
     def __init__(self, problem: StagewiseNLP, guess: Guess, model: NonlinearModel, disturbance: Graph) -> None:
         self._problem, self._guess, self.model, self._disturbance = problem, guess, model, disturbance

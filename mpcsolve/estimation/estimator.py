@@ -7,26 +7,25 @@ from typing import Any, Literal, Self, overload
 
 from numpy.typing import ArrayLike
 
-from mpcsolve.backends.contract import Array, NewtonStepBackend
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.interrupts import guard_interrupts
+from mpcsolve._base.parameters import Parameterised, copies_of
+from mpcsolve._base.scalar_arguments import as_limit, check_flag
+from mpcsolve._base.stored_formats import check_format
+from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.backends.mpi_riccati import MPIRiccati
-from mpcsolve.backends.options import check_flag
 from mpcsolve.backends.ranks import world
-from mpcsolve.control.fitted import as_model, copies_of
-from mpcsolve.control.options import as_limit
-from mpcsolve.control.parameters import Parameterised
-from mpcsolve.control.sensing import Estimator, Feedback
-from mpcsolve.control.strategies import together
-from mpcsolve.estimation import storage
+from mpcsolve.estimation import estimator_storage as storage
 from mpcsolve.estimation.estimate import Estimate
+from mpcsolve.estimation.estimation_problem import Formulation, as_prior
+from mpcsolve.estimation.estimator_options import options_for
 from mpcsolve.estimation.feedback import FilterFeedback
+from mpcsolve.estimation.feedback_contract import Estimator, Feedback
 from mpcsolve.estimation.filtering import Filter
-from mpcsolve.estimation.formulation import Formulation, as_prior
-from mpcsolve.estimation.options import options_for
 from mpcsolve.estimation.smoothing import Smoother
-from mpcsolve.models.storage import check_format
-from mpcsolve.reformulation.limits import Model
-from mpcsolve.runtime.interrupts import guard_interrupts
-from mpcsolve.solvers.contract import Solver
+from mpcsolve.models.any_model import Model, as_model
+from mpcsolve.solvers.registry import together
+from mpcsolve.solvers.solver_contract import Solver
 
 
 def _check_size(model: Model, params: Mapping[str, Any]) -> None:

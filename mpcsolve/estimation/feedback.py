@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.control.sensing import Feedback
+from mpcsolve._base.array_types import Array
 from mpcsolve.estimation.bias import BiasCorrection
-from mpcsolve.estimation.formulation import Formulation
+from mpcsolve.estimation.estimation_problem import Formulation
+from mpcsolve.estimation.feedback_contract import Feedback
 from mpcsolve.estimation.noise import at
 from mpcsolve.models.linear import LinearModel
 

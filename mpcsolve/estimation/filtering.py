@@ -2,7 +2,7 @@
 
 When it moves, its oldest sample is folded into the prior of the next: the arrival cost. That is a step of the Kalman
 filter, linearised at the window's solution, in which the sample's active bounds go on pushing with their multipliers;
-see `kernels.arrival`. Without bounds the estimate is the Kalman filter's.
+see `kernels.mpc.arrival_cost`. Without bounds the estimate is the Kalman filter's.
 """
 
 from time import perf_counter
@@ -10,17 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.control.solution import failure
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.status import SUCCESSES, failure
 from mpcsolve.estimation.estimate import Estimate, Outcome, outcome_of, read_estimate
-from mpcsolve.estimation.formulation import Formulation
-from mpcsolve.estimation.kinds import RecentKinds
+from mpcsolve.estimation.estimation_problem import Formulation
+from mpcsolve.estimation.estimator_options import Options, check_memory
 from mpcsolve.estimation.linear_window import LinearWindow
 from mpcsolve.estimation.nonlinear_window import NonlinearWindow
-from mpcsolve.estimation.options import Options, check_memory
-from mpcsolve.estimation.samples import as_sample
+from mpcsolve.estimation.sample_rows import as_sample
+from mpcsolve.estimation.stage_groups import RecentKinds
 from mpcsolve.models.linear import LinearModel
-from mpcsolve.solvers.contract import SUCCESSES
 
 # Kinds of samples that stay defined after they have left the window.
 _SPARE_KINDS = 16

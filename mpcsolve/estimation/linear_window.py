@@ -11,20 +11,21 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.status import Status
 from mpcsolve.backends.mpi_riccati import MPIRiccati
 from mpcsolve.backends.ranks import Ranks
-from mpcsolve.estimation.formulation import Formulation
-from mpcsolve.estimation.kinds import MEASUREMENT
+from mpcsolve.estimation.estimation_problem import Formulation
+from mpcsolve.estimation.estimator_options import Options
 from mpcsolve.estimation.noise import Times, at
-from mpcsolve.estimation.options import Options
+from mpcsolve.estimation.stage_groups import MEASUREMENT
 from mpcsolve.estimation.window import NOISE, Window, inside, units_of
-from mpcsolve.kernels.measurements import Loader, load_samples
-from mpcsolve.kernels.tiles import operand
+from mpcsolve.kernels.linalg.tiles import operand
+from mpcsolve.kernels.mpc.measurements import Loader, load_samples
 from mpcsolve.models.linear import LinearModel
-from mpcsolve.problems.shared import SharedQP
-from mpcsolve.problems.stagewise import StagewiseQP
-from mpcsolve.solvers.contract import Run, Status
+from mpcsolve.problems.shared_qp import SharedQP
+from mpcsolve.problems.stagewise_qp import StagewiseQP
+from mpcsolve.solvers.solver_contract import Run
 
 # The natural units are found from so many samples of a time-varying model.
 _TYPICAL = 64

@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.kernels.tiles import as_operand
-from mpcsolve.kernels.whitening import whiten
-from mpcsolve.models.arrays import as_array, as_matrix, as_weight
+from mpcsolve._base.array_arguments import as_array, as_matrix, as_weight
+from mpcsolve._base.array_types import Array
+from mpcsolve.kernels.linalg.tiles import as_operand
+from mpcsolve.kernels.linalg.whitening import whiten
 
 Times = NDArray[np.int64]
 # With a unit diagonal: the eigenvalue that counts as zero, and the least that a measurement's covariance may have.

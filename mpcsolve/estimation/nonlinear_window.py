@@ -6,26 +6,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.control.integration_check import IntegrationCheck
+from mpcsolve._base.array_types import Array, held
+from mpcsolve._base.lazy import cached_property
+from mpcsolve._base.status import SUCCESSES, Status
 from mpcsolve.estimation.covariance import Covariances
 from mpcsolve.estimation.estimated_trajectory import EstimatedTrajectory
-from mpcsolve.estimation.formulation import Formulation
-from mpcsolve.estimation.functions import kind_parameters, sample_functions
-from mpcsolve.estimation.guess import Guess
-from mpcsolve.estimation.kinds import MEASUREMENT
+from mpcsolve.estimation.estimation_problem import Formulation
+from mpcsolve.estimation.estimator_options import Options
 from mpcsolve.estimation.noise import Times
-from mpcsolve.estimation.options import Options
+from mpcsolve.estimation.stage_groups import MEASUREMENT
 from mpcsolve.estimation.window import NOISE, STATES, Window, inside, spread_of, units_of
+from mpcsolve.estimation.window_functions import kind_parameters, sample_functions
+from mpcsolve.estimation.window_guess import Guess
+from mpcsolve.models.integration_check import IntegrationCheck
 from mpcsolve.models.nonlinear import NonlinearModel
-from mpcsolve.problems.functions import Dynamics, Functions, Term, asks_exact, is_worth_curving
-from mpcsolve.problems.nonlinear import StagewiseNLP
-from mpcsolve.problems.scaling import usable
-from mpcsolve.problems.stagewise import held, set_hessians, stages_of
-from mpcsolve.runtime.lazy import cached_property
-from mpcsolve.solvers.contract import SUCCESSES, Status
+from mpcsolve.problems.horizon_nlp import Dynamics, Functions, Term, asks_exact, is_worth_curving
+from mpcsolve.problems.natural_units import usable
+from mpcsolve.problems.stagewise_nlp import StagewiseNLP
+from mpcsolve.problems.stagewise_qp import set_hessians, stages_of
 from mpcsolve.solvers.deadline import Deadline
-from mpcsolve.solvers.nonlinear.contract import NonlinearSolver
+from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearSolver
 from mpcsolve.solvers.nonlinear.remedies import Choices, Remedies, prepare_with_remedies
 from mpcsolve.symbolic.graph import Graph
 

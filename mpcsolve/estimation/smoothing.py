@@ -9,26 +9,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_arguments import as_reference
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.scalar_arguments import check_flag
+from mpcsolve._base.status import SUCCESSES, SolverError, failure
 from mpcsolve.backends.mpi_riccati import MPIRiccati
-from mpcsolve.backends.options import check_flag
 from mpcsolve.backends.ranks import Ranks, world
 from mpcsolve.backends.riccati import Riccati
-from mpcsolve.control.solution import SolverError, failure
 from mpcsolve.estimation.estimate import Estimate, Outcome, outcome_of, read_estimate
+from mpcsolve.estimation.estimation_problem import Formulation
+from mpcsolve.estimation.estimator_options import Options, check_memory
 from mpcsolve.estimation.filtering import Filter
-from mpcsolve.estimation.formulation import Formulation
-from mpcsolve.estimation.kinds import sort_record
 from mpcsolve.estimation.linear_window import LinearWindow
 from mpcsolve.estimation.nonlinear_window import NonlinearWindow
-from mpcsolve.estimation.options import Options, check_memory
-from mpcsolve.estimation.samples import Record, as_record
+from mpcsolve.estimation.sample_rows import Record, as_record
+from mpcsolve.estimation.stage_groups import sort_record
 from mpcsolve.estimation.window import Window
-from mpcsolve.kernels.tiles import on_demand
-from mpcsolve.models.arrays import as_reference
+from mpcsolve.kernels.linalg.tiles import on_demand
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.solvers import SQP, Auto, InteriorPoint
-from mpcsolve.solvers.contract import SUCCESSES
 
 # A window of up to so many bytes is kept for the next record of its length.
 _WORTH_KEEPING = 1e8

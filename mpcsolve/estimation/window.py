@@ -3,7 +3,7 @@ Newton Step Computations with Applications to Moving Horizon Estimation".
 
 The measurement noise is eliminated, and the process noise takes the place of the inputs, as ξ of `estimation.noise`.
 
-    stages before `lead`    from the prior's mean to the first sample's state; see `kernels.arrival`
+    stages before `lead`    from the prior's mean to the first sample's state; see `kernels.mpc.arrival_cost`
     one stage per sample    the cost of its noise, its bounds, and its step
     idle stages             the rest, while the window grows
 
@@ -19,28 +19,29 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.lazy import cached_property
+from mpcsolve._base.status import Status
 from mpcsolve.backends.ranks import Ranks
 from mpcsolve.estimation.covariance import Covariances
-from mpcsolve.estimation.formulation import Formulation
-from mpcsolve.estimation.kinds import CHUNK
+from mpcsolve.estimation.estimation_problem import Formulation
+from mpcsolve.estimation.estimator_options import Options
 from mpcsolve.estimation.noise import Times
-from mpcsolve.estimation.options import Options
-from mpcsolve.kernels.arrival import Arrival, advance_prior, load_prior
-from mpcsolve.kernels.stages import Stages
-from mpcsolve.kernels.tiles import operand, vectors
-from mpcsolve.problems.rows import RowBlock
-from mpcsolve.problems.scaling import natural_units, usable
-from mpcsolve.problems.stagewise import StageData, StagewiseQP
-from mpcsolve.runtime.lazy import cached_property
-from mpcsolve.solvers.contract import Run, Status
+from mpcsolve.estimation.stage_groups import CHUNK
+from mpcsolve.kernels.kkt.stage_products import Stages
+from mpcsolve.kernels.linalg.tiles import operand, vectors
+from mpcsolve.kernels.mpc.arrival_cost import Arrival, advance_prior, load_prior
+from mpcsolve.problems.natural_units import natural_units, usable
+from mpcsolve.problems.row_blocks import RowBlock
+from mpcsolve.problems.stagewise_qp import StageData, StagewiseQP
+from mpcsolve.solvers.solver_contract import Run
 
 STATES, NOISE = 0, 1  # the blocks of rows
 _EXPLAINED = 1e-9  # whitened residuals this small are rounding, and say nothing of the noise
 
 
 class Window(ABC):
-    """Room for `capacity` samples. Those of one kind share matrices; see `estimation.kinds`.
+    """Room for `capacity` samples. Those of one kind share matrices; see `estimation.stage_groups`.
 
     The kinds count from `first_kind`. With `ranks`, this is a part of a record, and only the first has the prior.
     """

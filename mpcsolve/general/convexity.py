@@ -4,12 +4,12 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
+from mpcsolve._base.array_types import Array
 from mpcsolve.backends import CliqueTree
-from mpcsolve.backends.contract import Array
 from mpcsolve.backends.indices import owners_of
 from mpcsolve.backends.workspaces import no_rows
 from mpcsolve.general.qp_data import QPData
-from mpcsolve.problems.sparse import SparseQP, without_equalities
+from mpcsolve.problems.sparse_qp import SparseQP, without_equalities
 from mpcsolve.solvers.deadline import Deadline
 
 _SIX_DIGITS = 2e-6

@@ -9,14 +9,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.status import Status
+from mpcsolve.general.general_options import Settings
 from mpcsolve.general.qp_check import NormwiseCheck, QPCheck
 from mpcsolve.general.qp_data import QPData
 from mpcsolve.general.qp_run import GeneralRun
-from mpcsolve.general.settings import Settings
 from mpcsolve.general.slack_form import SlackForm
-from mpcsolve.kernels.certificate import CUTOFFS
-from mpcsolve.solvers.contract import Status
+from mpcsolve.kernels.qp.infeasibility_certificate import CUTOFFS
 
 _TIGHT, _MAX_ITER = 1e-10, 125  # for the auxiliary programs
 _PASSES = 3

@@ -1,13 +1,13 @@
-"""Find scales that bring products of numbers near to one. See `kernels.log_scaling`."""
+"""Find scales that bring products of numbers near to one. See `kernels.linalg.log_scaling`."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.kernels.log_scaling import LogFit, fit_scales
-from mpcsolve.kernels.tiles import operand, vectors
+from mpcsolve._base.array_types import Array
+from mpcsolve.kernels.linalg.log_scaling import LogFit, fit_scales
+from mpcsolve.kernels.linalg.tiles import operand, vectors
 
 
 class Products(NamedTuple):

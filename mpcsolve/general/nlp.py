@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mpcsolve._base.array_arguments import as_array, as_limits, as_vector
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.interrupts import guard_interrupts
+from mpcsolve._base.status import Status
 from mpcsolve.backends import NewtonStepBackend
-from mpcsolve.backends.contract import Array
+from mpcsolve.general.general_options import settings_of
 from mpcsolve.general.nlp_functions import Functions, trace_program
 from mpcsolve.general.nlp_kinks import KinkedRounds
 from mpcsolve.general.nlp_problem import GeneralNLP
 from mpcsolve.general.nlp_run import Rounds
-from mpcsolve.general.settings import settings_of
-from mpcsolve.models.arrays import as_array, as_limits, as_vector
-from mpcsolve.runtime.interrupts import guard_interrupts
-from mpcsolve.solvers.contract import Status
 from mpcsolve.solvers.nonlinear.two_phase import NOT_FINITE
-from mpcsolve.symbolic.smoothing import kinked_graph
+from mpcsolve.symbolic.kink_smoothing import kinked_graph
 
 _BYTES_PER_ROW, _BYTES_PER_ENTRY = 2000.0, 200.0
 _MESSAGES = {

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
 from mpcsolve.backends.indices import owners_of
 from mpcsolve.general.nlp_sizes import FINEST
-from mpcsolve.kernels.optimality import ROUNDING, TINY
-from mpcsolve.problems.scaling import usable
+from mpcsolve.kernels.kkt.kkt_conditions import ROUNDING, TINY
+from mpcsolve.problems.natural_units import usable
 
 if TYPE_CHECKING:
     from mpcsolve.general.nlp_problem import GeneralNLP

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
 from mpcsolve.symbolic.graph import LOCK
 from mpcsolve.symbolic.tracing import trace_expression
 

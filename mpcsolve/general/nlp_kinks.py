@@ -6,23 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.lazy import cached_property
+from mpcsolve._base.status import Status
+from mpcsolve.general.general_options import Settings
 from mpcsolve.general.nlp_functions import Functions
 from mpcsolve.general.nlp_problem import GeneralNLP
 from mpcsolve.general.nlp_run import Rounds
 from mpcsolve.general.nlp_sizes import Sizes, fitted_sizes
 from mpcsolve.general.nlp_start import Start
-from mpcsolve.general.settings import Settings
-from mpcsolve.problems.kinks import KinkedFunction, KinkTable
-from mpcsolve.runtime.lazy import cached_property
-from mpcsolve.solvers.contract import Status
+from mpcsolve.problems.stage_kinks import KinkedFunction, KinkTable
 from mpcsolve.solvers.deadline import OutOfTime
-from mpcsolve.solvers.nonlinear.active_set import ActiveSetNewton
+from mpcsolve.solvers.nonlinear.full_steps import ActiveSetNewton
 from mpcsolve.solvers.nonlinear.kinks import KinkMethod
+from mpcsolve.solvers.nonlinear.newton_steps import Steps
 from mpcsolve.solvers.nonlinear.probes import Escape, Probe, Snapshot
-from mpcsolve.solvers.nonlinear.steps import Steps
 from mpcsolve.symbolic.graph import LOCK, Graph
-from mpcsolve.symbolic.smoothing import find_kinks, smooth
+from mpcsolve.symbolic.kink_smoothing import find_kinks, smooth
 
 _PATIENCE, _ROUND, _FULL_STEPS, _MAX_ITER = 100, 300, 20, 3000  # iterations
 _ESCAPES = 8

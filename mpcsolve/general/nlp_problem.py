@@ -11,17 +11,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
 from mpcsolve.backends.indices import owners_of, starts_of
+from mpcsolve.general.general_options import Settings
 from mpcsolve.general.nlp_check import Check
 from mpcsolve.general.nlp_functions import Functions
 from mpcsolve.general.nlp_sizes import NEARBY, Sizes
-from mpcsolve.general.settings import Settings
-from mpcsolve.kernels.optimality import measure
-from mpcsolve.kernels.rows import Rows
-from mpcsolve.kernels.tiles import operand
-from mpcsolve.problems.scaling import usable
-from mpcsolve.problems.sparse import SparseQP, without_equalities
+from mpcsolve.kernels.kkt.inequality_rows import Rows
+from mpcsolve.kernels.kkt.kkt_conditions import measure
+from mpcsolve.kernels.linalg.tiles import operand
+from mpcsolve.problems.natural_units import usable
+from mpcsolve.problems.sparse_qp import SparseQP, without_equalities
 
 _HUGE = 1e100
 _LEAP = 1e4  # a step may multiply the cost by so much, however much it helps the constraints

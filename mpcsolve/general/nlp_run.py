@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.status import Status
+from mpcsolve.general.general_options import Settings
 from mpcsolve.general.nlp_problem import GeneralNLP
 from mpcsolve.general.nlp_sizes import Sizes, fitted_sizes, plain_sizes
 from mpcsolve.general.nlp_start import Start
-from mpcsolve.general.settings import Settings
 from mpcsolve.solvers import NonlinearInteriorPoint
-from mpcsolve.solvers.contract import Status
 from mpcsolve.solvers.deadline import OutOfTime
 
 _MAX_ITER, _FIRST_ROUND = 3000, 500

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
 from mpcsolve.backends.indices import owners_of
 from mpcsolve.general.log_fit import Products, fitted_scales
 from mpcsolve.problems.nonlinear_units import move_about

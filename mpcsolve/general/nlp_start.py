@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array, NewtonStepBackend
+from mpcsolve._base.array_types import Array
+from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.general.nlp_problem import GeneralNLP
 from mpcsolve.problems.nonlinear_units import move_about
 

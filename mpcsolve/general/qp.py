@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.scalar_arguments import as_positive, check_flag
+from mpcsolve._base.status import Status
 from mpcsolve.backends import NewtonStepBackend
-from mpcsolve.backends.contract import Array
-from mpcsolve.backends.options import check_flag
 from mpcsolve.general.convexity import Convexity
+from mpcsolve.general.general_options import settings_of
 from mpcsolve.general.qp_attempt import Attempt
 from mpcsolve.general.qp_check import Tolerance
 from mpcsolve.general.qp_data import read_qp
-from mpcsolve.general.settings import settings_of
-from mpcsolve.models.arrays import as_positive
-from mpcsolve.solvers.contract import Status
 
 
 class _Default(float):

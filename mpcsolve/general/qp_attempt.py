@@ -4,15 +4,15 @@ from functools import partial
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.status import Status
 from mpcsolve.general.diagnosis import Diagnosis
+from mpcsolve.general.general_options import Settings
 from mpcsolve.general.qp_check import QPCheck, Tolerance
 from mpcsolve.general.qp_data import QPData
 from mpcsolve.general.qp_rounds import about_the_answer, without_penalties
 from mpcsolve.general.qp_run import GeneralRun
-from mpcsolve.general.settings import Settings
 from mpcsolve.general.slack_form import SlackForm
-from mpcsolve.solvers.contract import Status
 from mpcsolve.solvers.deadline import OutOfTime
 
 _MAX_ITER, _ROUNDS = 250, 4

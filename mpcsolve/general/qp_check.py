@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
 from mpcsolve.general.qp_data import QPData
 from mpcsolve.general.qp_units import natural_units
-from mpcsolve.kernels.residuals import EPSILON, PRIMAL_SHARE, SUM_ROUNDING, Residuals, measure_answer
-from mpcsolve.kernels.tiles import operand, vectors
-from mpcsolve.solvers.contract import LENIENCE
+from mpcsolve.kernels.linalg.tiles import operand, vectors
+from mpcsolve.kernels.qp.general_residuals import EPSILON, PRIMAL_SHARE, SUM_ROUNDING, Residuals, measure_answer
+from mpcsolve.solvers.solver_contract import LENIENCE
 
 _RESOLVED = 10.0  # an answer so near to the finest resolution is not worth another round
 _LAST_RESORT = 1e2  # how many times the relative tolerance may be missed once all else has failed

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_arguments import NO_BOUND, as_array, as_matrix, as_vector, check_entries, is_single_precision
+from mpcsolve._base.array_types import Array
 from mpcsolve.backends.indices import starts_of
-from mpcsolve.kernels.sparse import Sparse
-from mpcsolve.models.arrays import NO_BOUND, as_array, as_matrix, as_vector, check_entries, is_single_precision
-from mpcsolve.problems.sparse import compressed, sparse_of
+from mpcsolve.kernels.qp.sparse_products import Sparse
+from mpcsolve.problems.sparse_qp import compressed, sparse_of
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
 from mpcsolve.general.qp_check import QPCheck
 from mpcsolve.general.qp_data import QPData
-from mpcsolve.kernels.residuals import EPSILON, SUM_ROUNDING, Residuals
+from mpcsolve.kernels.qp.general_residuals import EPSILON, SUM_ROUNDING, Residuals
 
 _HUGE = 1e3  # a gradient so many times the force of the cheaper variables is a penalty
 _DRIFTED = 3.0  # multipliers so many times the gradient may be larger than they need be

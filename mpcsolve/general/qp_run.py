@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mpcsolve.backends.contract import NewtonStepBackend
+from mpcsolve._base.status import Status
+from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.general.slack_form import SlackForm
-from mpcsolve.kernels.interior_point import EQUALITY_DAMPING
-from mpcsolve.solvers.contract import Status
+from mpcsolve.kernels.qp.interior_point_steps import EQUALITY_DAMPING
 from mpcsolve.solvers.interior_point import InteriorPoint, InteriorPointRun, Watch, follow_rows
 
 _FIRST_PROXIMAL, _LAST_PROXIMAL, _MOST_PROXIMAL = 1e-6, 1e-10, 1e-3

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
 from mpcsolve.backends.indices import owners_of
 from mpcsolve.general.log_fit import Products, fitted_scales
 from mpcsolve.general.qp_data import QPData
-from mpcsolve.kernels.sparse import equilibrate
+from mpcsolve.kernels.qp.sparse_products import equilibrate
 
 _RUIZ_PASSES = 10
 # The vectors depend on the origin, and may hold huge penalties and limits. They settle what the matrices leave open.

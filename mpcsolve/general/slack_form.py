@@ -7,12 +7,12 @@ import math
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
 from mpcsolve.general.qp_check import QPCheck
 from mpcsolve.general.qp_data import QPData
-from mpcsolve.kernels.residuals import read_answer
-from mpcsolve.kernels.rows import Rows
-from mpcsolve.problems.sparse import SparseQP
+from mpcsolve.kernels.kkt.inequality_rows import Rows
+from mpcsolve.kernels.qp.general_residuals import read_answer
+from mpcsolve.problems.sparse_qp import SparseQP
 from mpcsolve.solvers.deadline import Deadline
 
 

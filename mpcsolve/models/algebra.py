@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from mpcsolve.models import arrays
+from mpcsolve._base import array_arguments as arrays
 from mpcsolve.symbolic.graph import Graph
 
 Matrix = Any

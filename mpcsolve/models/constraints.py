@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mpcsolve._base.array_arguments import as_limits, as_penalties, as_vector
+from mpcsolve._base.scalar_arguments import as_scalar
 from mpcsolve.models.algebra import Algebra, Matrix
-from mpcsolve.models.arrays import as_limits, as_penalties, as_scalar, as_vector
-from mpcsolve.problems.rows import RowBlock
+from mpcsolve.problems.row_blocks import RowBlock
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import reprlib
 import sys
 from typing import Any, NamedTuple
 
-from mpcsolve.models.arrays import as_scalar
+from mpcsolve._base.scalar_arguments import as_scalar
 
 _MOST_SAMPLES = 1e9
 

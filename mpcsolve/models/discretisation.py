@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.lazy import cached_property
 from mpcsolve.models import stability
 from mpcsolve.models.implicit import Equation, ImplicitSubstep
 from mpcsolve.models.integrators import REVERSE, amplification, count_operations, discretise, substep
-from mpcsolve.runtime.lazy import cached_property
 from mpcsolve.symbolic.graph import LOCK, Graph
 
 # Substeps times all their operations. A large plant may have a few, but a small one not so many that it builds slowly.

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import expm, matrix_balance
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
 
 
 def held_exponential(top: Array) -> Array:

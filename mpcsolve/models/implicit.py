@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.kernels.optimality import TINY
-from mpcsolve.runtime.lazy import cached_property
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.lazy import cached_property
+from mpcsolve.kernels.kkt.kkt_conditions import TINY
 from mpcsolve.symbolic.graph import Graph
 from mpcsolve.symbolic.rounding import rounding_bound
 

@@ -7,20 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.models.arrays import (
-    MOST_WORKSPACE,
-    as_array,
-    as_matrix,
-    as_names,
-    as_positive,
-    as_reference,
-    check_entries,
-)
+from mpcsolve._base.array_arguments import MOST_WORKSPACE, as_array, as_matrix, as_names, as_reference, check_entries
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.ownership import Owned
+from mpcsolve._base.scalar_arguments import as_positive
+from mpcsolve._base.stored_formats import check_format
 from mpcsolve.models.delay import as_delay, as_lag
 from mpcsolve.models.exponential import held_exponential
-from mpcsolve.models.ownership import Owned
-from mpcsolve.models.storage import check_format
 from mpcsolve.models.systems import read_system
 
 _STATE_VERSION = 2

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.models.arrays import as_count, as_names, as_positive, as_vector
+from mpcsolve._base.array_arguments import as_names, as_vector
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.ownership import Owned
+from mpcsolve._base.scalar_arguments import as_count, as_positive
+from mpcsolve._base.stored_formats import check_format
 from mpcsolve.models.delay import Lag, as_delay, as_lag
 from mpcsolve.models.discretisation import Discretisation, Method
 from mpcsolve.models.integrators import INTEGRATORS, REVERSE, sensitivity
-from mpcsolve.models.ownership import Owned
 from mpcsolve.models.stability import Watch
-from mpcsolve.models.storage import check_format
 from mpcsolve.symbolic.graph import Graph
 from mpcsolve.symbolic.tracing import trace
 

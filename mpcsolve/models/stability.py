@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.linalg import ArpackError, eigs
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.lazy import cached_property
+from mpcsolve._base.notices import warn
 from mpcsolve.models.integrators import REVERSE, amplification
-from mpcsolve.runtime.lazy import cached_property
-from mpcsolve.runtime.notices import warn
 from mpcsolve.symbolic.graph import LOCK, Graph
 
 # A method may grow a mode by this factor in a stage unremarked, as Euler's does with any slow oscillation.

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.models.arrays import MOST_WORKSPACE, as_count, as_matrix, as_names, as_positive, as_vector, check_entries
+from mpcsolve._base.array_arguments import MOST_WORKSPACE, as_matrix, as_names, as_vector, check_entries
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.ownership import Owned
+from mpcsolve._base.scalar_arguments import as_count, as_positive
+from mpcsolve._base.stored_formats import check_format
 from mpcsolve.models.linear import LinearModel
-from mpcsolve.models.ownership import Owned
-from mpcsolve.models.storage import check_format
 from mpcsolve.models.systems import is_system
 
 Couplings = Mapping[tuple[int, int], ArrayLike] | None

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.models.arrays import as_array, as_positive
+from mpcsolve._base.array_arguments import as_array
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.scalar_arguments import as_positive
 
 
 class System(NamedTuple):

@@ -10,11 +10,11 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
-from mpcsolve.backends.options import check_flag
+from mpcsolve._base.array_arguments import as_limits, as_penalties
+from mpcsolve._base.scalar_arguments import check_flag
 from mpcsolve.models.algebra import Algebra
-from mpcsolve.models.arrays import as_limits, as_penalties
-from mpcsolve.problems.functions import Term
-from mpcsolve.problems.rows import RowBlock
+from mpcsolve.problems.horizon_nlp import Term
+from mpcsolve.problems.row_blocks import RowBlock
 from mpcsolve.symbolic.graph import LOCK, Graph, as_casadi
 from mpcsolve.symbolic.tracing import trace
 

@@ -2,8 +2,8 @@
 
 from mpcsolve.plants.benchmark import Benchmark
 from mpcsolve.plants.fields import heat_plate
-from mpcsolve.plants.linear import aircraft, linear_quadrotor, mass_chain
-from mpcsolve.plants.nonlinear import helicopter, manipulator, quadrotor
+from mpcsolve.plants.linear_plants import aircraft, linear_quadrotor, mass_chain
+from mpcsolve.plants.nonlinear_plants import helicopter, manipulator, quadrotor
 
 __all__ = [
     "Benchmark",

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.control.closed_loop import ClosedLoop
+from mpcsolve._base.array_types import Array
 from mpcsolve.control.controller import MPCController
-from mpcsolve.control.schedule import Schedule
-from mpcsolve.reformulation.limits import Model
+from mpcsolve.models.any_model import Model
+from mpcsolve.simulation.closed_loop import ClosedLoop
+from mpcsolve.simulation.schedule import Schedule
 
 GRAVITY = 9.81
 

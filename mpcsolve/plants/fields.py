@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.control.closed_loop import ClosedLoop
-from mpcsolve.models.arrays import as_array, as_count
+from mpcsolve._base.array_arguments import as_array
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.scalar_arguments import as_count
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.plants.benchmark import Benchmark
+from mpcsolve.simulation.closed_loop import ClosedLoop
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

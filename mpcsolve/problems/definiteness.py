@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.kernels.stages import Stages
+from mpcsolve._base.array_types import Array
+from mpcsolve.kernels.kkt.stage_products import Stages
 
 
 def next_state_shows_every_input(stages: Stages, unit: Array) -> NDArray[np.bool_]:

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
 from mpcsolve.backends.indices import owners_of
-from mpcsolve.problems.functions import HorizonNLP
-from mpcsolve.problems.scaling import spectral_radius, units_of_gain, usable
+from mpcsolve.problems.horizon_nlp import HorizonNLP
+from mpcsolve.problems.natural_units import spectral_radius, units_of_gain, usable
 
 _SCATTER = 0.1  # of a signal's size
 _LOOKAHEAD = 20  # stages over which an error adds up

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.kernels.sqp import Start, extrapolate, keep_start, load_start
-from mpcsolve.kernels.tiles import operand
-from mpcsolve.problems.functions import HorizonNLP
-from mpcsolve.problems.nonlinear import StagewiseNLP
+from mpcsolve._base.array_types import Array, held
+from mpcsolve.kernels.linalg.tiles import operand
+from mpcsolve.kernels.nlp.sqp_steps import Start, extrapolate, keep_start, load_start
+from mpcsolve.problems.horizon_nlp import HorizonNLP
+from mpcsolve.problems.natural_units import usable
 from mpcsolve.problems.nonlinear_units import SavedUnits, Units, move_about
-from mpcsolve.problems.scaling import usable
-from mpcsolve.problems.stagewise import held
+from mpcsolve.problems.stagewise_nlp import StagewiseNLP
 
 _IMPLICIT_STEPS = 8  # of Newton's method, for a stage in reverse time
 

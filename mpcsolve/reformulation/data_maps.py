@@ -1,14 +1,14 @@
-"""The linear maps from a row of references and disturbances to the vectors of a step; see `kernels.feed`."""
+"""The linear maps from a row of references and disturbances to the vectors of a step; see `data_loading`."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.models.arrays import square_root
+from mpcsolve._base.array_arguments import square_root
+from mpcsolve._base.array_types import Array
 from mpcsolve.models.linear import LinearModel
-from mpcsolve.reformulation.functions import Parameters
+from mpcsolve.reformulation.augmentation import Augmentation
+from mpcsolve.reformulation.augmented_functions import Parameters
 from mpcsolve.reformulation.layout import TERMINAL, UNCOUNTED, Step
-from mpcsolve.reformulation.lifting import Lifting
 
 # A target may be this many times larger than the references, squared. The gradient makes up for what it then misses.
 _CONDITION = 1e8
@@ -21,15 +21,15 @@ class DataMaps:
     references, to the tangents that the infinite horizon was found for.
     """
 
-    def __init__(self, lifting: Lifting) -> None:
-        self._lifting, self._layout, formulation = lifting, lifting.layout, lifting.formulation
+    def __init__(self, augmentation: Augmentation) -> None:
+        self._augmentation, self._layout, formulation = augmentation, augmentation.layout, augmentation.formulation
         self._model = model = formulation.model
         nx, ny = model.n_states, model.n_outputs * formulation.weighs_outputs
         # With Q and R alone the references name a point, about which the terminal weight counts. Outputs and rates
         # leave a part of it open, and a delay its time. The terminal cost is then the whole cost-to-go, unless the
         # references have been made a steady state.
         self._has_open_end = bool(
-            lifting.tail
+            augmentation.tail
             and (formulation.weighs_outputs or formulation.weighs_rates or model._lag.depth)
             and not formulation.observer_gain
         )
@@ -41,7 +41,7 @@ class DataMaps:
         self.columns = {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
         identity = np.eye(self.size)
         self.pick = {name: identity[columns] for name, columns in self.columns.items()}
-        self._has_residuals = formulation.weighs_outputs and not lifting.functions.output
+        self._has_residuals = formulation.weighs_outputs and not augmentation.functions.output
 
     def of_steps(self) -> tuple[Array, NDArray[np.int64]]:
         """The distinct maps, transposed, and the place of each step's among them."""
@@ -64,27 +64,27 @@ class DataMaps:
         return known + pick["load"] if len(pick["load"]) else known
 
     def _of_step(self, step: Step) -> Array:
-        lifting, layout, nx, width = self._lifting, self._layout, self._layout.n_plant, self._layout.width
+        augmentation, layout, nx, width = self._augmentation, self._layout, self._layout.n_plant, self._layout.width
         n_reached = width - nx + layout.n_states  # (w, u), and then the next (x, w)
         target, rhs, gradient = np.zeros((3, n_reached, self.size))
         point = np.vstack([self.pick["x_ref"], *[self.pick["u_ref"]] * (layout.n_remembered + 1)])
         target[: width - nx], target[width - nx :] = point[nx:], point[: layout.n_states]
-        rhs[: width - nx] = lifting.input_hessian(step.is_held)[nx:] @ point
+        rhs[: width - nx] = augmentation.input_hessian(step.is_held)[nx:] @ point
         residuals = np.zeros(((nx + self._model.n_outputs) * self._has_residuals, self.size))
 
-        if lifting.tail and step.weighing == TERMINAL:
-            H = lifting.tail.P
+        if augmentation.tail and step.weighing == TERMINAL:
+            H = augmentation.tail.P
             state = slice(width - nx, width - nx + len(H))
             rhs[state] = self._tail_slope(step, point) if self._has_open_end else H @ target[state]
             is_open = self._has_open_end
         else:
-            (Q, Qy), C = lifting.state_weights(step.weighing), lifting.C[step.entry % len(lifting.C)]
+            (Q, Qy), C = augmentation.state_weights(step.weighing), augmentation.C[step.entry % len(augmentation.C)]
             state, H, is_open = slice(width - nx, width), Q + C.T @ Qy @ C, self._has_residuals
             rhs[state] = Q @ point[:nx] + (C.T @ Qy @ self.pick["y_ref"] if is_open else 0.0)
         if is_open:
             target[state] += _least_change(H, rhs[state] - H @ target[state])
             gradient[state] = H @ target[state] - rhs[state]
-        if self._has_residuals and not (lifting.tail and step.weighing == TERMINAL):
+        if self._has_residuals and not (augmentation.tail and step.weighing == TERMINAL):
             residuals[:nx] = square_root(Q) @ (target[state] - point[:nx])
             residuals[nx:] = square_root(Qy) @ (C @ target[state] - self.pick["y_ref"])
 
@@ -94,18 +94,23 @@ class DataMaps:
         return np.vstack([target, rhs, gradient, e, *self._parameters(step), residuals])
 
     def _tail_slope(self, step: Step, point: Array) -> Array:
-        lifting, formulation, pick, nx = self._lifting, self._lifting.formulation, self.pick, self._layout.n_plant
-        assert lifting.tail
-        b, e = lifting.input_hessian(False) @ point, np.zeros((len(lifting.tail.P), self.size))
+        augmentation, formulation, pick, nx = (
+            self._augmentation,
+            self._augmentation.formulation,
+            self.pick,
+            self._layout.n_plant,
+        )
+        assert augmentation.tail
+        b, e = augmentation.input_hessian(False) @ point, np.zeros((len(augmentation.tail.P), self.size))
         b[:nx], e[:nx] = formulation.Q @ point[:nx], pick["drift"] if self.needs_drift else self.forcing(step.entry)
         if formulation.weighs_outputs:
             wanted = pick["y_ref"] - pick["bias"] if self.needs_drift else pick["y_ref"]
-            b[:nx] += lifting.tangent[1].T @ formulation.Qy @ wanted
-        return lifting.tail.slope(b[lifting.tail_signals()], e)
+            b[:nx] += augmentation.tangent[1].T @ formulation.Qy @ wanted
+        return augmentation.tail.slope(b[augmentation.tail_signals()], e)
 
     def _parameters(self, step: Step) -> list[Array]:
-        pick, one, lengths = self.pick, self.pick["one"], self._lifting.functions.parameters
-        root = square_root(self._lifting.formulation.Qy) if lengths.output_root else 0.0
+        pick, one, lengths = self.pick, self.pick["one"], self._augmentation.functions.parameters
+        root = square_root(self._augmentation.formulation.Qy) if lengths.output_root else 0.0
         is_frozen = step.weighing == UNCOUNTED
         parts = Parameters(
             pick["p"], pick["y_ref"], np.outer(root, one), pick["load"], step.is_held * one, is_frozen * one

@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_arguments import as_reference
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.scalar_arguments import as_count, as_positive, as_scalar
 from mpcsolve.models.algebra import DENSE, Algebra
-from mpcsolve.models.arrays import as_count, as_positive, as_reference, as_scalar
+from mpcsolve.models.any_model import Model
 from mpcsolve.models.constraints import L1Cost, LinearConstraint
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.models.structured import ScenarioTree, StructuredModel
 from mpcsolve.models.terms import LeastSquaresCost, NonlinearConstraint, NonlinearCost
-from mpcsolve.problems.functions import Term, as_hessian
-from mpcsolve.reformulation.limits import BOUNDS, OUTPUTS, STATES, Limit, Model, bounds_of
-from mpcsolve.reformulation.parts import Parts
+from mpcsolve.problems.horizon_nlp import Term, as_hessian
+from mpcsolve.reformulation.build_cache import Parts
+from mpcsolve.reformulation.limits import BOUNDS, OUTPUTS, STATES, Limit, bounds_of
 
 NO_PARAMETERS = "p must be None, because the model has no parameters or disturbances"
 _OBSERVER_GAIN = 0.2

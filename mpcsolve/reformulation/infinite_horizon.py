@@ -6,9 +6,9 @@ import warnings
 import numpy as np
 from scipy.linalg import LinAlgWarning, block_diag, solve_discrete_are, solve_discrete_lyapunov
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.models.arrays import as_weight
-from mpcsolve.problems.scaling import natural_units
+from mpcsolve._base.array_arguments import as_weight
+from mpcsolve._base.array_types import Array
+from mpcsolve.problems.natural_units import natural_units
 from mpcsolve.reformulation.modes import without_unseen_integrators
 
 _DOUBLINGS = 40

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_arguments import as_array, as_limits, as_penalties
+from mpcsolve._base.array_types import Array
 from mpcsolve.models.algebra import Algebra
-from mpcsolve.models.arrays import as_array, as_limits, as_penalties
-from mpcsolve.models.linear import LinearModel
+from mpcsolve.models.any_model import Model
 from mpcsolve.models.nonlinear import NonlinearModel
-from mpcsolve.problems.rows import RowBlock
-from mpcsolve.reformulation.parts import Parts
+from mpcsolve.problems.row_blocks import RowBlock
+from mpcsolve.reformulation.build_cache import Parts
 
-Model = LinearModel | NonlinearModel
 # The first limits of every controller, in this order. Its constraints follow.
 BOUNDS = INPUTS, RATES, STATES, OUTPUTS = range(4)
 _SOFT = "x_min", "x_max", "y_min", "y_max", "soft", "soft_l1"  # what the penalties depend on

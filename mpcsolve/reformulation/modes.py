@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.models.arrays import square_root
-from mpcsolve.problems.scaling import natural_units
+from mpcsolve._base.array_arguments import square_root
+from mpcsolve._base.array_types import Array
+from mpcsolve.problems.natural_units import natural_units
 
 RANK = 1e-10
 

@@ -11,15 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
+from mpcsolve._base.array_arguments import square_root
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.status import Status
 from mpcsolve.backends import Riccati
-from mpcsolve.backends.contract import Array
-from mpcsolve.models.arrays import square_root
-from mpcsolve.problems.rows import RowBlock
-from mpcsolve.problems.stagewise import StageData, StagewiseQP
+from mpcsolve.problems.row_blocks import RowBlock
+from mpcsolve.problems.stagewise_qp import StageData, StagewiseQP
 from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.reformulation.modes import RANK, least_squares, scaled_for, slow_units, what_must_rest
 from mpcsolve.solvers import Auto
-from mpcsolve.solvers.contract import Status
 
 
 class Priority(NamedTuple):

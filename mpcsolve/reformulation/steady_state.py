@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
 from mpcsolve.models.linear import LinearModel
-from mpcsolve.problems.scaling import HUGE, usable
+from mpcsolve.problems.natural_units import HUGE, usable
 from mpcsolve.reformulation.data_maps import DataMaps
 from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.reformulation.priorities import Choice, Priorities, WithinLimits

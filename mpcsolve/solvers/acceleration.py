@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
 
 _DEPTH = 20
 

@@ -1,7 +1,8 @@
 """A warm-started dual active-set method that factors the Newton system once, in `fit`.
 
 It starts from the unconstrained optimum, searches for the multipliers on the Gram matrix of the rows, and recovers
-the trajectory with one Newton solve. The search is of the kind of Goldfarb and Idnani's; see `kernels.active_set`.
+the trajectory with one Newton solve. The search is of the kind of Goldfarb and Idnani's; see
+`kernels.qp.working_set_search`.
 """
 
 import math
@@ -9,19 +10,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array, NewtonStepBackend
-from mpcsolve.kernels import active_set as events
-from mpcsolve.kernels.active_set import CHANGED, FROM_GUESS, FROM_ITERATE, RESUME, UNCHANGED, Search, run_search
-from mpcsolve.kernels.cholesky import Cholesky
-from mpcsolve.kernels.dense import accumulate
-from mpcsolve.kernels.optimality import ROUNDING
-from mpcsolve.kernels.sample import Plan
-from mpcsolve.kernels.tiles import operand, vectors
-from mpcsolve.solvers.contract import EXACT, LENIENCE, QuadraticProgram, Run, Size, Solver, Status
-from mpcsolve.solvers.gram import Anchor, GramCache
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.status import Status
+from mpcsolve.backends.backend_contract import NewtonStepBackend
+from mpcsolve.kernels.kkt.kkt_conditions import ROUNDING
+from mpcsolve.kernels.linalg.cholesky import Cholesky
+from mpcsolve.kernels.linalg.dense import accumulate
+from mpcsolve.kernels.linalg.tiles import operand, vectors
+from mpcsolve.kernels.mpc.accepted_plan import Plan
+from mpcsolve.kernels.qp import working_set_search as events
+from mpcsolve.kernels.qp.working_set_search import (
+    CHANGED,
+    FROM_GUESS,
+    FROM_ITERATE,
+    RESUME,
+    UNCHANGED,
+    Search,
+    run_search,
+)
+from mpcsolve.solvers.fast_path import FastPath
+from mpcsolve.solvers.gram import GramCache, UnconstrainedSolution
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.polish import HiddenPull
-from mpcsolve.solvers.shortcut import Shortcut
+from mpcsolve.solvers.solver_contract import EXACT, LENIENCE, QuadraticProgram, Run, Size, Solver
 
 _SOLVED = Status.SOLVED  # looking a member up takes as long as a small kernel
 _CORRECTIONS = 20
@@ -81,10 +92,10 @@ class ActiveSetRun(Run):
             for row in range(m):
                 gram.compute(row, keep=gram.slot[:0])
             variance = np.fmax(gram.columns.diagonal(), 1e-12 * variance)
-        self._anchor = anchor = Anchor(problem, self._newton, gram.gauges)
+        self._unconstrained = unconstrained = UnconstrainedSolution(problem, self._newton, gram.gauges)
         if self._is_factored:
-            anchor.compute_sensitivity()
-        self._search = search = _workspace(problem, gram, anchor, int(capacity), variance)
+            unconstrained.compute_sensitivity()
+        self._search = search = _workspace(problem, gram, unconstrained, int(capacity), variance)
         self._relative_priority = search.priority * problem.program.rows.unit
         search.slack, search.max_iterations = 0.5 * ROUNDING, max_iter or 100 + 10 * m
         search.work_slice = int(min(budget, _WORK_SLICE, _WORK_RATE * problem.deadline.seconds + 1000))
@@ -99,7 +110,7 @@ class ActiveSetRun(Run):
         self._gram.clear()
         np.reciprocal(self._problem.program.rows.unit, out=self._search.priority)
         if self._is_factored:
-            self._anchor.compute_sensitivity()
+            self._unconstrained.compute_sensitivity()
 
     def revise(self, has_new_matrices: bool) -> None:
         if has_new_matrices:
@@ -108,28 +119,28 @@ class ActiveSetRun(Run):
             self._search.priority[:] *= self._relative_priority
 
     def solve(self) -> Status:
-        anchor = self._anchor
+        unconstrained = self._unconstrained
         if not self._is_factored:
             self._point[:] = self._problem.iterate.multipliers[:] = 0.0
             return self._fail(Status.NUMERICAL_ERROR, "The backend could not factor the unconstrained problem.")
-        if anchor.revision != self._program.revision:
-            anchor.update()
+        if unconstrained.revision != self._program.revision:
+            unconstrained.update()
         return self.finish(self._run_search(FROM_GUESS))
 
-    def shortcut(self, plan: Plan) -> Shortcut | None:
+    def fast_path(self, plan: Plan) -> FastPath | None:
         gauges = self._gram.gauges
         if not (gauges and self._is_factored):
             return None
-        return Shortcut(self._problem, self._search, self._anchor, gauges.responses, plan, self._tol)
+        return FastPath(self._problem, self._search, self._unconstrained, gauges.responses, plan, self._tol)
 
     def finish(self, event: int) -> Status:
-        anchor = self._anchor
+        unconstrained = self._unconstrained
         if event > CHANGED and (failure := self._finish_search(event)):
             return failure
         self.iterations = self._state.iterations
         self._newton.solve(self._residual, self._point)
-        if not anchor.is_zero:
-            self._add(anchor.point)
+        if not unconstrained.is_zero:
+            self._add(unconstrained.point)
         error = self._problem.check()
         return _SOLVED if error <= self._exact and not self._pull.size() else self._correct(error)
 
@@ -192,7 +203,9 @@ class ActiveSetRun(Run):
         return status
 
 
-def _workspace(problem: QuadraticProgram, gram: GramCache, anchor: Anchor, capacity: int, variance: Array) -> Search:
+def _workspace(
+    problem: QuadraticProgram, gram: GramCache, unconstrained: UnconstrainedSolution, capacity: int, variance: Array
+) -> Search:
     m, room = problem.n_rows, capacity + 1
     return Search(
         rows=problem.program.rows,
@@ -206,8 +219,8 @@ def _workspace(problem: QuadraticProgram, gram: GramCache, anchor: Anchor, capac
         queue=np.full(m, 0),
         parameter=problem.program.rhs[problem.parameter],
         parameter_start=problem.parameter.start,
-        sensitivity=anchor.sensitivity,
-        anchor_values=anchor.values,
+        sensitivity=unconstrained.sensitivity,
+        unconstrained_values=unconstrained.values,
         guess=problem.guess,
         **vectors(m, "floor", "ceiling", "base", "counted", "applied", "ray"),
         **vectors(room, "least", "most", "aim", "compliance", "direction"),

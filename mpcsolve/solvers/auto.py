@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field
 
-from mpcsolve.backends.contract import NewtonStepBackend
+from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.solvers.active_set import ActiveSet, ActiveSetRun
-from mpcsolve.solvers.contract import QuadraticProgram, Run, Size, Solver
-from mpcsolve.solvers.handover import Handover
+from mpcsolve.solvers.fallback_solver import FallbackRun
 from mpcsolve.solvers.interior_point import InteriorPoint
+from mpcsolve.solvers.solver_contract import QuadraticProgram, Run, Size, Solver
 
 _TYPICAL_ITERATIONS = 12
 
@@ -26,7 +26,7 @@ class Auto(Solver):
     def _prepare(self, problem: QuadraticProgram, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run:
         budget = _TYPICAL_ITERATIONS * (problem.factor_work + 6 * problem.solve_work)
         first = ActiveSetRun(self.active_set, problem, backend, tol, max_iter, budget)
-        return Handover(first, self.interior_point._prepare(problem, backend, tol, max_iter))
+        return FallbackRun(first, self.interior_point._prepare(problem, backend, tol, max_iter))
 
     def _extra_memory(self, size: Size) -> float:
         return self.active_set._extra_memory(size)

@@ -6,7 +6,8 @@ Measure = Callable[..., float]
 
 
 class Consensus:
-    """That of a process with the whole problem, whose own numbers are everyone's. See `problems.shared` for the other.
+    """That of a process with the whole problem, whose own numbers are everyone's. See `problems.shared_qp` for the
+    other.
 
     The `on_` methods turn a function of this process's part into one of the whole problem.
     """

@@ -6,11 +6,11 @@ Newton solve in which the rows far outweigh the cost projects that part away.
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.kernels.rows import row_reaction, row_values
-from mpcsolve.kernels.tiles import operand
-from mpcsolve.solvers.contract import QuadraticProgram
+from mpcsolve._base.array_types import Array
+from mpcsolve.kernels.kkt.inequality_rows import row_reaction, row_values
+from mpcsolve.kernels.linalg.tiles import operand
 from mpcsolve.solvers.newton import Newton
+from mpcsolve.solvers.solver_contract import QuadraticProgram
 
 _STIFFNESS = 1e11
 _PROJECTIONS = 3

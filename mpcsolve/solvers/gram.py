@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
 from mpcsolve.backends.indices import owners_of
-from mpcsolve.kernels.rows import row_force, row_values
-from mpcsolve.kernels.shortcut import FIRST_INPUT, SIZE, Responses, gauge
-from mpcsolve.kernels.tiles import operand
-from mpcsolve.solvers.contract import QuadraticProgram
+from mpcsolve.kernels.kkt.inequality_rows import row_force, row_values
+from mpcsolve.kernels.linalg.tiles import operand
+from mpcsolve.kernels.mpc.fast_step import FIRST_INPUT, SIZE, Responses, gauge
 from mpcsolve.solvers.newton import Newton
+from mpcsolve.solvers.solver_contract import QuadraticProgram
 
 
 class Gauges:
-    """What `kernels.shortcut` knows of each response, for a problem that starts with x₀ and u₀."""
+    """What `kernels.mpc.fast_step` knows of each response, for a problem that starts with x₀ and u₀."""
 
     def __init__(self, problem: QuadraticProgram, n_columns: int, n_inputs: int) -> None:
         program, n, nx = problem.program, problem.n_variables, problem.parameter.stop - problem.parameter.start
@@ -36,7 +36,7 @@ class GramCache:
     """Columns of G K⁻¹ Gᵀ: all of them if they fit in `memory` bytes, and otherwise the most recently computed."""
 
     def __init__(self, problem: QuadraticProgram, newton: Newton, memory: float, n_inputs: int) -> None:
-        """With `n_inputs`, each response is gauged for a shortcut to so many inputs."""
+        """With `n_inputs`, each response is gauged for a fast path to so many inputs."""
         m, rows = problem.n_rows, problem.program.rows
         self.size = min(m, max(2, int(memory / (8 * m + 1))))
         self.gauges = Gauges(problem, self.size, n_inputs) if n_inputs else None
@@ -68,7 +68,7 @@ class GramCache:
         self._owner[slot], self.slot[row] = row, slot
 
 
-class Anchor:
+class UnconstrainedSolution:
     """The unconstrained optimum with the parameter at zero, its row `values`, and their `sensitivity` to the parameter.
 
     With these, a search can start without a Newton solve for as long as the references stay the same.

@@ -6,17 +6,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array, NewtonStepBackend
-from mpcsolve.backends.options import check_flag
-from mpcsolve.kernels import interior_point as steps
-from mpcsolve.kernels.optimality import Iterate
-from mpcsolve.kernels.rows import row_reaction, row_values
-from mpcsolve.kernels.tiles import operand, vectors
-from mpcsolve.solvers.contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver, Status
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.scalar_arguments import check_flag
+from mpcsolve._base.status import Status
+from mpcsolve.backends.backend_contract import NewtonStepBackend
+from mpcsolve.kernels.kkt.inequality_rows import row_reaction, row_values
+from mpcsolve.kernels.kkt.kkt_conditions import Iterate
+from mpcsolve.kernels.linalg.tiles import operand, vectors
+from mpcsolve.kernels.qp import interior_point_steps as steps
 from mpcsolve.solvers.farkas import RayProjector
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.polish import BestIterate, Polisher
-from mpcsolve.solvers.sides import sides_of
+from mpcsolve.solvers.row_sides import sides_of
+from mpcsolve.solvers.solver_contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver
 
 _MAX_ITER = 100
 _DAMPING = 1e-13

@@ -7,12 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array, NewtonStepBackend, NewtonSystem
-from mpcsolve.kernels.optimality import TINY
-from mpcsolve.kernels.refinement import Refinement, add_step, newton_residual
-from mpcsolve.kernels.tiles import operand
+from mpcsolve._base.array_types import Array
+from mpcsolve.backends.backend_contract import NewtonStepBackend, NewtonSystem
+from mpcsolve.kernels.kkt.kkt_conditions import TINY
+from mpcsolve.kernels.kkt.refinement import Refinement, add_step, newton_residual
+from mpcsolve.kernels.linalg.tiles import operand
 from mpcsolve.solvers.acceleration import accelerate
-from mpcsolve.solvers.contract import QuadraticProgram
+from mpcsolve.solvers.solver_contract import QuadraticProgram
 
 # Proximal terms, as shares of each variable's curvature.
 _SMALLEST_PROXIMAL, _LARGEST_PROXIMAL = 1e-10, 1e-2

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.kernels.optimality import ROUNDING
-from mpcsolve.kernels.polish import Guess, guess_active_set, take_polishing_step
-from mpcsolve.kernels.tiles import operand, vectors
-from mpcsolve.solvers.contract import EXACT, QuadraticProgram
+from mpcsolve._base.array_types import Array
+from mpcsolve.kernels.kkt.kkt_conditions import ROUNDING
+from mpcsolve.kernels.linalg.tiles import operand, vectors
+from mpcsolve.kernels.qp.polish_steps import Guess, guess_active_set, take_polishing_step
 from mpcsolve.solvers.newton import Newton
+from mpcsolve.solvers.solver_contract import EXACT, QuadraticProgram
 
 _DAMPING = 1e-9
 _STEPS, _FACTORISATIONS = 15, 6

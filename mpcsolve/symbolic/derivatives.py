@@ -7,10 +7,10 @@ from typing import Any
 
 from scipy import sparse
 
-from mpcsolve.runtime.lazy import cached_property
+from mpcsolve._base.lazy import cached_property
 from mpcsolve.symbolic.graph import Graph
+from mpcsolve.symbolic.kink_smoothing import Smoothed, joined, smooth
 from mpcsolve.symbolic.machine_code import MachineCode, machine_code
-from mpcsolve.symbolic.smoothing import Smoothed, joined, smooth
 
 _MANY = 100
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.runtime.lazy import cached_property
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.lazy import cached_property
 
 # CasADi's expressions share nodes, so only one thread may build them at a time.
 LOCK = threading.RLock()

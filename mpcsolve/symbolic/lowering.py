@@ -7,7 +7,7 @@ import math
 import struct
 from collections.abc import Iterator
 
-from mpcsolve.kernels.tiles import LANES
+from mpcsolve.kernels.linalg.tiles import LANES
 from mpcsolve.symbolic.graph import Graph
 from mpcsolve.symbolic.sines import write_sines
 

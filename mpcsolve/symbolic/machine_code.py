@@ -18,7 +18,7 @@ from numba import config
 from numba.core.codegen import get_host_cpu_features
 from numba.core.compiler_lock import global_compiler_lock
 
-from mpcsolve.runtime.interrupts import deliver_interrupt, guard_interrupts
+from mpcsolve._base.interrupts import deliver_interrupt, guard_interrupts
 from mpcsolve.symbolic.graph import LOCK, Graph
 from mpcsolve.symbolic.lowering import LIBRARY, PREFIX, handed_on, lower
 

@@ -21,7 +21,7 @@ def _direct(name: str) -> Callable[..., Any]:
 
 
 def _sharp(condition: Any) -> Any:
-    """The same condition, for a choice that makes no kink. `symbolic.smoothing` leaves a test for equality alone."""
+    """The same condition, for a choice that makes no kink. `kink_smoothing` leaves a test for equality alone."""
     return condition != 0
 
 

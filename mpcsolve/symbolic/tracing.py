@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve.runtime.interrupts import guard_interrupts
+from mpcsolve._base.interrupts import guard_interrupts
 from mpcsolve.symbolic.graph import LOCK, Graph
 from mpcsolve.symbolic.recording import RECORDING, TOO_LONG, Recording, refuse
 

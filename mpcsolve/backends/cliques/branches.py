@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.backends.indices import Integers
+from mpcsolve._base.array_types import Array, Integers
 
 _TASKS_PER_THREAD = 4
 _LEAST_GAIN = 1.1

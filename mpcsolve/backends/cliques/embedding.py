@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpcsolve._base.array_types import Integers
 from mpcsolve.backends.cliques.pattern import Homes
-from mpcsolve.backends.indices import Integers, grouped, starts_of
-from mpcsolve.kernels.chordal import count_shared, list_shared, postorder
+from mpcsolve.backends.indices import grouped, starts_of
+from mpcsolve.kernels.linalg.chordal import count_shared, list_shared, postorder
 
 
 def in_postorder(homes: Homes) -> Homes:
@@ -46,7 +47,7 @@ class Use(NamedTuple):
 
 
 class Embedding:
-    """`places` has, for each use, where its vertices are in their cliques. See `kernels.cliques` for the rest."""
+    """`places` has, for each use, where its vertices are in their cliques. See `clique_factors` for the rest."""
 
     def __init__(self, numbering: Numbering, uses: Sequence[Use]) -> None:
         parent, count, home = numbering.parent, len(numbering.parent), numbering.home[numbering.order]

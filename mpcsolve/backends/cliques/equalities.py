@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, qr, solve_triangular
 
+from mpcsolve._base.array_types import Array, Integers
 from mpcsolve.backends.cliques.pattern import Homes, Pattern
-from mpcsolve.backends.contract import Array
-from mpcsolve.backends.indices import Integers, grouped
+from mpcsolve.backends.indices import grouped
 
 # A combination of equalities is passed up if a clique's own variables have less than this share in it, in units.
 _RANK = 1e-6

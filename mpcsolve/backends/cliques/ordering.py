@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu
 
+from mpcsolve._base.array_types import Integers
 from mpcsolve.backends.cliques.pattern import Homes, Pattern
-from mpcsolve.backends.indices import Integers, grouped
-from mpcsolve.kernels.chordal import eliminate_graph, merge_cliques
+from mpcsolve.backends.indices import grouped
+from mpcsolve.kernels.linalg.chordal import eliminate_graph, merge_cliques
 
 _FEW = 8  # so few vertices may go in any order
 

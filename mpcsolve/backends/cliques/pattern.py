@@ -5,9 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.backends.indices import Integers
-from mpcsolve.kernels.rows import Rows
+from mpcsolve._base.array_types import Array, Integers
+from mpcsolve.kernels.kkt.inequality_rows import Rows
 
 
 class Entries(NamedTuple):

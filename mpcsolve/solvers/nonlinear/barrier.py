@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from mpcsolve.backends.indices import owners_of
-from mpcsolve.kernels import interior_point as primal_dual
-from mpcsolve.kernels import line_search as along
-from mpcsolve.kernels.rows import row_values
-from mpcsolve.kernels.tiles import operand, vectors
+from mpcsolve.kernels.kkt.inequality_rows import row_values
+from mpcsolve.kernels.linalg.tiles import operand, vectors
+from mpcsolve.kernels.nlp import line_search_terms as along
+from mpcsolve.kernels.qp import interior_point_steps as primal_dual
 from mpcsolve.solvers.interior_point import barrier_for, follow_rows
-from mpcsolve.solvers.nonlinear.contract import NonlinearProgram
 from mpcsolve.solvers.nonlinear.line_search import Filter, Merit, Whole
-from mpcsolve.solvers.nonlinear.steps import Steps
+from mpcsolve.solvers.nonlinear.newton_steps import Steps
+from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram
 from mpcsolve.solvers.nonlinear.trust_region import TrustRegion
 
 _DAMPING = 1e-12

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.solvers.contract import Status
-from mpcsolve.solvers.nonlinear.active_set import ActiveSetNewton
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.status import Status
 from mpcsolve.solvers.nonlinear.barrier import BarrierMethod
-from mpcsolve.solvers.nonlinear.contract import NonlinearProgram
-from mpcsolve.solvers.nonlinear.steps import Steps
+from mpcsolve.solvers.nonlinear.full_steps import ActiveSetNewton
+from mpcsolve.solvers.nonlinear.newton_steps import Steps
+from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram
 
 if TYPE_CHECKING:
     from mpcsolve.solvers.nonlinear.interior_point import NonlinearInteriorPoint

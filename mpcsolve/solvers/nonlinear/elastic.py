@@ -10,11 +10,11 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from mpcsolve.solvers.contract import Status
+from mpcsolve._base.status import Status
 from mpcsolve.solvers.nonlinear.barrier import BarrierMethod
 from mpcsolve.solvers.nonlinear.central_path import CentralPath
-from mpcsolve.solvers.nonlinear.contract import NonlinearProgram
-from mpcsolve.solvers.nonlinear.steps import Steps
+from mpcsolve.solvers.nonlinear.newton_steps import Steps
+from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram
 
 _WEIGHTS = 1e2, 1e4, 1e6, 1e8, 1e10, 1e12  # in natural units
 _DECISIVE = 1e6  # from this weight on, a violation that stays is the least nearby

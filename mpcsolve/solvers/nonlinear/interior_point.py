@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass
 from numbers import Real
 
-from mpcsolve.backends.contract import NewtonStepBackend
-from mpcsolve.backends.options import check_flag
-from mpcsolve.solvers.contract import Run
-from mpcsolve.solvers.nonlinear.contract import NonlinearProgram, NonlinearSolver, StartingPoints
-from mpcsolve.solvers.nonlinear.steps import Steps
+from mpcsolve._base.scalar_arguments import check_flag
+from mpcsolve.backends.backend_contract import NewtonStepBackend
+from mpcsolve.solvers.nonlinear.newton_steps import Steps
+from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram, NonlinearSolver, StartingPoints
 from mpcsolve.solvers.nonlinear.two_phase import InteriorPointRun
+from mpcsolve.solvers.solver_contract import Run
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,9 @@
 """The method of multipliers, for a program whose solution lies on kinks of its functions.
 
 Each round solves a smooth program, in which a kink is rounded off over some width about a multiplier; see
-`symbolic.smoothing`. The slope at the solution is the next multiplier. In the end every kink is either met or without
-effect, so the true functions have the values of the smooth ones, and the slopes of those are generalised gradients.
+`symbolic.kink_smoothing`. The slope at the solution is the next multiplier. In the end every kink is either met or
+without effect, so the true functions have the values of the smooth ones, and the slopes of those are generalised
+gradients.
 """
 
 import math
@@ -11,11 +12,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.backends.indices import Integers
-from mpcsolve.kernels.optimality import ROUNDING
-from mpcsolve.solvers.contract import SUCCESSES, Status
-from mpcsolve.solvers.nonlinear.contract import NonlinearProgram
+from mpcsolve._base.array_types import Array, Integers
+from mpcsolve._base.status import SUCCESSES, Status
+from mpcsolve.kernels.kkt.kkt_conditions import ROUNDING
+from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram
 from mpcsolve.solvers.nonlinear.probes import Snapshot, free_entries, hard_bounds, irregular, reach_of
 
 _ROUNDS, _SETBACKS = 50, 2

@@ -1,8 +1,8 @@
-"""The rules for accepting a step, of section 5.4 of Deng's thesis. See `kernels.line_search` for the terms."""
+"""The rules for accepting a step, of section 5.4 of Deng's thesis. See `line_search_terms` for the terms."""
 
 from abc import ABC, abstractmethod
 
-from mpcsolve.kernels.line_search import Line, assess, set_prices
+from mpcsolve.kernels.nlp.line_search_terms import Line, assess, set_prices
 
 _ARMIJO, _MARGIN = 1e-6, 1e-5
 _WORST = 3.0  # no infeasibility is accepted that is so many times the size of the problem

@@ -8,13 +8,14 @@ from contextlib import contextmanager
 import numpy as np
 from scipy import sparse
 
-from mpcsolve.backends.contract import Array, NewtonStepBackend
-from mpcsolve.kernels.optimality import Iterate
-from mpcsolve.kernels.polish import guess_active_set
-from mpcsolve.kernels.tiles import operand
-from mpcsolve.solvers.contract import Status
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.status import Status
+from mpcsolve.backends.backend_contract import NewtonStepBackend
+from mpcsolve.kernels.kkt.kkt_conditions import Iterate
+from mpcsolve.kernels.linalg.tiles import operand
+from mpcsolve.kernels.qp.polish_steps import guess_active_set
 from mpcsolve.solvers.newton import Newton
-from mpcsolve.solvers.nonlinear.contract import NonlinearProgram
+from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram
 from mpcsolve.solvers.polish import guess_for
 
 _DIFFERENCE, _ABOVE_ROUNDING = 1e-6, 1e-12  # a step of a difference, over the reach and over the size of the point

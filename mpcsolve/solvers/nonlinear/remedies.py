@@ -7,19 +7,20 @@ solution is probed for a saddle or a concave kink, and left if there is one. Not
 import enum
 import math
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.lazy import cached_property
+from mpcsolve._base.status import SUCCESSES, Status
 from mpcsolve.backends.lagged_riccati import LaggedRiccati
 from mpcsolve.backends.riccati import Riccati
-from mpcsolve.runtime.lazy import cached_property
-from mpcsolve.solvers.contract import SUCCESSES, Run, Status
 from mpcsolve.solvers.deadline import OutOfTime
-from mpcsolve.solvers.nonlinear.contract import StartingPoints
 from mpcsolve.solvers.nonlinear.interior_point import NonlinearInteriorPoint
+from mpcsolve.solvers.nonlinear.nonlinear_contract import StartingPoints
 from mpcsolve.solvers.nonlinear.probe_schedule import ProbeSchedule
 from mpcsolve.solvers.nonlinear.probes import SADDLE, Escape, Probe, Snapshot
 from mpcsolve.solvers.nonlinear.rti import RTI
 from mpcsolve.solvers.nonlinear.sweeping import SweepingRun
 from mpcsolve.solvers.nonlinear.variants import ROUND, Choices, Delegate, SmoothedRun, VariableProgram, VariantRun
+from mpcsolve.solvers.solver_contract import Run
 
 _PATIENCE = 40  # iterations of the user's solver before a remedy is tried
 _FIRST_LEASE, _LONGEST_LEASE = 4, 256  # steps that start with the curvature, after one has needed it

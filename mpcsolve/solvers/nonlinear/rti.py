@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass, field
 
-from mpcsolve.backends.contract import NewtonStepBackend
-from mpcsolve.backends.options import check_flag
+from mpcsolve._base.scalar_arguments import check_flag
+from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.solvers.active_set import ActiveSet
 from mpcsolve.solvers.auto import Auto
-from mpcsolve.solvers.contract import Run, Size
 from mpcsolve.solvers.interior_point import InteriorPoint
-from mpcsolve.solvers.nonlinear.contract import NonlinearProgram, NonlinearSolver, StartingPoints
+from mpcsolve.solvers.nonlinear.newton_steps import Steps
+from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram, NonlinearSolver, StartingPoints
 from mpcsolve.solvers.nonlinear.rti_safeguard import Safeguard
 from mpcsolve.solvers.nonlinear.rti_step import RealTimeStep
-from mpcsolve.solvers.nonlinear.steps import Steps
+from mpcsolve.solvers.solver_contract import Run, Size
 
 
 @dataclass(frozen=True)

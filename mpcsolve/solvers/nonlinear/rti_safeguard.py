@@ -12,18 +12,19 @@ import math
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
-from mpcsolve.backends.sweeps.system import OutOfSweeps
-from mpcsolve.kernels.linearisation_error import Drift, measure_drift
-from mpcsolve.kernels.tiles import operand
-from mpcsolve.runtime.notices import warn
-from mpcsolve.solvers.contract import Run, Status
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.notices import warn
+from mpcsolve._base.status import Status
+from mpcsolve.backends.sweeps.sweeping_system import OutOfSweeps
+from mpcsolve.kernels.linalg.tiles import operand
+from mpcsolve.kernels.nlp.linearisation_error import Drift, measure_drift
 from mpcsolve.solvers.deadline import OutOfTime
-from mpcsolve.solvers.nonlinear.contract import NonlinearProgram, StartingPoints
+from mpcsolve.solvers.nonlinear.newton_steps import Steps
+from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram, StartingPoints
 from mpcsolve.solvers.nonlinear.rti_step import RealTimeStep
 from mpcsolve.solvers.nonlinear.sqp import SQP
-from mpcsolve.solvers.nonlinear.steps import Steps
 from mpcsolve.solvers.polish import BestIterate
+from mpcsolve.solvers.solver_contract import Run
 
 _APPROXIMATE = Status.APPROXIMATE
 # A step is in doubt beyond this residual of stationarity, over the cost's gradient, or this drift, over its length.

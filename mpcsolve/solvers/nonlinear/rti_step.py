@@ -5,12 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mpcsolve.solvers.contract import Run, Status
-from mpcsolve.solvers.nonlinear.active_set import ActiveSetNewton
-from mpcsolve.solvers.nonlinear.contract import NonlinearProgram, StartingPoints
+from mpcsolve._base.status import Status
+from mpcsolve.solvers.nonlinear.full_steps import ActiveSetNewton
+from mpcsolve.solvers.nonlinear.newton_steps import Steps
+from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram, StartingPoints
 from mpcsolve.solvers.nonlinear.sqp import begin
-from mpcsolve.solvers.nonlinear.steps import Steps
 from mpcsolve.solvers.nonlinear.two_phase import NOT_FINITE
+from mpcsolve.solvers.solver_contract import Run
 
 _APPROXIMATE = Status.APPROXIMATE
 

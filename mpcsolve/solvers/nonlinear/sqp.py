@@ -3,14 +3,15 @@
 import math
 from dataclasses import dataclass, field
 
-from mpcsolve.backends.contract import NewtonStepBackend
-from mpcsolve.solvers.contract import Run, Status
-from mpcsolve.solvers.handover import Handover
-from mpcsolve.solvers.nonlinear.active_set import ActiveSetNewton
-from mpcsolve.solvers.nonlinear.contract import NonlinearProgram, NonlinearSolver, StartingPoints
+from mpcsolve._base.status import Status
+from mpcsolve.backends.backend_contract import NewtonStepBackend
+from mpcsolve.solvers.fallback_solver import FallbackRun
+from mpcsolve.solvers.nonlinear.full_steps import ActiveSetNewton
 from mpcsolve.solvers.nonlinear.interior_point import NonlinearInteriorPoint
-from mpcsolve.solvers.nonlinear.steps import Steps
+from mpcsolve.solvers.nonlinear.newton_steps import Steps
+from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram, NonlinearSolver, StartingPoints
 from mpcsolve.solvers.nonlinear.two_phase import NOT_FINITE, InteriorPointRun
+from mpcsolve.solvers.solver_contract import Run
 
 _MAX_ITER = 100
 _FEW = 3  # a solution within so many iterations is near the last one
@@ -46,7 +47,7 @@ class SQP(NonlinearSolver):
         first = _SQPRun(problem, starts, steps, tol, max_iter or _MAX_ITER)
         if self.fallback is None:
             return first
-        return Handover(first, InteriorPointRun(self.fallback, problem, starts, steps, tol, max_iter))
+        return FallbackRun(first, InteriorPointRun(self.fallback, problem, starts, steps, tol, max_iter))
 
 
 class _SQPRun(Run):

@@ -6,14 +6,15 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from mpcsolve.backends.contract import NewtonStepBackend, NewtonSystem
+from mpcsolve._base.status import SUCCESSES, Status
+from mpcsolve.backends.backend_contract import NewtonStepBackend, NewtonSystem
 from mpcsolve.backends.jacobi import Jacobi
-from mpcsolve.backends.sweeps.system import Course, OutOfSweeps, SweepSystem
-from mpcsolve.solvers.contract import SUCCESSES, Run, Status
+from mpcsolve.backends.sweeps.sweeping_system import Course, OutOfSweeps, SweepSystem
 from mpcsolve.solvers.interior_point import InteriorPoint
-from mpcsolve.solvers.nonlinear.contract import NonlinearProgram, NonlinearSolver, StartingPoints
 from mpcsolve.solvers.nonlinear.elastic import ElasticRows
+from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram, NonlinearSolver, StartingPoints
 from mpcsolve.solvers.nonlinear.rti import RTI
+from mpcsolve.solvers.solver_contract import Run
 
 _MAX_SWEEPS, _ESTIMATE = 20_000, 400
 # A Newton step leaves this share of its residual, or more if that will meet the tolerance.

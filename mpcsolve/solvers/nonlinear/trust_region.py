@@ -6,7 +6,7 @@ only what the constraints leave free.
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array
+from mpcsolve._base.array_types import Array
 
 _RADIUS = 3.0  # at first, in sizes of the problem
 _FACTOR = 4.0  # by which the damping changes

@@ -8,13 +8,14 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from mpcsolve.solvers.contract import Run, Status
+from mpcsolve._base.status import Status
 from mpcsolve.solvers.nonlinear.barrier import BarrierMethod
 from mpcsolve.solvers.nonlinear.central_path import CentralPath
-from mpcsolve.solvers.nonlinear.contract import NonlinearProgram, StartingPoints
 from mpcsolve.solvers.nonlinear.elastic import PenaltyMethod
-from mpcsolve.solvers.nonlinear.steps import Steps
+from mpcsolve.solvers.nonlinear.newton_steps import Steps
+from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram, StartingPoints
 from mpcsolve.solvers.polish import BestIterate
+from mpcsolve.solvers.solver_contract import Run
 
 if TYPE_CHECKING:
     from mpcsolve.solvers.nonlinear.interior_point import NonlinearInteriorPoint

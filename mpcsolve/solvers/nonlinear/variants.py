@@ -5,15 +5,17 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol, Self
 
-from mpcsolve.backends.contract import Array, NewtonStepBackend
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.status import SUCCESSES, Status
+from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.backends.jacobi import Jacobi
-from mpcsolve.solvers.contract import SUCCESSES, Run, Status
-from mpcsolve.solvers.nonlinear.contract import NonlinearProgram, NonlinearSolver, StartingPoints
 from mpcsolve.solvers.nonlinear.interior_point import NonlinearInteriorPoint
 from mpcsolve.solvers.nonlinear.kinks import KinkMethod, Kinks
+from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram, NonlinearSolver, StartingPoints
 from mpcsolve.solvers.nonlinear.probes import Snapshot, difference_step
 from mpcsolve.solvers.nonlinear.sqp import SQP
 from mpcsolve.solvers.nonlinear.sweeping import SweepingRun
+from mpcsolve.solvers.solver_contract import Run
 
 ROUND, _ALL_ROUNDS = 200, 1000  # iterations with smoothed kinks
 _NOT_ON_KINKS = (
@@ -23,7 +25,7 @@ _NOT_ON_KINKS = (
 
 
 class VariableProgram(NonlinearProgram, Protocol):
-    """See `problems.functions.HorizonNLP`."""
+    """See `problems.horizon_nlp.HorizonNLP`."""
 
     takes_differences: bool
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve.backends.contract import NewtonStepBackend
-from mpcsolve.solvers.contract import Run, StagewiseProgram
-from mpcsolve.solvers.splitting.options import OPTIONS, HorizonSplitting
-from mpcsolve.solvers.splitting.run import SplittingRun
+from mpcsolve.backends.backend_contract import NewtonStepBackend
+from mpcsolve.solvers.solver_contract import Run, StagewiseProgram
+from mpcsolve.solvers.splitting.splitting_options import OPTIONS, HorizonSplitting
+from mpcsolve.solvers.splitting.splitting_run import SplittingRun
 from mpcsolve.solvers.splitting.subproblems import Subproblem, segment_sweeps, stage_sweeps
 
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from mpcsolve.backends.contract import NewtonStepBackend
+from mpcsolve._base.status import Status
+from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.solvers.auto import Auto
-from mpcsolve.solvers.contract import StagewiseProgram, Status
+from mpcsolve.solvers.solver_contract import StagewiseProgram
 from mpcsolve.solvers.splitting.subproblems import Segment
 
 

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array, NewtonStepBackend
-from mpcsolve.solvers.contract import Run, StagewiseProgram, Status
-from mpcsolve.solvers.splitting.options import OPTIONS, HorizonSplitting
-from mpcsolve.solvers.splitting.run import SplittingRun
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.status import Status
+from mpcsolve.backends.backend_contract import NewtonStepBackend
+from mpcsolve.solvers.solver_contract import Run, StagewiseProgram
+from mpcsolve.solvers.splitting.splitting_options import OPTIONS, HorizonSplitting
+from mpcsolve.solvers.splitting.splitting_run import SplittingRun
 from mpcsolve.solvers.splitting.subproblems import Subproblem
 
 _MOST_SUBPROBLEMS = 6

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array, NewtonStepBackend
-from mpcsolve.solvers.contract import StagewiseProgram
+from mpcsolve._base.array_types import Array
+from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.solvers.newton import Newton
+from mpcsolve.solvers.solver_contract import StagewiseProgram
 
 
 def fixed_hessians(problem: StagewiseProgram, backend: NewtonStepBackend, weights: Array, gamma: float) -> Array | None:

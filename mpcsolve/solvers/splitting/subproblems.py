@@ -5,13 +5,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mpcsolve.backends.contract import Array, NewtonStepBackend
+from mpcsolve._base.array_types import Array
+from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.backends.workspaces import curvature
-from mpcsolve.kernels.rows import row_reaction, row_values
-from mpcsolve.kernels.stage_sweeps import StageSweeps, sweep_stages
-from mpcsolve.kernels.tiles import operand
-from mpcsolve.solvers.contract import StagewiseProgram
+from mpcsolve.kernels.kkt.inequality_rows import row_reaction, row_values
+from mpcsolve.kernels.linalg.tiles import operand
+from mpcsolve.kernels.qp.stage_sweeps import StageSweeps, sweep_stages
 from mpcsolve.solvers.newton import Newton
+from mpcsolve.solvers.solver_contract import StagewiseProgram
 
 # sweep(weights, rhs, step, alpha) writes the damped change of z, and then λ, to `step`. False after a breakdown.
 Sweeps = Callable[[Array, Array, Array, float], bool]

@@ -1,0 +1,1 @@
+"""What every layer shares: argument checking, parameters, statuses, errors and the console."""

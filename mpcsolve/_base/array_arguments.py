@@ -1,0 +1,274 @@
+"""Turn what users pass into fresh float arrays, or say what is wrong with it."""
+
+import math
+import reprlib
+from collections import deque
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.lib.recfunctions import structured_to_unstructured
+from scipy import sparse
+
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.notices import warn
+
+NO_BOUND = 1e20
+# Entries of an array that is built from a much smaller description, such as a sparse matrix or a broadcast view.
+MOST_ENTRIES = 10**8
+_MOST_WEIGHT_ENTRIES = 2 * 10**8
+MOST_WORKSPACE = 5 * 10**8  # entries, where no memory_limit is known: those of the default one
+
+
+def check_entries(name: str, shape: Sequence[int], most: int = MOST_ENTRIES) -> None:
+    """Refuse to build a dense array of this shape, if it is huge."""
+    if (count := math.prod(map(int, shape))) > most:
+        raise ValueError(
+            f"{name} is too large: as a dense array of shape {tuple(map(int, shape))} it would take "
+            f"{8e-9 * count:.3g} GB of memory, and the most is {8e-9 * most:.3g} GB"
+        )
+
+
+def as_array(name: str, value: Any, *, missing: float | None = None) -> Array:
+    """A new array of finite numbers. With `missing`, None and pandas' NA stand for it, and either sign is allowed."""
+    array = np.array(value, float) if _is_plain(value) else _converted(name, value, missing)
+    is_wrong = ~np.isfinite(array) if missing is None else np.isinf(array) if missing != missing else np.isnan(array)
+    if is_wrong.any():
+        demand = "be finite" if missing is None else "be finite or NaN" if math.isnan(missing) else "not be NaN"
+        place = f" at index {', '.join(map(str, np.argwhere(is_wrong)[0]))}" if array.ndim else ""
+        raise ValueError(f"{name} must {demand}, got {array[is_wrong][0]}{place}")
+    return array
+
+
+def _is_plain(value: Any) -> bool:
+    """A short list of floats, which a loop may pass at every step."""
+    return type(value) is list and len(value) < 100 and set(map(type, value)) <= {float, np.float64}
+
+
+def _converted(name: str, value: Any, missing: float | None) -> Array:
+    if shape := _unstored_shape(value):
+        check_entries(name, shape)
+    try:
+        given = _as_numbers(value, missing)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{name} must be an array of real numbers, got {reprlib.repr(value)}") from None
+    # Unlike astype, this drops a byte order that is spelt out, which kernels do not take.
+    array = np.empty(given.shape)
+    array[...] = given
+    return array
+
+
+def _as_numbers(value: Any, missing: float | None) -> Any:
+    """An array of any real type, which may share the value's memory."""
+    if sparse.issparse(value):
+        value = value.toarray()
+    elif _is_from_pandas(value) and hasattr(value, "isna") and np.any(np.asarray(value.isna())):
+        value = value.astype(object)  # keeps NA apart from NaN
+    array = np.asarray(value)
+    if array.dtype.names:  # a record, or rows of them
+        array = structured_to_unstructured(array)
+    if array.dtype == object:
+        entries: list[Any] = [missing if _is_missing(entry) else entry for entry in array.flat]
+        if any(entry is None or isinstance(entry, str | bytes | np.complexfloating) for entry in entries):
+            raise TypeError
+        array = np.array([float(entry) for entry in entries]).reshape(array.shape)
+    if array.dtype.kind not in "biuf" or np.ma.is_masked(value):
+        raise TypeError
+    return array
+
+
+def _unstored_shape(value: Any) -> tuple[int, ...]:
+    """The shape of a value that may stand for far more numbers than it stores, and otherwise ()."""
+    if isinstance(value, np.ndarray):
+        is_stored = value.size <= MOST_ENTRIES or (value.flags.forc and not isinstance(value, np.memmap))
+        return () if is_stored else value.shape
+    if not isinstance(value, list | tuple | range):
+        return value.shape if sparse.issparse(value) else ()
+    shape: list[int] = []  # the rows of a list may all be one object
+    while isinstance(value, list | tuple | range) and value and len(shape) < 64:
+        shape.append((value[-1] - value[0]) // value.step + 1 if isinstance(value, range) else len(value))
+        value = value[0]
+    return *shape, *getattr(value, "shape", ())
+
+
+def _is_from_pandas(value: Any) -> bool:
+    """The rows of `itertuples` claim that origin too, but are plain tuples."""
+    return type(value).__module__.startswith("pandas") and not isinstance(value, tuple)
+
+
+def _is_missing(entry: Any) -> bool:
+    return entry is None or (type(entry).__name__ == "NAType" and _is_from_pandas(entry))
+
+
+def with_nan(value: Any) -> Any:
+    """The marks that NumPy and pandas have for a missing number become NaN. In a list, one may stand for a row."""
+    if _is_plain(value) or math.prod(_unstored_shape(value)) > MOST_ENTRIES:  # `as_array` refuses the latter
+        return value
+    try:
+        if _is_from_pandas(value) and hasattr(value, "isna"):
+            is_numeric = all(kind.kind in "biuf" for kind in np.ravel(np.array(value.dtypes, object)))
+            return value.to_numpy(float, na_value=math.nan) if is_numeric else with_nan(value.to_numpy(object))
+        if isinstance(value, np.ndarray):
+            if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
+                return np.ma.filled(value.astype(float), math.nan)
+            return with_nan(value.tolist()) if value.dtype == object else value
+        if isinstance(value, list | tuple | deque):
+            entries = [each if type(each) is float else with_nan(each) for each in value]
+            if shape := next((np.shape(each) for each in entries if type(each) is not float and np.ndim(each)), ()):
+                return [np.full(shape, math.nan) if not np.ndim(each) and each != each else each for each in entries]
+            return entries
+    except (TypeError, ValueError, AttributeError):
+        pass  # `as_array` will explain
+    return math.nan if _is_missing(value) else value
+
+
+def as_vector(name: str, value: Any, size: int, *, spread: bool = False, missing: float | None = None) -> Array:
+    """`size` numbers, from a flat, row or column vector. With `spread`, one number stands for all."""
+    array = as_array(name, value, missing=missing)
+    if spread and array.shape in {(), (1, 1)}:  # a .mat file has no other form for a number
+        return np.full(size, array.item())
+    if array.size != size or array.ndim > 2 or (array.ndim == 2 and 1 not in array.shape):
+        raise ValueError(f"{name} must be {'a number or ' * spread}a vector of length {size}, got {_shape(array)}")
+    return array.reshape(size)
+
+
+def as_reference(name: str, value: Any, size: int) -> Array:
+    """One or more rows of `size` numbers."""
+    array = as_array(name, value)
+    if array.shape in {(), (1, 1)}:
+        return np.full((1, size), array)
+    is_vector = array.shape in {(size,), (size, 1)} or (size == 1 and array.ndim == 1)
+    if not array.size or not (is_vector or (array.ndim == 2 and array.shape[1] == size)):
+        raise ValueError(f"{name} must be a vector of length {size}, or one such row per sample, got {_shape(array)}")
+    return array.reshape(-1, size)
+
+
+def as_matrix(name: str, value: Any, rows: int | None, columns: int | None, *, stack: bool = False) -> Array:
+    """A matrix, or with `stack` also a stack of them. A size that is None is free; a flat vector fills the other."""
+    array = as_array(name, value)
+    given = _shape(array)
+    if array.ndim < 2:
+        array = array.reshape((-1, 1) if rows == array.size or (columns == 1 and rows is None) else (1, -1))
+    expected = [rows or array.shape[-2], columns or array.shape[-1]]
+    if array.ndim > 2 + stack or list(array.shape[-2:]) != expected or not array.size:
+        sizes = [f"{size} {word}" for size, word in ((rows, "rows"), (columns, "columns")) if size]
+        raise ValueError(f"{name} must be a matrix{' with ' * bool(sizes)}{' and '.join(sizes)}, got {given}")
+    return array
+
+
+def as_weight(name: str, value: Any, size: int, *, is_balanced: bool = False) -> Array:
+    """A positive semidefinite matrix, from None, a number, a diagonal or a matrix.
+
+    It `is_balanced` if its signals are known to be in comparable units, so that any tiny entry may be rounding.
+    """
+    array = as_array(name, 0.0 if value is None else value)
+    if array.shape in {(), (1, 1), (size,), (size, 1), (1, size)}:
+        check_entries(name, (size, size), _MOST_WEIGHT_ENTRIES)
+        array = np.diag(np.broadcast_to(array.ravel(), size))
+    if array.shape != (size, size):
+        raise ValueError(
+            f"{name} must be a number, a diagonal of length {size} or a {size} by {size} matrix, got {_shape(array)}"
+        )
+    if np.count_nonzero(array) == np.count_nonzero(array.diagonal() > 0):  # a diagonal without a negative entry
+        return array
+    rounding = 1e-6 if is_single_precision(value) else 1e-9
+    try:
+        return _without_rounding(name, array, rounding, is_balanced)
+    except ValueError as flaw:
+        mended = _without_rounding(name, array, rounding, is_balanced=True)
+        warn(f"{flaw}. That is tiny beside its largest entry, so it is taken for rounding and removed.")
+        return mended
+
+
+def _without_rounding(name: str, array: Array, rounding: float, is_balanced: bool) -> Array:
+    """The symmetric semidefinite matrix that this one is but for its rounding."""
+    root = np.sqrt(_row_sizes(array, rounding, is_balanced))
+    scaled = array / root / root[:, None]
+    if np.abs(scaled - scaled.T).max() > 1e3 * rounding:
+        i, j = np.unravel_index(np.abs(scaled - scaled.T).argmax(), scaled.shape)
+        raise ValueError(
+            f"{name} must be symmetric, got {array[i, j]:g} at ({i}, {j}) and {array[j, i]:g} at ({j}, {i})"
+        )
+    array = (array + array.T) / 2
+    eigenvalues, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
+    if eigenvalues[0] < -rounding or (array.diagonal() < -1e-15 * np.abs(array).max()).any():
+        quotient = eigenvalues[0] * np.linalg.norm(vectors[:, 0] / root) ** -2  # keeps its sign in any units
+        least = min(np.linalg.eigvalsh(array)[0], array.diagonal().min(), quotient)
+        raise ValueError(f"{name} must be positive semidefinite, got an eigenvalue of {least:.3g}")
+    if eigenvalues[0] < -1e-13:
+        half = (root * array.any(axis=1))[:, None] * vectors * np.sqrt(eigenvalues.clip(0))
+        array = half @ half.T
+    np.fill_diagonal(array, array.diagonal().clip(0))
+    return array
+
+
+def _row_sizes(weight: Array, rounding: float, is_balanced: bool) -> Array:
+    """What each row's flaws are relative to: its own diagonal entry, so that units do not hide a negative eigenvalue.
+
+    A small entry may be what cancellation has left of large ones. It may then have their rounding, up to a thousandth
+    of itself. Only a row that is all rounding, even where it meets the heavy rows, is judged by those alone.
+    """
+    entries = np.maximum(np.abs(weight), np.abs(weight.T))
+    own, largest = entries.diagonal(), entries.max()
+    floor = 1e-5 * largest
+    is_faint = entries.max(axis=1) <= 2e-14 * largest
+    is_noise = is_faint & entries[:, own >= floor].any(axis=1)
+    is_noise |= is_faint & entries[:, is_noise].any(axis=1)
+    sizes = np.maximum(own, np.where(is_noise | is_balanced, floor, np.minimum(floor, 1e-3 / rounding * own)))
+    # Beside a zero on the diagonal any entry is a flaw, so there the size is one that makes the row's largest show.
+    partners = np.where(sizes > 0, sizes, np.maximum(entries.max(axis=1), 1e-300))
+    return np.where(sizes > 0, sizes, np.maximum((entries / partners * entries).max(axis=1), 1e-300))
+
+
+def is_single_precision(value: Any) -> bool:
+    """Whether the entries of an accepted array have been rounded to float32, in whatever container and byte order."""
+    dtype = value.dtype if sparse.issparse(value) else _as_numbers(value, None).dtype
+    return bool(dtype.kind == "f" and dtype.itemsize <= 4)
+
+
+def square_root(weight: Array) -> Array:
+    """A matrix S with SᵀS = weight. It is found with a unit diagonal, so that small entries keep their accuracy."""
+    size = np.sqrt(weight.diagonal())
+    divisor = np.where(size > 0, size, 1.0)
+    eigenvalues, vectors = np.linalg.eigh(weight / np.outer(divisor, divisor))
+    return np.sqrt(np.where(eigenvalues > 1e-14, eigenvalues, 0.0))[:, None] * vectors.T * size
+
+
+def as_limits(names: tuple[str, str], lower: Any, upper: Any, size: int) -> tuple[Array, Array]:
+    """Lower and upper limits, infinite where there is none."""
+    low, high = (
+        as_vector(name, value, size, spread=True, missing=math.inf)
+        for name, value in zip(names, (lower, upper), strict=True)
+    )
+    low[np.abs(low) >= NO_BOUND], high[np.abs(high) >= NO_BOUND] = -math.inf, math.inf
+    for i in np.flatnonzero(low > high)[:1]:
+        raise ValueError(f"{names[0]} must not exceed {names[1]}, got {low[i]:g} > {high[i]:g} at index {i}")
+    return low, high
+
+
+def as_penalties(prefix: str, soft: Any, soft_l1: Any, size: int) -> tuple[Array, Array]:
+    """Quadratic and linear penalties. A row with neither, or with an infinite one, is hard and gets (0, inf)."""
+    penalties = []
+    for name, value in (f"{prefix}soft", soft), (f"{prefix}soft_l1", soft_l1):
+        if isinstance(value, bool | np.bool_):
+            raise ValueError(f"{name} must be a penalty weight such as 1000, or None for hard limits, got {value}")
+        penalty = as_vector(name, value, size, spread=True, missing=0.0)
+        if (penalty < 0).any():
+            raise ValueError(f"{name} must not be negative, got {penalty.min():g}")
+        penalties.append(penalty)
+    total = penalties[0] + penalties[1]
+    is_hard = (total == 0) | (total >= 1e100)
+    return np.where(is_hard, 0.0, penalties[0]), np.where(is_hard, math.inf, penalties[1])
+
+
+def as_names(argument: str, names: Sequence[str] | None, letter: str, size: int) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"{letter}[{i}]" for i in range(size))
+    found = tuple(names) if np.iterable(names) and not isinstance(names, str) else (names,)
+    if len(found) != size or not all(isinstance(name, str) for name in found):
+        raise ValueError(f"{argument} must be {size} strings, got {names!r}")
+    return tuple(map(str, found))
+
+
+def _shape(array: Array) -> str:
+    return f"shape {array.shape}" if array.ndim else "a single number"

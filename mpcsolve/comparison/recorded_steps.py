@@ -1,0 +1,29 @@
+"""The steps of a closed loop, so that they can be posed again."""
+
+from typing import Any
+
+from mpcsolve._base.array_types import Array
+from mpcsolve.control.feed import Memory
+from mpcsolve.control.session import Session
+from mpcsolve.simulation.closed_loop import ClosedLoop
+from mpcsolve.simulation.schedule import References
+
+
+class Recording:
+    """A step's problem depends on the inputs before it, and on the observer. `session` goes through them again."""
+
+    def __init__(self, session: Session, loop: ClosedLoop, references: References, u_prev: Array | None) -> None:
+        self._x, self._references, self._memories = loop.x, references, []
+        session.feed.remember(Memory(None if u_prev is None else u_prev[::-1]))
+        for k, u in enumerate(loop.u):
+            self._memories.append(session.feed.memory())
+            session.pose(*self.recall(session, k))
+            session.feed.advance(u)
+
+    def __len__(self) -> int:
+        return len(self._memories)
+
+    def recall(self, session: Session, k: int) -> tuple[Any, ...]:
+        """Give a session the past of step k, and return that step's arguments."""
+        session.feed.remember(self._memories[k])
+        return self._x[k], *self._references(k), None

@@ -1,0 +1,85 @@
+"""What a pickled controller holds: what the user gave, and how far it has come. Loading fits again.
+
+Format 1 had the last solution alone. Format 2 adds the inputs applied, the observer and the plan to fall back on.
+Format 3 adds scenario trees, networks and l1 costs. It may say how the next solve starts, which affects only its speed.
+It may have the observer's second estimate.
+"""
+
+import pickle
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mpcsolve._base.conflicts import Conflict
+from mpcsolve._base.status import Status
+from mpcsolve._base.stored_formats import check_format
+from mpcsolve.control.backup_plan import Reserve
+from mpcsolve.control.feed import Memory
+from mpcsolve.control.fitted import Fitted
+from mpcsolve.control.session import Progress
+from mpcsolve.control.solution import Scenarios, Solution
+
+_VERSION = 3
+
+
+def store(attributes: dict[str, Any], fitted: Fitted | None) -> dict[str, Any]:
+    if fitted is None:
+        return {"version": _VERSION, "attributes": attributes, "fitted": None}
+    for name in fitted.session.formulation.traced:
+        if attributes[name] is fitted.given[name] and not _can_pickle(attributes[name]):
+            attributes[name] = fitted.params[name]
+    with fitted.lock:
+        params, model, progress = fitted.params, fitted.session.formulation.given_model, fitted.session.progress()
+    state: dict[str, Any] = {"params": params, "model": model, "solution": _plain(progress.solution)}
+    plan, age = progress.reserve
+    state |= {"age": age, "reserve": _plain(plan) if age else None}
+    state |= {"point": progress.point, "is_unshifted": progress.is_unshifted}
+    return {"version": _VERSION, "attributes": attributes, "fitted": state | progress.memory._asdict()}
+
+
+def load(state: Mapping[str, Any], defaults: dict[str, Any]) -> tuple[dict[str, Any], Fitted | None]:
+    """`defaults` stand for the parameters that did not exist when it was stored."""
+    check_format("controller", state["version"], _VERSION)
+    attributes, stored = defaults | state["attributes"], state["fitted"]
+    if not stored:
+        return attributes, None
+    stored = _from_format_1(stored) if state["version"] == 1 else stored
+    fitted, solution = Fitted(defaults | stored["params"], stored["model"]), _solution(stored["solution"])
+    reserve = Reserve(_solution(stored["reserve"]) if stored["age"] else solution, stored["age"])
+    memory = Memory(stored["inputs"], stored["observer"], stored.get("second_estimate"))
+    fitted.session.resume(Progress(solution, reserve, memory, stored["point"], stored.get("is_unshifted", False)))
+    return attributes, fitted
+
+
+def _from_format_1(stored: Mapping[str, Any]) -> dict[str, Any]:
+    last = stored["solution"]
+    if last:
+        on_outputs = np.zeros((len(last["x"]), stored["model"].n_outputs))
+        last = last | {"y_multipliers": on_outputs, "du_multipliers": np.zeros(last["u"].shape), "conflict": ()}
+    added = {"solution": last, "inputs": last and last["u"][:1], "age": 0}
+    return {**stored, **added, **dict.fromkeys(["reserve", "observer", "point"])}
+
+
+def _plain(solution: Solution | None) -> dict[str, Any] | None:
+    if solution is None:
+        return None
+    conflict, scenarios = [tuple(each) for each in solution.conflict], solution.scenarios and tuple(solution.scenarios)
+    return vars(solution) | {"status": solution.status.name, "conflict": conflict, "scenarios": scenarios}
+
+
+def _solution(fields: dict[str, Any] | None) -> Solution | None:
+    if fields is None:
+        return None
+    fields = fields | {"status": Status[fields["status"]], "conflict": tuple(map(Conflict._make, fields["conflict"]))}
+    fields["scenarios"] = fields.get("scenarios") and Scenarios(*fields["scenarios"])
+    return Solution(**fields)
+
+
+def _can_pickle(value: Any) -> bool:
+    """A lambda cannot be pickled, but its trace can."""
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True

@@ -1,0 +1,131 @@
+"""The states that the inputs in transit have already decided: x₁ to x_d under a delay of d samples."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpcsolve._base.array_types import Array, held
+from mpcsolve.kernels.kkt.kkt_conditions import OWN_SHARE, PLAN_SHARE, ROUNDING
+from mpcsolve.models.linear import LinearModel
+from mpcsolve.models.nonlinear import NonlinearModel
+from mpcsolve.problems.row_blocks import RowBlock
+from mpcsolve.reformulation.formulation import half_squares
+from mpcsolve.reformulation.layout import Layout
+from mpcsolve.symbolic.graph import LOCK
+
+
+class Prediction(NamedTuple):
+    """`data[k]` has the references and disturbances of the step to `states[k + 1]`."""
+
+    states: Array
+    data: Array
+
+
+class Transit:
+    """They are no variables of the problem, but their costs count and their limits hold."""
+
+    def __init__(self, layout: Layout, columns: dict[str, slice]) -> None:
+        self._layout, self._formulation, self._columns = layout, layout.formulation, columns
+        # The pieces of limits that begin within these stages, each with its limit's number.
+        self._pieces = [
+            (index, piece)
+            for index, limit in enumerate(self._formulation.limits)
+            for piece in limit.pieces
+            if len(piece.kept) and 0 < piece.stages.start <= layout.skipped
+        ]
+        self._hard = [(index, piece) for index, piece in self._pieces if np.isinf(piece.soft_l1[piece.kept]).any()]
+        model = self._formulation.model
+        self._terms = [term for term in self._formulation.terms if 0 < term.stages.start <= layout.skipped]
+        self._functions = [(each.function, each.stages) for each in self._terms]
+        self._functions += [(each.function.select(each.kept), each.stages) for _, each in self._pieces if each.function]
+        if isinstance(model, NonlinearModel) and model.output and self._formulation.weighs_outputs:
+            self._functions.append((model.output, range(1, layout.skipped + 1)))
+        self._roll_out = _roll_out(model, layout.skipped) if isinstance(model, NonlinearModel) else None
+
+    def predict(self, prediction: Prediction, past: Array) -> None:
+        """For a nonlinear model; the kernels predict a linear one. A state that cannot be found is NaN."""
+        (states, data), model, count = prediction, self._formulation.model, self._layout.skipped
+        assert isinstance(model, NonlinearModel)
+        acting = np.hstack([past[age : count + age][::-1] for age in range(model._lag.n_acting)])
+        p, load = data[:, self._columns["p"]], data[:, self._columns["load"]]
+        load = load if load.size else np.zeros((count, model.n_states))
+        if self._roll_out:
+            states[1:] = self._roll_out(states[0], acting.T, p.T, load.T).full().T
+            return
+        try:
+            for k in range(count):
+                states[k + 1] = model._follow(states[k] - load[k], acting[k], p[k])
+        except ValueError:
+            states[1:] = np.nan
+
+    def is_finite(self, prediction: Prediction) -> bool:
+        """The states, and the costs and constraints at them."""
+        if not math.isfinite(sum(prediction.states[-1].tolist())):
+            return False
+        return all(np.isfinite(function.at_rows(*self._at(prediction, at))).all() for function, at in self._functions)
+
+    def violations(self, prediction: Prediction, tol: float, extent: float, unit: Array) -> list[Array] | None:
+        """By how much each hard limit is passed, if any is by more than the solved problem's own rows may be."""
+        found, states = None, prediction.states
+        for index, piece, lines, excess in self._excesses(prediction, self._hard):
+            if np.count_nonzero(excess):
+                matrix = np.abs(piece.matrix[:, : states.shape[1]])
+                sizes = np.maximum(OWN_SHARE * np.ptp(states, axis=0), PLAN_SHARE * extent * unit[: states.shape[1]])
+                width = np.where(piece.upper > piece.lower, piece.upper - piece.lower, np.inf)
+                terms = matrix @ np.abs(states).max(axis=0) + np.abs(np.where(excess > 0, piece.upper, piece.lower))
+                allowed = tol * np.fmin(matrix @ sizes, width) + ROUNDING * terms
+                if (is_passed := (np.abs(excess) > allowed) & np.isinf(piece.soft_l1)).any():
+                    found = found or [np.zeros(limit.shape) for limit in self._formulation.limits]
+                    found[index][lines] = excess * is_passed
+        return found
+
+    def complete(self, prediction: Prediction, multipliers: list[Array]) -> float:
+        """Return the cost of these states, and write the forces of their soft limits among the multipliers."""
+        formulation, (states, data), columns = self._formulation, prediction, self._columns
+        cost = half_squares(states[1:] - data[:, columns["x_ref"]], formulation.Q).sum()
+        if formulation.weighs_outputs:
+            y = self._outputs(*self._at(prediction, range(1, len(states))))
+            cost += half_squares(y - data[:, columns["y_ref"]], formulation.Qy).sum()
+        cost += sum(term.costs(*self._at(prediction, term.stages)).sum() for term in self._terms)
+        for index, _, lines, excess in self._excesses(prediction, self._pieces):
+            cost += formulation.limits[index].penalty(excess).sum()
+            multipliers[index][lines] = formulation.limits[index].force(excess)
+        return float(cost)
+
+    def _at(self, prediction: Prediction, stages: range) -> tuple[Array, Array, Array]:
+        """The arguments of a function of the state, at those of these stages that are predicted."""
+        x = prediction.states[stages.start : stages.stop]
+        p = prediction.data[stages.start - 1 : stages.stop - 1, self._columns["p"]]
+        return x, np.zeros((len(x), self._layout.n_inputs)), p
+
+    def _outputs(self, x: Array, u: Array, p: Array) -> Array:
+        model = self._formulation.model
+        if not isinstance(model, LinearModel):
+            return model._outputs(x, u, p)
+        return np.einsum("kij,kj->ki", held(model._output_matrices(), len(x)), x)
+
+    def _excesses(
+        self, prediction: Prediction, pieces: list[tuple[int, RowBlock]]
+    ) -> Iterator[tuple[int, RowBlock, slice, Array]]:
+        """For each piece, also its lines among those of its limit, and its excess there."""
+        for index, piece in pieces:
+            x, limit = prediction.states[piece.stages.start : piece.stages.stop], self._formulation.limits[index]
+            if piece.function:
+                values = piece.function.at_rows(*self._at(prediction, piece.stages))
+            else:
+                values = x @ piece.matrix[:, : x.shape[1]].T
+            first = piece.stages.start - limit.rows.stages.start
+            yield index, piece, slice(first, first + len(x)), limit.excess(values)
+
+
+def _roll_out(model: NonlinearModel, count: int) -> Any:
+    """All samples in one call, which an implicit integrator cannot have."""
+    import casadi
+
+    if model._is_reverse:
+        return None
+    with LOCK:
+        arguments, load = model._step.symbols(), model._step.symbols()[0]
+        return casadi.Function("f", [*arguments, load], [model._step.function(*arguments) + load]).mapaccum(count)

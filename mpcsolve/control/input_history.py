@@ -1,0 +1,68 @@
+"""The inputs that a controller has applied."""
+
+from typing import Any
+
+import numpy as np
+
+from mpcsolve._base.array_arguments import as_reference
+from mpcsolve._base.array_types import Array, held
+from mpcsolve.kernels.mpc.accepted_plan import History
+from mpcsolve.reformulation.formulation import Formulation
+
+
+class InputHistory:
+    """`past` has a row for each input that is in transit and for the one before, newest first.
+
+    A step's `u_prev` stands in `past` at once, and is taken back unless an input follows it.
+    """
+
+    def __init__(self, formulation: Formulation) -> None:
+        model, inputs, rates = formulation.model, formulation.inputs, formulation.rates
+        self.past = np.empty((model._lag.depth + 1, model.n_inputs))
+        self.struct = History(
+            past=self.past.ravel(),
+            lower=inputs.lower,
+            upper=inputs.upper,
+            rate_lower=rates.lower,
+            rate_upper=rates.upper,
+        )
+        self._at_rest = formulation.u_at_rest
+        self._replaced: tuple[Array, int] | None = None
+        self.restore(None)
+
+    def assume(self, u_prev: Any) -> None:
+        """Take these as the last inputs, oldest first, or with None those that were returned.
+
+        Before any step, the oldest of them has been applied for ever.
+        """
+        if self._replaced and self._replaced[1] == self.struct.count:
+            self.past[:] = self._replaced[0]
+        self._replaced = None
+        if u_prev is not None:
+            rows = as_reference("u_prev", u_prev, self.past.shape[1])[::-1][: len(self.past)]
+            self._replaced = self.past.copy(), self.struct.count
+            self.past[: len(rows)] = rows
+            if not self.struct.count:
+                self.past[len(rows) :] = rows[-1]
+
+    def clip(self, u: Array) -> Array:
+        """Into the rate bounds and then into the input bounds, which prevail."""
+        struct, last = self.struct, self.past[0]
+        return u.clip(last + struct.rate_lower, last + struct.rate_upper).clip(struct.lower, struct.upper)
+
+    def push(self, u: Array) -> None:
+        self.past[1:], self.past[0] = self.past[:-1].copy(), u
+        self.struct.count += 1
+
+    def applied(self) -> Array | None:
+        """A copy of `past`, or None before the first step."""
+        self.assume(None)
+        return self.past.copy() if self.struct.count else None
+
+    def restore(self, applied: Array | None) -> None:
+        """If these are too few, the oldest has been applied for ever. Without any, zero has, as far as it may."""
+        self._replaced, self.struct.count = None, applied is not None
+        if applied is None:
+            self.past[:] = self._at_rest
+        else:
+            self.past[:] = held(applied, len(self.past))

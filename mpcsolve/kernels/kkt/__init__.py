@@ -1,0 +1,1 @@
+"""The KKT conditions, and the factorisations of KKT systems."""

@@ -1,0 +1,1 @@
+"""One sample of a controller or an estimator: data in, and the plan out."""

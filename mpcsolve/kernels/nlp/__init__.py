@@ -1,0 +1,1 @@
+"""The expansion of a nonlinear program, and the steps of its methods."""

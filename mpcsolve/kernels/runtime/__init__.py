@@ -1,0 +1,1 @@
+"""What kernels are written with: the compiler, array views, structs and the task queue."""

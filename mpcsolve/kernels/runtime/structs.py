@@ -1,0 +1,150 @@
+"""Named groups of arrays and numbers that Python and kernels share.
+
+A kernel receives a `Struct` as one address, so a call costs the same however many arrays it holds.
+"""
+
+import ctypes
+from typing import Any, ClassVar, NoReturn, dataclass_transform, get_args, get_origin, get_type_hints
+
+import numpy as np
+from numba import types
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import NativeValue, lower_getattr_generic, lower_setattr_generic, models, register_model
+from numba.extending import unbox as register_unbox
+
+from mpcsolve.kernels.runtime.views import I8, I64, View, pack
+
+_DTYPES = {name: np.dtype(name) for name in ("float64", "int64")}
+
+
+class _Layout(types.Type):
+    """The Numba type of a `Struct` class. `fields` maps a name to its type and to its offset in 8-byte words."""
+
+    def __init__(self, name: str, fields: dict[str, tuple[Any, int]]) -> None:
+        self.fields = fields
+        super().__init__(name)
+
+
+def numba_type(annotation: Any) -> Any:
+    """The Numba type that a kernel's argument or a struct's field is annotated with."""
+    scalars = {int: types.int64, float: types.float64, bool: types.boolean, type(None): types.none}
+    if isinstance(annotation, type):
+        return annotation.layout if issubclass(annotation, Struct) else scalars[annotation]
+    if get_origin(annotation) is tuple:
+        return types.Tuple([numba_type(member) for member in get_args(annotation)])
+    return get_args(annotation)[1]
+
+
+class _Number:
+    """A number that lives in the shared memory, so that each side sees what the other wrote."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, struct: "Struct", owner: type) -> Any:
+        return getattr(struct.memory, self.name)
+
+    def __set__(self, struct: "Struct", value: float) -> None:
+        setattr(struct.memory, self.name, value)
+
+
+@dataclass_transform(kw_only_default=True)
+class Struct:
+    """Declare fields as for a dataclass: views, `int`, `float` or other structs. Only numbers may be reassigned."""
+
+    layout: ClassVar[_Layout]
+    _defaults: ClassVar[dict[str, float]]
+    _memory_type: ClassVar[type[ctypes.Structure]]
+
+    def __init_subclass__(cls) -> None:
+        hints = get_type_hints(cls, include_extras=True)
+        fields: dict[str, tuple[Any, int]] = {}
+        members: list[tuple[str, Any]] = []
+        cls._defaults, offset = {}, 0
+        for name in (name for name in hints if name not in Struct.__annotations__):
+            kind = numba_type(hints[name])
+            member: Any = ctypes.c_double if kind == types.float64 else ctypes.c_int64
+            if isinstance(kind, View):
+                member *= 1 + 2 * kind.ndim
+            elif isinstance(kind, types.Number):
+                if name in vars(cls):
+                    cls._defaults[name] = vars(cls)[name]
+                setattr(cls, name, _Number(name))
+            fields[name] = kind, offset
+            members.append((name, member))
+            offset += ctypes.sizeof(member) // 8
+        cls.layout = _Layout(cls.__name__, fields)
+        cls._memory_type = type(cls.__name__, (ctypes.Structure,), {"_fields_": members})
+
+    def __init__(self, **values: Any) -> None:
+        values = self._defaults | values
+        assert values.keys() == self.layout.fields.keys(), values.keys() ^ self.layout.fields.keys()
+        self.memory = self._memory_type()
+        self.address = ctypes.addressof(self.memory)
+        for name, value in values.items():
+            kind = self.layout.fields[name][0]
+            setattr(self, name, value)
+            if isinstance(kind, View):
+                setattr(self.memory, name, _describe(value, kind))
+            elif isinstance(kind, _Layout):
+                assert value.layout == kind, name
+                setattr(self.memory, name, value.address)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a workspace holds memory addresses, so it cannot be copied or pickled")
+
+
+def _describe(array: np.ndarray, view: View) -> tuple[int, ...]:
+    assert array.dtype == _DTYPES[view.dtype.name] and array.ndim == view.ndim
+    assert array.size == 0 or array.shape[-1] == 1 or array.strides[-1] == 8
+    return (array.ctypes.data, *array.shape, *[stride // 8 for stride in array.strides])
+
+
+@register_model(_Layout)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, layout: _Layout) -> None:
+        super().__init__(manager, layout, I8.as_pointer())
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = _Layout
+
+    def generic_resolve(self, layout: _Layout, name: str) -> Any:
+        return layout.fields[name][0] if name in layout.fields else None
+
+
+def _word(builder: Any, struct: Any, offset: int, kind: Any) -> Any:
+    return builder.bitcast(builder.gep(struct, [I64(8 * offset)], inbounds=True), kind.as_pointer())
+
+
+@lower_getattr_generic(_Layout)
+def _get_field(context: Any, builder: Any, layout: _Layout, struct: Any, name: str) -> Any:
+    kind, offset = layout.fields[name]
+
+    def constant(position: int, of: Any) -> Any:
+        # Without this mark every store to an array would force its pointer to be read again.
+        value = builder.load(_word(builder, struct, offset + position, of))
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return value
+
+    if isinstance(kind, View):
+        axes = [constant(1 + axis, I64) for axis in range(2 * kind.ndim)]
+        data = constant(0, context.get_value_type(types.CPointer(kind.dtype)))
+        return pack(builder, data, axes[: kind.ndim], axes[kind.ndim :])
+    if isinstance(kind, _Layout):
+        return constant(0, I8.as_pointer())
+    return builder.load(_word(builder, struct, offset, context.get_value_type(kind)))
+
+
+@lower_setattr_generic(_Layout)
+def _set_field(context: Any, builder: Any, sig: Any, args: Any, name: str) -> None:
+    kind, offset = sig.args[0].fields[name]
+    assert isinstance(kind, types.Number), f"{name} cannot be reassigned"
+    value = context.cast(builder, args[1], sig.args[1], kind)
+    builder.store(value, _word(builder, args[0], offset, value.type))
+
+
+@register_unbox(_Layout)
+def _from_address(layout: _Layout, address: Any, c: Any) -> Any:
+    return NativeValue(c.pyapi.long_as_voidptr(address))

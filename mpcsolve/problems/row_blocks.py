@@ -1,0 +1,162 @@
+"""Constraint rows that repeat over a range of stages, and their assembly into one sparse matrix."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpcsolve._base.array_types import Array
+from mpcsolve.kernels.kkt.inequality_rows import Rows
+from mpcsolve.symbolic.graph import Graph
+
+_LIMITS = "lower", "upper", "soft", "soft_l1"
+
+
+@dataclass(frozen=True)
+class RowBlock:
+    """lower <= matrix @ (x, u) <= upper at each of `stages`.
+
+    The limits and penalties have one entry per row of `matrix`. A violation s costs ½·soft·s² + soft_l1·s, and a hard
+    row has soft = 0 and soft_l1 = inf. At the last stage of the horizon the columns of u must be zero.
+
+    With a `function`, the rows are its outputs, and `matrix` has ones where their Jacobian can be nonzero.
+    Rows that have a function, or that `vary`, get their coefficients and an offset stage by stage.
+    """
+
+    matrix: Any  # dense or sparse
+    stages: range
+    lower: Array
+    upper: Array
+    soft: Array
+    soft_l1: Array
+    function: Graph | None = None
+    vary: bool = False
+
+    @cached_property
+    def kept(self) -> NDArray[np.int64]:
+        """The rows of `matrix` that constrain anything."""
+        has_limit = np.isfinite(self.lower) | np.isfinite(self.upper)
+        return np.flatnonzero(has_limit & ((self.soft > 0) | (self.soft_l1 > 0)))
+
+    @cached_property
+    def entries(self) -> tuple[NDArray[np.int64], NDArray[np.int64], Array]:
+        """Of the kept rows, row by row: the place among those, the column and the value."""
+        matrix = self.matrix[self.kept]
+        if isinstance(matrix, np.ndarray):
+            return *(places := matrix.nonzero()), matrix[places]  # type: ignore[return-value]
+        matrix.eliminate_zeros()
+        found = matrix.sorted_indices().tocoo()
+        return found.row.astype(np.int64), found.col.astype(np.int64), found.data
+
+    @property
+    def size(self) -> int:
+        return len(self.stages) * len(self.kept)
+
+    @cached_property
+    def structure(self) -> tuple[object, ...]:
+        """All that the solvers lay their workspaces out by. Blocks that agree in it differ only in their numbers."""
+        is_finite = np.isfinite([self.lower, self.upper, self.soft_l1])
+        flags = np.vstack([is_finite, self.soft_l1 > 0, self.lower == self.upper])
+        return (
+            self.stages,
+            self.is_bounds,
+            self.function and self.function.digest,
+            self.kept.tobytes(),
+            flags[:, self.kept].tobytes(),
+            self.entries[0].tobytes(),
+            self.entries[1].tobytes(),
+        )
+
+    @cached_property
+    def is_bounds(self) -> bool:
+        line, _, values = self.entries
+        is_single = np.array_equal(line, np.arange(len(self.kept))) and np.all(values == 1)
+        return bool(is_single) and self.function is None and not self.vary
+
+
+class RowTable:
+    """The rows of all blocks: bounds first, and within a block stage by stage."""
+
+    def __init__(self, blocks: Sequence[RowBlock], signal_unit: Array) -> None:
+        """`signal_unit` is the natural size of each state and input."""
+        self.blocks: Sequence[RowBlock] = []
+        order = sorted(range(len(blocks)), key=lambda i: not blocks[i].is_bounds)
+        ordered = [blocks[i] for i in order]
+        starts = np.cumsum([0, *(block.size for block in ordered)])
+        self._starts = dict(zip(order, starts.tolist(), strict=False))
+
+        columns, successors, lengths = ([np.zeros(0, np.int64)] for _ in range(3))
+        for block, start in zip(ordered, starts, strict=False):
+            (line, column, _), rows, height = block.entries, np.arange(block.size), len(block.kept)
+            columns.append(np.add.outer(len(signal_unit) * np.array(block.stages, np.int64), column).ravel())
+            lengths.append(np.tile(np.bincount(line, minlength=height), len(block.stages)))
+            successors.append(start + np.where(rows + height < block.size, rows + height, rows))
+
+        self.successor = np.concatenate(successors)
+        start, count = np.append(0, np.cumsum(np.concatenate(lengths))), len(self.successor)
+        self.rows = Rows(
+            start=start,
+            column=np.concatenate(columns),
+            coefficient=np.zeros(start[-1]),
+            n_bounds=sum(block.size for block in ordered if block.is_bounds),
+            offset=np.zeros(count if any(block.function or block.vary for block in blocks) else 0),
+            **{name: np.zeros(count) for name in (*_LIMITS, "unit")},
+        )
+        self.assign_limits(blocks)
+        self.assign_matrices(signal_unit)
+
+    def assign_limits(self, blocks: Sequence[RowBlock]) -> None:
+        """Take the limits and penalties of blocks with the present ones' structure."""
+        before, self.blocks = self.blocks, blocks
+        for index, block in enumerate(blocks):
+            for name in _LIMITS if not before or block is not before[index] else ():
+                self._view(getattr(self.rows, name), index)[:] = getattr(block, name)[block.kept]
+
+    def assign_matrices(self, signal_unit: Array) -> None:
+        """Take the blocks' coefficients, and find the rows' units."""
+        rows = self.rows
+        for index, block in enumerate(self.blocks):
+            (line, column, values), first = block.entries, self._starts[index]
+            entries = rows.coefficient[rows.start[first] : rows.start[first + block.size]]
+            entries.reshape(len(block.stages), len(values))[:] = values
+            unit = np.sqrt(np.bincount(line, (values * signal_unit[column]) ** 2, len(block.kept)))
+            self._view(rows.unit, index)[:] = np.where(unit > 0, unit, 1.0)
+
+    def unpack(self, vector: Array) -> list[Array]:
+        """Split a vector over the rows into one (stages, rows of the matrix) array per block."""
+        parts = [np.zeros((len(block.stages), len(block.lower))) for block in self.blocks]
+        for index, (block, part) in enumerate(zip(self.blocks, parts, strict=True)):
+            part[:, block.kept] = self._view(vector, index)
+        return parts
+
+    def pack(self, parts: Sequence[np.ndarray], vector: np.ndarray) -> None:
+        """The inverse of `unpack`."""
+        for index, (block, part) in enumerate(zip(self.blocks, parts, strict=True)):
+            self._view(vector, index)[:] = part[:, block.kept]
+
+    def window(self, first: int, end: int, n_states: int) -> tuple[list[RowBlock], list[Array]]:
+        """The blocks within these stages, counted from `first`, and the numbers of their rows as `pack` takes them."""
+        blocks, numbers = [], []
+        for index, block in enumerate(self.blocks):
+            has_input = block.matrix[block.kept, n_states:].any(axis=1)
+            for chosen, shift in (has_input, 0), (~has_input, 1):
+                stages = range(max(block.stages.start, first + shift), min(block.stages.stop, end + shift))
+                if len(stages) and chosen.any():
+                    fields = block.matrix, block.lower, block.upper, block.soft, block.soft_l1
+                    matrix, lower, upper, soft, soft_l1 = (each[block.kept[chosen]] for each in fields)
+                    within = range(stages.start - first, stages.stop - first)
+                    blocks.append(RowBlock(matrix, within, lower, upper, soft, soft_l1))
+                    starts = self._starts[index] + (np.array(stages) - block.stages.start) * len(block.kept)
+                    numbers.append(np.add.outer(starts, np.flatnonzero(chosen)))
+        return blocks, numbers
+
+    def numbers(self, index: int) -> NDArray[np.int64]:
+        """Where the kept rows of this block are among all rows, with one line per stage."""
+        return self._view(np.arange(len(self.successor)), index)
+
+    def _view(self, vector: np.ndarray, index: int) -> np.ndarray:
+        block, start = self.blocks[index], self._starts[index]
+        return vector[start : start + block.size].reshape(len(block.stages), len(block.kept))

@@ -1,1 +1,0 @@
-"""What the package needs of the process that it runs in: its console and its signals."""

@@ -1,0 +1,144 @@
+"""The record of a simulation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from os import PathLike
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpcsolve._base.array_arguments import as_names
+from mpcsolve._base.array_types import Array
+from mpcsolve._base.status import SUCCESSES, Status
+from mpcsolve.models.any_model import Model
+from mpcsolve.simulation.simulated_plant import states_shown
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from mpcsolve.plotting import Signals
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ClosedLoop:
+    """Input `u[k]` acts from time `t[k]` to `t[k+1]`, and takes the state from `x[k]` to `x[k+1]`."""
+
+    t: Array  # (steps+1,), in seconds, or in samples if the model has no dt
+    x: Array  # (steps+1, n_states)
+    u: Array  # (steps, n_inputs)
+    y: Array  # (steps+1, n_outputs)
+    x_ref: Array  # (steps, n_states): what x[k+1] was meant to be
+    u_ref: Array  # (steps, n_inputs)
+    y_ref: Array  # (steps, n_outputs)
+    p: Array  # (steps, n_params)
+    stage_cost: Array  # (steps,): the running cost of u[k] and x[k+1], with the penalties of soft bounds
+    solve_time: Array  # (steps,): seconds in each step
+    iterations: NDArray[np.int64]  # (steps,)
+    status: list[Status]
+    # With an estimator or noise:
+    x_estimate: Array | None = None  # (steps+1, n_states): what the controller took x for
+    measurements: Array | None = None  # (steps+1, sensors): NaN where missing
+    _sensors: tuple[Sequence[str], Array] | None = field(default=None, kw_only=True)  # names, and noiseless readings
+    _model: Model = field(kw_only=True)
+    _x_limits: tuple[Array, Array] = field(kw_only=True)
+    _u_limits: tuple[Array, Array] = field(kw_only=True)
+    _y_limits: tuple[Array, Array] = field(kw_only=True)
+    _tracked_states: NDArray[np.bool_] = field(kw_only=True)  # whose references mean something
+    _tracked_outputs: NDArray[np.bool_] | None = field(kw_only=True)  # None if the outputs do not
+    _tracked_inputs: NDArray[np.bool_] | bool = field(default=True, kw_only=True)
+    _output_model: Model | None = field(default=None, kw_only=True)  # whose outputs y has
+
+    @property
+    def cost(self) -> float:
+        """The cost that the closed loop incurred: the sum of `stage_cost`."""
+        return float(self.stage_cost.sum())
+
+    @property
+    def _has_failed(self) -> NDArray[np.bool_]:
+        return np.array([status not in SUCCESSES for status in self.status])
+
+    def plot(self, path: str | PathLike[str] | None = None) -> Figure:
+        """Draw outputs, states, estimates, measurements, inputs, disturbances, references, bounds and solve time.
+
+        With `path`, the figure is saved there. Without, it is a pyplot figure, which `plt.show()` and notebooks show.
+        """
+        from mpcsolve.plotting import Signals, plot_closed_loop
+
+        model, kinds = self._model, {}
+        if self._tracked_outputs is not None:
+            kinds["output"] = self._output_signals(self._tracked_outputs)
+        x_ref = np.where(self._tracked_states, self.x_ref, np.nan)
+        is_measured = np.array_equal(np.array(self.x_estimate, float), np.array(self.measurements, float), True)
+        estimates = None if is_measured else self.x_estimate
+        kinds["state"] = Signals(model.state_names, self.x, x_ref, *self._x_limits, estimates=estimates)
+        if "output" in kinds:
+            _merge_outputs_into_states(kinds, states_shown(self._output_model or model))
+        if self._sensors and self.measurements is not None:
+            _add_measurements(kinds, *self._sensors, self.measurements)
+        u_ref = np.where(self._tracked_inputs, self.u_ref, np.nan)
+        kinds["input"] = Signals(model.input_names, self.u, u_ref, *self._u_limits)
+        if len(varying := np.flatnonzero(np.ptp(self.p, axis=0))):
+            p, unbounded = self.p[:, varying], np.full(len(varying), np.inf)
+            kinds["disturbance"] = Signals([f"p[{i}]" for i in varying], p, np.nan * p, -unbounded, unbounded)
+        return plot_closed_loop(self.t, "s" if model.dt else "samples", kinds, self.solve_time, self._has_failed, path)
+
+    def _output_signals(self, is_tracked: NDArray[np.bool_]) -> Signals:
+        from mpcsolve.plotting import Signals
+
+        model, source = self._model, self._output_model or self._model
+        if source.n_outputs != model.n_outputs:  # the plant's own, of which the controller knows nothing
+            unbounded = np.full(source.n_outputs, np.inf)
+            return Signals(source.output_names, self.y, np.nan * self.y, -unbounded, unbounded)
+        has_names = model.output_names != as_names("", None, "y", model.n_outputs)
+        y_ref = np.where(is_tracked, self.y_ref, np.nan)
+        return Signals((model if has_names else source).output_names, self.y, y_ref, *self._y_limits)
+
+    def __repr__(self) -> str:
+        microseconds = 1e6 * self.solve_time
+        return (
+            f"<ClosedLoop: {len(self.u)} steps, cost {self.cost:.6g}, "
+            f"step time {microseconds.mean():.1f} us mean and {microseconds.max():.1f} us worst>"
+        )
+
+
+def _merge_outputs_into_states(kinds: dict[str, Signals], shown: NDArray[np.int64]) -> None:
+    """An output that is a state gives that its name, its reference and its bounds, and gets no panel of its own."""
+    outputs, states = kinds["output"], kinds["state"]
+    names, lower, upper = list(states.names), states.lower.copy(), states.upper.copy()
+    references = np.full(states.references.shape, np.nan)
+    merged: dict[int, int] = {}
+    for output, state in enumerate(shown.tolist()):
+        is_state = state >= 0 and np.array_equal(outputs.values[:, output], states.values[:, state], equal_nan=True)
+        if not is_state or state in merged:
+            continue
+        merged[state] = output
+        if (name := outputs.names[output]) not in (f"y[{output}]", names[state]):
+            names[state] = name if names[state] == f"x[{state}]" else f"{name} = {names[state]}"
+        references[:, state] = outputs.references[:, output]
+        lower[state] = max(lower[state], outputs.lower[output])
+        upper[state] = min(upper[state], outputs.upper[output])
+    kinds["state"] = replace(states, names=names, lower=lower, upper=upper, output_references=references)
+    if rest := sorted(set(range(len(shown))) - set(merged.values())):
+        kinds["output"] = outputs.select(rest)
+    else:
+        del kinds["output"]
+
+
+def _add_measurements(kinds: dict[str, Signals], names: Sequence[str], readings: Array, measurements: Array) -> None:
+    """A sensor that reads a signal with a panel is drawn there, and any other gets its own."""
+    from mpcsolve.plotting import Signals
+
+    rest = list(range(len(names)))
+    for kind, signals in kinds.items():
+        dots = np.full(signals.values.shape, np.nan)
+        for column, values in enumerate(signals.values.T):
+            for sensor in [each for each in rest if np.array_equal(readings[:, each], values)][:1]:
+                dots[:, column] = measurements[:, sensor]
+                rest.remove(sensor)
+        kinds[kind] = replace(signals, measurements=dots)
+    if rest:
+        y, unbounded, named = readings[:, rest], np.full(len(rest), np.inf), [names[each] for each in rest]
+        kinds["measured output"] = Signals(named, y, np.nan * y, -unbounded, unbounded, None, measurements[:, rest])

@@ -1,0 +1,62 @@
+"""A controller as a discrete-time system of python-control."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mpcsolve._base.array_types import Array
+from mpcsolve.control.feed import Memory
+from mpcsolve.control.session import Progress, Session
+
+_SIGNALS = "x_ref", "u_ref", "y_ref", "p", "u_prev"  # in the order of a step's arguments
+
+
+def to_iosystem(session: Session, signals: Sequence[str] | str, name: str | None) -> Any:
+    """python-control evaluates a system's output many times in a sample, and with inputs that are not yet right.
+
+    So the output only foresees a step, and the update, which is called once, takes it. The controller's memory is the
+    system's state: whether it has started, the inputs applied, and the observer. Zeros are a reset controller.
+    """
+    try:
+        import control
+    except ImportError:
+        raise ImportError("to_iosystem needs python-control: pip install control") from None
+
+    model, signals = session.formulation.model, [signals] if isinstance(signals, str) else list(signals)
+    sizes = dict(
+        zip(_SIGNALS, (model.n_states, model.n_inputs, model.n_outputs, model.n_params, model.n_inputs), strict=True)
+    )
+    if len({signal for signal in signals if isinstance(signal, str) and sizes.get(signal)}) < len(signals):
+        known = ", ".join(repr(signal) for signal, size in sizes.items() if size)
+        raise ValueError(f"signals must list some of {known}, got {signals!r}")
+    n_applied, observer = session.feed.history.past.size, session.feed.memory().observer
+    edges = np.cumsum([model.n_states, *(sizes[signal] for signal in signals)])
+
+    def arguments(state: Array, inputs: Array) -> list[Any]:
+        if state[0]:
+            session.feed.remember(Memory(state[1 : 1 + n_applied].reshape(-1, model.n_inputs), state[1 + n_applied :]))
+        else:
+            session.resume(Progress())
+        x, *given, _ = np.split(inputs, edges)
+        return [x, *map(dict(zip(signals, given, strict=True)).get, _SIGNALS)]
+
+    def update(t: float, state: Array, inputs: Array, params: Any) -> Array:
+        session.step(*arguments(state, inputs))
+        return np.concatenate([[1.0], *(part.ravel() for part in session.feed.memory() if part is not None)])
+
+    return control.NonlinearIOSystem(
+        update,
+        lambda t, state, inputs, params: session.foresee(*arguments(state, inputs)),
+        inputs=[*_labels(model.state_names), *(f"{signal}[{i}]" for signal in signals for i in range(sizes[signal]))],
+        outputs=_labels(model.input_names),
+        states=1 + n_applied + (0 if observer is None else len(observer)),
+        state_prefix="memory",
+        dt=session.formulation.sample_time if model.dt else True,
+        name=name,
+    )
+
+
+def _labels(names: Sequence[str]) -> list[str]:
+    """In python-control a dot parts a system's name from a signal's."""
+    return [name.replace(".", "_") for name in names]

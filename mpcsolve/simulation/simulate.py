@@ -1,0 +1,182 @@
+"""Close the loop around a plant."""
+
+from collections.abc import Iterator
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mpcsolve._base.array_arguments import as_names, as_reference, as_vector
+from mpcsolve._base.console import progress_bar
+from mpcsolve._base.notices import warn
+from mpcsolve._base.scalar_arguments import as_count, as_limit
+from mpcsolve._base.status import SolverError, Status
+from mpcsolve.control.feed import Memory
+from mpcsolve.control.fitted import Fitted
+from mpcsolve.control.lifted_feed import LiftedFeed
+from mpcsolve.control.session import Progress
+from mpcsolve.models.any_model import Model
+from mpcsolve.models.linear import LinearModel
+from mpcsolve.models.structured import ScenarioTree
+from mpcsolve.reformulation.formulation import Formulation
+from mpcsolve.simulation.closed_loop import ClosedLoop
+from mpcsolve.simulation.schedule import References
+from mpcsolve.simulation.sensors import View, as_generator, feedback_for, model_of
+from mpcsolve.simulation.simulated_plant import Plant, states_shown
+from mpcsolve.simulation.unseen_offset import warn_of_unseen_offset
+
+
+class Sensing(NamedTuple):
+    """As the user gave them."""
+
+    estimator: Any = None
+    noise: Any = None
+    seed: Any = None
+
+
+def simulate(
+    fitted: Fitted,
+    x0: ArrayLike,
+    steps: int,
+    given_plant: Any,
+    references: References,
+    u_prev: Any,
+    progress: bool | None,
+    sensing: Sensing,
+) -> ClosedLoop:
+    session, formulation, model = fitted.session, fitted.session.formulation, fitted.session.formulation.model
+    nx, nu, ny, steps = model.n_states, model.n_inputs, model.n_outputs, as_count("steps", steps)
+    past = formulation.u_at_rest[None] if u_prev is None else as_reference("u_prev", u_prev, nu)[::-1]
+    rng = as_generator(sensing.seed) if isinstance(given_plant, ScenarioTree) else None
+    plant = Plant(given_plant, formulation, past, rng)
+    sensed = model_of(sensing.estimator, formulation)
+    limit = as_limit("memory_limit", fitted.params["memory_limit"])
+    _check_memory(steps, [model, sensed or model, *plant.models], limit)
+    has_own_y, has_own_sensors = _choose_outputs(plant, formulation, sensed)
+    defaults = formulation.x_ref, formulation.u_ref, formulation.y_ref, formulation.p
+    x_ref, u_ref, y_ref, p = records = [np.empty((steps, size)) for size in (nx, nu, ny, model.n_params)]
+    x, u = np.empty((steps + 1, nx)), np.empty((steps, nu))
+    seconds, iterations, statuses = np.empty(steps), np.empty(steps, np.int64), [Status.SOLVED] * steps
+    x[0] = as_vector("x0", x0, nx)
+
+    observer = session.feed.observer if isinstance(session.feed, LiftedFeed) else None
+    before = session.progress()
+    try:
+        with feedback_for(formulation, sensing.estimator, sensing.noise, past) as feedback:
+            view = View(feedback, sensing.noise, rng or sensing.seed, steps, nx) if feedback else None
+            if view and has_own_sensors:
+                view.sense = lambda k, x, p: plant.sense(k, x, u[k - 1] if k else past[0], p)
+            session.resume(Progress(memory=Memory(past)))
+            for k in _counting(steps, progress):
+                x_rows, u_rows, y_rows, p_rows = given = references(k)
+                for record, rows, default in zip(records, given, defaults, strict=True):
+                    record[k] = (default if rows is None else rows)[0]  # type: ignore[index]
+                state = view.look(k, x[k], u[k - 1] if k else None, p[k]) if view else x[k]
+                if observer and feedback and (revised := feedback.revised()) is not None:
+                    observer.revise(revised)
+                start = perf_counter()
+                applied = session.step(state, x_rows, u_rows, y_rows, p_rows, None)
+                seconds[k], u[k] = perf_counter() - start, applied
+                statuses[k], iterations[k] = session.last_outcome()  # type: ignore[misc]
+                x[k + 1] = as_vector(f"the plant's state after step {k}", plant.advance(x[k].copy(), applied, p[k]), nx)
+                if view:
+                    x[k + 1] += view.disturbance[k]
+            if view:
+                view.look(k := steps, x[steps], u[-1], p[-1])
+    except SolverError as error:
+        error.add_note(f"This was step {k} of the simulation, at x = {np.array2string(x[k], threshold=30)}.")
+        raise
+    finally:
+        session.resume(before)
+
+    signals = np.vstack([u, u[-1]]), np.vstack([p[0], p])
+    y = plant.outputs(x, *signals) if has_own_y else model._outputs(x, *signals)
+    source = plant.models[0] if has_own_y else model
+    weighted_states = _weighted(formulation.Q, formulation.Qf)
+    if formulation.observer_gain:
+        seen = view.estimates if view else x
+        if formulation.weighs_outputs:
+            warn_of_unseen_offset(model.output_names, y, model._outputs(seen, *signals), _weighted(formulation.Qy))
+        else:
+            warn_of_unseen_offset(model.state_names, x, seen, weighted_states)
+    stage_cost = formulation.state_costs(x[1:], x_ref, y[1:] if formulation.uses_outputs else None, y_ref)
+    stage_cost += formulation.input_costs(u, u_ref, past[0]) + formulation.further_costs(x, u, p)
+    shows_outputs = formulation.uses_outputs or any(
+        each.output_names != as_names("", None, "y", each.n_outputs) for each in (model, source)
+    )
+    x_limits, u_limits, y_limits = (
+        (rows.lower.copy(), rows.upper.copy()) for rows in (formulation.states, formulation.inputs, formulation.outputs)
+    )
+    return ClosedLoop(
+        t=formulation.sample_time * np.arange(steps + 1.0),
+        x=x,
+        u=u,
+        y=y,
+        x_ref=x_ref,
+        u_ref=u_ref,
+        y_ref=y_ref,
+        p=p,
+        stage_cost=stage_cost,
+        solve_time=seconds,
+        iterations=iterations,
+        status=statuses,
+        x_estimate=view.estimates if view else None,
+        measurements=view.measurements if view else None,
+        _sensors=(view.names, view.readings) if view else None,
+        _model=model,
+        _output_model=source,
+        _x_limits=x_limits,
+        _u_limits=u_limits,
+        _y_limits=y_limits,
+        _tracked_states=weighted_states & (x_ref.any() or not formulation.weighs_outputs),
+        _tracked_inputs=_weighted(formulation.R),
+        _tracked_outputs=_weighted(formulation.Qy) if shows_outputs else None,
+    )
+
+
+def _choose_outputs(plant: Plant, formulation: Formulation, sensed: Model | None) -> tuple[bool, bool]:
+    """Whether the plant's own outputs are the loop's y, and whether they are what the estimator's sensors read."""
+    model = formulation.model
+    are_sensors = sensed is not None and plant.has_outputs_of(sensed, model) and _vary_alike(plant.models[0], sensed)
+    if plant.has_outputs_of(model, sensed):
+        return True, are_sensors
+    if not plant.has_outputs or _shows_its_states(plant.models[0]):
+        return False, are_sensors
+    if not are_sensors and (formulation.uses_outputs or sensed is not None):
+        user = "controller's" if formulation.uses_outputs else "estimator's"
+        warn(
+            f"the plant's {plant.models[0].n_outputs} outputs are not those of the {user} model, so that model's "
+            "outputs are read from the plant's state. Give the plant the same outputs, or none."
+        )
+    return not formulation.uses_outputs, are_sensors
+
+
+def _vary_alike(plant: Model, sensed: Model) -> bool:
+    """Sensors that change with time are not described by a plant's constant outputs."""
+    plant_varies, sensors_vary = (isinstance(m, LinearModel) and "C" in m._stage_counts() for m in (plant, sensed))
+    return plant_varies == sensors_vary
+
+
+def _shows_its_states(model: Model) -> bool:
+    return np.array_equal(states_shown(model), np.arange(model.n_states))
+
+
+def _check_memory(steps: int, models: list[Model], limit: float) -> None:
+    model, n_outputs = models[0], max(each.n_outputs for each in models)
+    needed = 8.0 * steps * (6 * (model.n_states + model.n_inputs + n_outputs) + model.n_params + 5)
+    if needed > limit:
+        raise ValueError(
+            f"{steps} steps need about {needed / 1e9:.3g} GB, above the memory_limit of {limit / 1e9:.3g} GB"
+        )
+
+
+def _weighted(*weights: Any) -> NDArray[np.bool_]:
+    return np.any([weight.diagonal() > 0 for weight in weights if weight is not None], axis=0)
+
+
+def _counting(steps: int, progress: bool | None) -> Iterator[int]:
+    with progress_bar("simulate", "step", steps, progress) as bar:
+        for k in range(steps):
+            yield k
+            bar.update()

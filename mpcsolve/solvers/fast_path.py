@@ -1,0 +1,67 @@
+"""The way from the active-set search to u₀ that leaves the rest of the plan for later; see `kernels.mpc.fast_step`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpcsolve.kernels.kkt.kkt_conditions import narrowest_band, smallest_limit
+from mpcsolve.kernels.linalg.tiles import operand, vectors
+from mpcsolve.kernels.mpc import fast_step as kernels
+from mpcsolve.kernels.mpc.accepted_plan import Plan, complete_plan
+from mpcsolve.kernels.qp.working_set_search import Search
+from mpcsolve.solvers.gram import UnconstrainedSolution
+from mpcsolve.solvers.solver_contract import QuadraticProgram
+
+# The bounds must be within this share of the tolerance.
+_MARGIN = 0.1
+
+
+class FastPath:
+    """Before `take(u)`, the `unconstrained` must have the revision of the `program`."""
+
+    def __init__(
+        self,
+        problem: QuadraticProgram,
+        search: Search,
+        unconstrained: UnconstrainedSolution,
+        responses: kernels.Responses,
+        plan: Plan,
+        tol: float,
+    ) -> None:
+        self.unconstrained, self.program, self._guess, self._plan = (
+            unconstrained,
+            problem.program.memory,
+            problem.guess,
+            plan,
+        )
+        first = len(search.parameter) + problem.n_applied
+        self._work = work = kernels.FastPath(
+            search=search,
+            responses=responses,
+            plan=plan,
+            sums=operand(responses.lines.shape[1]),
+            per_unit=problem.program.inverse_unit[:first] * problem.program.is_seen[:first],
+            tol=_MARGIN * tol,
+            band=narrowest_band(problem.program.rows),
+            limit=smallest_limit(problem.program.rows),
+            initial_rhs=operand(len(search.parameter)),
+            **vectors(problem.n_variables, "target", "gradient"),
+            rhs=operand(len(problem.program.rhs)),
+        )
+        self.take, self._exchange = kernels.take_fast_path.bind(work), kernels.exchange_problems.bind(work)
+        self.complete_plan = complete_plan.bind(plan)
+
+    @contextmanager
+    def last_problem(self) -> Iterator[None]:
+        """Within this, the problem is that of the last step taken, and the guess is its multipliers."""
+        guess, is_same = self._guess.copy(), self._work.revision == self.program.revision
+        try:
+            self._exchange()
+            self._guess[:] = self._plan.multipliers
+            if not is_same:
+                self.unconstrained.revision = -1
+            yield
+        finally:
+            self._exchange()
+            self._guess[:] = guess
+            if not is_same:
+                self.unconstrained.revision = -1

@@ -1,0 +1,91 @@
+"""The options that IHS and AIHS share."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from mpcsolve._base.scalar_arguments import check_flag
+from mpcsolve.backends.backend_contract import NewtonStepBackend
+from mpcsolve.solvers.active_set import ActiveSet
+from mpcsolve.solvers.fallback_solver import FallbackRun
+from mpcsolve.solvers.interior_point import InteriorPoint
+from mpcsolve.solvers.solver_contract import QuadraticProgram, Run, Size, Solver
+
+# What the Python objects of one segment take, whatever its size.
+_SEGMENT_BYTES = 1e5
+
+OPTIONS = """
+    Parameters
+    ----------
+    beta : The barrier's Hessian is divided by this, from (0, 1].
+    gamma : The fixed Hessians are divided by this, from (0, 1].
+    delta : The weight that every limit has in the fixed Hessians.
+    rho, rho_min, rho_divisor : The barrier parameter starts at `rho`, and is divided at each iteration down to
+        `rho_min`. By default `rho` follows the size of the problem, and `rho_min` is 1e-4 of it, or as much lower
+        as the duality gap asks for.
+    epsilon : Stop when the inputs change by no more than this, in the Euclidean norm. By default the test is relative.
+    segment : The stages in a subproblem.
+    polish_iterations : So many iterations follow in which the subproblems keep their limits in place of the barrier.
+    polish : Whether to end with the exact solution on the active set. Without, the status is APPROXIMATE.
+    rescue : Whether the interior-point method takes over after a failure, which the solution's `method` and `message`
+        then say. It does so only with `polish`.
+"""
+
+
+@dataclass(frozen=True, kw_only=True)
+class HorizonSplitting(Solver):
+    """A barrier method in which each subproblem sees a fixed Hessian of the cost that follows it."""
+
+    _needs_fixed_matrices = True
+
+    beta: float = 0.7
+    gamma: float = 0.7
+    delta: float = 0.0
+    rho: float | None = None
+    rho_min: float | None = None
+    rho_divisor: float = 2.0
+    epsilon: float | None = None
+    segment: int = 1
+    polish_iterations: int = 0
+    polish: bool = True
+    rescue: bool = True
+
+    def __post_init__(self) -> None:
+        for name in "beta", "gamma":
+            self._require(name, Real, math.ulp(0), 1, "above 0 and at most 1")
+        for name in "rho", "rho_min", "epsilon":
+            if getattr(self, name) is not None:
+                self._require(name, Real, math.ulp(0), 1e300, "None or a positive number")
+        self._require("delta", Real, 0, 1e300, "a number of at least 0")
+        self._require("rho_divisor", Real, 1, 1e300, "a number of at least 1")
+        self._require("segment", Integral, 1, math.inf, "a positive integer")
+        self._require("polish_iterations", Integral, 0, math.inf, "an integer of at least 0")
+        if self.rho is not None and self.rho_min is not None and self.rho_min > self.rho:
+            raise ValueError(f"rho_min must not exceed rho = {self.rho}, got {self.rho_min}")
+        if self.rho_divisor == 1 and self.rho_min not in (None, self.rho):
+            raise ValueError(f"rho_min must equal rho when rho_divisor is 1, got {self.rho_min} and {self.rho}")
+        for name in "polish", "rescue":
+            check_flag(name, getattr(self, name))
+
+    @abstractmethod
+    def _prepare_alone(self, problem: Any, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run: ...
+
+    def _prepare(self, problem: QuadraticProgram, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run:
+        run = self._prepare_alone(problem, backend, tol, max_iter)
+        if not (self.polish and self.rescue):
+            return run
+        return FallbackRun(run, InteriorPoint()._prepare(problem, backend, tol, max_iter), is_remarkable=True)
+
+    def _extra_memory(self, size: Size) -> float:
+        count = -(-size.horizon // int(self.segment))
+        segments = size.memory + count * (_SEGMENT_BYTES + 2 * size.memory / size.horizon)
+        grams = count * ActiveSet()._extra_memory(size._replace(n_rows=size.n_rows // count + 1))
+        fixed = 0.4 * size.memory + 32.0 * size.horizon * (size.n_states + 3) ** 2
+        return fixed + (self.segment > 1) * segments + (self.polish_iterations > 0) * (segments + grams)
+
+    def _require(self, name: str, kind: type, least: float, most: float, expected: str) -> None:
+        value = getattr(self, name)
+        if isinstance(value, bool) or not isinstance(value, kind) or not least <= getattr(self, name) <= most:
+            raise ValueError(f"{name} must be {expected}, got {value!r}")
