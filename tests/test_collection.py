@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks import collection
-from tests.oracle import Oracle
+from tests.oracles.linear_oracle import Oracle
 
 # Clarabel needs minutes for the largest loops, so there it sees a sample of the steps unless --thorough is given.
 ORACLE_WORK = 2e6

@@ -11,9 +11,14 @@ import pytest
 import mpcsolve
 
 ROOT = Path(__file__).parents[1]
-CORE = ["tests/test_kernels.py", "tests/test_backends.py", "tests/test_stagewise.py", "tests/test_controller.py"]
-CORE += ["tests/test_features.py::test_each_step_of_a_loop_remembers_the_inputs_before"]
-CORE += ["tests/test_cliques.py::test_any_sparsity_gives_the_dense_step_and_threads_change_no_bit"]
+CORE = [
+    "tests/kernels/test_kernels.py",
+    "tests/backends/test_backends.py",
+    "tests/problems/test_stagewise.py",
+    "tests/control/test_controller.py",
+    "tests/reformulation/test_features.py::test_each_step_of_a_loop_remembers_the_inputs_before",
+    "tests/backends/test_cliques.py::test_any_sparsity_gives_the_dense_step_and_threads_change_no_bit",
+]
 PROGRAM = "import mpcsolve; print(f'{mpcsolve.MPCController(1, 1, 1).fit(1, 1).step(1)[0]:.6f}')"
 
 

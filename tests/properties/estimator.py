@@ -10,8 +10,8 @@ from functools import cache
 import numpy as np
 
 from mpcsolve import MovingHorizonEstimator, NonlinearModel, SolverError, Status
-from tests.estimation_oracle import by_clarabel, kalman
-from tests.random_records import random_record
+from tests.generators.random_records import random_record
+from tests.oracles.estimation_oracle import by_clarabel, kalman
 
 KINDS = "", "x", "", "xwv", "w", "v", "nonlinear"  # the letters say what has bounds
 FRAMES = "as built", "units", "origin", "units and origin", "one unit", "cost"

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from mpcsolve import LinearConstraint, Status
-from tests.oracle import multipliers_of
-from tests.random_plants import random_case
+from tests.generators.random_plants import random_case
+from tests.oracles.linear_oracle import multipliers_of
 
 KINDS = "ordinary", "infeasible", "barely feasible", "degenerate", "badly scaled"
 TOL = 1e-6

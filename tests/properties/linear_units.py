@@ -9,7 +9,7 @@ import numpy as np
 
 from mpcsolve import SolverError, Status
 from mpcsolve.solvers import AIHS
-from tests.random_plants import FEATURES, Case, random_case
+from tests.generators.random_plants import FEATURES, Case, random_case
 
 CHANGES = "units", "origin", "both", "penalty"
 SOLVERS = "auto", "auto", "auto", "interior_point", "interior_point", "active_set", AIHS()

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mpcsolve import Status, solve_qp
-from tests.random_qps import random_qp, spoilt_qp
+from tests.generators.random_qps import random_qp, spoilt_qp
 
 KINDS = "degenerate", "unique", "unused penalty", "used penalty", "copies", "no interior", "infeasible", "unbounded"
 FRAMES = "as built", "units", "origin", "units and origin", "one unit"

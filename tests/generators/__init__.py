@@ -1,0 +1,1 @@
+"""Problems to test with: seeded random ones, and some from the textbooks."""

@@ -1,0 +1,1 @@
+"""The same problems, written out again for other solvers. They share no code with the package."""
