@@ -1,14 +1,20 @@
-"""Turn the numbers and flags that users pass into Python's own, or say what is wrong with them."""
+"""Turn the numbers, flags and choices that users pass into Python's own, or say what is wrong with them.
+
+Every checker takes the argument's name and value, and returns the value to work with. NumPy scalars and arrays of one
+entry stand for what they hold. True and False are not numbers, and 4.0 is a count. `expected` words the message
+where the range alone would say too little.
+"""
 
 import math
-import numbers
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Callable, Collection
 from decimal import Decimal
-from numbers import Integral
-from typing import Any
+from numbers import Real
+from typing import Any, TypeVar
 
 import numpy as np
+
+Checked = TypeVar("Checked")
 
 
 def as_scalar(value: Any) -> Any:
@@ -22,59 +28,81 @@ def as_scalar(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _size(value: Any) -> float:
+def as_count(name: str, value: Any, least: int = 1, *, expected: str = "") -> int:
+    value = as_scalar(value)
+    if not least <= _as_float(value) < math.inf or value % 1:
+        raise _refusal(name, expected or f"a whole number of at least {least}", value)
+    return int(value)
+
+
+def as_number(
+    name: str,
+    value: Any,
+    *,
+    above: float = -math.inf,
+    least: float = -math.inf,
+    below: float = math.inf,
+    most: float = math.inf,
+    expected: str = "",
+) -> float:
+    """A finite number. The ends `least` and `most` belong to the range, and `above` and `below` do not."""
+    value = as_scalar(value)
+    number = _as_float(value)
+    if above < number < below and least <= number <= most:
+        return number
+    ends = {"above": above, "of at least": least, "below": below, "at most": most}
+    span = " and ".join(f"{words} {end:g}" for words, end in ends.items() if math.isfinite(end))
+    raise _refusal(name, expected or f"a number {span}", value)
+
+
+def as_positive(name: str, value: Any) -> float:
+    return as_number(name, value, above=0, expected="a positive number")
+
+
+def as_limit(name: str, value: Any) -> float:
+    """A positive number, or infinity for no limit."""
+    return math.inf if _as_float(as_scalar(value)) == math.inf else as_positive(name, value)
+
+
+def as_flag(name: str, value: Any) -> bool:
+    """0 and 1 will do."""
+    value = as_scalar(value)
+    if not isinstance(value, int) or value not in (0, 1):
+        raise _refusal(name, "True or False", value)
+    return bool(value)
+
+
+def as_choice(name: str, value: Any, choices: Collection[str], *, expected: str = "") -> str:
+    value = as_scalar(value)
+    if not isinstance(value, str) or value not in choices:
+        raise _refusal(name, expected or f"one of {', '.join(map(repr, choices))}", value)
+    return value
+
+
+def optional(checker: Callable[..., Checked]) -> Callable[..., Checked | None]:
+    """The checker that also takes None, and says so."""
+
+    def check(name: str, value: Any, **conditions: Any) -> Checked | None:
+        try:
+            return None if value is None else checker(name, value, **conditions)
+        except ValueError as error:
+            raise ValueError(str(error).replace(" must be ", " must be None or ", 1)) from None
+
+    return check
+
+
+def check_field(instance: Any, name: str, checker: Callable[..., Any], **conditions: Any) -> None:
+    """Replace a field of a frozen dataclass by its checked value."""
+    object.__setattr__(instance, name, checker(name, getattr(instance, name), **conditions))
+
+
+def _as_float(value: Any) -> float:
+    """NaN, which lies in no range, for anything but a number."""
     try:
-        return float(value)
+        return float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     except OverflowError:  # an integer beyond the range of floats
         return math.nan
 
 
-def as_count(name: str, value: Any, least: int = 1) -> int:
-    value = as_scalar(value)
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not is_number or not least <= _size(value) < math.inf or value % 1:
-        raise ValueError(f"{name} must be a whole number of at least {least}, got {reprlib.repr(value)}")
-    return round(float(value))
-
-
-def as_positive(name: str, value: Any) -> float:
-    value = as_scalar(value)
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < _size(value) < math.inf:
-        raise ValueError(f"{name} must be a positive number, got {reprlib.repr(value)}")
-    return float(value)
-
-
-def as_limit(name: str, value: Any) -> float:
-    value = as_scalar(value)
-    return value if isinstance(value, float) and value == math.inf else as_positive(name, value)
-
-
-def as_time_limit(value: Any) -> float:
-    return math.inf if value is None else as_limit("time_limit", value)
-
-
-def iteration_limit(value: Any) -> int | None:
-    return None if value is None else min(as_count("max_iter", value), 2**62)
-
-
-def check_flag(name: str, value: Any) -> None:
-    if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False, got {value!r}")
-
-
-def check_count(name: str, value: Any, least: int, otherwise: str = "") -> None:
-    if not isinstance(value, Integral) or isinstance(value, bool) or value < least:
-        raise ValueError(f"{name} must be {otherwise}an integer of at least {least}, got {value!r}")
-
-
-def check_optional_count(name: str, value: Any, least: int) -> None:
-    if value is not None:
-        check_count(name, value, least, "None or ")
-
-
-def stopping_rule(params: Mapping[str, Any]) -> tuple[float, int | None]:
-    """`tol` and `max_iter`, checked."""
-    tol = as_positive("tol", params["tol"])
-    if tol >= 1:
-        raise ValueError(f"tol is a relative error and must be below 1, got {tol:g}")
-    return tol, iteration_limit(params["max_iter"])
+def _refusal(name: str, expected: str, value: Any) -> ValueError:
+    return ValueError(f"{name} must be {expected}, got {reprlib.repr(value)}")

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mpcsolve._base.array_types import Array
-from mpcsolve._base.scalar_arguments import check_optional_count
+from mpcsolve._base.scalar_arguments import as_choice, as_count, as_scalar, check_field, optional
 from mpcsolve.backends.backend_contract import NewtonStepBackend, NewtonSystem
 from mpcsolve.backends.cliques.ordering import chain_homes, graph_homes
 from mpcsolve.backends.cliques.pattern import Pattern
@@ -37,10 +37,12 @@ class CliqueTree(NewtonStepBackend):
     threads: int | None = 1
 
     def __post_init__(self) -> None:
-        is_stage = isinstance(self.root, int | np.integer) and not isinstance(self.root, bool) and self.root >= 0
-        if not is_stage and not (isinstance(self.root, str) and self.root in _ROOTS):
-            raise ValueError(f'root must be "first", "middle", "last" or the number of a stage, got {self.root!r}')
-        check_optional_count("threads", self.threads, 1)
+        expected = '"first", "middle", "last" or the number of a stage'
+        if isinstance(as_scalar(self.root), str):
+            check_field(self, "root", as_choice, choices=_ROOTS, expected=expected)
+        else:
+            check_field(self, "root", as_count, least=0, expected=expected)
+        check_field(self, "threads", optional(as_count))
 
     def prepare(self, problem: Any) -> NewtonSystem:
         return _System(self._tree(problem), problem)

@@ -4,12 +4,10 @@ The upper layer solves the Newton system stage by stage, and each stage sees no 
 solves a stage's equations by products with its sparse matrices. So time and memory are linear in the entries of those.
 """
 
-import math
 from dataclasses import KW_ONLY, dataclass
-from numbers import Real
 from typing import Any
 
-from mpcsolve._base.scalar_arguments import check_count, check_flag, check_optional_count
+from mpcsolve._base.scalar_arguments import as_choice, as_count, as_flag, as_number, check_field, optional
 from mpcsolve.backends.backend_contract import NewtonStepBackend, NewtonSystem
 from mpcsolve.backends.sweeps.sweep_layers import METHODS, MOST_ITERATIONS
 from mpcsolve.backends.sweeps.sweeping_system import SweepSystem, depth_for
@@ -41,21 +39,17 @@ class Jacobi(NewtonStepBackend):
     accelerate: bool = True
 
     def __post_init__(self) -> None:
-        if not isinstance(self.method, str) or self.method not in METHODS:
-            raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, got {self.method!r}")
-        if not _is_number(self.omega) or not 0 < self.omega < 2:
-            raise ValueError(f"omega must be a number between 0 and 2, got {self.omega!r}")
+        check_field(self, "method", as_choice, choices=METHODS)
+        check_field(self, "omega", as_number, above=0, below=2)
         if self.omega != 1 and self.method != "sor":
             raise ValueError(f'omega applies only to method="sor", got {self.omega!r} with {self.method!r}')
-        gamma = self.regularization
-        if gamma is not None and not (_is_number(gamma) and 0 <= gamma < math.inf):
-            raise ValueError(f"regularization must be None or a number of at least 0, got {gamma!r}")
-        check_optional_count("state_iterations", self.state_iterations, 1)
-        check_optional_count("sweeps", self.sweeps, 1)
-        check_count("input_iterations", self.input_iterations, 1)
+        check_field(self, "regularization", optional(as_number), least=0)
+        check_field(self, "state_iterations", optional(as_count))
+        check_field(self, "sweeps", optional(as_count))
+        check_field(self, "input_iterations", as_count)
         if (most := max(self.state_iterations or 0, self.input_iterations)) > MOST_ITERATIONS:
             raise ValueError(f"state_iterations and input_iterations must be at most {MOST_ITERATIONS}, got {most}")
-        check_flag("accelerate", self.accelerate)
+        check_field(self, "accelerate", as_flag)
 
     def prepare(self, problem: Any) -> NewtonSystem:
         if not (hasattr(problem, "pattern") and hasattr(problem, "split")):
@@ -70,7 +64,3 @@ class Jacobi(NewtonStepBackend):
         """For so many entries in the matrices of each stage, with the temporary arrays of the set-up."""
         size = (horizon + 1) * (2 * width + 12) + n_rows
         return 8.0 * (horizon * 60 * n_entries + (2 * depth_for(self, size) + 40) * size)
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mpcsolve._base.array_types import Array
-from mpcsolve._base.scalar_arguments import check_flag, check_optional_count
+from mpcsolve._base.scalar_arguments import as_count, as_flag, check_field, optional
 from mpcsolve.backends.backend_contract import NewtonStepBackend, NewtonSystem
 from mpcsolve.backends.threads import ThreadedSystem, available_threads, task_queue_of
 from mpcsolve.backends.workspaces import chain_of, scratch
@@ -36,9 +36,9 @@ class LaggedRiccati(NewtonStepBackend):
     approximate_inverse: bool = False
 
     def __post_init__(self) -> None:
-        check_optional_count("degree", self.degree, 1)
-        check_optional_count("threads", self.threads, 1)
-        check_flag("approximate_inverse", self.approximate_inverse)
+        check_field(self, "degree", optional(as_count))
+        check_field(self, "threads", optional(as_count))
+        check_field(self, "approximate_inverse", as_flag)
 
     def prepare(self, problem: Any) -> NewtonSystem:
         if not hasattr(problem, "expansion"):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from mpcsolve._base.scalar_arguments import check_optional_count
+from mpcsolve._base.scalar_arguments import as_count, check_field, optional
 from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.backends.threads import available_threads
 
@@ -39,8 +39,8 @@ class ParallelBackend(NewtonStepBackend):
     _last_segment_cost = 1.0
 
     def __post_init__(self) -> None:
-        check_optional_count("threads", self.threads, 1)
-        check_optional_count("segment", self.segment, 2)
+        check_field(self, "threads", optional(as_count))
+        check_field(self, "segment", optional(as_count), least=2)
 
     def _threads(self, horizon: int, width: int) -> int:
         useful = horizon * (width**3 + 1000) // _WORK_PER_THREAD

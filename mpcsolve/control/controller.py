@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from mpcsolve._base.array_types import Array
 from mpcsolve._base.interrupts import guard_interrupts
 from mpcsolve._base.parameters import OF_MODEL, Parameterised
-from mpcsolve._base.scalar_arguments import check_flag
+from mpcsolve._base.scalar_arguments import as_flag
 from mpcsolve._base.status import Status
 from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.backends.jacobi import Jacobi
@@ -298,7 +298,7 @@ class MPCController(Parameterised[Fitted]):
                 raise ValueError(f'convergence_factor needs backend="jacobi", got {type(self.backend_).__name__}')
             if not isinstance(backend, Jacobi | None):
                 raise ValueError(f"backend must be None or a Jacobi object, got {backend!r}")
-            check_flag("fixed_reference", fixed_reference)
+            fixed_reference = as_flag("fixed_reference", fixed_reference)
             return session.convergence_factor(backend, fixed_reference)
 
     def reset(self) -> Self:

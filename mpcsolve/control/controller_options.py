@@ -7,13 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpcsolve._base.scalar_arguments import (
-    as_count,
-    as_limit,
-    as_scalar,
-    as_time_limit,
-    stopping_rule,
-)
+from mpcsolve._base.options import as_time_limit, stopping_rule
+from mpcsolve._base.scalar_arguments import as_choice, as_count, as_flag, as_limit, as_scalar
 from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.backends.jacobi import Jacobi
 from mpcsolve.backends.lagged_riccati import LaggedRiccati
@@ -79,13 +74,11 @@ def options_for(params: Mapping[str, Any], layout: Layout) -> Options:
     time_limit = as_time_limit(params["time_limit"])
     if time_limit < math.inf and isinstance(backend, MPIRiccati):
         raise ValueError('time_limit must be None with backend="mpi", whose ranks would run out of time apart')
-    if not isinstance(as_scalar(params["warm_start"]), int):
-        raise ValueError(f"warm_start must be True or False, got {params['warm_start']!r}")
-    if not isinstance(params["on_failure"], str) or params["on_failure"] not in ("raise", "fallback"):
-        raise ValueError(f'on_failure must be "raise" or "fallback", got {params["on_failure"]!r}')
+    warm_start = as_scalar(params["warm_start"])
+    warm_start = bool(warm_start) if isinstance(warm_start, int) else as_flag("warm_start", warm_start)
+    falls_back = as_choice("on_failure", params["on_failure"], ("raise", "fallback")) == "fallback"
     spare = _check_memory(layout, solver, backend, is_sparse, as_limit("memory_limit", params["memory_limit"]))
-    falls_back = params["on_failure"] == "fallback"
-    options = Options(solver, backend, tol, max_iter, time_limit, bool(params["warm_start"]), falls_back)
+    options = Options(solver, backend, tol, max_iter, time_limit, warm_start, falls_back)
     return options._replace(is_sparse=True, factor_memory=spare / 2) if is_sparse else options
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from mpcsolve._base.array_types import Array
 from mpcsolve._base.interrupts import guard_interrupts
 from mpcsolve._base.parameters import Parameterised, copies_of
-from mpcsolve._base.scalar_arguments import as_limit, check_flag
+from mpcsolve._base.scalar_arguments import as_flag, as_limit
 from mpcsolve._base.stored_formats import check_format
 from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.backends.mpi_riccati import MPIRiccati
@@ -155,7 +155,7 @@ class MovingHorizonEstimator(Parameterised[_Fitted], Estimator):
         """
         fitted = self._fit_for_use()
         with together(fitted.options.backend):
-            check_flag("return_cov", return_cov)
+            return_cov = as_flag("return_cov", return_cov)
             with fitted.smoother.solved((Y, U, p, u_prev), x_guess, in_parts) as record:
                 return (record.states(), record.covariances()) if return_cov else record.states()
 

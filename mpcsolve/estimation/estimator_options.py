@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from mpcsolve._base.scalar_arguments import as_limit, stopping_rule
+from mpcsolve._base.options import stopping_rule
+from mpcsolve._base.scalar_arguments import as_limit
 from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.backends.jacobi import Jacobi
 from mpcsolve.backends.lagged_riccati import LaggedRiccati

@@ -11,7 +11,7 @@ import numpy as np
 
 from mpcsolve._base.array_arguments import as_reference
 from mpcsolve._base.array_types import Array
-from mpcsolve._base.scalar_arguments import check_flag
+from mpcsolve._base.scalar_arguments import as_flag
 from mpcsolve._base.status import SUCCESSES, SolverError, failure
 from mpcsolve.backends.mpi_riccati import MPIRiccati
 from mpcsolve.backends.ranks import Ranks, world
@@ -60,7 +60,7 @@ class Smoother:
 
     def _share_out(self, record: Record, in_parts: bool) -> tuple[Array, "_Share"]:
         """The samples that this process is to have in its window."""
-        check_flag("in_parts", in_parts)
+        in_parts = as_flag("in_parts", in_parts)
         ranks = world() if isinstance(self._options.backend, MPIRiccati) else None
         can_share = ranks is not None and isinstance(self._options.solver, InteriorPoint)
         if in_parts and not can_share:

@@ -2,7 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from mpcsolve._base.scalar_arguments import as_limit, as_positive, as_time_limit, iteration_limit
+from mpcsolve._base.options import as_time_limit, iteration_limit
+from mpcsolve._base.scalar_arguments import as_limit, as_positive
 from mpcsolve.backends import CliqueTree, NewtonStepBackend
 from mpcsolve.solvers.deadline import Deadline
 from mpcsolve.solvers.registry import as_backend, check_takes_any_structure

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpcsolve._base.array_types import Array
-from mpcsolve._base.scalar_arguments import as_positive, check_flag
+from mpcsolve._base.scalar_arguments import as_flag, as_number, as_scalar
 from mpcsolve._base.status import Status
 from mpcsolve.backends import NewtonStepBackend
 from mpcsolve.general.convexity import Convexity
@@ -79,8 +79,8 @@ def solve_qp(
             raise ValueError("a qpsolvers.Problem must be given alone, got further matrices or vectors too")
         arguments = P.unpack()
     settings = settings_of(tol, max_iter, time_limit, backend, memory_limit, start)
-    rtol = 0.0 if np.isscalar(rtol) and rtol == 0 else as_positive("rtol", rtol)
-    check_flag("polish", polish)
+    rtol = 0.0 if as_scalar(rtol) is False else as_number("rtol", rtol, least=0)
+    polish = as_flag("polish", polish)
     with np.errstate(all="ignore"):
         data = read_qp(*arguments)
         settings = settings.less(400.0 * len(data.lower) + 150.0 * (data.P.nnz + data.C.nnz))

@@ -5,12 +5,9 @@ These are the *acting* inputs, listed newest first: one without a fraction, and 
 """
 
 import math
-import numbers
-import reprlib
-import sys
 from typing import Any, NamedTuple
 
-from mpcsolve._base.scalar_arguments import as_scalar
+from mpcsolve._base.scalar_arguments import as_number
 
 _MOST_SAMPLES = 1e9
 
@@ -30,11 +27,7 @@ class Lag(NamedTuple):
 
 
 def as_delay(value: Any) -> float:
-    delay = as_scalar(value)
-    is_number = isinstance(delay, numbers.Real) and not isinstance(delay, bool)
-    if not (is_number and 0 <= delay <= sys.float_info.max):
-        raise ValueError(f"delay must be a number of seconds, zero or more, got {reprlib.repr(value)}")
-    return float(delay)
+    return as_number("delay", value, least=0, expected="a number of seconds, zero or more")
 
 
 def as_lag(delay: Any, dt: float | None) -> Lag:

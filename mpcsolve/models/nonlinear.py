@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from mpcsolve._base.array_arguments import as_names, as_vector
 from mpcsolve._base.array_types import Array
 from mpcsolve._base.ownership import Owned
-from mpcsolve._base.scalar_arguments import as_count, as_positive
+from mpcsolve._base.scalar_arguments import as_choice, as_count, as_positive
 from mpcsolve._base.stored_formats import check_format
 from mpcsolve.models.delay import Lag, as_delay, as_lag
 from mpcsolve.models.discretisation import Discretisation, Method
@@ -53,8 +53,7 @@ class NonlinearModel(Owned):
         sizes = as_count("n_states", n_states), as_count("n_inputs", n_inputs, 0), as_count("n_params", n_params, 0)
         if sum(sizes) > _MOST_SIGNALS:
             raise ValueError(f"a model can have {_MOST_SIGNALS} states, inputs and parameters, got {sum(sizes)}")
-        if not isinstance(integrator, str) or integrator not in INTEGRATORS:
-            raise ValueError(f"integrator must be one of {', '.join(map(repr, INTEGRATORS))}, got {integrator!r}")
+        integrator = as_choice("integrator", integrator, INTEGRATORS)
         self.n_states, self.n_inputs, self.n_params = sizes
         self.dt, self.integrator, self.substeps = as_positive("dt", dt), integrator, as_count("substeps", substeps)
         if integrator == "discrete" and self.substeps != 1:

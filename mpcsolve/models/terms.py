@@ -11,7 +11,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from mpcsolve._base.array_arguments import as_limits, as_penalties
-from mpcsolve._base.scalar_arguments import check_flag
+from mpcsolve._base.scalar_arguments import as_flag, check_field
 from mpcsolve.models.algebra import Algebra
 from mpcsolve.problems.horizon_nlp import Term
 from mpcsolve.problems.row_blocks import RowBlock
@@ -44,7 +44,7 @@ class Traceable:
     def __post_init__(self) -> None:
         if not callable(self._function):
             raise ValueError(f"{self._field} must be a function, got {type(self._function).__name__}")
-        check_flag("terminal", self.terminal)
+        check_field(self, "terminal", as_flag)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from mpcsolve._base.array_types import Array
 from mpcsolve._base.lazy import cached_property
+from mpcsolve._base.scalar_arguments import as_choice
 from mpcsolve.backends.indices import owners_of
 from mpcsolve.kernels.kkt.kkt_conditions import Iterate, Program
 from mpcsolve.kernels.linalg.tiles import LANES, operand
@@ -280,9 +281,7 @@ def changed(struct: AnyStruct, **changes: Any) -> AnyStruct:
 
 
 def as_hessian(value: Any) -> str:
-    if not isinstance(value, str) or value not in ("auto", "exact", "gauss_newton"):
-        raise ValueError(f'hessian must be "auto", "exact" or "gauss_newton", got {value!r}')
-    return value
+    return as_choice("hessian", value, ("auto", "exact", "gauss_newton"))
 
 
 def asks_exact(hessian: str, solver: Solver) -> bool:

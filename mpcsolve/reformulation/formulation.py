@@ -1,7 +1,6 @@
 """A controller's weights, limits and options, checked, and still in the user's terms."""
 
 import math
-import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from mpcsolve._base.array_arguments import as_reference
 from mpcsolve._base.array_types import Array
-from mpcsolve._base.scalar_arguments import as_count, as_positive, as_scalar
+from mpcsolve._base.scalar_arguments import as_count, as_number, as_positive, as_scalar
 from mpcsolve.models.algebra import DENSE, Algebra
 from mpcsolve.models.any_model import Model
 from mpcsolve.models.constraints import L1Cost, LinearConstraint
@@ -224,6 +223,4 @@ def _as_observer_gain(value: Any) -> float:
     value = as_scalar(value)
     if value is None or isinstance(value, bool):
         return _OBSERVER_GAIN if value else 0.0
-    if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
-        raise ValueError(f"offset_free must be True, False or the observer's gain from 0 to 1, got {value!r}")
-    return float(value)
+    return as_number("offset_free", value, least=0, most=1, expected="True, False or the observer's gain from 0 to 1")

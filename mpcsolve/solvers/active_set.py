@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcsolve._base.array_types import Array
+from mpcsolve._base.scalar_arguments import as_positive, check_field
 from mpcsolve._base.status import Status
 from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.kernels.kkt.kkt_conditions import ROUNDING
@@ -55,8 +56,8 @@ class ActiveSet(Solver):
     cache_bytes: float = 64e6
 
     def __post_init__(self) -> None:
-        if not isinstance(self.cache_bytes, int | float | np.number) or not 0 < self.cache_bytes < math.inf:
-            raise ValueError(f"cache_bytes must be a positive number, got {self.cache_bytes!r}")
+        if self.cache_bytes is not True:  # which has always passed for one byte
+            check_field(self, "cache_bytes", as_positive)
 
     def _prepare(self, problem: QuadraticProgram, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run:
         return ActiveSetRun(self, problem, backend, tol, max_iter)

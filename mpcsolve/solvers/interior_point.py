@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcsolve._base.array_types import Array
-from mpcsolve._base.scalar_arguments import check_flag
+from mpcsolve._base.scalar_arguments import as_flag, check_field
 from mpcsolve._base.status import Status
 from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.kernels.kkt.inequality_rows import row_reaction, row_values
@@ -36,7 +36,7 @@ class InteriorPoint(Solver):
     polish: bool = True
 
     def __post_init__(self) -> None:
-        check_flag("polish", self.polish)
+        check_field(self, "polish", as_flag)
 
     def _prepare(self, problem: QuadraticProgram, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run:
         return InteriorPointRun(self, problem, backend, tol, max_iter or _MAX_ITER)

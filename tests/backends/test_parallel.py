@@ -44,7 +44,7 @@ def helpers():
     "options", [{"threads": 0}, {"threads": 1.5}, {"threads": True}, {"segment": 1}, {"segment": "2"}]
 )
 def test_a_bad_option_is_named(kind, options):
-    with pytest.raises(ValueError, match=f"{next(iter(options))} must be None or an integer"):
+    with pytest.raises(ValueError, match=f"{next(iter(options))} must be None or a whole number"):
         kind(**options)
 
 

@@ -1,10 +1,8 @@
 """The options of the interior-point method for nonlinear programs; `two_phase` has its loop."""
 
-import math
 from dataclasses import dataclass
-from numbers import Real
 
-from mpcsolve._base.scalar_arguments import check_flag
+from mpcsolve._base.scalar_arguments import as_choice, as_flag, as_number, check_field, optional
 from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.solvers.nonlinear.newton_steps import Steps
 from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram, NonlinearSolver, StartingPoints
@@ -30,16 +28,13 @@ class NonlinearInteriorPoint(NonlinearSolver):
     polish: bool = True
 
     def __post_init__(self) -> None:
-        if not isinstance(self.line_search, str) or self.line_search not in ("filter", "merit"):
-            raise ValueError(f'line_search must be "filter" or "merit", got {self.line_search!r}')
-        for name, most in ("barrier", math.inf), ("final_barrier", math.inf), ("decay", 1):
-            value = getattr(self, name)
-            is_number = isinstance(value, Real) and not isinstance(value, bool) and 1e-100 < float(value) < most
-            if not is_number and (value is not None or name == "decay"):
-                raise ValueError(f"{name} must be a positive number{' below 1' * (most == 1)}, got {value!r}")
+        check_field(self, "line_search", as_choice, choices=("filter", "merit"))
+        check_field(self, "barrier", optional(as_number), above=1e-100)
+        check_field(self, "final_barrier", optional(as_number), above=1e-100)
+        check_field(self, "decay", as_number, above=1e-100, below=1)
         if self.barrier and self.final_barrier and self.final_barrier > self.barrier:
             raise ValueError(f"final_barrier must not exceed barrier, got {self.final_barrier:g} > {self.barrier:g}")
-        check_flag("polish", self.polish)
+        check_field(self, "polish", as_flag)
 
     def _prepare_nonlinear(
         self,

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from mpcsolve._base.scalar_arguments import check_flag
+from mpcsolve._base.scalar_arguments import as_flag, check_field
 from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.solvers.active_set import ActiveSet
 from mpcsolve.solvers.auto import Auto
@@ -31,7 +31,7 @@ class RTI(NonlinearSolver):
     def __post_init__(self) -> None:
         if not isinstance(self.qp_solver, InteriorPoint | ActiveSet | Auto):
             raise ValueError(f"qp_solver must be an InteriorPoint, ActiveSet or Auto object, got {self.qp_solver!r}")
-        check_flag("polish_first", self.polish_first)
+        check_field(self, "polish_first", as_flag)
 
     def _prepare_nonlinear(
         self,

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from mpcsolve._base.scalar_arguments import as_number, check_field
 from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.solvers.solver_contract import Run, StagewiseProgram
 from mpcsolve.solvers.splitting.splitting_options import OPTIONS, HorizonSplitting
@@ -28,7 +28,7 @@ class AIHS(HorizonSplitting):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._require("alpha", Real, math.ulp(0), 1, "above 0 and at most 1")
+        check_field(self, "alpha", as_number, above=0, most=1)
 
     def _prepare_alone(self, problem: Any, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run:
         return _AIHSRun(self, problem, backend, tol, max_iter)

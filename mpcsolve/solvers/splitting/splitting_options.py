@@ -1,12 +1,10 @@
 """The options that IHS and AIHS share."""
 
-import math
 from abc import abstractmethod
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Any
 
-from mpcsolve._base.scalar_arguments import check_flag
+from mpcsolve._base.scalar_arguments import as_count, as_flag, as_number, check_field, optional
 from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.solvers.active_set import ActiveSet
 from mpcsolve.solvers.fallback_solver import FallbackRun
@@ -54,20 +52,19 @@ class HorizonSplitting(Solver):
 
     def __post_init__(self) -> None:
         for name in "beta", "gamma":
-            self._require(name, Real, math.ulp(0), 1, "above 0 and at most 1")
+            check_field(self, name, as_number, above=0, most=1)
         for name in "rho", "rho_min", "epsilon":
-            if getattr(self, name) is not None:
-                self._require(name, Real, math.ulp(0), 1e300, "None or a positive number")
-        self._require("delta", Real, 0, 1e300, "a number of at least 0")
-        self._require("rho_divisor", Real, 1, 1e300, "a number of at least 1")
-        self._require("segment", Integral, 1, math.inf, "a positive integer")
-        self._require("polish_iterations", Integral, 0, math.inf, "an integer of at least 0")
+            check_field(self, name, optional(as_number), above=0, most=1e300)
+        check_field(self, "delta", as_number, least=0, most=1e300)
+        check_field(self, "rho_divisor", as_number, least=1, most=1e300)
+        check_field(self, "segment", as_count)
+        check_field(self, "polish_iterations", as_count, least=0)
         if self.rho is not None and self.rho_min is not None and self.rho_min > self.rho:
             raise ValueError(f"rho_min must not exceed rho = {self.rho}, got {self.rho_min}")
         if self.rho_divisor == 1 and self.rho_min not in (None, self.rho):
             raise ValueError(f"rho_min must equal rho when rho_divisor is 1, got {self.rho_min} and {self.rho}")
         for name in "polish", "rescue":
-            check_flag(name, getattr(self, name))
+            check_field(self, name, as_flag)
 
     @abstractmethod
     def _prepare_alone(self, problem: Any, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run: ...
@@ -84,8 +81,3 @@ class HorizonSplitting(Solver):
         grams = count * ActiveSet()._extra_memory(size._replace(n_rows=size.n_rows // count + 1))
         fixed = 0.4 * size.memory + 32.0 * size.horizon * (size.n_states + 3) ** 2
         return fixed + (self.segment > 1) * segments + (self.polish_iterations > 0) * (segments + grams)
-
-    def _require(self, name: str, kind: type, least: float, most: float, expected: str) -> None:
-        value = getattr(self, name)
-        if isinstance(value, bool) or not isinstance(value, kind) or not least <= getattr(self, name) <= most:
-            raise ValueError(f"{name} must be {expected}, got {value!r}")
