@@ -37,11 +37,9 @@ class NonlinearSession(Session):
     def resume(self, progress: Progress) -> None:
         super().resume(progress)
         self._run.forget()
-        self.starts.has_units = self.starts.has_plan = False
+        self.starts.reset()
         if self.options.warm_start and self._recover_point(progress):
-            iterate = self.problem.iterate
-            iterate.point[:], iterate.multipliers[:] = self._plan.point, self._plan.multipliers
-            self.starts.keep_plan(is_own=False)
+            self.starts.adopt_plan(self._plan.point, self._plan.multipliers)
 
     def convergence_factor(self, options: Jacobi | None, has_fixed_reference: bool) -> float:
         assert isinstance(self._solver_run, SweepingRun)
@@ -87,10 +85,7 @@ class NonlinearSession(Session):
         load_feed, starts = self._load, self.starts
 
         def load(*arguments: Any) -> None:
-            if load_feed(*arguments):
-                starts.is_current = False
-            if not starts.has_units:
-                starts.find_units()
+            starts.begin_step(load_feed(*arguments))
 
         self._load = load
         if self.options.warm_start:

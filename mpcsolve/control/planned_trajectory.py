@@ -34,11 +34,5 @@ class PlannedTrajectory:
         return Transition(x, recent[layout.acting], q.p, following)
 
     def solve_from_iterate(self, solve: Callable[[], Status]) -> Status:
-        starts = self._starts
-        before = starts._x_guess, starts._u_guess, starts.has_plan
-        try:
-            starts._x_guess, starts._u_guess = self._x[1:, : self.augmentation.layout.n_plant].copy(), self._u.copy()
-            starts.has_plan = False
+        with self._starts.from_iterate():
             return solve()
-        finally:
-            starts._x_guess, starts._u_guess, starts.has_plan = before

@@ -25,6 +25,5 @@ class EstimatedTrajectory:
         return Transition(self._x[k].copy(), acting, p, following)
 
     def solve_from_iterate(self, solve: Callable[[], Status]) -> Status:
-        """The window's next `load` replaces the guess."""
-        self._guess.states[:], self._guess.has_plan = self._x, False
+        self._guess.take_iterate()
         return solve()

@@ -37,6 +37,11 @@ class Guess:
         if scatter:
             move_about(x[self._lead :], self.spread, *self._limits)
 
+    def take_iterate(self) -> None:
+        """Let the iterate's states be the cold start, until the window's next `load`."""
+        self.states[:] = self._qp.split(self._qp.iterate.point)[0]
+        self.has_plan = False
+
     def cold_starts(self) -> Iterator[bool]:
         for scatter in False, True:
             self.load_cold(scatter)

@@ -1,5 +1,6 @@
 """Where the solves of a nonlinear program start, and the natural units that are found there."""
 
+import enum
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -17,6 +18,17 @@ from mpcsolve.problems.stagewise_nlp import StagewiseNLP
 _IMPLICIT_STEPS = 8  # of Newton's method, for a stage in reverse time
 
 
+class _Source(enum.Enum):
+    """Which point the problem's present units belong to."""
+
+    PLAN = enum.auto()
+    COLD_START = enum.auto()  # that of this step
+    OTHER = enum.auto()
+
+
+_PLAN = _Source.PLAN
+
+
 class Memory:
     """A copy of the iterate, moved on by one sample."""
 
@@ -29,6 +41,9 @@ class Starts:
     """`shift` is the number of stages that pass between two samples. Call `follow_problem` before any use.
 
     The inputs from stage `n_moves` on have no effect. States beyond the plant's begin with the input before.
+
+    A step calls `begin_step`, solves, and calls `keep_plan` if it is accepted. A solve may find other units than those
+    of the plan. They replace those only with `keep_plan`, so a step that fails leaves no trace.
     """
 
     translates_plan = False  # whether `load_plan` moves all the plant's states by the error in the predicted x₀
@@ -49,10 +64,15 @@ class Starts:
         self._plan = self.new_memory(with_previous=not shift)
         plans = self._plan.start.point, self._plan.start.previous
         self._extrapolate = extrapolate.bind(qp.program, qp.iterate.point, *plans, self._initial_rhs)
-        self._has_previous = self._has_cold_units = False
-        self._units_of_plan: SavedUnits | None = None
-        self.has_plan = self.has_units = False
-        self.is_current = False  # whether the iterate is the plan, and the program is linearised there
+        self._has_previous = False
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the plan and its units, so that the next solve starts cold."""
+        self.has_plan = False
+        self._is_current = False  # whether the iterate is the plan, and the program is linearised there
+        self._units_source = _Source.OTHER
+        self._plan_units: SavedUnits | None = None  # while others stand in for them
 
     def follow_problem(self, x_guess: Array | None, u_guess: Array | None) -> None:
         """Take the guesses, whose last rows are held, and the problem's present bounds and weights."""
@@ -79,12 +99,37 @@ class Starts:
             )
         )
 
-    def keep_plan(self, is_own: bool = True) -> None:
-        """Keep the iterate. If it `is_own`, and not a stored solution, the units and the linearisation are its own."""
+    def begin_step(self, has_new_data: bool) -> None:
+        """Give the problem the units of the plan, or without any those of the cold start.
+
+        Call this once the step's data are loaded. `has_new_data` says whether more than x₀ has changed.
+        """
+        if has_new_data:
+            self._is_current = False
+        if self._units_source is _PLAN:
+            return
+        if self._plan_units:
+            self._units.restore(self._plan_units)
+            self._units_source = _PLAN
+        else:
+            self._find_cold_units()
+
+    def keep_plan(self) -> None:
+        """Make the iterate the plan, together with its units and its linearisation."""
         self._plan.keep()
-        self._units_of_plan, self._has_cold_units = None, False
         self._has_previous = self.has_plan and not self._shift
-        self.has_plan, self.has_units, self.is_current = True, is_own, is_own and not self._shift
+        self.has_plan = True
+        self._is_current = not self._shift
+        self._units_source = _PLAN
+
+    def adopt_plan(self, point: Array, multipliers: Array) -> None:
+        """Start afresh with a stored solution as the plan. It has neither units nor a linearisation."""
+        self.reset()
+        self._problem.iterate.point[:] = point
+        self._problem.iterate.multipliers[:] = multipliers
+        self._plan.keep()
+        self._has_previous = False
+        self.has_plan = True
 
     def load_plan(self, may_extrapolate: bool = False) -> bool:
         """Start from the last plan. Return whether the program is already linearised there.
@@ -92,7 +137,7 @@ class Starts:
         A plan that is not shifted keeps its old x₀, so that its linearisation holds. The first step then moves x₀.
         Where the plans move smoothly, their trend is a better start and worth a new linearisation.
         """
-        is_current, self.is_current = self.is_current, False
+        is_current, self._is_current = self._is_current, False
         if not is_current:
             self._plan.load()
             if self.translates_plan:
@@ -104,13 +149,24 @@ class Starts:
     @contextmanager
     def without_plan(self) -> Iterator[None]:
         """Set the plan and its units aside. They serve the next solve again, unless another plan is kept."""
-        self.load_cold()
-        self._find_other_units()
-        self.has_plan, self._has_cold_units = False, True
+        self._find_cold_units()
+        self.has_plan = False
         try:
             yield
         finally:
             self.has_plan = True
+
+    @contextmanager
+    def from_iterate(self) -> Iterator[None]:
+        """Set the plan and the guesses aside, and let the iterate's states and inputs be the cold start."""
+        before = self._x_guess, self._u_guess, self.has_plan
+        try:
+            self._x_guess = self._x[1:, : self._n_plant].copy()
+            self._u_guess = self._u.copy()
+            self.has_plan = False
+            yield
+        finally:
+            self._x_guess, self._u_guess, self.has_plan = before
 
     def fix_initial_state(self) -> None:
         np.negative(self._initial_rhs, out=self._x[0])
@@ -118,23 +174,21 @@ class Starts:
     def cold_starts(self) -> Iterator[bool]:
         """The guess and a simulation with its inputs, and then the same for a scattered guess."""
         for scatter in False, True:
-            self.load_cold()
-            if not self._has_cold_units:
-                self._find_other_units()
-                self._has_cold_units = True
+            if self._units_source is not _Source.COLD_START:
+                self._find_cold_units()
             self.load_cold(scatter)
             yield scatter
             if isinstance(self._problem, StagewiseNLP):  # a sparse program has no forward form
                 self.load_cold(scatter)
                 self._roll_out(self._problem)
-                self._find_other_units()
+                self._find_units(_Source.OTHER)
                 yield scatter
 
     def load_cold(self, scatter: bool = False) -> None:
         """Start from the guesses. Without, the states stay where they are and the inputs are at their reference."""
         iterate, qp = self._problem.iterate, self._problem.qp
         z, target = iterate.point[: qp.n_variables], qp.program.target
-        self.is_current = False
+        self._is_current = False
         iterate.point[:] = iterate.multipliers[:] = 0.0
         z[:] = target
         self._x[:] = -self._initial_rhs
@@ -163,24 +217,20 @@ class Starts:
                 problem.linearise()
                 x[k + 1] = np.clip(x[k + 1] + usable(defect), lower[k + 1], upper[k + 1])
 
-    def find_units(self) -> None:
-        """Those of the cold start, unless a step that was not accepted has replaced those of the plan."""
-        if self.has_plan and self._units_of_plan:
-            self._units.restore(self._units_of_plan)
-            self.has_units, self._has_cold_units = True, False
-        else:
-            self.load_cold()
-            self._units.find()
-            self._has_cold_units = True
-
     def renew_units(self, has_travelled: bool) -> bool:
         """Find the units at the iterate, if the plan has gone where those that it has are stale."""
         if is_stale := self._units.are_stale(has_travelled):
-            self._find_other_units()
+            self._find_units(_Source.OTHER)
         return is_stale
 
-    def _find_other_units(self) -> None:
-        if self.has_units:
-            self._units_of_plan, self.has_units = self._units.saved(), False
+    def _find_cold_units(self) -> None:
+        self.load_cold()
+        self._find_units(_Source.COLD_START)
+
+    def _find_units(self, source: _Source) -> None:
+        """At the iterate."""
+        if self._units_source is _PLAN:
+            self._plan_units = self._units.saved()
+        self._units_source = _Source.OTHER  # should the search be interrupted
         self._units.find()
-        self._has_cold_units = False
+        self._units_source = source
