@@ -42,12 +42,41 @@ class Parameterised(Generic[Fit]):
         raise NotImplementedError
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constructor's arguments."""
+        """Get the constructor's arguments, as in scikit-learn.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            For scikit-learn, which passes it. It has no effect.
+
+        Returns
+        -------
+        dict
+            Each parameter's value under its name.
+        """
         stored = vars(self)
         return {name: stored[name] if name in stored else getattr(self, name) for name in self._defaults()}
 
     def set_params(self, **params: Any) -> Self:
-        """Change constructor arguments. They take effect at the next `fit`."""
+        """Change the constructor's arguments, as in scikit-learn.
+
+        They take effect at the next `fit`, or at a controller's next `update`. Their values are checked then.
+
+        Parameters
+        ----------
+        **params : dict
+            The new values, by name.
+
+        Returns
+        -------
+        self
+            This object.
+
+        Raises
+        ------
+        ValueError
+            If a name is not a parameter.
+        """
         self._check_names(params)
         vars(self).update(params)
         for name in params if self._fit else ():

@@ -33,6 +33,7 @@ class Row:
 
     @property
     def skipped(self) -> bool:
+        """Whether the solver did not run at all. `note` says why."""
         return bool(np.isnan(self.times).all())
 
     @property
@@ -42,14 +43,17 @@ class Row:
 
     @property
     def mean(self) -> float:
+        """The mean of `times`."""
         return float(self.times.mean()) if self.solved.any() else math.nan
 
     @property
     def median(self) -> float:
+        """The median of `times`."""
         return float(np.median(self.times)) if self.solved.any() else math.nan
 
     @property
     def worst(self) -> float:
+        """The longest of `times`."""
         return float(self.times.max()) if self.solved.any() else math.nan
 
     @property
@@ -64,7 +68,41 @@ class Row:
 
 
 class Comparison(Mapping[str, Row]):
-    """A `Row` under "mpcsolve" and under each solver's name. `closed_loop` is the run that posed the problems."""
+    """The times and errors of several solvers on the same steps, as `compare` returns them.
+
+    Print it for a table. It is also a read-only mapping from "mpcsolve", and from each solver's name, to a row with:
+
+    - `mean`, `median` and `worst`: the seconds per step, and `ratio`: the mean over that of mpcsolve;
+    - `error`: the largest distance of a first input from the exact one, in the inputs' units;
+    - `failures`: the number of steps without a solution, `skipped`: whether it did not run, and `note`: why;
+    - `times`, `errors` and `solved`: arrays with an entry for each step.
+
+    Parameters
+    ----------
+    rows : mapping
+        The row of each solver, by its name.
+    closed_loop : ClosedLoop
+        The run that posed the problems.
+    tol : float
+        The tolerance that the solvers were given.
+    notes : sequence of str, default=()
+        Remarks to print below the table.
+
+    Attributes
+    ----------
+    closed_loop : ClosedLoop
+        The run that posed the problems.
+
+    Examples
+    --------
+    >>> from mpcsolve import LinearModel, MPCController, compare
+    >>> mpc = MPCController(10, Q=1, R=1, u_min=-1, u_max=1).fit(LinearModel(1, 1))
+    >>> comparison = compare(mpc, 3.0, steps=5, solvers=["osqp"])
+    >>> list(comparison)
+    ['mpcsolve', 'osqp']
+    >>> comparison["mpcsolve"].failures, comparison["mpcsolve"].error < 1e-6
+    (0, True)
+    """
 
     def __init__(self, rows: Mapping[str, Row], closed_loop: ClosedLoop, tol: float, notes: Sequence[str] = ()) -> None:
         self._rows, self._notes = dict(rows), tuple(notes)
@@ -80,7 +118,18 @@ class Comparison(Mapping[str, Row]):
         return len(self._rows)
 
     def plot(self, path: str | PathLike[str] | None = None) -> Figure:
-        """Draw each solver's time per step beside its error. `path` is as in `ClosedLoop.plot`."""
+        """Draw each solver's time per step beside its error.
+
+        Parameters
+        ----------
+        path : str or path-like, default=None
+            The file to save the figure to. With None it is a pyplot figure, which ``plt.show()`` and notebooks show.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from mpcsolve.plotting import Timing, plot_comparison
 
         def label(row: Row) -> str:

@@ -32,24 +32,61 @@ _ADVICE = {
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The states and noises of a window or a record, with one row per sample.
+    """The estimated states and noises of a window or a record, with one row per sample.
 
-    Unless `status` is SOLVED or APPROXIMATE, the arrays are merely where the solver stopped.
+    It is an estimator's `solution_`, and what its `solve` returns. Unless `status` is SOLVED or APPROXIMATE, the arrays
+    are merely where the solver stopped.
+
+    Attributes
+    ----------
+    status : Status
+        How the solve ended.
+    x : ndarray of shape (n_samples, n_states)
+        The states, oldest first.
+    w : ndarray of shape (n_samples, n_channels)
+        The process noise of the step after each sample.
+    v : ndarray of shape (n_samples, n_outputs)
+        The measurement noise. It is NaN where the measurement is missing.
+    cost : float
+        The objective: the arrival cost, and half the weighted squares of the noises.
+    primal_residual, dual_residual, gap : float
+        The relative errors in the optimality conditions, which were compared with `tol`.
+    iterations : int
+        The solver's iterations.
+    solve_time : float
+        The seconds that it took.
+    method : str
+        The method that ended the solve.
+    message : str
+        A sentence on the status, and after a failure what to try.
+    conflict : tuple
+        If the status is INFEASIBLE, the bounds that cannot all hold. Each has a `limit` such as "v_max", a `side`, the
+        signal's number as `row`, and as `stages` the samples, counted from the first of all.
+
+    Examples
+    --------
+    >>> from mpcsolve import LinearModel, MovingHorizonEstimator
+    >>> constant = MovingHorizonEstimator(5, 0, 1, x0=2, P0=1).fit(LinearModel(1, None))
+    >>> estimate = constant.solve([1, 3])
+    >>> estimate.status
+    <Status.SOLVED: 'solved'>
+    >>> estimate.x.round(3).ravel(), estimate.v.round(3).ravel()
+    (array([2., 2.]), array([-1.,  1.]))
     """
 
     status: Status
     x: Array = field(repr=False)
-    w: Array = field(repr=False)  # the process noise of the step after each sample
-    v: Array = field(repr=False)  # the measurement noise; NaN where the measurement is missing
+    w: Array = field(repr=False)
+    v: Array = field(repr=False)
     cost: float
     primal_residual: float
     dual_residual: float
     gap: float
     iterations: int
-    solve_time: float  # seconds
+    solve_time: float
     method: str
     message: str
-    conflict: tuple[Conflict, ...] = field(default=(), repr=False)  # if INFEASIBLE; its stages are samples
+    conflict: tuple[Conflict, ...] = field(default=(), repr=False)
 
 
 class Outcome(NamedTuple):

@@ -51,27 +51,82 @@ class _Fitted:
 
 
 class MovingHorizonEstimator(Parameterised[_Fitted], Estimator):
-    """Estimates the state of  x⁺ = f(x, u, p) + G w,  y = h(x, p) + v  from the last `horizon` + 1 measurements.
+    """Estimate a plant's state from its last measurements, within bounds on the states and the noise.
 
-    Over that window it minimises, within the bounds,
+    The plant is  x⁺ = f(x, u, p) + G w,  y = h(x, p) + v,  where `fit` gives f and h. Over a window of `horizon` + 1
+    measurements, `step` minimises
 
         ½‖x_first − x̄‖²_P⁻¹ + Σₖ ½‖(wₖ, vₖ)‖²_Σ⁻¹,    Σ = [[process_cov, cross_cov], [cross_covᵀ, measurement_cov]]
 
-    where (x̄, P) sums up all that came before. For a linear model without bounds that is the Kalman filter.
+    The first term is the arrival cost, in which (x̄, P) sums up all earlier measurements. For a linear model without
+    bounds the result is the Kalman filter's. `smooth` estimates a whole record at once.
 
     Parameters
     ----------
-    horizon : The steps that the window spans.
-    process_cov : The covariance of w: a number, a diagonal or a positive semidefinite matrix.
-    measurement_cov : That of v, which must be definite.
-    x0, P0 : The mean and the covariance of the state at the first measurement.
-    x_min, x_max, w_min, w_max, v_min, v_max : Bounds. None, ±inf and magnitudes from 1e20 mean no bound.
-    G : How the noise channels enter the states. None is the identity.
-    cross_cov : The mean of wₖvₖᵀ, where wₖ acts after measurement k. None is zero.
-    solver, backend, tol, max_iter, memory_limit, hessian : As for `MPCController`.
+    horizon : int
+        The steps that the window spans. It holds one measurement more.
+    process_cov : float or array_like of shape (n_channels,) or (n_channels, n_channels)
+        The covariance of w, per sample and not per second: a number, a diagonal or a matrix. It may be singular.
+    measurement_cov : float or array_like of shape (n_outputs,) or (n_outputs, n_outputs)
+        The covariance of v, in the same forms. It must be positive definite.
+    x0 : float or array_like of shape (n_states,)
+        The mean of the state at the first measurement, before that is taken into account.
+    P0 : float or array_like of shape (n_states,) or (n_states, n_states)
+        The covariance of that state. It may be singular.
+    x_min, x_max : float or array_like of shape (n_states,), default=None
+        Hard bounds on the state at every sample. None, ±inf and magnitudes from 1e20 mean no bound.
+    w_min, w_max : float or array_like of shape (n_channels,), default=None
+        Hard bounds on the process noise.
+    v_min, v_max : float or array_like of shape (n_outputs,), default=None
+        Hard bounds on the measurement noise.
+    G : array_like of shape (n_states, n_channels), default=None
+        How the process noise enters the state. None is the identity, and ``model.B`` is noise on the input.
+    cross_cov : array_like of shape (n_channels, n_outputs), default=None
+        The mean of wₖvₖᵀ, where wₖ acts after measurement k. None is zero.
+    solver : str or solver, default="auto"
+        The optimisation method: a name as for `MPCController`, or an object from `mpcsolve.solvers`.
+    backend : str or NewtonStepBackend, default="auto"
+        What solves the KKT system of each Newton step. "auto" is "riccati".
+    tol : float, default=1e-6
+        The largest relative error in the optimality conditions that counts as solved.
+    max_iter : int, default=None
+        The iteration limit of each method. None lets each choose.
+    memory_limit : float, default=4e9
+        The bytes above which a window or a record is refused.
+    hessian : {"auto", "exact", "gauss_newton"}, default="auto"
+        For a nonlinear model, the Hessian of the Newton steps, as for `MPCController`.
 
-    The covariances, G and a linear model's arrays vary with time if they have a leading axis. Entry k then belongs to
-    measurement k and to the step after it.
+    Attributes
+    ----------
+    solution_ : Estimate
+        The window of the last step, with its states and noises.
+    covariance_ : ndarray of shape (n_states, n_states)
+        The covariance of the last estimate.
+    model_ : LinearModel or NonlinearModel
+        The estimator's own copy of the model.
+    solver_, backend_ : object
+        The solver and the backend in use.
+
+    See Also
+    --------
+    MPCController.simulate : Closes the loop through an estimator.
+
+    Notes
+    -----
+    To let `process_cov`, `measurement_cov`, `cross_cov`, `G` or a linear model's arrays vary with time, give a stack of
+    matrices. Entry k belongs to measurement k and to the step after it.
+
+    Examples
+    --------
+    The position of a cart is measured, and its velocity is known not to be negative:
+
+    >>> from mpcsolve import LinearModel, MovingHorizonEstimator
+    >>> cart = LinearModel([[1, 1], [0, 1]], None, C=[1, 0])
+    >>> mhe = MovingHorizonEstimator(5, process_cov=1e-4, measurement_cov=0.01, x0=0, P0=100, x_min=[None, 0]).fit(cart)
+    >>> for y in 0.0, 2.1, None, 5.9, 8.0:  # one measurement is missing
+    ...     x = mhe.step(y)
+    >>> x.round(1)
+    array([8., 2.])
     """
 
     _REMEDY = "Call fit."
@@ -107,7 +162,26 @@ class MovingHorizonEstimator(Parameterised[_Fitted], Estimator):
         self.memory_limit, self.hessian = memory_limit, hessian
 
     def fit(self, model: Any, B: ArrayLike | None = None) -> Self:
-        """Check, allocate and compile everything for a model, a python-control or SciPy system, or A and B."""
+        """Check the parameters, and allocate and compile all that the steps need for this model.
+
+        Parameters
+        ----------
+        model : LinearModel, NonlinearModel, NetworkModel, linear system or array_like
+            The plant, whose outputs are what is measured. It may be a discrete system of python-control or SciPy, or
+            the matrix A. It is copied.
+        B : array_like of shape (n_states, n_inputs), default=None
+            The input matrix, if `model` is the matrix A.
+
+        Returns
+        -------
+        self
+            This estimator, ready for its first measurement.
+
+        Raises
+        ------
+        ValueError
+            If a parameter is invalid or does not suit the model, or the window would exceed `memory_limit`.
+        """
         with together(self.backend), guard_interrupts():
             if isinstance(model, Model):
                 _check_size(model, self.get_params())  # before it is copied
@@ -116,11 +190,30 @@ class MovingHorizonEstimator(Parameterised[_Fitted], Estimator):
         return self
 
     def step(self, y: ArrayLike | None, u: ArrayLike | None = None, *, p: ArrayLike | None = None) -> Array:
-        """The state at this measurement, exactly inside its bounds. Sets `solution_` and `covariance_`.
+        """Take the next measurement, and estimate the state at its time.
 
-        NaN or None marks what is missing of `y`. `u` is the input applied since the previous measurement, by default
-        zero. `p` holds from this measurement to the next. Without a solution this raises `SolverError`, and leaves
-        the estimator as it was.
+        This sets `solution_` and `covariance_`.
+
+        Parameters
+        ----------
+        y : array_like of shape (n_outputs,) or None
+            The measurement. NaN or None marks a missing entry, or that all are missing.
+        u : array_like of shape (n_inputs,), default=None
+            The input applied since the previous measurement. None is zero.
+        p : array_like of shape (n_params,), default=None
+            The parameters or disturbances from this measurement to the next. For a linear model None is zero.
+
+        Returns
+        -------
+        ndarray of shape (n_states,)
+            The estimate, exactly inside `x_min` and `x_max`.
+
+        Raises
+        ------
+        InfeasibleError
+            If no trajectory explains the measurements within the bounds. The estimator is left as it was.
+        SolverError
+            If the solver fails in another way. The estimator is left as it was.
         """
         fitted = self._unedited_fit or self._fit_for_use()
         with fitted.lock:
@@ -146,12 +239,47 @@ class MovingHorizonEstimator(Parameterised[_Fitted], Estimator):
         in_parts: bool = False,
         return_cov: bool = False,
     ) -> Array | tuple[Array, Array]:
-        """One state for each row of `Y`, from the whole record and the prior (x0, P0). No step is affected.
+        """Estimate every state of a record from all of its measurements.
 
-        `U[k]` acts between rows k and k + 1, and `p[k]` from row k on. `u_prev` is the input before the record, for a
-        model with a delay. `x_guess` is where the solver of a nonlinear model starts, by default at the estimates of
-        the moving window. With `in_parts`, each MPI rank passes the next rows of the record and gets their states.
-        With `return_cov`, the result is the states and their covariances.
+        The prior of the first state is (x0, P0). Later steps are not affected.
+
+        Parameters
+        ----------
+        Y : array_like of shape (n_samples, n_outputs)
+            The measurements. NaN marks a missing one.
+        U : array_like of shape (n_samples - 1, n_inputs) or (n_inputs,), default=None
+            ``U[k]`` acts between rows k and k + 1 of `Y`. A row for the last sample is ignored. None is zero.
+        p : array_like of shape (n_samples, n_params) or (n_params,), default=None
+            ``p[k]`` holds from row k to the next. For a linear model None is zero.
+        u_prev : array_like of shape (n_inputs,) or (n_rows, n_inputs), default=None
+            For a model with a delay: the inputs before the record, oldest first. None is zero.
+        x_guess : array_like of shape (n_samples, n_states) or (n_states,), default=None
+            For a nonlinear model: where the solver starts. None runs the moving window over the record to find a start.
+        in_parts : bool, default=False
+            With ``backend="mpi"``: whether each rank passes only its own rows of the record, and gets their states.
+        return_cov : bool, default=False
+            Whether to return the covariances too.
+
+        Returns
+        -------
+        X : ndarray of shape (n_samples, n_states)
+            The states, exactly inside `x_min` and `x_max`.
+        covariances : ndarray of shape (n_samples, n_states, n_states)
+            Only with `return_cov`. They take no account of the bounds.
+
+        Raises
+        ------
+        SolverError
+            If there is no solution. It is an `InfeasibleError` if the bounds contradict the record.
+        ValueError
+            If a shape is wrong, or the record would exceed `memory_limit`.
+
+        Examples
+        --------
+        >>> from mpcsolve import LinearModel, MovingHorizonEstimator
+        >>> level = MovingHorizonEstimator(5, 1, 1e-6, x0=0, P0=100).fit(LinearModel(1, None))
+        >>> level.smooth([1, 2, None, 4]).round(2).ravel()
+        array([1., 2., 3., 4.])
         """
         fitted = self._fit_for_use()
         with together(fitted.options.backend):
@@ -169,13 +297,41 @@ class MovingHorizonEstimator(Parameterised[_Fitted], Estimator):
         x_guess: ArrayLike | None = None,
         in_parts: bool = False,
     ) -> Estimate:
-        """The solution that `smooth` would find, with its noises and whatever its status."""
+        """Solve the problem of `smooth`, and return the whole solution whatever its status.
+
+        Parameters
+        ----------
+        Y : array_like of shape (n_samples, n_outputs)
+            The measurements. NaN marks a missing one.
+        U, p, u_prev, x_guess : array_like, default=None
+            As for `smooth`.
+        in_parts : bool, default=False
+            As for `smooth`.
+
+        Returns
+        -------
+        Estimate
+            The states, the noises and the status. A failed solve does not raise.
+        """
         fitted = self._fit_for_use()
         with together(fitted.options.backend), fitted.smoother.solved((Y, U, p, u_prev), x_guess, in_parts) as record:
             return record.estimate()
 
     def reset(self, x0: ArrayLike | None = None, P0: ArrayLike | None = None) -> Self:
-        """Forget all steps. The next starts from this prior, whose parts default to those of `fit`."""
+        """Forget all steps, so that the next measurement is the first.
+
+        Parameters
+        ----------
+        x0 : float or array_like of shape (n_states,), default=None
+            The mean of the state at that measurement. None is the `x0` that `fit` found.
+        P0 : float or array_like of shape (n_states,) or (n_states, n_states), default=None
+            Its covariance. None is the `P0` that `fit` found.
+
+        Returns
+        -------
+        self
+            This estimator.
+        """
         if self._fit or x0 is not None or P0 is not None:
             params = (fitted := self._fitted()).params
             with together(fitted.options.backend):
@@ -187,26 +343,29 @@ class MovingHorizonEstimator(Parameterised[_Fitted], Estimator):
 
     @property
     def solution_(self) -> Estimate:
-        """The window of the last step that returned an estimate."""
+        """The `Estimate` of the window of the last step that did not fail."""
         with (fitted := self._fitted()).lock:
             return fitted.filter.last_estimate()
 
     @property
     def covariance_(self) -> Array:
-        """That of the last estimate, for the model linearised along the window and without the bounds."""
+        """The covariance of the last estimate, for the model linearised along the window and without the bounds."""
         with (fitted := self._fitted()).lock:
             return fitted.filter.last_covariance()
 
     @property
     def model_(self) -> Model:
+        """The estimator's own copy of the model."""
         return self._fitted().formulation.model
 
     @property
     def solver_(self) -> Solver:
+        """The solver in use, as an object from `mpcsolve.solvers`."""
         return self._fitted().options.solver
 
     @property
     def backend_(self) -> NewtonStepBackend:
+        """The `NewtonStepBackend` in use."""
         return self._fitted().options.backend
 
     def __getstate__(self) -> dict[str, Any]:

@@ -15,10 +15,45 @@ from mpcsolve.problems.row_blocks import RowBlock
 
 @dataclass(frozen=True, eq=False)
 class LinearConstraint:
-    """lower <= C x + D u <= upper. Equal limits make an equality.
+    """The constraint lower <= C x + D u <= upper, for a controller's `constraints`.
 
-    It holds at stages 0…N-1 when D is given, at stages 1…N when not, and at stage N alone when `terminal` is set.
-    With `soft` or `soft_l1`, a violation s of one row costs ½·soft·s² + soft_l1·s. `name` appears in messages.
+    It holds at stages 0…N-1 when D is given, and at stages 1…N when not. N is the horizon.
+
+    Parameters
+    ----------
+    C : array_like of shape (n_rows, n_states), default=None
+        The coefficients of the state. A flat vector will do for one row. None is zero.
+    D : array_like of shape (n_rows, n_inputs), default=None
+        The coefficients of the input. None is zero.
+    lower, upper : float or array_like of shape (n_rows,), default=None
+        The limits. None and ±inf mean no limit. Equal limits make an equality.
+    terminal : bool, default=False
+        Whether it holds at stage N alone. Then D must be None.
+    soft, soft_l1 : float or array_like of shape (n_rows,), default=None
+        Penalty weights: a violation s of a row costs ½·soft·s² + soft_l1·s. A row with neither is hard.
+    name : str, default=None
+        What messages and `Solution.conflict` call it.
+
+    Raises
+    ------
+    ValueError
+        If it has neither C nor D, neither limit, or is terminal and has a D. The controller's `fit` checks the shapes.
+
+    See Also
+    --------
+    NonlinearConstraint : Limits on any smooth function of x and u.
+
+    Examples
+    --------
+    Two heaters share one supply:
+
+    >>> import numpy as np
+    >>> from mpcsolve import LinearConstraint, LinearModel, MPCController
+    >>> rooms = LinearModel(0.9 * np.eye(2), np.eye(2))
+    >>> supply = LinearConstraint(D=[1, 1], upper=3, name="supply")
+    >>> mpc = MPCController(10, Q=1, R=0.1, x_ref=20, constraints=[supply]).fit(rooms)
+    >>> mpc.step([15, 15]).round(3)
+    array([1.5, 1.5])
     """
 
     C: ArrayLike | None = None
@@ -44,10 +79,37 @@ class LinearConstraint:
 
 @dataclass(frozen=True, eq=False)
 class L1Cost:
-    """weight·‖C x + D u‖₁, with one weight or one for each row. It makes many of those values exactly zero.
+    """The cost weight·‖C x + D u‖₁, for a controller's `costs`.
 
-    A number for C or D is that multiple of the identity.
-    It is summed over stages 0…N-1 when D is given, over stages 1…N when not, and is that of stage N if `terminal`.
+    Unlike a square, it makes many of those values exactly zero. It is summed over stages 0…N-1 when D is given, and
+    over stages 1…N when not. N is the horizon.
+
+    Parameters
+    ----------
+    C : float or array_like of shape (n_rows, n_states), default=None
+        The coefficients of the state. A number is that multiple of the identity, and None is zero.
+    D : float or array_like of shape (n_rows, n_inputs), default=None
+        The coefficients of the input, in the same forms.
+    weight : float or array_like of shape (n_rows,), default=1.0
+        The cost of one unit of each row. It must not be negative.
+    terminal : bool, default=False
+        Whether it counts at stage N alone. Then D must be None.
+
+    Raises
+    ------
+    ValueError
+        If it has neither C nor D, or is terminal and has a D. The controller's `fit` checks the shapes.
+
+    Examples
+    --------
+    The input stays off while the error is not worth its cost:
+
+    >>> from mpcsolve import L1Cost, LinearModel, MPCController
+    >>> mpc = MPCController(10, Q=1, R=0.1, costs=[L1Cost(D=1, weight=2)]).fit(LinearModel(0.5, 1))
+    >>> abs(mpc.step(1.0)).round(3)
+    array([0.])
+    >>> mpc.step(10.0).round(1)
+    array([-3.3])
     """
 
     C: ArrayLike | None = None

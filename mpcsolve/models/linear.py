@@ -21,12 +21,67 @@ _EXPM_WORKSPACE = 10  # matrices
 
 
 class LinearModel(Owned):
-    """x⁺ = A x + B u + E p + offset, y = C x, where p is a measured disturbance.
+    """A linear plant in discrete time: x⁺ = A x + B u + E p + offset, y = C x.
 
-    A leading axis of length `horizon` makes A, B, C, E or the offset time-varying: entry k belongs to the step from xₖ
-    to xₖ₊₁ of every plan, and so to yₖ₊₁. `dt` is the sample time in seconds. `delay` holds the input back by a whole
-    number of samples, and is in seconds if there is a `dt`. The names label plots and messages. The arrays are
-    read-only copies. A model that is only for estimation may have no inputs: then B is None.
+    For a plant in continuous time use `from_continuous`, and for a system of python-control or SciPy `from_system`.
+
+    Parameters
+    ----------
+    A : array_like of shape (n_states, n_states)
+        The effect of the state x on the next state.
+    B : array_like of shape (n_states, n_inputs) or None
+        The effect of the input u. A flat vector will do for one input. None is a model without inputs, for estimation.
+    C : array_like of shape (n_outputs, n_states), default=None
+        The outputs y. A flat vector will do for one output. None is the identity, so that y = x.
+    E : array_like of shape (n_states, n_params), default=None
+        The effect of the measured disturbances p. None is a model without any.
+    offset : float or array_like of shape (n_states,), default=None
+        A constant that is added at every step. None is zero.
+    dt : float, default=None
+        The sample time in seconds. With None, time is counted in samples.
+    delay : float, default=0.0
+        How long an input takes to act: in seconds if there is a `dt`, and otherwise in samples. It must come to a
+        whole number of samples. `from_continuous` takes any delay.
+    state_names, input_names, output_names : sequence of str, default=None
+        Labels for plots and messages. None numbers the signals: "x[0]", "u[0]", "y[0]" and so on.
+
+    Attributes
+    ----------
+    A, B, C, E, offset : ndarray
+        Read-only copies of the arguments. `E` is None if it was not given.
+    n_states, n_inputs, n_outputs, n_params : int
+        The lengths of x, u, y and p.
+    dt, delay, state_names, input_names, output_names
+        As given, with the names as tuples.
+
+    Raises
+    ------
+    ValueError
+        If the shapes do not agree, an entry is not finite, or the delay is not a whole number of samples.
+
+    See Also
+    --------
+    NonlinearModel : A plant that is given by a function.
+    MPCController : Controls a model.
+    MovingHorizonEstimator : Estimates the state of a model from its outputs.
+
+    Notes
+    -----
+    To let A, B, C, E or the offset vary with time, give it a leading axis. A controller needs `horizon` entries there.
+    Entry k belongs to the step from xₖ to xₖ₊₁ of every plan, so entry k of C gives yₖ₊₁. For an estimator, entry k
+    belongs to measurement k and to the step after it.
+
+    Examples
+    --------
+    A cart with a position and a velocity, of which the position is the output:
+
+    >>> from mpcsolve import LinearModel, MPCController
+    >>> cart = LinearModel([[1, 0.1], [0, 1]], [0.005, 0.1], C=[1, 0], dt=0.1)
+    >>> cart
+    <LinearModel: 2 states, 1 inputs, dt=0.1>
+    >>> mpc = MPCController(horizon=20, Q=1, R=1, u_min=-1, u_max=1).fit(cart)
+    >>> mpc.step([5, 0]).round(3)
+    array([-1.])
     """
 
     def __init__(
@@ -89,9 +144,44 @@ class LinearModel(Owned):
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
     ) -> "LinearModel":
-        """Sample ẋ(t) = A x(t) + B u(t − delay) + E p(t) + offset exactly, with u and p held for `dt` seconds.
+        """Sample ẋ(t) = A x(t) + B u(t − delay) + E p(t) + offset exactly, with u and p held over each sample.
 
-        `delay` is any fraction or multiple of `dt`. The model's B is the effect of an input that acts for all of dt.
+        Parameters
+        ----------
+        A : array_like of shape (n_states, n_states)
+            The effect of the state on ẋ, per second.
+        B : array_like of shape (n_states, n_inputs) or None
+            The effect of the input on ẋ. None is a model without inputs.
+        C : array_like of shape (n_outputs, n_states), default=None
+            The outputs y = C x. None is the identity.
+        dt : float
+            The sample time in seconds.
+        delay : float, default=0.0
+            The seconds that an input takes to act. It may be any fraction or multiple of `dt`.
+        E : array_like of shape (n_states, n_params), default=None
+            The effect of the measured disturbances p on ẋ.
+        offset : float or array_like of shape (n_states,), default=None
+            A constant term of ẋ.
+        state_names, input_names, output_names : sequence of str, default=None
+            Labels for plots and messages.
+
+        Returns
+        -------
+        LinearModel
+            The model in discrete time. Its B is the effect of an input that acts for a whole sample.
+
+        Raises
+        ------
+        ValueError
+            If the shapes do not agree, or exp(A dt) overflows.
+
+        Examples
+        --------
+        >>> from mpcsolve import LinearModel
+        >>> cart = LinearModel.from_continuous([[0, 1], [0, 0]], [0, 1], dt=0.1)
+        >>> cart.B.round(3)
+        array([[0.005],
+               [0.1  ]])
         """
         dt, continuous = as_positive("dt", dt), cls(A, B, C, E=E, offset=offset)
         n, nu, lag = continuous.n_states, continuous.n_inputs, as_lag(delay, dt)
@@ -122,10 +212,35 @@ class LinearModel(Owned):
     def from_system(
         cls, system: Any, *, dt: float | None = None, delay: float = 0.0, disturbances: Any = None
     ) -> "LinearModel":
-        """From a linear system of python-control or `scipy.signal`, with its signal names. Its D must be zero.
+        """Read a linear system of python-control or `scipy.signal`, with its signal names.
 
-        A continuous system is sampled every `dt` seconds. `disturbances` lists, by name or number, the system's inputs
-        that are measured disturbances p rather than the controller's to choose.
+        Parameters
+        ----------
+        system : control.StateSpace, control.TransferFunction, scipy.signal.lti or scipy.signal.dlti
+            The plant. Its D must be zero.
+        dt : float, default=None
+            The sample time in seconds. A continuous system needs one, and a discrete system keeps its own.
+        delay : float, default=0.0
+            How long an input takes to act. For a discrete system it must come to a whole number of samples.
+        disturbances : list of str or int, default=None
+            The system's inputs, by name or number, that are measured disturbances p and not for the controller to set.
+
+        Returns
+        -------
+        LinearModel
+            The model in discrete time.
+
+        Raises
+        ------
+        ValueError
+            If D is not zero, a continuous system has no `dt`, or `dt` contradicts that of a discrete system.
+
+        Examples
+        --------
+        >>> from scipy import signal
+        >>> from mpcsolve import LinearModel
+        >>> LinearModel.from_system(signal.lti([1], [1, 2, 1]), dt=0.5)
+        <LinearModel: 2 states, 1 inputs, dt=0.5>
         """
         read = read_system(system, dt, disturbances)
         arguments: dict[str, Any] = read.matrices | read.names | {"dt": read.dt, "delay": delay}

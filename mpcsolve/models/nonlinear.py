@@ -23,15 +23,66 @@ _MOST_SIGNALS, _MOST_OPERATIONS = 100_000, 5_000_000
 
 
 class NonlinearModel(Owned):
-    """ẋ = f(x, u), or f(x, u, p) with `n_params` parameters, with u and p held for `dt` seconds.
+    """A nonlinear plant ẋ = f(x, u, p), y = output(x, u, p), with u and p held over each sample.
 
-    `f` is a function in NumPy operations that returns a list or an array, or a `casadi.Function`. It is called once,
-    here, with symbols, so the numbers that it reads are frozen then. `output` gives y, which by default is x.
-    `delay` holds the input back by that many seconds. A model that is only for estimation may have no inputs.
+    Parameters
+    ----------
+    f : callable or casadi.Function
+        ``f(x, u)``, or ``f(x, u, p)`` with parameters, or ``f(x)`` without inputs. It is written in NumPy operations,
+        and returns ẋ as a list or an array. It is called once, here, with symbols. So the numbers that it reads are
+        frozen then, and a branch on a signal must be an ``np.where`` and not an ``if``.
+    n_states : int
+        The length of x.
+    n_inputs : int
+        The length of u. It may be 0 in a model for estimation.
+    dt : float
+        The sample time in seconds.
+    n_params : int, default=0
+        The length of p: parameters or measured disturbances, which may change at every step.
+    integrator : str, default="rk4"
+        "euler", "heun" or "rk4". For stiff plants each has an implicit form, "reverse_euler", "reverse_heun" or
+        "reverse_rk4", which integrates backwards from x⁺. With "discrete", `f` returns x⁺ itself.
+    substeps : int, default=1
+        The integrator's steps per sample.
+    output : callable or casadi.Function, default=None
+        Gives y, from x, (x, u) or (x, u, p). With None, y = x.
+    delay : float, default=0.0
+        The seconds that an input takes to act. With "discrete" it must be a multiple of `dt`.
+    state_names, input_names, output_names : sequence of str, default=None
+        Labels for plots and messages. None numbers the signals: "x[0]", "u[0]", "y[0]" and so on.
 
-    `integrator` is "euler", "heun" or "rk4", taken `substeps` times per stage. Each has an implicit form for stiff
-    plants, "reverse_euler" and so on, which integrates backwards from x⁺. With "discrete", `f` returns x⁺ itself.
-    Where an integrator is used beyond its stability limit, a `RuntimeWarning` says how many substeps would do.
+    Attributes
+    ----------
+    f, output : callable
+        The traced functions, which take numbers. `output` is None if it was not given.
+    n_states, n_inputs, n_outputs, n_params : int
+        The lengths of x, u, y and p.
+    dt, integrator, substeps, delay, state_names, input_names, output_names
+        As given, with the names as tuples.
+
+    Raises
+    ------
+    ValueError
+        If a function cannot be traced, or `f` does not return `n_states` values.
+
+    Warns
+    -----
+    RuntimeWarning
+        In use, if the integrator is beyond its stability limit. The warning says how many substeps would do.
+
+    See Also
+    --------
+    LinearModel : A plant that is given by matrices.
+
+    Examples
+    --------
+    A pendulum with a torque at its pivot:
+
+    >>> import numpy as np
+    >>> from mpcsolve import NonlinearModel
+    >>> pendulum = NonlinearModel(lambda x, u: [x[1], u[0] - 9.81 * np.sin(x[0])], n_states=2, n_inputs=1, dt=0.05)
+    >>> pendulum.advance([0.5, 0], [0]).round(3)
+    array([ 0.494, -0.234])
     """
 
     def __init__(
@@ -77,7 +128,27 @@ class NonlinearModel(Owned):
         self._watch = Watch()
 
     def advance(self, x: ArrayLike, u: ArrayLike, p: ArrayLike | None = None) -> Array:
-        """The state one `dt` later, by the model's integrator, with u acting all that time whatever the delay."""
+        """Compute the state one sample later, by the model's integrator.
+
+        Parameters
+        ----------
+        x : array_like of shape (n_states,)
+            The state now.
+        u : array_like of shape (n_inputs,)
+            The input. It acts for the whole sample, whatever the model's delay.
+        p : array_like of shape (n_params,), default=None
+            The parameters. A model that has any needs them.
+
+        Returns
+        -------
+        ndarray of shape (n_states,)
+            The state `dt` seconds later.
+
+        Raises
+        ------
+        ValueError
+            If an argument has the wrong length, or an implicit integrator finds no next state.
+        """
         if p is None and self.n_params:
             raise ValueError(f"p must be a vector of length {self.n_params}, got None")
         u, p = as_vector("u", u, self.n_inputs), as_vector("p", () if p is None else p, self.n_params)

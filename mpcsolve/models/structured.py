@@ -30,14 +30,17 @@ class StructuredModel(Owned):
 
     @property
     def n_states(self) -> int:
+        """The length of the state x."""
         return self.nominal.n_states
 
     @property
     def n_inputs(self) -> int:
+        """The length of the input u."""
         return self.nominal.n_inputs
 
     @property
     def dt(self) -> float | None:
+        """The sample time in seconds, or None if the models have none."""
         return self.nominal.dt
 
     def __getstate__(self) -> dict[str, Any]:
@@ -52,10 +55,44 @@ class StructuredModel(Owned):
 
 
 class ScenarioTree(StructuredModel):
-    """One of `models` acts at each of the first `robust_horizon` stages, with these `probabilities`, and then stays.
+    """An uncertain plant: one of several linear models acts at each stage, with known probabilities.
 
     The controller minimises the expected cost, and holds the constraints in every scenario. Two scenarios share an
-    input for as long as the same models have acted in both. `nominal` is the most probable model.
+    input for as long as the same models have acted in both.
+
+    Parameters
+    ----------
+    models : list of LinearModel, linear systems or pairs (A, B)
+        The models that may act. They must agree in their sizes, `dt` and delay.
+    probabilities : array_like of shape (n_models,)
+        How likely each model is. They must be positive and sum to 1.
+    robust_horizon : int, default=1
+        The number of stages at which the tree branches. After those, the model that acted last stays. Time and memory
+        grow exponentially with it, so one or two is usual.
+
+    Attributes
+    ----------
+    nominal : LinearModel
+        The most probable model. `simulate` runs on it unless it is given a plant.
+    models, probabilities, robust_horizon
+        Copies of the arguments, with the models as a tuple of `LinearModel`.
+
+    Raises
+    ------
+    ValueError
+        If a model is not linear, the models do not agree, or the probabilities are no distribution.
+
+    Examples
+    --------
+    An actuator may be weak or strong. The input keeps the state below 1 in either case:
+
+    >>> from mpcsolve import LinearModel, MPCController, ScenarioTree
+    >>> tree = ScenarioTree([LinearModel(1, 0.5), LinearModel(1, 2)], [0.7, 0.3], robust_horizon=2)
+    >>> tree.n_scenarios
+    4
+    >>> mpc = MPCController(10, Q=1, R=0.01, x_ref=2, x_max=1).fit(tree)
+    >>> mpc.step(0.0).round(3)
+    array([0.5])
     """
 
     _arguments = "models", "probabilities", "robust_horizon"
@@ -76,6 +113,7 @@ class ScenarioTree(StructuredModel):
 
     @property
     def n_scenarios(self) -> int:
+        """The number of scenarios, ``len(models) ** robust_horizon``."""
         return len(self.models) ** self.robust_horizon
 
     def __repr__(self) -> str:
@@ -83,10 +121,46 @@ class ScenarioTree(StructuredModel):
 
 
 class NetworkModel(StructuredModel):
-    """Subsystems whose dynamics are coupled:  xᵢ⁺ = Aᵢxᵢ + Bᵢuᵢ + Σⱼ (Aᵢⱼ xⱼ + Bᵢⱼ uⱼ) + Eᵢpᵢ + offsetᵢ.
+    """Linear subsystems with coupled dynamics: xᵢ⁺ = Aᵢxᵢ + Bᵢuᵢ + Σⱼ (Aᵢⱼ xⱼ + Bᵢⱼ uⱼ) + Eᵢpᵢ + offsetᵢ.
 
-    `state_couplings[i, j]` is Aᵢⱼ, and `input_couplings[i, j]` is Bᵢⱼ. The network's x, u, y and p are those of its
-    `subsystems` in a row: `states[i]` and `inputs[i]` are the slices of subsystem i. `nominal` is the whole model.
+    The network's x, u, y and p are those of its subsystems, one after the other. A controller can exploit that few of
+    them are coupled.
+
+    Parameters
+    ----------
+    subsystems : list of LinearModel, linear systems or pairs (A, B)
+        They must be time-invariant, and agree in `dt` and in a delay of whole samples. One may have no inputs.
+    state_couplings : dict, default=None
+        Maps (i, j) to Aᵢⱼ, the effect of the state of subsystem j on the next state of subsystem i.
+    input_couplings : dict, default=None
+        Maps (i, j) to Bᵢⱼ, the effect of the input of subsystem j on the next state of subsystem i.
+
+    Attributes
+    ----------
+    nominal : LinearModel
+        The whole network as one model.
+    states, inputs : tuple of slice
+        ``x[states[i]]`` and ``u[inputs[i]]`` belong to subsystem i.
+    subsystems, state_couplings, input_couplings
+        Copies of the arguments, with the subsystems as a tuple of `LinearModel`.
+
+    Raises
+    ------
+    ValueError
+        If the subsystems do not agree, a coupling has the wrong key or shape, or there are more than 10,000 states and
+        inputs in all.
+
+    Examples
+    --------
+    Three rooms in a row exchange heat through their walls:
+
+    >>> from mpcsolve import LinearModel, NetworkModel
+    >>> walls = {(0, 1): 0.04, (1, 0): 0.04, (1, 2): 0.04, (2, 1): 0.04}
+    >>> building = NetworkModel([LinearModel(0.9, 0.5)] * 3, walls)
+    >>> building.nominal.A
+    array([[0.9 , 0.04, 0.  ],
+           [0.04, 0.9 , 0.04],
+           [0.  , 0.04, 0.9 ]])
     """
 
     _arguments = "subsystems", "state_couplings", "input_couplings"
@@ -138,9 +212,28 @@ class NetworkModel(StructuredModel):
         *,
         dt: float,
     ) -> "NetworkModel":
-        """Sample a network whose matrices are those of ẋ. Its `subsystems` are models without a dt, or pairs (A, B).
+        """Sample a network whose matrices are those of ẋ.
 
-        Each subsystem is sampled exactly, but with its neighbours' states held for `dt`. That keeps it sparse.
+        Each subsystem is sampled exactly, but with its neighbours' states held over the sample. That keeps it sparse.
+
+        Parameters
+        ----------
+        subsystems : list of LinearModel or pairs (A, B)
+            Their matrices are taken as those of ẋᵢ, so they must have no `dt` and no delay.
+        state_couplings, input_couplings : dict, default=None
+            Map (i, j) to the effect on ẋᵢ of the state, and of the input, of subsystem j.
+        dt : float
+            The sample time in seconds.
+
+        Returns
+        -------
+        NetworkModel
+            The network in discrete time.
+
+        Raises
+        ------
+        ValueError
+            If a subsystem has a `dt` or a delay, or for the constructor's reasons.
         """
         whole, dt = cls(subsystems, state_couplings, input_couplings), as_positive("dt", dt)
         if whole.dt or whole.nominal.delay:

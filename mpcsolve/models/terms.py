@@ -49,10 +49,42 @@ class Traceable:
 
 @dataclass(frozen=True, eq=False)
 class NonlinearConstraint(Traceable):
-    """lower <= g(x, u) <= upper. Equal limits make an equality.
+    """The constraint lower <= g(x, u) <= upper, for a controller's `constraints`.
 
-    It holds at stages 0…N-1 when g uses u, at stages 1…N when not, and at stage N alone when `terminal` is set.
-    With `soft` or `soft_l1`, a violation s of one row costs ½·soft·s² + soft_l1·s. `name` appears in messages.
+    It holds at stages 0…N-1 when g uses u, and at stages 1…N when not. N is the horizon.
+
+    Parameters
+    ----------
+    g : callable or casadi.Function
+        A function of x, (x, u) or (x, u, p) that returns n_rows values. It is traced as a `NonlinearModel`'s is.
+    lower, upper : float or array_like of shape (n_rows,), default=None
+        The limits. None and ±inf mean no limit. Equal limits make an equality.
+    terminal : bool, default=False
+        Whether it holds at stage N alone. Then g must not use u.
+    soft, soft_l1 : float or array_like of shape (n_rows,), default=None
+        Penalty weights: a violation s of a row costs ½·soft·s² + soft_l1·s. A row with neither is hard.
+    name : str, default=None
+        What messages and `Solution.conflict` call it.
+
+    Raises
+    ------
+    ValueError
+        If `g` is not a function, or there is neither limit. The controller's `fit` checks the rest.
+
+    See Also
+    --------
+    LinearConstraint : Limits on C x + D u, with which a linear problem stays a quadratic program.
+
+    Examples
+    --------
+    A point in the plane whose speed is at most 1:
+
+    >>> import numpy as np
+    >>> from mpcsolve import LinearModel, MPCController, NonlinearConstraint
+    >>> speed = NonlinearConstraint(lambda x, u: u @ u, upper=1, name="speed")
+    >>> mpc = MPCController(5, Q=1, R=0.1, constraints=[speed]).fit(LinearModel(np.eye(2), np.eye(2)))
+    >>> mpc.step([3, 4]).round(3)
+    array([-0.6, -0.8])
     """
 
     g: Callable[..., Any]
@@ -80,9 +112,37 @@ class NonlinearConstraint(Traceable):
 
 @dataclass(frozen=True, eq=False)
 class LeastSquaresCost(Traceable):
-    """½‖residual(x, u)‖² in the norm of `weight`: a number, a diagonal or a positive semidefinite matrix.
+    """The cost ½ rᵀ·weight·r with r = residual(x, u), for a controller's `costs`.
 
-    It is summed over stages 0…N-1 when it uses u, over stages 1…N when not, and is that of stage N if `terminal`.
+    It is summed over stages 0…N-1 when it uses u, and over stages 1…N when not. N is the horizon.
+
+    Parameters
+    ----------
+    residual : callable or casadi.Function
+        A function of x, (x, u) or (x, u, p) that returns n_rows values. It is traced as a `NonlinearModel`'s is.
+    weight : float or array_like of shape (n_rows,) or (n_rows, n_rows), default=1.0
+        A number, a diagonal or a positive semidefinite matrix.
+    terminal : bool, default=False
+        Whether it counts at stage N alone. Then `residual` must not use u.
+
+    Raises
+    ------
+    ValueError
+        If `residual` is not a function. The controller's `fit` checks the rest.
+
+    See Also
+    --------
+    NonlinearCost : A cost that is no sum of squares, and so has no Gauss-Newton Hessian.
+
+    Examples
+    --------
+    Bring the square of the state to 4:
+
+    >>> from mpcsolve import LeastSquaresCost, LinearModel, MPCController
+    >>> cost = LeastSquaresCost(lambda x: x**2 - 4, weight=10)
+    >>> mpc = MPCController(5, R=0.1, costs=[cost]).fit(LinearModel(1, 1))
+    >>> mpc.solve(1.0).x[-1].round(3)
+    array([2.])
     """
 
     residual: Callable[..., Any]
@@ -103,9 +163,36 @@ class LeastSquaresCost(Traceable):
 
 @dataclass(frozen=True, eq=False)
 class NonlinearCost(Traceable):
-    """Any smooth `cost(x, u)` that returns one number.
+    """Any smooth cost of x and u, for a controller's `costs`.
 
-    It is summed over stages 0…N-1 when it uses u, over stages 1…N when not, and is that of stage N if `terminal`.
+    It is summed over stages 0…N-1 when it uses u, and over stages 1…N when not. N is the horizon.
+
+    Parameters
+    ----------
+    cost : callable or casadi.Function
+        A function of x, (x, u) or (x, u, p) that returns one number. It is traced as a `NonlinearModel`'s is.
+    terminal : bool, default=False
+        Whether it counts at stage N alone. Then `cost` must not use u.
+
+    Raises
+    ------
+    ValueError
+        If `cost` is not a function. The controller's `fit` checks the rest.
+
+    See Also
+    --------
+    LeastSquaresCost : A sum of squares.
+
+    Examples
+    --------
+    The cost exp(x) − 2x is least at x = log 2:
+
+    >>> import numpy as np
+    >>> from mpcsolve import LinearModel, MPCController, NonlinearCost
+    >>> cost = NonlinearCost(lambda x: np.exp(x[0]) - 2 * x[0])
+    >>> mpc = MPCController(5, R=0.1, costs=[cost]).fit(LinearModel(1, 1))
+    >>> mpc.solve(0.0).x[-1].round(3)
+    array([0.693])
     """
 
     cost: Callable[..., Any]

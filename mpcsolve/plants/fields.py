@@ -33,7 +33,20 @@ class HeatPlate(Benchmark):
     _is_actuator: NDArray[np.bool_] = field(kw_only=True)
 
     def temperatures(self, x: ArrayLike, u: ArrayLike) -> Array:
-        """The field of a state and an input, or one for each of their rows, with axes (…, y, x)."""
+        """Arrange a state and an input as the temperature field of the plate.
+
+        Parameters
+        ----------
+        x : array_like of shape (..., n_states)
+            One state, or rows of them.
+        u : array_like of shape (..., n_inputs)
+            One input for each state.
+
+        Returns
+        -------
+        ndarray of shape (..., grid, grid)
+            The temperatures in kelvin. The last axis runs along x, and the one before along y.
+        """
         states, inputs, is_actuator = as_array("x", x), as_array("u", u), self._is_actuator
         sizes = self.model.n_states, self.model.n_inputs
         if (states.shape[-1:], inputs.shape) != (sizes[:1], (*states.shape[:-1], sizes[1])):
@@ -48,9 +61,22 @@ class HeatPlate(Benchmark):
     def plot(
         self, loop: ClosedLoop, path: str | PathLike[str] | None = None, *, times: ArrayLike | None = None
     ) -> "Figure":
-        """Draw the temperature field and its reference at the ends of the steps nearest to these `times`.
+        """Draw the temperature field of a run beside its reference, at several times.
 
-        By default they are 5%, 50%, 55% and 100% of the run: for the whole scenario, those of the thesis' Figure 6.4.
+        Parameters
+        ----------
+        loop : ClosedLoop
+            A run of this plate.
+        path : str or path-like, default=None
+            The file to save the figure to. With None it is a pyplot figure, which ``plt.show()`` and notebooks show.
+        times : array_like, default=None
+            One to eight times in seconds, each of which is rounded to the end of a step. None is 5%, 50%, 55% and 100%
+            of the run: for the whole scenario, the times of the thesis' Figure 6.4.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
         """
         from mpcsolve.plotting import plot_fields
 
@@ -68,10 +94,30 @@ class HeatPlate(Benchmark):
 
 
 def heat_plate(grid: int = 13) -> HeatPlate:
-    """A copper plate that radiates, with 16 points whose temperature is set, on a mesh of `grid` by `grid` nodes.
+    """A copper plate that radiates, with 16 points whose temperature is set.
 
     It is to take on a slope for 500 s, and then the shape of a V. This is section 6.5 of Deng's thesis. The actuators,
     the mesh's edges and the two references are those of its author's PDE-NMPC repository.
+
+    Parameters
+    ----------
+    grid : int, default=13
+        The nodes along each edge of the mesh, from 5 to 120. A larger one refines the same plate.
+
+    Returns
+    -------
+    Benchmark
+        A nonlinear model with grid² − 16 states and 16 inputs, all in kelvin, and 200 steps of 5 s. It also has the
+        methods ``temperatures(x, u)`` and ``plot(loop)``.
+
+    Examples
+    --------
+    >>> from mpcsolve import plants
+    >>> plate = plants.heat_plate(grid=5)
+    >>> plate.model
+    <NonlinearModel: 9 states, 16 inputs, dt=5.0, reverse_euler>
+    >>> plate.temperatures(plate.x0, [400] * 16)[2]
+    array([300., 300., 300., 300., 300.])
     """
     grid = as_count("grid", grid, 5)
     if grid > _LARGEST_GRID:

@@ -17,6 +17,18 @@ def aircraft() -> Benchmark:
     The model is that of Kapasouris, Athans and Stein (1988), with the numbers of the ferreau/mpcBenchmarking
     collection. The weights and bounds are those of section 3.6.1 of Deng's thesis, "Fast Optimization Methods for Model
     Predictive Control via Parallelization and Sparsity Exploitation".
+
+    Returns
+    -------
+    Benchmark
+        A linear model with 4 states and 2 inputs, a soft bound on the pitch rate, and 80 steps of 0.05 s.
+
+    Examples
+    --------
+    >>> from mpcsolve import plants
+    >>> loop = plants.aircraft().run()
+    >>> loop.u.shape, bool(abs(loop.u).max() <= 25)
+    ((80, 2), True)
     """
     A = [
         [-0.0151, -60.5651, 0.0, -32.174],
@@ -52,6 +64,17 @@ def linear_quadrotor() -> Benchmark:
 
     The first input is the thrust per mass above that of hover. The angle bounds are soft. The power constraint
     thrust + |ωx| + |ωy| + |ωz| <= 2 is eight linear rows.
+
+    Returns
+    -------
+    Benchmark
+        A linear model with 9 states and 4 inputs, and 160 steps of 0.05 s.
+
+    Examples
+    --------
+    >>> from mpcsolve import plants
+    >>> plants.linear_quadrotor().run(steps=80).x[-1, [0, 2, 4]].round(1)  # the first waypoint
+    array([1., 1., 1.])
     """
     A, B = np.zeros((9, 9)), np.zeros((9, 4))
     A[0, 1] = A[2, 3] = A[4, 5] = 1.0
@@ -82,9 +105,26 @@ def linear_quadrotor() -> Benchmark:
 
 
 def mass_chain(n: int = 6) -> Benchmark:
-    """`n` unit masses joined to each other and to two walls by unit springs, to be brought to rest.
+    """Unit masses joined to each other and to two walls by unit springs, to be brought to rest.
 
-    The states are the positions, then the velocities. Each of the n − 1 inputs pulls two neighbours together.
+    The states are the positions, then the velocities. Each input pulls two neighbours together. The forces and the
+    positions are bounded.
+
+    Parameters
+    ----------
+    n : int, default=6
+        The number of masses, from 2 to 1000.
+
+    Returns
+    -------
+    Benchmark
+        A linear model with 2n states and n − 1 inputs, and 50 steps of 0.5 s.
+
+    Examples
+    --------
+    >>> from mpcsolve import plants
+    >>> plants.mass_chain(3).model
+    <LinearModel: 6 states, 2 inputs, dt=0.5>
     """
     n = as_count("n", n)
     if not 2 <= n <= 1000:

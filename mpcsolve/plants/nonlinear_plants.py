@@ -21,7 +21,26 @@ _HOVER = 0.418
 
 
 def quadrotor(integrator: str = "reverse_heun") -> Benchmark:
-    """A quadrotor steered by its thrust per mass and its body rates, flying from the origin to (1, 1, 1) in 3 s."""
+    """A quadrotor steered by its thrust per mass and its body rates, flying from the origin to (1, 1, 1).
+
+    This is from section 5.6 of Deng's thesis.
+
+    Parameters
+    ----------
+    integrator : str, default="reverse_heun"
+        That of the controller's model: any of `NonlinearModel`'s but "discrete". The plant is simulated by "rk4".
+
+    Returns
+    -------
+    Benchmark
+        A nonlinear model with 9 states and 4 inputs, sampled at 100 Hz for 3 s.
+
+    Examples
+    --------
+    >>> from mpcsolve import plants
+    >>> plants.quadrotor().model.input_names[0]
+    'thrust [m/s²]'
+    """
     translation = [name for axis in "XYZ" for name in (f"{axis} [m]", f"{axis} velocity [m/s]")]
     settings = {
         "horizon": 24,
@@ -39,10 +58,26 @@ def quadrotor(integrator: str = "reverse_heun") -> Benchmark:
 
 
 def helicopter(integrator: str = "reverse_rk4") -> Benchmark:
-    """Quanser's laboratory helicopter with three degrees of freedom, following steps and then a sine in yaw for 90 s.
+    """Quanser's laboratory helicopter with three degrees of freedom, following steps and then a sine in yaw.
 
-    The model is that of Brentari, Bosetti, Queinnec and Zaccarian (2018). The thesis gives the form of the reference,
-    but not its numbers.
+    The model is that of Brentari, Bosetti, Queinnec and Zaccarian (2018). Section 5.6 of Deng's thesis gives the form
+    of the reference, but not its numbers.
+
+    Parameters
+    ----------
+    integrator : str, default="reverse_rk4"
+        That of the controller's model: any of `NonlinearModel`'s but "discrete". The plant is simulated by "rk4".
+
+    Returns
+    -------
+    Benchmark
+        A nonlinear model with 6 states and 2 inputs, sampled at 200 Hz for 90 s.
+
+    Examples
+    --------
+    >>> from mpcsolve import plants
+    >>> plants.helicopter().model.input_names
+    ('front motor [V]', 'back motor [V]')
     """
     settings = {
         "horizon": 24,
@@ -61,9 +96,27 @@ def helicopter(integrator: str = "reverse_rk4") -> Benchmark:
 
 
 def manipulator(integrator: str = "reverse_euler") -> Benchmark:
-    """The seven joints of a KUKA LBR iiwa 14 without gravity, moving between two poses in 8 s, sampled at 1 kHz.
+    """The seven joints of a KUKA LBR iiwa 14 without gravity, moving between two poses.
 
-    The speed limits are soft. Each joint pays for its own violation, where the thesis charges a stage for its worst.
+    This is from section 5.6 of Deng's thesis. The speed limits are soft. Each joint pays for its own violation, where
+    the thesis charges a stage for its worst.
+
+    Parameters
+    ----------
+    integrator : str, default="reverse_euler"
+        That of the controller's model: any of `NonlinearModel`'s but "discrete". The plant is simulated by "rk4".
+
+    Returns
+    -------
+    Benchmark
+        A nonlinear model with 14 states and 7 inputs, sampled at 1 kHz for 8 s.
+
+    Examples
+    --------
+    >>> from mpcsolve import plants
+    >>> arm = plants.manipulator()
+    >>> arm.model.n_states, arm.steps
+    (14, 8000)
     """
     settings = {
         "horizon": 18,

@@ -24,23 +24,65 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ClosedLoop:
-    """Input `u[k]` acts from time `t[k]` to `t[k+1]`, and takes the state from `x[k]` to `x[k+1]`."""
+    """The record of a simulation, as `MPCController.simulate` returns it.
 
-    t: Array  # (steps+1,), in seconds, or in samples if the model has no dt
-    x: Array  # (steps+1, n_states)
-    u: Array  # (steps, n_inputs)
-    y: Array  # (steps+1, n_outputs)
-    x_ref: Array  # (steps, n_states): what x[k+1] was meant to be
-    u_ref: Array  # (steps, n_inputs)
-    y_ref: Array  # (steps, n_outputs)
-    p: Array  # (steps, n_params)
-    stage_cost: Array  # (steps,): the running cost of u[k] and x[k+1], with the penalties of soft bounds
-    solve_time: Array  # (steps,): seconds in each step
-    iterations: NDArray[np.int64]  # (steps,)
+    Input ``u[k]`` acts from time ``t[k]`` to ``t[k+1]``, and takes the state from ``x[k]`` to ``x[k+1]``.
+
+    Attributes
+    ----------
+    t : ndarray of shape (steps + 1,)
+        The times in seconds, or in samples if the model has no `dt`.
+    x : ndarray of shape (steps + 1, n_states)
+        The plant's true states.
+    u : ndarray of shape (steps, n_inputs)
+        The inputs that were applied.
+    y : ndarray of shape (steps + 1, n_outputs)
+        The plant's outputs without noise, or the model's if the plant has none.
+    x_ref : ndarray of shape (steps, n_states)
+        What ``x[k+1]`` was meant to be.
+    u_ref : ndarray of shape (steps, n_inputs)
+        What ``u[k]`` was meant to be.
+    y_ref : ndarray of shape (steps, n_outputs)
+        What ``y[k+1]`` was meant to be.
+    p : ndarray of shape (steps, n_params)
+        The disturbances or parameters.
+    stage_cost : ndarray of shape (steps,)
+        The running cost of ``u[k]`` and ``x[k+1]``, with the penalties of soft bounds.
+    solve_time : ndarray of shape (steps,)
+        The seconds in each of the controller's steps.
+    iterations : ndarray of shape (steps,)
+        The solver's iterations in each step.
+    status : list of Status
+        How each step ended.
+    x_estimate : ndarray of shape (steps + 1, n_states) or None
+        With an estimator or noise, the states that the controller was given.
+    measurements : ndarray of shape (steps + 1, n_sensors) or None
+        With an estimator or noise, what was measured. It is NaN where a measurement was missing.
+
+    Examples
+    --------
+    >>> from mpcsolve import LinearModel, MPCController
+    >>> mpc = MPCController(10, Q=1, R=1e-6, u_min=-1, u_max=1).fit(LinearModel(1, 1))
+    >>> loop = mpc.simulate(3.5, steps=3)
+    >>> loop.x.round(2).ravel()
+    array([3.5, 2.5, 1.5, 0.5])
+    >>> figure = loop.plot("loop.png")
+    """
+
+    t: Array
+    x: Array
+    u: Array
+    y: Array
+    x_ref: Array
+    u_ref: Array
+    y_ref: Array
+    p: Array
+    stage_cost: Array
+    solve_time: Array
+    iterations: NDArray[np.int64]
     status: list[Status]
-    # With an estimator or noise:
-    x_estimate: Array | None = None  # (steps+1, n_states): what the controller took x for
-    measurements: Array | None = None  # (steps+1, sensors): NaN where missing
+    x_estimate: Array | None = None
+    measurements: Array | None = None
     _sensors: tuple[Sequence[str], Array] | None = field(default=None, kw_only=True)  # names, and noiseless readings
     _model: Model = field(kw_only=True)
     _x_limits: tuple[Array, Array] = field(kw_only=True)
@@ -61,9 +103,19 @@ class ClosedLoop:
         return np.array([status not in SUCCESSES for status in self.status])
 
     def plot(self, path: str | PathLike[str] | None = None) -> Figure:
-        """Draw outputs, states, estimates, measurements, inputs, disturbances, references, bounds and solve time.
+        """Draw the run, with a panel for each signal and one for the solve time.
 
-        With `path`, the figure is saved there. Without, it is a pyplot figure, which `plt.show()` and notebooks show.
+        It shows outputs, states, estimates, measurements, inputs and disturbances, with their references and bounds.
+
+        Parameters
+        ----------
+        path : str or path-like, default=None
+            The file to save the figure to. With None it is a pyplot figure, which ``plt.show()`` and notebooks show.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
         """
         from mpcsolve.plotting import Signals, plot_closed_loop
 
