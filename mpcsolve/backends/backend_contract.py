@@ -15,9 +15,11 @@ until the step leads downhill.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, NamedTuple, Protocol, runtime_checkable
 
 from mpcsolve._base.array_types import Array
+from mpcsolve._base.memory_limit import Size
+from mpcsolve.backends.workspaces import padded_size
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -76,13 +78,28 @@ class NewtonSystem(ABC):
         """Write the solution (z, λ) to `out`, which does not overlap `rhs`. Called any number of times per factor."""
 
 
+class Capabilities(NamedTuple):
+    """What a backend accepts and offers. The defaults are those of one that keeps to the contract and no more."""
+
+    needs_stages: bool = False  # it takes only a `StageProblem`
+    is_exact: bool = True  # if not, it works only under the nonlinear solvers
+    takes_sparse_stages: bool = False  # it iterates on a stage's sparse matrices, and never forms dense ones
+    orders_graph: bool = False  # it finds its own order of elimination, so a network need not come as stages
+    spans_ranks: bool = False  # all MPI ranks must make the same calls, and fail together
+    proves_definite: bool = False  # on any chain of stages, `factor` fails exactly if the reduced Hessian is indefinite
+    has_fast_path: bool = False  # the compiled step of a linear controller may stand in for it
+
+
 class NewtonStepBackend(ABC):
     """A way to solve Newton systems. It holds only options, so controllers can share one."""
+
+    _capabilities = Capabilities()
 
     @abstractmethod
     def prepare(self, problem: Problem) -> NewtonSystem:
         """Allocate and compile all that the system will need. One problem may be prepared more than once."""
 
-    def _extra_memory(self, horizon: int, nx: int, nu: int) -> float:
-        """The bytes of one system, beyond those that the Riccati recursion would take."""
-        return 0.0
+    def _memory_needed(self, size: Size) -> float:
+        """The most bytes that one system takes. Unless a backend says more, those of a Riccati recursion's factors."""
+        nx, nu, width = size.n_states, size.n_inputs, size.width
+        return 8.0 * size.horizon * (padded_size(nx, nx) + padded_size(nu, width) + padded_size(width, nu))

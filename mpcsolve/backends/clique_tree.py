@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from mpcsolve._base.array_types import Array
+from mpcsolve._base.memory_limit import Size
 from mpcsolve._base.scalar_arguments import as_choice, as_count, as_scalar, check_field, optional
-from mpcsolve.backends.backend_contract import NewtonStepBackend, NewtonSystem
+from mpcsolve.backends.backend_contract import Capabilities, NewtonStepBackend, NewtonSystem
 from mpcsolve.backends.cliques.ordering import chain_homes, graph_homes
 from mpcsolve.backends.cliques.pattern import Pattern
 from mpcsolve.backends.cliques.tree_layout import Tree
@@ -35,6 +36,8 @@ class CliqueTree(NewtonStepBackend):
 
     root: str | int = "first"
     threads: int | None = 1
+
+    _capabilities = Capabilities(orders_graph=True)
 
     def __post_init__(self) -> None:
         expected = '"first", "middle", "last" or the number of a stage'
@@ -65,8 +68,8 @@ class CliqueTree(NewtonStepBackend):
         """A stage past the horizon is the last, so that one backend serves the short windows of a splitting method."""
         return int(_ROOTS[self.root] * horizon) if isinstance(self.root, str) else min(int(self.root), horizon)
 
-    def _extra_memory(self, horizon: int, nx: int, nu: int) -> float:
-        return 8.0 * horizon * (12 * (nx + nu) ** 2 + 40 * (nx + nu) + 40)
+    def _memory_needed(self, size: Size) -> float:
+        return super()._memory_needed(size) + 8.0 * size.horizon * (12 * size.width**2 + 40 * size.width + 40)
 
 
 class _System(ThreadedSystem):

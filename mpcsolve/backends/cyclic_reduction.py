@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from mpcsolve._base.memory_limit import Size
 from mpcsolve.backends.backend_contract import NewtonSystem
 from mpcsolve.backends.partition import ParallelBackend
 from mpcsolve.backends.threads import ThreadedSystem, task_queue_for
@@ -53,8 +54,9 @@ class CyclicReduction(ParallelBackend):
         )
         return ThreadedSystem(work.queue, run_cyclic_reduction.bind(work), partition.threads)
 
-    def _extra_memory(self, horizon: int, nx: int, nu: int) -> float:
-        width = nx + nu
+    def _memory_needed(self, size: Size) -> float:
+        horizon, nx, width = size.horizon, size.n_states, size.width
         squares = self._most_segments(horizon, width) + 2 * self._threads(horizon, width)
         refinement = 30 * (nx + width)  # a third of what accelerating it holds at a time
-        return 8.0 * ((horizon + 1) * (nx * (3 * nx + 2 * width + 3) + refinement) + squares * (nx + width + 3) ** 2)
+        per_stage = nx * (3 * nx + 2 * width + 3) + refinement
+        return super()._memory_needed(size) + 8.0 * ((horizon + 1) * per_stage + squares * (nx + width + 3) ** 2)

@@ -7,8 +7,9 @@ solves a stage's equations by products with its sparse matrices. So time and mem
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from mpcsolve._base.memory_limit import Size
 from mpcsolve._base.scalar_arguments import as_choice, as_count, as_flag, as_number, check_field, optional
-from mpcsolve.backends.backend_contract import NewtonStepBackend, NewtonSystem
+from mpcsolve.backends.backend_contract import Capabilities, NewtonStepBackend, NewtonSystem
 from mpcsolve.backends.sweeps.sweep_layers import METHODS, MOST_ITERATIONS
 from mpcsolve.backends.sweeps.sweeping_system import SweepSystem, depth_for
 
@@ -38,6 +39,8 @@ class Jacobi(NewtonStepBackend):
     sweeps: int | None = None
     accelerate: bool = True
 
+    _capabilities = Capabilities(needs_stages=True, is_exact=False, takes_sparse_stages=True)
+
     def __post_init__(self) -> None:
         check_field(self, "method", as_choice, choices=METHODS)
         check_field(self, "omega", as_number, above=0, below=2)
@@ -56,11 +59,10 @@ class Jacobi(NewtonStepBackend):
             raise ValueError("Jacobi needs a chain of stages")
         return SweepSystem(problem, self)
 
-    def _extra_memory(self, horizon: int, nx: int, nu: int) -> float:
-        """For dense matrices."""
-        return self._sparse_memory(horizon, nx + nu, 2 * (nx + nu) ** 2, 0)
-
-    def _sparse_memory(self, horizon: int, width: int, n_entries: int, n_rows: int) -> float:
-        """For so many entries in the matrices of each stage, with the temporary arrays of the set-up."""
-        size = (horizon + 1) * (2 * width + 12) + n_rows
-        return 8.0 * (horizon * 60 * n_entries + (2 * depth_for(self, size) + 40) * size)
+    def _memory_needed(self, size: Size) -> float:
+        """With the temporary arrays of the set-up."""
+        if size.n_entries is None:
+            as_sparse = size._replace(n_entries=2 * size.width**2, n_rows=0)
+            return super()._memory_needed(size) + self._memory_needed(as_sparse)
+        length = (size.horizon + 1) * (2 * size.width + 12) + size.n_rows
+        return 8.0 * (size.horizon * 60 * size.n_entries + (2 * depth_for(self, length) + 40) * length)

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from mpcsolve._base.array_types import Array
+from mpcsolve._base.memory_limit import Size
 from mpcsolve._base.scalar_arguments import as_count, as_flag, check_field, optional
-from mpcsolve.backends.backend_contract import NewtonStepBackend, NewtonSystem
+from mpcsolve.backends.backend_contract import Capabilities, NewtonStepBackend, NewtonSystem
 from mpcsolve.backends.threads import ThreadedSystem, available_threads, task_queue_of
 from mpcsolve.backends.workspaces import chain_of, scratch
 from mpcsolve.kernels.linalg.tiles import operand, vectors
@@ -35,6 +36,8 @@ class LaggedRiccati(NewtonStepBackend):
     threads: int | None = None
     approximate_inverse: bool = False
 
+    _capabilities = Capabilities(needs_stages=True, is_exact=False, proves_definite=True)
+
     def __post_init__(self) -> None:
         check_field(self, "degree", optional(as_count))
         check_field(self, "threads", optional(as_count))
@@ -51,9 +54,10 @@ class LaggedRiccati(NewtonStepBackend):
         degree = min(int(self.degree or threads), horizon)
         return degree, min(threads, degree)
 
-    def _extra_memory(self, horizon: int, nx: int, nu: int) -> float:
-        degree, threads = self._division(horizon)
-        return 8.0 * (2 * degree * nx * (nx + 3) + threads * (nx + nu + 3) ** 2)
+    def _memory_needed(self, size: Size) -> float:
+        degree, threads = self._division(size.horizon)
+        entries = 2 * degree * size.n_states * (size.n_states + 3) + threads * (size.width + 3) ** 2
+        return super()._memory_needed(size) + 8.0 * entries
 
 
 class LaggedSystem(ThreadedSystem):

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from mpcsolve._base.array_types import Array
-from mpcsolve.backends.backend_contract import NewtonStepBackend, NewtonSystem
+from mpcsolve.backends.backend_contract import Capabilities, NewtonStepBackend, NewtonSystem
 from mpcsolve.backends.partition import Partition
 from mpcsolve.backends.ranks import Ranks, world
 from mpcsolve.backends.reduction_tree import reduced_stages, tree_over
@@ -36,6 +36,8 @@ class MPIRiccati(NewtonStepBackend):
 
     Every rank must make the same calls in the same order, from one thread.
     """
+
+    _capabilities = Capabilities(needs_stages=True, spans_ranks=True)
 
     def prepare(self, problem: Any) -> NewtonSystem:
         return (_WholeSystem if problem.consensus.is_alone else _PartSystem)(problem, world())

@@ -8,6 +8,7 @@ Here a segment keeps the factors of Algorithm 4, and is given the multiplier at 
 from dataclasses import dataclass
 from typing import Any
 
+from mpcsolve._base.memory_limit import Size
 from mpcsolve.backends.backend_contract import NewtonSystem
 from mpcsolve.backends.partition import ParallelBackend
 from mpcsolve.backends.reduction_tree import tree_for, tree_memory
@@ -26,5 +27,5 @@ class ParallelRiccati(ParallelBackend):
         tree = tree_for(problem, partition)
         return ThreadedSystem(tree.queue, run_parallel_riccati.bind(tree), partition.threads)
 
-    def _extra_memory(self, horizon: int, nx: int, nu: int) -> float:
-        return tree_memory(self._most_segments(horizon, nx + nu), self._threads(horizon, nx + nu), nx, nu)
+    def _memory_needed(self, size: Size) -> float:
+        return super()._memory_needed(size) + tree_memory(self, size)

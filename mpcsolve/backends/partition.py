@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpcsolve._base.scalar_arguments import as_count, check_field, optional
-from mpcsolve.backends.backend_contract import NewtonStepBackend
+from mpcsolve.backends.backend_contract import Capabilities, NewtonStepBackend
 from mpcsolve.backends.threads import available_threads
 
 # A thread is not worth waking for a factorisation of fewer multiplications than this.
@@ -35,6 +35,7 @@ class ParallelBackend(NewtonStepBackend):
     threads: int | None = None
     segment: int | None = None
 
+    _capabilities = Capabilities(needs_stages=True)
     # The time for a stage of the last segment, as a share of that for a stage of another.
     _last_segment_cost = 1.0
 

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve.backends.partition import Partition
+from mpcsolve._base.memory_limit import Size
+from mpcsolve.backends.partition import ParallelBackend, Partition
 from mpcsolve.backends.threads import task_queue_for
 from mpcsolve.backends.workspaces import chain_of, curvature, no_rows, scratch
 from mpcsolve.kernels.kkt.inequality_rows import Rows
@@ -38,9 +39,11 @@ def tree_over(stages: Stages, rows: Rows, partition: Partition, ends_horizon: bo
     )
 
 
-def tree_memory(segments: int, threads: int, nx: int, nu: int) -> float:
+def tree_memory(backend: ParallelBackend, size: Size) -> float:
     """The bytes of a tree, beyond those of the serial recursion."""
-    return 8.0 * (segments * (14 * (nx + 3) ** 2 + 20) + SCRATCH_SIZE * threads * (nx + max(nx, nu) + 3) ** 2)
+    segments = backend._most_segments(size.horizon, size.width) * (14 * (size.n_states + 3) ** 2 + 20)
+    squares = SCRATCH_SIZE * backend._threads(size.horizon, size.width)
+    return 8.0 * (segments + squares * (max(2 * size.n_states, size.width) + 3) ** 2)
 
 
 def reduced_stages(count: int, nx: int) -> Stages:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mpcsolve._base.array_types import Array
-from mpcsolve.backends.backend_contract import NewtonStepBackend, NewtonSystem, Problem
+from mpcsolve.backends.backend_contract import Capabilities, NewtonStepBackend, NewtonSystem, Problem
 from mpcsolve.backends.workspaces import riccati_work
 from mpcsolve.kernels.kkt.riccati_recursion import factor_riccati, solve_riccati
 
@@ -16,6 +16,8 @@ from mpcsolve.kernels.kkt.riccati_recursion import factor_riccati, solve_riccati
 @dataclass(frozen=True)
 class Riccati(NewtonStepBackend):
     """The serial Riccati recursion on SIMD kernels, for stage-wise problems."""
+
+    _capabilities = Capabilities(needs_stages=True, proves_definite=True, has_fast_path=True)
 
     def prepare(self, problem: Problem) -> NewtonSystem:
         return _System(problem)

@@ -9,6 +9,7 @@ that.
 from dataclasses import dataclass
 from typing import Any
 
+from mpcsolve._base.memory_limit import Size
 from mpcsolve.backends.backend_contract import NewtonSystem
 from mpcsolve.backends.partition import ParallelBackend
 from mpcsolve.backends.reduction_tree import tree_for, tree_memory
@@ -34,6 +35,6 @@ class TreeReduction(ParallelBackend):
         )
         return ThreadedSystem(tree.queue, run_tree_reduction.bind(work), partition.threads)
 
-    def _extra_memory(self, horizon: int, nx: int, nu: int) -> float:
-        segments = self._most_segments(horizon, nx + nu)
-        return tree_memory(segments, self._threads(horizon, nx + nu), nx, nu) + 8.0 * horizon * nu * nx
+    def _memory_needed(self, size: Size) -> float:
+        bases = 8.0 * size.horizon * size.n_inputs * size.n_states
+        return super()._memory_needed(size) + tree_memory(self, size) + bases

@@ -9,7 +9,7 @@ from mpcsolve.kernels.kkt.inequality_rows import Rows
 from mpcsolve.kernels.kkt.riccati_recursion import VECTORS, Chain, RiccatiWork
 from mpcsolve.kernels.kkt.stage_hessians import Blocks
 from mpcsolve.kernels.kkt.stage_products import Stages
-from mpcsolve.kernels.linalg.tiles import operand, vectors
+from mpcsolve.kernels.linalg.tiles import LANES, operand, vectors
 
 
 def blocks_of(stages: Stages, rows: Rows) -> Blocks:
@@ -43,6 +43,11 @@ def no_rows() -> Rows:
 def scratch(count: int, width: int) -> Array:
     """Square matrices, each with at least four rows to serve as vectors."""
     return operand(count, max(width, 4), width)
+
+
+def padded_size(rows: int, columns: int) -> int:
+    """The entries of an `operand`, whose rows are padded to whole SIMD vectors."""
+    return rows * -(-columns // LANES) * LANES
 
 
 def curvature(problem: Any) -> Array:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from mpcsolve._base.array_arguments import as_reference, as_vector
 from mpcsolve._base.array_types import Array
 from mpcsolve._base.console import progress_bar
+from mpcsolve._base.memory_limit import excess
 from mpcsolve._base.scalar_arguments import as_count
 from mpcsolve.comparison.exact_solution import Exact
 from mpcsolve.comparison.nonlinear_peers import FOOTER as NLP_FOOTER
@@ -132,10 +133,7 @@ def _start_trials(
         if not peer.is_dense or needed <= memory_limit:
             trials[name] = Trial(peer, condensed() if peer.is_dense else SparseForm(), stages, steps)
             trials[name].warm_up(qp)
-    return trials, (
-        f"was skipped: the dense problem needs about {needed / 1e9:.3g} GB, "
-        f"above the memory_limit of {memory_limit / 1e9:.3g} GB"
-    )
+    return trials, f"was skipped: the dense problem needs about {excess(needed, memory_limit)}"
 
 
 def _batch_size(qp: Any) -> int:

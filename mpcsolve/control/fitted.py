@@ -4,10 +4,10 @@ import threading
 from collections.abc import Mapping
 from typing import Any
 
+from mpcsolve._base.options import Options
 from mpcsolve._base.parameters import copies_of
-from mpcsolve.backends.mpi_riccati import MPIRiccati
 from mpcsolve.backends.ranks import world
-from mpcsolve.control.controller_options import Options, algebra_for, options_for
+from mpcsolve.control.controller_options import algebra_for, is_tree_qp, options_for
 from mpcsolve.control.nonlinear_session import NonlinearSession
 from mpcsolve.control.session import Progress, Session
 from mpcsolve.control.sparse_session import SparseSession
@@ -89,13 +89,13 @@ def _prepare(params: Mapping[str, Any], given: AnyModel, parts: Parts) -> tuple[
 def _session_type(augmentation: Augmentation, options: Options) -> type[Session]:
     if augmentation.formulation.algebra.is_sparse:
         return SparseSession
-    if options.is_sparse:
+    if is_tree_qp(augmentation.layout, options):
         return TreeSession
     return NonlinearSession if isinstance(options.solver, NonlinearSolver) else Session
 
 
 def _open(augmentation: Augmentation, options: Options) -> Session:
     session = _session_type(augmentation, options)(augmentation, options)
-    for name in ("step", "solve") if isinstance(options.backend, MPIRiccati) else ():
+    for name in ("step", "solve") if options.backend._capabilities.spans_ranks else ():
         setattr(session, name, world().together()(getattr(session, name)))
     return session

@@ -19,7 +19,6 @@ from mpcsolve.problems.starts import Starts
 from mpcsolve.reformulation.augmentation import Augmentation
 from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearSolver
 from mpcsolve.solvers.nonlinear.remedies import Choices, Remedies, prepare_with_remedies
-from mpcsolve.solvers.nonlinear.rti import RTI
 from mpcsolve.solvers.nonlinear.sweeping import SweepingRun
 from mpcsolve.solvers.solver_contract import Run
 
@@ -123,7 +122,7 @@ class NonlinearSession(Session):
         self.nlp.measure()
 
     def _blame(self, start: float) -> tuple[str, list[Array]]:
-        if isinstance(self.options.solver, RTI):  # the rows have been linearised anew, so the proof cannot be redone
+        if self.options.solver._capabilities.is_real_time:  # the rows are linearised anew, so no proof can be redone
             template, leanings = conflict.LINEARISED, self.problem.certificate.multipliers
         else:
             template, leanings = conflict.LOCAL, strongest_multipliers(self.problem)

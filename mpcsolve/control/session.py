@@ -9,11 +9,10 @@ import numpy as np
 
 from mpcsolve._base.array_types import Array
 from mpcsolve._base.conflicts import Conflict
+from mpcsolve._base.options import Options
 from mpcsolve._base.status import MESSAGES, SUCCESSES, Status, failure
-from mpcsolve.backends.riccati import Riccati
 from mpcsolve.control import conflict_report as conflict
 from mpcsolve.control.backup_plan import Reserve
-from mpcsolve.control.controller_options import Options
 from mpcsolve.control.feed import Feed, Memory
 from mpcsolve.control.lifted_feed import LiftedFeed, feed_for
 from mpcsolve.control.solution import Solution
@@ -143,7 +142,7 @@ class Session:
 
     def can_become(self, augmentation: Augmentation, options: Options) -> bool:
         """Whether the workspace would serve as it is."""
-        is_alike = options._replace(falls_back=False) == self.options._replace(falls_back=False)
+        is_alike = self.options.can_share_workspace(options)
         return is_alike and self._run.can_revise and self._fits(augmentation)
 
     def become(self, augmentation: Augmentation, options: Options) -> None:
@@ -161,7 +160,7 @@ class Session:
 
     def _prepare(self, augmentation: Augmentation) -> tuple[StagewiseQP, Run]:
         options, problem = self.options, StagewiseQP(*augmentation.data, deadline=self._deadline)
-        problem.n_applied = problem.n_inputs * isinstance(options.backend, Riccati)
+        problem.n_applied = problem.n_inputs * options.backend._capabilities.has_fast_path
         return problem, options.solver._prepare(problem, options.backend, options.tol, options.max_iter)
 
     def _open_feed(self, augmentation: Augmentation) -> Feed:

@@ -31,7 +31,7 @@ class TreeSession(Session):
             nodes, is_dense = Nodes(model.probabilities, model.robust_horizon, horizon), True
         else:
             nodes, is_dense = Nodes(np.ones(1), 1, horizon), False
-        self._tree = tree = TreeQP(self._branches, nodes, is_dense, options.factor_memory)
+        self._tree = tree = TreeQP(self._branches, nodes, is_dense, options.memory_limit / 2)
         return tree, options.solver._prepare(tree, options.backend, options.tol, options.max_iter)
 
     def _fits(self, augmentation: Augmentation) -> bool:

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from mpcsolve._base.array_types import Array
 from mpcsolve._base.interrupts import guard_interrupts
+from mpcsolve._base.memory_limit import check_memory_early
 from mpcsolve._base.parameters import Parameterised, copies_of
-from mpcsolve._base.scalar_arguments import as_flag, as_limit
+from mpcsolve._base.scalar_arguments import as_flag
 from mpcsolve._base.stored_formats import check_format
 from mpcsolve.backends.backend_contract import NewtonStepBackend
-from mpcsolve.backends.mpi_riccati import MPIRiccati
 from mpcsolve.backends.ranks import world
 from mpcsolve.estimation import estimator_storage as storage
 from mpcsolve.estimation.estimate import Estimate
@@ -32,11 +32,8 @@ def _check_size(model: Model, params: Mapping[str, Any]) -> None:
     """Checking the covariances would already build dense matrices, before the window's memory is known."""
     n_channels = max(getattr(params["G"], "shape", ())[-2:], default=model.n_states)
     least = 8.0 * 10 * (max(model.n_states, n_channels) + model.n_outputs) ** 2
-    if least > 1e8 and least > (limit := as_limit("memory_limit", params["memory_limit"])):
-        raise ValueError(
-            f"covariances for {model.n_states} states, {n_channels} noise channels and {model.n_outputs} outputs need "
-            f"more than {least / 1e9:.3g} GB, above the memory_limit of {limit / 1e9:.3g} GB. Raise memory_limit."
-        )
+    claim = f"covariances for {model.n_states} states, {n_channels} noise channels and {model.n_outputs} outputs"
+    check_memory_early(least, params["memory_limit"], f"{claim} need more than")
 
 
 class _Fitted:
@@ -46,7 +43,7 @@ class _Fitted:
         self.options = options_for(params, self.formulation)
         self.filter, self.smoother = Filter(self.formulation, self.options), Smoother(self.formulation, self.options)
         self.params, self.lock = copies_of(params), threading.RLock()
-        has_ranks = isinstance(self.options.backend, MPIRiccati)
+        has_ranks = self.options.backend._capabilities.spans_ranks
         self.step = world().together()(self.filter.step) if has_ranks else self.filter.step
 
 

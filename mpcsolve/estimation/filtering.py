@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpcsolve._base.array_types import Array
+from mpcsolve._base.options import Options
 from mpcsolve._base.status import SUCCESSES, failure
 from mpcsolve.estimation.estimate import Estimate, Outcome, outcome_of, read_estimate
 from mpcsolve.estimation.estimation_problem import Formulation
-from mpcsolve.estimation.estimator_options import Options, check_memory
+from mpcsolve.estimation.estimator_options import check_window_memory
 from mpcsolve.estimation.linear_window import LinearWindow
 from mpcsolve.estimation.nonlinear_window import NonlinearWindow
 from mpcsolve.estimation.sample_rows import as_sample
@@ -45,7 +46,7 @@ class Filter:
     def __init__(self, formulation: Formulation, options: Options) -> None:
         capacity = formulation.horizon + 1
         n_kinds = capacity + _SPARE_KINDS, capacity + _SPARE_KINDS
-        check_memory(formulation, options, capacity, n_kinds, "Shorten the horizon")
+        check_window_memory(formulation, options, capacity, n_kinds, "Shorten the horizon")
         self.formulation, self.options = formulation, options
         kind = LinearWindow if isinstance(formulation.model, LinearModel) else NonlinearWindow
         self._window = window = kind(formulation, options, capacity, n_kinds)

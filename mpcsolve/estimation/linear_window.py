@@ -12,11 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpcsolve._base.array_types import Array
+from mpcsolve._base.options import Options
 from mpcsolve._base.status import Status
-from mpcsolve.backends.mpi_riccati import MPIRiccati
 from mpcsolve.backends.ranks import Ranks
 from mpcsolve.estimation.estimation_problem import Formulation
-from mpcsolve.estimation.estimator_options import Options
 from mpcsolve.estimation.noise import Times, at
 from mpcsolve.estimation.stage_groups import MEASUREMENT
 from mpcsolve.estimation.window import NOISE, Window, inside, units_of
@@ -52,7 +51,9 @@ class LinearWindow(Window):
         data, units = self._idle_data(pattern, vary=True), self._natural_units()
         self.qp = qp = (partial(SharedQP, ranks) if ranks else StagewiseQP)(*data, units=units, spare=n_kinds[::-1])
         qp.is_definite = True
-        if not options.solver._needs_fixed_matrices:  # all of the right-hand side changes from one solve to the next
+        if (
+            not options.solver._capabilities.needs_fixed_matrices
+        ):  # all of the right-hand side changes from one solve to the next
             qp.varies, qp.parameter = True, slice(qp.n_variables, qp.n_variables)
         self._connect(qp.stages)
         self._kept = data.blocks[NOISE].kept
@@ -88,8 +89,8 @@ class LinearWindow(Window):
 
     def solve(self) -> Status:
         # Under MPI a refresh takes all ranks, and a rank may have loaded another problem in between on its own.
-        if self._is_stale or isinstance(self.options.backend, MPIRiccati):
-            if self.options.solver._needs_fixed_matrices:
+        if self._is_stale or self.options.backend._capabilities.spans_ranks:
+            if self.options.solver._capabilities.needs_fixed_matrices:
                 self.run = self._prepare()
             self.run.refresh()
             self._is_stale = False

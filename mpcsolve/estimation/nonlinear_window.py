@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from mpcsolve._base.array_types import Array, held
 from mpcsolve._base.lazy import cached_property
+from mpcsolve._base.options import Options
 from mpcsolve._base.status import SUCCESSES, Status
 from mpcsolve.estimation.covariance import Covariances
 from mpcsolve.estimation.estimated_trajectory import EstimatedTrajectory
 from mpcsolve.estimation.estimation_problem import Formulation
-from mpcsolve.estimation.estimator_options import Options
 from mpcsolve.estimation.noise import Times
 from mpcsolve.estimation.stage_groups import MEASUREMENT
 from mpcsolve.estimation.window import NOISE, STATES, Window, inside, spread_of, units_of

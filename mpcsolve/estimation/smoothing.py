@@ -11,14 +11,14 @@ import numpy as np
 
 from mpcsolve._base.array_arguments import as_reference
 from mpcsolve._base.array_types import Array
+from mpcsolve._base.options import Options
 from mpcsolve._base.scalar_arguments import as_flag
 from mpcsolve._base.status import SUCCESSES, SolverError, failure
-from mpcsolve.backends.mpi_riccati import MPIRiccati
 from mpcsolve.backends.ranks import Ranks, world
 from mpcsolve.backends.riccati import Riccati
 from mpcsolve.estimation.estimate import Estimate, Outcome, outcome_of, read_estimate
 from mpcsolve.estimation.estimation_problem import Formulation
-from mpcsolve.estimation.estimator_options import Options, check_memory
+from mpcsolve.estimation.estimator_options import check_window_memory
 from mpcsolve.estimation.filtering import Filter
 from mpcsolve.estimation.linear_window import LinearWindow
 from mpcsolve.estimation.nonlinear_window import NonlinearWindow
@@ -27,7 +27,7 @@ from mpcsolve.estimation.stage_groups import sort_record
 from mpcsolve.estimation.window import Window
 from mpcsolve.kernels.linalg.tiles import on_demand
 from mpcsolve.models.linear import LinearModel
-from mpcsolve.solvers import SQP, Auto, InteriorPoint
+from mpcsolve.solvers import SQP, Auto
 
 # A window of up to so many bytes is kept for the next record of its length.
 _WORTH_KEEPING = 1e8
@@ -61,8 +61,8 @@ class Smoother:
     def _share_out(self, record: Record, in_parts: bool) -> tuple[Array, "_Share"]:
         """The samples that this process is to have in its window."""
         in_parts = as_flag("in_parts", in_parts)
-        ranks = world() if isinstance(self._options.backend, MPIRiccati) else None
-        can_share = ranks is not None and isinstance(self._options.solver, InteriorPoint)
+        ranks = world() if self._options.backend._capabilities.spans_ranks else None
+        can_share = ranks is not None and self._options.solver._capabilities.is_interior_point
         if in_parts and not can_share:
             raise ValueError('in_parts needs backend="mpi", a linear model, and solver="auto" or "interior_point"')
         samples = as_record(self._formulation, record, ranks if in_parts else None)
@@ -84,7 +84,7 @@ class Smoother:
         formulation, options, ranks = self._formulation, self._options, share.ranks
         remedy = "Use more ranks" if ranks else "Shorten the record" + ', use backend="mpi",' * self._is_linear
         passing = share.edges[-1] if share.edges else 0
-        needed = check_memory(formulation, options, count, n_kinds, remedy, passing=passing, is_on_demand=True)
+        needed = check_window_memory(formulation, options, count, n_kinds, remedy, passing=passing, is_on_demand=True)
         window, room = self._kept.pop((count, bool(ranks)), (None, n_kinds))
         if window is None or n_kinds[0] > room[0] or n_kinds[1] > room[1]:
             arguments, room = (formulation, options, count, n_kinds), n_kinds

@@ -21,11 +21,11 @@ from numpy.typing import NDArray
 
 from mpcsolve._base.array_types import Array
 from mpcsolve._base.lazy import cached_property
+from mpcsolve._base.options import Options
 from mpcsolve._base.status import Status
 from mpcsolve.backends.ranks import Ranks
 from mpcsolve.estimation.covariance import Covariances
 from mpcsolve.estimation.estimation_problem import Formulation
-from mpcsolve.estimation.estimator_options import Options
 from mpcsolve.estimation.noise import Times
 from mpcsolve.estimation.stage_groups import CHUNK
 from mpcsolve.kernels.kkt.stage_products import Stages

@@ -10,8 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from mpcsolve._base.array_types import Array
+from mpcsolve._base.options import Options
 from mpcsolve._base.status import Status
-from mpcsolve.general.general_options import Settings
+from mpcsolve.general.general_options import deadline_of
 from mpcsolve.general.qp_check import NormwiseCheck, QPCheck
 from mpcsolve.general.qp_data import QPData
 from mpcsolve.general.qp_run import GeneralRun
@@ -28,8 +29,8 @@ _CANCELLED, _FLAT, _LEVEL = 1e-10, 1e-15, 1e-12
 class Diagnosis:
     """After `run`, `status` is INFEASIBLE with `multipliers` as the proof, UNBOUNDED with a `ray` from x, or None."""
 
-    def __init__(self, judge: QPCheck, settings: Settings) -> None:
-        self._judge, self._settings = judge, settings
+    def __init__(self, judge: QPCheck, options: Options) -> None:
+        self._judge, self._options = judge, options
         self.status: Status | None = None
         self.x, self.multipliers = np.zeros(len(judge.data.q)), np.zeros(len(judge.unit))
         self.ray: Array | None = None
@@ -50,15 +51,15 @@ class Diagnosis:
         judge.centre, judge.trusts_length = centre, False
 
     def _seek_feasible_point(self) -> None:
-        judge, settings, data = self._judge, self._settings, self._judge.data.about(self.x)
+        judge, options, data = self._judge, self._options, self._judge.data.about(self.x)
         step, multipliers = self.least_violation(data, judge.unit)
         judge.centre, judge.trusts_length = self.x, True
-        problem = SlackForm(data, judge, settings.deadline, settings.memory_limit)
+        problem = SlackForm(data, judge, deadline_of(options), options.memory_limit)
         problem.iterate.point[: problem.n_variables] = np.append(step, data.C @ step)
         problem.check()
         self.x = judge.found.x.copy()
         if judge.feasible_point is None:
-            run = GeneralRun(problem, settings.backend, max_iter=1, polish=False)
+            run = GeneralRun(problem, options.backend, max_iter=1, polish=False)
             if run.is_refuted_by(multipliers[problem.program.rows.column]):
                 self.status, self.multipliers = Status.INFEASIBLE, problem.proof()
 
@@ -113,8 +114,8 @@ class Diagnosis:
 
     def _solve(self, data: QPData, unit: Array) -> tuple[Array, Array]:
         judge = NormwiseCheck(data, _TIGHT, unit)
-        problem = SlackForm(data, judge, self._settings.deadline, math.inf)
-        run = GeneralRun(problem, self._settings.backend, _MAX_ITER, polish=True)
+        problem = SlackForm(data, judge, deadline_of(self._options), math.inf)
+        run = GeneralRun(problem, self._options.backend, _MAX_ITER, polish=True)
         run.solve()
         self.iterations += run.iterations
         return judge.found.x.copy(), judge.found.multipliers.copy()

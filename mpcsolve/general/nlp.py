@@ -13,7 +13,7 @@ from mpcsolve._base.array_types import Array
 from mpcsolve._base.interrupts import guard_interrupts
 from mpcsolve._base.status import Status
 from mpcsolve.backends import NewtonStepBackend
-from mpcsolve.general.general_options import settings_of
+from mpcsolve.general.general_options import start_options
 from mpcsolve.general.nlp_functions import Functions, trace_program
 from mpcsolve.general.nlp_kinks import KinkedRounds
 from mpcsolve.general.nlp_problem import GeneralNLP
@@ -78,8 +78,10 @@ def solve_nlp(
     The functions are traced like those of a `NonlinearModel`. `constraints` is one function or a list of them, and the
     limits have one entry for each value, or one for all. Equal limits make an equality.
     """
-    start = perf_counter()
-    settings, n = settings_of(tol, max_iter, time_limit, backend, memory_limit, start), as_array("x0", x0).size
+    options = start_options(
+        tol=tol, max_iter=max_iter, time_limit=time_limit, backend=backend, memory_limit=memory_limit
+    )
+    n = as_array("x0", x0).size
     if not n:
         raise ValueError("x0 must have at least one entry, got none")
     x0, bounds = as_vector("x0", x0, n), as_limits(("lb", "ub"), lb, ub, n)
@@ -87,20 +89,20 @@ def solve_nlp(
         raise ValueError(
             "constraints need lower, upper or both, and those need constraints. The bounds of x are lb and ub."
         )
-    settings = settings.less(_BYTES_PER_ROW * n)
+    options = options.set_aside(_BYTES_PER_ROW * n)
     with guard_interrupts():
         traced = trace_program(f, constraints, n)
         functions, graph = Functions(*traced), kinked_graph(*traced)
     limits = np.hstack([bounds, as_limits(("lower", "upper"), lower, upper, len(functions.values))])
-    settings = settings.less(_BYTES_PER_ROW * len(functions.values))
+    options = options.set_aside(_BYTES_PER_ROW * len(functions.values))
 
     def build(functions: Functions) -> GeneralNLP:
         entries = functions.hessian.nnz + functions.jacobian.nnz
-        return GeneralNLP(functions, limits[0], limits[1], settings.less(_BYTES_PER_ENTRY * entries))
+        return GeneralNLP(functions, limits[0], limits[1], options.set_aside(_BYTES_PER_ENTRY * entries))
 
     with np.errstate(all="ignore"):
         problem = build(functions)
-        rounds = KinkedRounds(problem, graph, build, settings) if graph else Rounds(problem, settings)
+        rounds = KinkedRounds(problem, graph, build, options) if graph else Rounds(problem, options)
         status = rounds.solve(x0)
     iterate, multipliers = problem.iterate, np.zeros(limits.shape[1])
     multipliers[problem.limited] = iterate.multipliers
@@ -108,5 +110,5 @@ def solve_nlp(
     errors, message = (iterate.primal_error, iterate.dual_error, iterate.gap_error), _MESSAGES[status]
     message = _NOT_FINITE if status is Status.NUMERICAL_ERROR and rounds.advice == NOT_FINITE else message
     return NLPSolution(
-        status, *parts, float(functions.cost[0]), *errors, rounds.iterations, perf_counter() - start, message
+        status, *parts, float(functions.cost[0]), *errors, rounds.iterations, perf_counter() - options.start, message
     )

@@ -8,8 +8,8 @@ import numpy as np
 
 from mpcsolve._base.array_types import Array
 from mpcsolve._base.lazy import cached_property
+from mpcsolve._base.options import Options
 from mpcsolve._base.status import Status
-from mpcsolve.general.general_options import Settings
 from mpcsolve.general.nlp_functions import Functions
 from mpcsolve.general.nlp_problem import GeneralNLP
 from mpcsolve.general.nlp_run import Rounds
@@ -36,10 +36,10 @@ class KinkedRounds:
     """
 
     def __init__(
-        self, problem: GeneralNLP, graph: Graph, build: Callable[[Functions], GeneralNLP], settings: Settings
+        self, problem: GeneralNLP, graph: Graph, build: Callable[[Functions], GeneralNLP], options: Options
     ) -> None:
         self._problem: Any = problem
-        self._graph, self._build, self._settings = graph, build, settings
+        self._graph, self._build, self._options = graph, build, options
         self._is_hurried = any(len(kink.entries) == 1 for kink in find_kinks(graph).values())
         self.iterations, self.advice = 0, ""
 
@@ -48,7 +48,7 @@ class KinkedRounds:
         for _ in range(_ESCAPES * (status is Status.SOLVED)):
             probe = Probe(self._problem)
             moves = probe.off_concave_kinks()
-            if probe.escape(moves, lambda: self._descend(point.copy()), self._settings.tol) is not Escape.FOUND:
+            if probe.escape(moves, lambda: self._descend(point.copy()), self._options.tol) is not Escape.FOUND:
                 break
         return status
 
@@ -68,14 +68,14 @@ class KinkedRounds:
 
     def _renew_limit(self) -> None:
         """The user's limit is for all tries together, and the default for each."""
-        self._most = self._settings.max_iter or self.iterations + _MAX_ITER
+        self._most = self._options.max_iter or self.iterations + _MAX_ITER
 
     def _follow(
         self, problem: GeneralNLP, x0: Array, limit: int, line_search: str = "filter", sizes: Sizes | None = None
     ) -> Status:
         if (left := self._most - self.iterations) <= 0:
             return Status.MAX_ITER
-        rounds = Rounds(problem, self._settings._replace(max_iter=min(limit, left)), line_search)
+        rounds = Rounds(problem, self._options._replace(max_iter=min(limit, left)), line_search)
         status = rounds.solve(x0, sizes)
         self.iterations, self.advice = self.iterations + rounds.iterations, rounds.advice
         return status
@@ -86,8 +86,8 @@ class KinkedRounds:
         x0 = x0.clip(*smoothed.bounds)
         kinks.tune(np.zeros(len(kinks.owner)), np.zeros(len(kinks.family)))
         smoothed.sizes = self._sizes = sizes = fitted_sizes(smoothed, x0)
-        next(Start(smoothed, x0, sizes.x, self._settings.backend).cold_starts())
-        method, self._is_near = KinkMethod(smoothed, kinks, self._settings.tol, min(sizes.cost, 1.0)), False
+        next(Start(smoothed, x0, sizes.x, self._options.backend).cold_starts())
+        method, self._is_near = KinkMethod(smoothed, kinks, self._options.tol, min(sizes.cost, 1.0)), False
         if (status := method.solve(self._solve_round, is_warm=False)) is Status.SOLVED:
             solution, problem.last_cost = Snapshot(smoothed, problem.iterate), math.nan
             solution.restore()
@@ -98,12 +98,12 @@ class KinkedRounds:
 
     def _solve_round(self) -> Status:
         """After a solved round, full steps are quickest."""
-        (smoothed, _), settings = self._smoothed, self._settings
+        (smoothed, _), options = self._smoothed, self._options
         x0, smoothed.last_cost, smoothed.watch = smoothed.iterate.point.copy(), math.nan, lambda: None
         smoothed.lowest = math.inf, x0
-        if self._is_near and not math.isnan((steps := Steps(smoothed, settings.backend)).check()):
+        if self._is_near and not math.isnan((steps := Steps(smoothed, options.backend)).check()):
             newton = ActiveSetNewton(smoothed, steps)
-            is_solved = newton.converge(settings.tol, min(_FULL_STEPS, self._most - self.iterations))
+            is_solved = newton.converge(options.tol, min(_FULL_STEPS, self._most - self.iterations))
             self.iterations += newton.iterations
             if is_solved:
                 return Status.SOLVED

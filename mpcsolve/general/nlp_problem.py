@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpcsolve._base.array_types import Array
+from mpcsolve._base.options import Options
 from mpcsolve.backends.indices import owners_of, starts_of
-from mpcsolve.general.general_options import Settings
+from mpcsolve.general.general_options import deadline_of
 from mpcsolve.general.nlp_check import Check
 from mpcsolve.general.nlp_functions import Functions
 from mpcsolve.general.nlp_sizes import NEARBY, Sizes
@@ -52,9 +53,9 @@ class GeneralNLP:
 
     is_exact = True
 
-    def __init__(self, functions: Functions, lower: Array, upper: Array, settings: Settings) -> None:
+    def __init__(self, functions: Functions, lower: Array, upper: Array, options: Options) -> None:
         self.functions, n, J = functions, len(functions.x), functions.jacobian
-        self.bounds, self._tol = (lower[:n], upper[:n]), settings.tol
+        self.bounds, self._tol = (lower[:n], upper[:n]), options.tol
         self.limited = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
         bounded, self._kept = self.limited[self.limited < n], self.limited[self.limited >= n] - n
         self._entries = np.flatnonzero(np.isin(owners_of(J.indptr), self._kept))
@@ -73,12 +74,12 @@ class GeneralNLP:
         )
         self._owner = owners_of(rows.start)
         matrices = without_equalities(functions.hessian)
-        self.qp: Any = _Expansion(matrices, rows, np.ones(n), settings.deadline, settings.memory_limit)
+        self.qp: Any = _Expansion(matrices, rows, np.ones(n), deadline_of(options), options.memory_limit)
         self.program, self.iterate, self.has_curvature = self.qp.program, self.qp.iterate, functions.hessian.nnz > 0
         self.expansion = SimpleNamespace(mismatch=operand(0, 0), has_oversight=0, may_approximate=0)
         self._measure = measure.bind(self.program, self.iterate)
         self.sizes, self.lowest = Sizes(np.ones(n), np.ones(count), 1.0), (math.inf, np.zeros(n))
-        self._check = Check(self, settings.tol)
+        self._check = Check(self, options.tol)
         self.last_cost = math.nan
         self.watch: Callable[[], None] = lambda: None
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from mpcsolve._base.array_types import Array
+from mpcsolve._base.options import Options
 from mpcsolve._base.status import Status
-from mpcsolve.general.general_options import Settings
 from mpcsolve.general.nlp_problem import GeneralNLP
 from mpcsolve.general.nlp_sizes import Sizes, fitted_sizes, plain_sizes
 from mpcsolve.general.nlp_start import Start
@@ -32,8 +32,8 @@ class _Stale(Exception):
 
 
 class Rounds:
-    def __init__(self, problem: GeneralNLP, settings: Settings, line_search: str = "filter") -> None:
-        self._problem, self._settings, self._most = problem, settings, settings.max_iter or _MAX_ITER
+    def __init__(self, problem: GeneralNLP, options: Options, line_search: str = "filter") -> None:
+        self._problem, self._options, self._most = problem, options, options.max_iter or _MAX_ITER
         self.iterations, self.advice, self._line_search = 0, "", line_search
 
     def solve(self, x0: Array, sizes: Sizes | None = None) -> Status:
@@ -73,7 +73,7 @@ class Rounds:
             other = self._descend(lowest, 1e-3 * (first - cost))
             # A failure replaces a solution only if it is far better.
             needed = margin if other is Status.SOLVED else 0.5 * abs(first) + margin
-            if iterate.primal_error <= self._settings.tol and iterate.cost < first - needed:
+            if iterate.primal_error <= self._options.tol and iterate.cost < first - needed:
                 return other
         if self._distance(found[0]) > _ASTRAY * max(self._distance(lowest), 1.0):  # uphill, to where the cost is flat
             status, found = Status.NUMERICAL_ERROR, (problem.lowest[1], 0 * found[1], found[2])
@@ -109,9 +109,9 @@ class Rounds:
         problem: Any = self._problem
         size = plain_sizes(problem, x) if self._is_plain else problem.sizes.x
         size = np.where(travel > _ASTRAY * size, travel, size)
-        start: Any = Start(problem, x, size, self._settings.backend)
+        start: Any = Start(problem, x, size, self._options.backend)
         run = NonlinearInteriorPoint(self._line_search, barrier=barrier and max(barrier, 1e-99))._prepare_nonlinear(
-            problem, start, self._settings.backend, self._settings.tol, limit
+            problem, start, self._options.backend, self._options.tol, limit
         )
         problem.derivatives(x, 0.0)
         first, cost = self._steepness(), problem.functions.cost[0]

@@ -12,7 +12,7 @@ from mpcsolve._base.scalar_arguments import as_flag, as_number, as_scalar
 from mpcsolve._base.status import Status
 from mpcsolve.backends import NewtonStepBackend
 from mpcsolve.general.convexity import Convexity
-from mpcsolve.general.general_options import settings_of
+from mpcsolve.general.general_options import start_options
 from mpcsolve.general.qp_attempt import Attempt
 from mpcsolve.general.qp_check import Tolerance
 from mpcsolve.general.qp_data import read_qp
@@ -73,24 +73,26 @@ def solve_qp(
     the numbers are too large for 1e-6, a residual need only be tiny beside its terms, and the message says so. A `tol`
     that you give is strict. With `polish`, x is exact on its active set where a few more steps can make it so.
     """
-    start, arguments = perf_counter(), (P, q, G, h, A, b, lb, ub)
+    arguments = (P, q, G, h, A, b, lb, ub)
     if hasattr(P, "unpack"):
         if any(each is not None for each in arguments[1:]):
             raise ValueError("a qpsolvers.Problem must be given alone, got further matrices or vectors too")
         arguments = P.unpack()
-    settings = settings_of(tol, max_iter, time_limit, backend, memory_limit, start)
+    options = start_options(
+        tol=tol, max_iter=max_iter, time_limit=time_limit, backend=backend, memory_limit=memory_limit
+    )
     rtol = 0.0 if as_scalar(rtol) is False else as_number("rtol", rtol, least=0)
     polish = as_flag("polish", polish)
     with np.errstate(all="ignore"):
         data = read_qp(*arguments)
-        settings = settings.less(400.0 * len(data.lower) + 150.0 * (data.P.nnz + data.C.nnz))
-        convexity = Convexity(data, settings.memory_limit)
-        attempt = Attempt(data, settings, Tolerance(settings.tol, rtol, may_yield=tol is _DEFAULT_TOL), polish)
+        options = options.set_aside(400.0 * len(data.lower) + 150.0 * (data.P.nnz + data.C.nnz))
+        convexity = Convexity(data, options.memory_limit)
+        attempt = Attempt(data, options, Tolerance(options.tol, rtol, may_yield=tol is _DEFAULT_TOL), polish)
         x, y, n, split = attempt.x, attempt.multipliers, len(data.q), len(data.q) + data.n_inequalities
         if attempt.status not in (Status.INFEASIBLE, Status.TIME_LIMIT):
-            convexity.confirm(y[:n] * (attempt.status is Status.SOLVED), settings.tol)
+            convexity.confirm(y[:n] * (attempt.status is Status.SOLVED), options.tol)
         cost, residuals = float(x @ (0.5 * (data.P @ x) + data.q)), data.residuals(x, y)
-    parts, seconds = (x, y[split:], y[n:split], y[:n]), perf_counter() - start
+    parts, seconds = (x, y[split:], y[n:split], y[:n]), perf_counter() - options.start
     return QPSolution(
         attempt.status, *parts, cost, *residuals, attempt.iterations, seconds, attempt.message, attempt.ray
     )

@@ -5,9 +5,10 @@ from functools import partial
 import numpy as np
 
 from mpcsolve._base.array_types import Array
+from mpcsolve._base.options import Options
 from mpcsolve._base.status import Status
 from mpcsolve.general.diagnosis import Diagnosis
-from mpcsolve.general.general_options import Settings
+from mpcsolve.general.general_options import deadline_of
 from mpcsolve.general.qp_check import QPCheck, Tolerance
 from mpcsolve.general.qp_data import QPData
 from mpcsolve.general.qp_rounds import about_the_answer, without_penalties
@@ -45,8 +46,8 @@ class Attempt:
     A round that ends near the solution is followed by one about its answer; see `qp_rounds`.
     """
 
-    def __init__(self, data: QPData, settings: Settings, tolerance: Tolerance, polish: bool) -> None:
-        self._settings, self._polish, self.iterations = settings, polish, 0
+    def __init__(self, data: QPData, options: Options, tolerance: Tolerance, polish: bool) -> None:
+        self._options, self._polish, self.iterations = options, polish, 0
         self.x, self.multipliers = np.zeros(len(data.q)), np.zeros(len(data.lower))
         self.ray: Array | None = None
         if (is_crossed := data.lower > data.upper).any():
@@ -56,7 +57,7 @@ class Attempt:
             )
             return
         self._judge = judge = QPCheck(data, tolerance)
-        self._diagnosis, self._is_exhausted = Diagnosis(judge, settings), False
+        self._diagnosis, self._is_exhausted = Diagnosis(judge, options), False
         try:
             self.status = self._solve()
         except OutOfTime:
@@ -65,12 +66,12 @@ class Attempt:
         self._conclude()
 
     def _solve(self) -> Status:
-        judge, settings, data = self._judge, self._settings, self._judge.data
+        judge, options, data = self._judge, self._options, self._judge.data
         settled, violation, unresolved = np.zeros(len(judge.unit)), np.inf, np.inf
         for number in range(_ROUNDS):
-            problem = SlackForm(data, judge, settings.deadline, settings.memory_limit, settled)
-            max_iter = settings.max_iter - self.iterations if settings.max_iter else _MAX_ITER
-            run = GeneralRun(problem, settings.backend, max_iter, self._polish)
+            problem = SlackForm(data, judge, deadline_of(options), options.memory_limit, settled)
+            max_iter = options.max_iter - self.iterations if options.max_iter else _MAX_ITER
+            run = GeneralRun(problem, options.backend, max_iter, self._polish)
             try:
                 status = run.solve(partial(self._is_round_over, problem, number == _ROUNDS - 1))
             finally:
@@ -78,7 +79,7 @@ class Attempt:
             self._is_exhausted |= run.is_exhausted
             if status is Status.INFEASIBLE:
                 self.multipliers = problem.proof()
-            if status in (Status.SOLVED, Status.INFEASIBLE) or self.iterations == settings.max_iter:
+            if status in (Status.SOLVED, Status.INFEASIBLE) or self.iterations == options.max_iter:
                 return status
             finest = judge.backup.errors.unresolved if judge.backup else np.inf
             is_finest, unresolved = number > 0 and finest > 0.1 * unresolved, finest

@@ -24,7 +24,6 @@ from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.problems.row_blocks import RowTable
 from mpcsolve.problems.stage_kinks import KinkedFunction, KinkTable, StageReader
 from mpcsolve.problems.stagewise_qp import StageData
-from mpcsolve.solvers.nonlinear.rti import RTI
 from mpcsolve.solvers.solver_contract import Solver
 from mpcsolve.symbolic.derivatives import StageFunctions
 from mpcsolve.symbolic.graph import Graph
@@ -286,7 +285,7 @@ def as_hessian(value: Any) -> str:
 
 def asks_exact(hessian: str, solver: Solver) -> bool:
     """Whether this choice of the user's means second derivatives under this solver."""
-    return hessian == "exact" or (hessian == "auto" and not isinstance(solver, RTI))
+    return hessian == "exact" or (hessian == "auto" and not solver._capabilities.is_real_time)
 
 
 def is_worth_curving(step: Graph, hessian: str) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from mpcsolve._base.array_types import Array, Integers
+from mpcsolve._base.memory_limit import Size
 from mpcsolve.backends.cliques.pattern import Entries
 from mpcsolve.backends.indices import owners_of
 from mpcsolve.kernels.linalg.tiles import operand
@@ -186,9 +187,10 @@ class SparseNLP(HorizonNLP):
         return links + sparse.csr_array((np.ones(2 * len(stage)), places), links.shape)
 
 
-def memory_needed(horizon: int, width: int, n_entries: int, n_rows: int) -> float:
-    """The bytes, for so many entries in the matrices of each stage, with the temporary arrays of the set-up."""
-    return 8.0 * (horizon * (120 * width + 40 * n_entries) + 160 * n_rows)
+def memory_needed(size: Size) -> float:
+    """The bytes, with the temporary arrays of the set-up."""
+    assert size.n_entries is not None
+    return 8.0 * (size.horizon * (120 * size.width + 40 * size.n_entries) + 160 * size.n_rows)
 
 
 def _bound_product(matrices: Sparse, origin: Array, qp: SparseQP) -> Callable[[Array], None]:

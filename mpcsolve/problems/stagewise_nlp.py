@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from mpcsolve._base.array_types import Array
+from mpcsolve._base.memory_limit import Size
 from mpcsolve.backends.workspaces import scratch
 from mpcsolve.kernels.linalg.tiles import LANES, operand, vectors
 from mpcsolve.kernels.nlp.expansion import (
@@ -171,7 +172,8 @@ def _flat(stack: Array) -> Array:
     return as_strided(stack, (len(stack), stack.strides[0] // 8), (stack.strides[0], 8))
 
 
-def extra_memory(horizon: int, n_states: int, n_inputs: int, n_params: int, n_rows: int) -> float:
+def extra_memory(size: Size, n_params: int) -> float:
     """The bytes beyond those of a `StagewiseQP` of this size: matrices for every stage, and the starting points."""
-    width = n_states + n_inputs + 3
-    return 8.0 * (horizon * (7 * (n_states + 3) * width + 3 * width**2 + 30 * width + n_params) + 90 * n_rows)
+    width = size.width + 3
+    per_stage = 7 * (size.n_states + 3) * width + 3 * width**2 + 30 * width + n_params
+    return 8.0 * (size.horizon * per_stage + 90 * size.n_rows)

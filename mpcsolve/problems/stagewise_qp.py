@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from mpcsolve._base.array_types import Array
+from mpcsolve._base.memory_limit import Size
 from mpcsolve.backends.cliques.pattern import Entries, Pattern
 from mpcsolve.kernels.kkt.kkt_conditions import Program
 from mpcsolve.kernels.kkt.stage_products import Stages, apply_stages, measure_stages
@@ -278,13 +279,13 @@ class StagewiseQP(OverHorizon):
         return found
 
 
-def memory_needed(horizon: int, n_states: int, n_inputs: int, blocks: Sequence[RowBlock]) -> float:
-    """An upper estimate, in bytes, for the problem with two Riccati factorisations and all solvers' vectors."""
-    nx, nu, width = n_states, n_inputs, n_states + n_inputs
-    per_stage = 2 * (nx * (nx + 3) + 2 * (nu + 3) * (width + 3)) + 40 * (width + nx)
+def memory_needed(size: Size, blocks: Sequence[RowBlock]) -> float:
+    """An upper estimate, in bytes, for the problem and all solvers' vectors."""
+    nx = size.n_states
+    per_stage = 46 * size.width + 6 * size.n_inputs + 40 * nx + 36
     per_rows = [(72 + nx) * len(block.kept) + 4 * int(np.count_nonzero(block.matrix[block.kept])) for block in blocks]
-    rows = sum((block.stages.stop - block.stages.start) * size for block, size in zip(blocks, per_rows, strict=True))
-    return 8.0 * (horizon * per_stage + rows)
+    rows = sum((block.stages.stop - block.stages.start) * each for block, each in zip(blocks, per_rows, strict=True))
+    return 8.0 * (size.horizon * per_stage + rows)
 
 
 def stages_of(

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from mpcsolve._base.array_types import Array, Integers
+from mpcsolve._base.memory_limit import Size
 from mpcsolve.backends.cliques.pattern import Homes
 from mpcsolve.backends.indices import owners_of, starts_of
 from mpcsolve.kernels.kkt.inequality_rows import Rows
@@ -189,7 +190,19 @@ def _gather(matrix: sparse.csr_array, rows: Integers, shift: Integers, factor: A
     )
 
 
-def memory_needed(n_nodes: float, n_states: int, n_inputs: int, n_entries: int, n_rows: float, is_dense: bool) -> float:
-    """The bytes for nodes with so many entries in their matrices. The factors count only if they are dense."""
-    width = n_states + n_inputs
-    return 8.0 * (n_nodes * (20 * n_entries + 70 * (width + n_states) + 6 * is_dense * width**2) + 70 * n_rows)
+def memory_needed(size: Size, matrices: Sequence[Array], fan: int = 1, depth: int = 0) -> tuple[Size, float]:
+    """The size with the rows of all nodes, and the bytes, for `fan` branches of this size that fork `depth` times.
+
+    `matrices` are those of a stage. If there are forks, the dynamics are not among them but taken to be dense, and
+    the factors are counted too.
+    """
+    depth = min(depth, 100)
+    counts = [min(fan**k, 10**30) for k in range(depth + 1)]
+    n_nodes = sum(counts) + (size.horizon - depth) * counts[-1]
+    n_rows = size.n_rows * n_nodes // size.horizon
+    n_entries = size.width + sum(int(np.count_nonzero(each)) for each in matrices)
+    per_node = 20 * n_entries + 70 * (size.width + size.n_states)
+    if depth:
+        per_node += 20 * size.n_states * size.width + 6 * size.width**2
+    per_branch = 40 * size.horizon * size.width + 30 * size.n_rows
+    return size._replace(n_rows=n_rows), 8.0 * (n_nodes * per_node + 70 * n_rows + fan * per_branch)

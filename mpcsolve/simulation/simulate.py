@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mpcsolve._base.array_arguments import as_names, as_reference, as_vector
 from mpcsolve._base.console import progress_bar
+from mpcsolve._base.memory_limit import check_memory
 from mpcsolve._base.notices import warn
 from mpcsolve._base.scalar_arguments import as_count, as_limit
 from mpcsolve._base.status import SolverError, Status
@@ -165,10 +166,7 @@ def _shows_its_states(model: Model) -> bool:
 def _check_memory(steps: int, models: list[Model], limit: float) -> None:
     model, n_outputs = models[0], max(each.n_outputs for each in models)
     needed = 8.0 * steps * (6 * (model.n_states + model.n_inputs + n_outputs) + model.n_params + 5)
-    if needed > limit:
-        raise ValueError(
-            f"{steps} steps need about {needed / 1e9:.3g} GB, above the memory_limit of {limit / 1e9:.3g} GB"
-        )
+    check_memory(needed, limit, f"{steps} steps need about")
 
 
 def _weighted(*weights: Any) -> NDArray[np.bool_]:

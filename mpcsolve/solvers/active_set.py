@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcsolve._base.array_types import Array
+from mpcsolve._base.memory_limit import Size
 from mpcsolve._base.scalar_arguments import as_positive, check_field
 from mpcsolve._base.status import Status
 from mpcsolve.backends.backend_contract import NewtonStepBackend
@@ -33,7 +34,7 @@ from mpcsolve.solvers.fast_path import FastPath
 from mpcsolve.solvers.gram import GramCache, UnconstrainedSolution
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.polish import HiddenPull
-from mpcsolve.solvers.solver_contract import EXACT, LENIENCE, QuadraticProgram, Run, Size, Solver
+from mpcsolve.solvers.solver_contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver, SolverCapabilities
 
 _SOLVED = Status.SOLVED  # looking a member up takes as long as a small kernel
 _CORRECTIONS = 20
@@ -55,6 +56,8 @@ class ActiveSet(Solver):
 
     cache_bytes: float = 64e6
 
+    _capabilities = SolverCapabilities(needs_stages=False)
+
     def __post_init__(self) -> None:
         if self.cache_bytes is not True:  # which has always passed for one byte
             check_field(self, "cache_bytes", as_positive)
@@ -62,7 +65,7 @@ class ActiveSet(Solver):
     def _prepare(self, problem: QuadraticProgram, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run:
         return ActiveSetRun(self, problem, backend, tol, max_iter)
 
-    def _extra_memory(self, size: Size) -> float:
+    def _memory_needed(self, size: Size, common: float) -> float:
         columns = min(size.n_rows, self.cache_bytes / (8 * size.n_rows + 1))
         return 8.0 * columns * (size.n_rows + columns)
 

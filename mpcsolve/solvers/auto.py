@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, field
 
+from mpcsolve._base.memory_limit import Size
 from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.solvers.active_set import ActiveSet, ActiveSetRun
 from mpcsolve.solvers.fallback_solver import FallbackRun
 from mpcsolve.solvers.interior_point import InteriorPoint
-from mpcsolve.solvers.solver_contract import QuadraticProgram, Run, Size, Solver
+from mpcsolve.solvers.solver_contract import QuadraticProgram, Run, Solver, SolverCapabilities
 
 _TYPICAL_ITERATIONS = 12
 
@@ -18,6 +19,8 @@ class Auto(Solver):
     active_set: ActiveSet = field(default_factory=ActiveSet)
     interior_point: InteriorPoint = field(default_factory=InteriorPoint)
 
+    _capabilities = SolverCapabilities(needs_stages=False)
+
     def __post_init__(self) -> None:
         for name, kind in ("active_set", ActiveSet), ("interior_point", InteriorPoint):
             if not isinstance(getattr(self, name), kind):
@@ -28,5 +31,5 @@ class Auto(Solver):
         first = ActiveSetRun(self.active_set, problem, backend, tol, max_iter, budget)
         return FallbackRun(first, self.interior_point._prepare(problem, backend, tol, max_iter))
 
-    def _extra_memory(self, size: Size) -> float:
-        return self.active_set._extra_memory(size)
+    def _memory_needed(self, size: Size, common: float) -> float:
+        return self.active_set._memory_needed(size, common)

@@ -18,7 +18,7 @@ from mpcsolve.solvers.farkas import RayProjector
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.polish import BestIterate, Polisher
 from mpcsolve.solvers.row_sides import sides_of
-from mpcsolve.solvers.solver_contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver
+from mpcsolve.solvers.solver_contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver, SolverCapabilities
 
 _MAX_ITER = 100
 _DAMPING = 1e-13
@@ -34,6 +34,8 @@ class InteriorPoint(Solver):
     """
 
     polish: bool = True
+
+    _capabilities = SolverCapabilities(needs_stages=False, is_interior_point=True)
 
     def __post_init__(self) -> None:
         check_field(self, "polish", as_flag)

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpcsolve._base.array_types import Array
+from mpcsolve._base.memory_limit import Size
+from mpcsolve._base.options import Options
 from mpcsolve._base.status import Status
 from mpcsolve.backends.backend_contract import NewtonStepBackend, Problem, StageProblem
 from mpcsolve.kernels.kkt.kkt_conditions import Iterate, Program
@@ -97,25 +99,33 @@ class Run(ABC):
         """A nonlinear controller starts afresh."""
 
 
-class Size(NamedTuple):
-    """A problem that is yet to be built."""
+class SolverCapabilities(NamedTuple):
+    """What a solver accepts and how it works, for those who choose or drive it."""
 
-    horizon: int
-    n_states: int
-    n_rows: int
-    memory: float  # the bytes for it, two Newton systems and the vectors of the solvers
+    needs_stages: bool = True  # it takes only a chain of stages
+    needs_fixed_matrices: bool = False  # it must be prepared again when the problem's matrices change
+    takes_noise_bounds: bool = True  # the rows with which an estimator bounds the noise
+    is_interior_point: bool = False  # it factors once an iteration and keeps one Newton system, however many rows bind
+    is_real_time: bool = False  # it takes one Newton step a sample, on a convex QP, rather than converge
 
 
 class Solver(ABC):
     """An outer loop. It holds only options."""
 
-    # Whether it must be prepared again when the problem's matrices change.
-    _needs_fixed_matrices = False
+    _capabilities = SolverCapabilities()
 
     @abstractmethod
     def _prepare(self, problem: QuadraticProgram, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run:
         """Allocate and compile all that solving will need."""
 
-    def _extra_memory(self, size: Size) -> float:
-        """The bytes that `_prepare` allocates beyond `size.memory`."""
+    def _memory_needed(self, size: Size, common: float) -> float:
+        """The bytes that `_prepare` allocates beyond the `common` ones: the problem, its vectors and Newton systems."""
         return 0.0
+
+
+def total_memory(options: Options, size: Size, own: float, n_systems: int) -> float:
+    """The bytes of a problem that takes `own` for itself, of so many Newton systems, and of the solver."""
+    common = own + n_systems * options.backend._memory_needed(size)
+    if common > options.memory_limit:  # the solver's share could only overflow
+        return common
+    return common + options.solver._memory_needed(size, common)

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from mpcsolve._base.array_types import Integers
+from mpcsolve._base.memory_limit import check_factor_memory
 from mpcsolve.backends.cliques.pattern import Homes, Pattern
 from mpcsolve.backends.indices import grouped
 from mpcsolve.kernels.linalg.chordal import eliminate_graph, merge_cliques
@@ -52,7 +53,10 @@ def graph_homes(pattern: Pattern) -> tuple[Homes, Integers]:
     start, by_later = grouped(np.maximum(first, second), len(order))
     parent, degree, top, *scratch = np.empty((5, len(order)), np.int64)
     most = int(min(pattern.memory_limit / 8, 2**62))
-    pattern.check_memory(8.0 * eliminate_graph(start, np.minimum(first, second)[by_later], parent, degree, top, most))
+    check_factor_memory(
+        8.0 * eliminate_graph(start, np.minimum(first, second)[by_later], parent, degree, top, most),
+        pattern.memory_limit,
+    )
     merge_cliques(parent, degree, top, *scratch)
     is_top = top == np.arange(len(top))
     clique = np.append((np.cumsum(is_top) - 1)[top], -1)
@@ -65,7 +69,7 @@ def _edges(pattern: Pattern, linked: Integers) -> Integers:
     parts = [pattern.hessian, (n + pattern.links.row, pattern.links.column), (n + linked, pattern.defines[linked])]
     if rows.n_bounds < len(rows.lower):
         lengths = np.diff(rows.start)
-        pattern.check_memory(16.0 * float(lengths.max()) ** 2)
+        check_factor_memory(16.0 * float(lengths.max()) ** 2, pattern.memory_limit)
         G = sparse.csr_array((np.ones(len(rows.column)), rows.column, rows.start), (len(lengths), n))
         parts.append(sparse.tril(G.T @ G).coords)
     return np.array([np.concatenate([part[end] for part in parts]) for end in (0, 1)], np.int64)

@@ -46,10 +46,3 @@ class Pattern:
     @property
     def n_variables(self) -> int:
         return len(self.unit) - len(self.defines)
-
-    def check_memory(self, needed: float) -> None:
-        if needed > self.memory_limit:
-            raise ValueError(
-                f"the factors of this problem need more than the {self.memory_limit / 1e9:.3g} GB of memory_limit that "
-                "are left for them. Make it smaller or sparser, or raise memory_limit."
-            )

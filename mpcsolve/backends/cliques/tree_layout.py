@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mpcsolve._base.array_types import Array, Integers
+from mpcsolve._base.memory_limit import check_factor_memory
 from mpcsolve.backends.cliques.branches import tasks_for
 from mpcsolve.backends.cliques.clique_terms import GeneralRows, HeldEqualities, MatrixEntries, mark_crossings, padded
 from mpcsolve.backends.cliques.embedding import Embedding, Numbering, in_postorder
@@ -53,7 +54,9 @@ class Tree:
             (rest - self.n_shared) * rest + numbering.n_basic * (numbering.n_basic + rest * has_cross)
         )
         self.factor_size, self.longest_vector = int(factor_at[-1]), int(np.diff(fields["vector_start"]).max())
-        pattern.check_memory(8.0 * (self.factor_size + self.front_size + fields["vector_start"][-1]))
+        check_factor_memory(
+            8.0 * (self.factor_size + self.front_size + fields["vector_start"][-1]), pattern.memory_limit
+        )
         self.cliques = Cliques(
             parent=self.parent,
             n_basic=numbering.n_basic,

@@ -10,14 +10,12 @@ import math
 from mpcsolve._base.array_types import Array
 from mpcsolve._base.lazy import cached_property
 from mpcsolve._base.status import SUCCESSES, Status
-from mpcsolve.backends.lagged_riccati import LaggedRiccati
 from mpcsolve.backends.riccati import Riccati
 from mpcsolve.solvers.deadline import OutOfTime
 from mpcsolve.solvers.nonlinear.interior_point import NonlinearInteriorPoint
 from mpcsolve.solvers.nonlinear.nonlinear_contract import StartingPoints
 from mpcsolve.solvers.nonlinear.probe_schedule import ProbeSchedule
 from mpcsolve.solvers.nonlinear.probes import SADDLE, Escape, Probe, Snapshot
-from mpcsolve.solvers.nonlinear.rti import RTI
 from mpcsolve.solvers.nonlinear.sweeping import SweepingRun
 from mpcsolve.solvers.nonlinear.variants import ROUND, Choices, Delegate, SmoothedRun, VariableProgram, VariantRun
 from mpcsolve.solvers.solver_contract import Run
@@ -40,7 +38,7 @@ _FIRST = Method.FIRST
 
 
 def prepare_with_remedies(problem: VariableProgram, starts: StartingPoints, choices: Choices) -> Run:
-    sees_saddles = problem.is_exact and isinstance(choices.backend, Riccati | LaggedRiccati)
+    sees_saddles = problem.is_exact and choices.backend._capabilities.proves_definite
     if problem.is_quadratic or (sees_saddles and not problem.has_kinks):
         return choices.prepare(problem, starts)
     return Remedies(problem, starts, choices)
@@ -58,7 +56,7 @@ class Remedies(Delegate):
         self._own = choices._replace(backend=Riccati()) if problem.takes_differences else choices
 
         self._order = [_FIRST]
-        if not isinstance(choices.solver, RTI):
+        if not choices.solver._capabilities.is_real_time:
             self._order += [Method.CURVED] * (choices.may_add_curvature and self._may_curve)
             self._order += [Method.SMOOTHED] * problem.has_kinks
         hurried = choices.limited(_PATIENCE) if len(self._order) > 1 else choices
@@ -167,7 +165,7 @@ class Remedies(Delegate):
                 self._finder, self.method = before
                 self.remark += SADDLE * (outcome is Escape.FAILED)
                 break
-            if isinstance(self._choices.solver, RTI):
+            if self._choices.solver._capabilities.is_real_time:
                 self.method = before[1]
         self._was_probed = True
 

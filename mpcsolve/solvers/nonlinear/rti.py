@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from mpcsolve._base.memory_limit import Size
 from mpcsolve._base.scalar_arguments import as_flag, check_field
 from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.solvers.active_set import ActiveSet
@@ -11,7 +12,7 @@ from mpcsolve.solvers.nonlinear.newton_steps import Steps
 from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram, NonlinearSolver, StartingPoints
 from mpcsolve.solvers.nonlinear.rti_safeguard import Safeguard
 from mpcsolve.solvers.nonlinear.rti_step import RealTimeStep
-from mpcsolve.solvers.solver_contract import Run, Size
+from mpcsolve.solvers.solver_contract import Run, SolverCapabilities
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class RTI(NonlinearSolver):
 
     qp_solver: InteriorPoint | ActiveSet | Auto = field(default_factory=InteriorPoint)
     polish_first: bool = True
+
+    _capabilities = SolverCapabilities(is_real_time=True)
 
     def __post_init__(self) -> None:
         if not isinstance(self.qp_solver, InteriorPoint | ActiveSet | Auto):
@@ -50,5 +53,5 @@ class RTI(NonlinearSolver):
         step = RealTimeStep(problem, starts, steps, qp_run, tol, self.polish_first)
         return Safeguard(step, problem, starts, steps, tol)
 
-    def _extra_memory(self, size: Size) -> float:
-        return self.qp_solver._extra_memory(size)
+    def _memory_needed(self, size: Size, common: float) -> float:
+        return self.qp_solver._memory_needed(size, common)

@@ -59,7 +59,7 @@ class Choices(NamedTuple):
 
     def limited(self, iterations: int) -> "Choices":
         """The Jacobi method counts sweeps, of which a good solve may take any number."""
-        is_shorter = not isinstance(self.backend, Jacobi) and iterations < (self.max_iter or math.inf)
+        is_shorter = not self.backend._capabilities.takes_sparse_stages and iterations < (self.max_iter or math.inf)
         return self._replace(max_iter=iterations) if is_shorter else self
 
 

@@ -4,12 +4,13 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
+from mpcsolve._base.memory_limit import Size
 from mpcsolve._base.scalar_arguments import as_count, as_flag, as_number, check_field, optional
 from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.solvers.active_set import ActiveSet
 from mpcsolve.solvers.fallback_solver import FallbackRun
 from mpcsolve.solvers.interior_point import InteriorPoint
-from mpcsolve.solvers.solver_contract import QuadraticProgram, Run, Size, Solver
+from mpcsolve.solvers.solver_contract import QuadraticProgram, Run, Solver, SolverCapabilities
 
 # What the Python objects of one segment take, whatever its size.
 _SEGMENT_BYTES = 1e5
@@ -36,7 +37,7 @@ OPTIONS = """
 class HorizonSplitting(Solver):
     """A barrier method in which each subproblem sees a fixed Hessian of the cost that follows it."""
 
-    _needs_fixed_matrices = True
+    _capabilities = SolverCapabilities(needs_fixed_matrices=True, takes_noise_bounds=False)
 
     beta: float = 0.7
     gamma: float = 0.7
@@ -75,9 +76,9 @@ class HorizonSplitting(Solver):
             return run
         return FallbackRun(run, InteriorPoint()._prepare(problem, backend, tol, max_iter), is_remarkable=True)
 
-    def _extra_memory(self, size: Size) -> float:
+    def _memory_needed(self, size: Size, common: float) -> float:
         count = -(-size.horizon // int(self.segment))
-        segments = size.memory + count * (_SEGMENT_BYTES + 2 * size.memory / size.horizon)
-        grams = count * ActiveSet()._extra_memory(size._replace(n_rows=size.n_rows // count + 1))
-        fixed = 0.4 * size.memory + 32.0 * size.horizon * (size.n_states + 3) ** 2
+        segments = common + count * (_SEGMENT_BYTES + 2 * common / size.horizon)
+        grams = count * ActiveSet()._memory_needed(size._replace(n_rows=size.n_rows // count + 1), common)
+        fixed = 0.4 * common + 32.0 * size.horizon * (size.n_states + 3) ** 2
         return fixed + (self.segment > 1) * segments + (self.polish_iterations > 0) * (segments + grams)
