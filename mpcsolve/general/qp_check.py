@@ -135,7 +135,7 @@ class QPCheck:
         """Of the last answer, beside the largest numbers about the centre. It measures the solver's progress."""
         length, force = self._normwise_scales()
         found = self.found
-        error = max(found.violation / length, found.imbalance / force, found.complementarity / length / force)
+        error = max(found.violation / length, found.dual_infeasibility / force, found.complementarity / length / force)
         return error if self.errors.relative < math.inf or error > 1 else math.inf
 
     def allowed_violations(self, length: float) -> Array:
@@ -156,7 +156,9 @@ class QPCheck:
     def _normwise_scales(self) -> tuple[float, float]:
         found = self.found
         step = float(np.abs((found.x - self.centre) / self.unit[: len(self.centre)]).max())
-        force = max(min(found.slope, 1e4 * found.force), self.slope_at_centre, 1e-9 * found.curved, 1e-300)
+        force = max(
+            min(found.gradient_norm, 1e4 * found.dual_scale), self.slope_at_centre, 1e-9 * found.hessian_terms, 1e-300
+        )
         return step + found.length, force
 
     def _absolute_errors(self) -> tuple[float, float, float]:
@@ -168,7 +170,7 @@ class QPCheck:
         rounding = [EPSILON * size / limit for size, limit in zip(terms, allowed, strict=True)]
         errors = [residual / limit for residual, limit in zip(residuals, allowed, strict=True)]
         excused = max(map(min, errors, (found.excused_primal, found.excused_dual, found.excused_gap)))
-        excused = max(excused, found.doubt / _MOST_DOUBT)
+        excused = max(excused, found.x_error / _MOST_DOUBT)
         if max(errors) <= 1:
             # Whoever sums the residuals in another order gets another rounding, and must find them small too.
             again = np.divide(self.data.residuals(found.x, found.multipliers), allowed)
@@ -185,7 +187,7 @@ class QPCheck:
         is_met = found.primal_error <= 1 and (self.trusts_length or found.violation <= 1e-13 * found.level)
         if is_within and is_met and (rank := (is_beyond, found.level)) < self._feasible_rank:
             self.feasible_point, self._feasible_rank = found.x.copy(), rank
-        if (slope := found.slope + 1e-8 * found.curved) < self._least_slope:
+        if (slope := found.gradient_norm + 1e-8 * found.hessian_terms) < self._least_slope:
             self.flattest_point, self._least_slope = found.x.copy(), slope
         self.is_bounded |= errors.relative <= 1 and found.dual_error <= 1e-3
 
@@ -214,4 +216,4 @@ class NormwiseCheck(QPCheck):
 
     def _normwise_scales(self) -> tuple[float, float]:
         length = max(1e-4 * self.found.level, self._least_length)
-        return length, max(self.found.slope, self.found.largest_curvature * length, 1e-300)
+        return length, max(self.found.gradient_norm, self.found.largest_curvature * length, 1e-300)

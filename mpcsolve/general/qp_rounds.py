@@ -44,19 +44,19 @@ def without_penalties(data: QPData, found: Residuals, least_violation: LeastViol
     """
     y, unit, n = found.multipliers, found.unit, len(data.q)
     settled = np.zeros(len(y))
-    if not found.slope > _HUGE * found.force:
+    if not found.gradient_norm > _HUGE * found.dual_scale:
         return data, settled
     limit = np.where(y > 0, data.upper, data.lower)
     is_active = np.abs(limit) <= (1e-6 * found.length + 1e-13 * found.level) * unit
-    is_equality, heavy = data.lower == data.upper, max(10 * found.force, 1e-5 * found.slope)
+    is_equality, heavy = data.lower == data.upper, max(10 * found.dual_scale, 1e-5 * found.gradient_norm)
     is_held = is_active & (np.abs(y) * unit > heavy)
-    if np.abs(data.q * unit[:n])[~is_held[:n]].max(initial=0.0) <= _HUGE * found.force:
+    if np.abs(data.q * unit[:n])[~is_held[:n]].max(initial=0.0) <= _HUGE * found.dual_scale:
         # No slack is used, so its bound can bear the whole penalty, and no constraint needs a huge multiplier.
         is_held[:n] &= -data.q * y[:n] > 1e-3 * y[:n] ** 2
         is_held[n:] = False
         settled[:n] = -data.q * is_held[:n]
     else:
-        if np.abs(y * unit).max() > _DRIFTED * found.slope:
+        if np.abs(y * unit).max() > _DRIFTED * found.gradient_norm:
             y = _least_multipliers(data, found, is_held | is_equality, least_violation)
             is_held &= np.abs(y) * unit > heavy
         settled = y * (is_held | is_equality)
@@ -71,10 +71,10 @@ def _least_multipliers(data: QPData, found: Residuals, may_bear: Array, least_vi
     n, unit, bearing = len(data.q), found.unit, np.flatnonzero(may_bear)
     rows = sparse.vstack([sparse.eye_array(n), data.C], format="csr")[bearing]
     C = sparse.csr_array(sparse.diags_array(unit[:n]) @ rows.T @ sparse.diags_array(1 / unit[bearing]))
-    shares = (found.multipliers * unit)[bearing] / found.slope
+    shares = (found.multipliers * unit)[bearing] / found.gradient_norm
     sign, pull = shares * (data.lower != data.upper)[bearing], C @ shares
     lower, upper = np.append(np.where(sign > 0, 0.0, -np.inf), pull), np.append(np.where(sign < 0, 0.0, np.inf), pull)
     count, y = len(bearing), np.zeros(len(unit))
     balance = QPData(sparse.csr_array((count, count)), np.zeros(count), C, lower, upper)
-    y[bearing] = least_violation(balance, np.ones(count + n))[0] * found.slope / unit[bearing]
+    y[bearing] = least_violation(balance, np.ones(count + n))[0] * found.gradient_norm / unit[bearing]
     return y

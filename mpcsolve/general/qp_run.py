@@ -13,7 +13,8 @@ from mpcsolve._base.status import Status
 from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.general.slack_form import SlackForm
 from mpcsolve.kernels.qp.interior_point_steps import EQUALITY_DAMPING
-from mpcsolve.solvers.interior_point import InteriorPoint, InteriorPointRun, Watch, follow_rows
+from mpcsolve.solvers.barrier_workspace import follow_rows
+from mpcsolve.solvers.interior_point import InteriorPoint, InteriorPointRun, Watch
 
 _FIRST_PROXIMAL, _LAST_PROXIMAL, _MOST_PROXIMAL = 1e-6, 1e-10, 1e-3
 _STARTS, _ENLARGEMENT = 4, 10.0
@@ -34,15 +35,15 @@ class _Watch(Watch):
     def record(self, length: float, error: float, mu: float) -> None:
         judge, normwise = self._problem.judge, self._problem.normwise_error
         found = judge.found
-        residuals = found.violation, found.imbalance, found.complementarity
-        scales = found.length, found.force, found.length * found.force
+        residuals = found.violation, found.dual_infeasibility, found.complementarity
+        scales = found.length, found.dual_scale, found.length * found.dual_scale
         total = sum(math.log(max(each, 1e-16 * scale, 1e-300)) for each, scale in zip(residuals, scales, strict=True))
         self._stalls, self._least = 0 if total < self._least - 0.1 else self._stalls + 1, min(total, self._least)
         self._short_steps = self._short_steps + 1 if length < 0.1 else 0
         self._idle += (normwise < _EXHAUSTED or judge.errors.is_resolved) and self._stalls > 0
         self.needs_refinement = normwise < _NEAR or self._stalls > 0
         has_solution = judge.backup is not None and judge.backup.errors.passes
-        has_penalty = normwise < 1e-8 and judge.slope_at_centre > 1e4 * found.force
+        has_penalty = normwise < 1e-8 and judge.slope_at_centre > 1e4 * found.dual_scale
         most_stalls = 3 if has_solution or has_penalty else _STALLS
         self.is_stuck = self._short_steps >= self._patience or self._stalls >= most_stalls or self._idle > _STALLS / 2
 
@@ -200,15 +201,15 @@ class GeneralRun(InteriorPointRun):
         dual = np.abs(barrier.multiplier_step * program.rows.unit).max(initial=0.0)
         if primal > _LOPSIDED * dual:
             # Without a ceiling, the x of an unbounded problem would run off ever faster.
-            has_room = problem.scale**2 * found.fine_force < self._first_length
-            if has_room and found.dual_error * found.force > 0.1 * found.fine_force:
+            has_room = problem.scale**2 * found.fine_dual_scale < self._first_length
+            if has_room and found.dual_error * found.dual_scale > 0.1 * found.fine_dual_scale:
                 self._rescale(10.0)
         elif dual > _LOPSIDED * primal:
-            penalty = min(found.slope, max(problem.judge.slope_at_centre, found.force))
+            penalty = min(found.gradient_norm, max(problem.judge.slope_at_centre, found.dual_scale))
             is_held_back = self._proximal < 1e-8 and self._proximal * dual * problem.scale > 0.01 * found.violation
             # Multipliers far above the gradient are drawn out by nearly dependent limits, and are better held back.
-            is_due = np.abs(found.multipliers * found.unit).max() < _LOPSIDED * found.slope
-            if is_held_back and is_due and found.primal_error * penalty > 0.1 * found.force:
+            is_due = np.abs(found.multipliers * found.unit).max() < _LOPSIDED * found.gradient_norm
+            if is_held_back and is_due and found.primal_error * penalty > 0.1 * found.dual_scale:
                 self._rescale(0.1)
 
     def _is_step_spoilt(self) -> bool:

@@ -18,7 +18,7 @@ def natural_units(data: QPData) -> Array:
     n = len(data.q)
     scale = _fitted_units(data)
     scale[n:] = 1 / scale[n:]
-    equilibrate(data.slack_matrices, _RUIZ_PASSES, 1.0, scale, np.empty(len(scale)))
+    equilibrate(data.slack_matrices, _RUIZ_PASSES, scale, np.empty(len(scale)))
     scale[n:] = 1 / scale[n:]
     return scale
 

@@ -86,8 +86,8 @@ class Units:
         much. A unit that is far too small makes the point seem huge, and so excuses everything.
         One that is far too large does the same to a multiplier.
         """
-        level, slope = self._measures.level, self._measures.slope
-        if self._measures.excused_imbalance > _BLURRED * slope and self._is_another_task():
+        level, slope = self._measures.level, self._measures.gradient_norm
+        if self._measures.excused_dual_residual > _BLURRED * slope and self._is_another_task():
             return True
         is_blurred = slope < _BLURRED * level and abs(level - self._level) > _NEW * slope + _AT_REST * level
         if is_blurred:
@@ -96,7 +96,7 @@ class Units:
             return False
         if self._problem.has_curvature:
             curvature = self._curvature()
-            is_level = curvature.max() < _FLATTER and self._measures.slope < _FLATTER * self._first_slope[0]
+            is_level = curvature.max() < _FLATTER and self._measures.gradient_norm < _FLATTER * self._first_slope[0]
             if is_level or ((curvature < self._flattest) | (curvature > _STEEPER)).any():
                 return True
         return is_blurred and bool((_STEEPER * self._effects(self._problem.gain()) < self._first_effects).any())

@@ -68,28 +68,36 @@ class SharedQP(StagewiseQP):
         ranks, iterate = self._ranks, self.iterate
         self.program.least_level = 0.0
         error = super().check()
-        level, slope = ranks.largest([iterate.level, iterate.slope]).tolist()
+        level, gradient_norm = ranks.largest([iterate.level, iterate.gradient_norm]).tolist()
         if iterate.level < 0.1 * level:  # the rounding errors of the larger parts reach this one
             self.program.least_level = level
             error = self._measure()
-        own = [error, iterate.primal_error, iterate.dual_error * (iterate.slope + TINY), iterate.disagreement]
-        error, iterate.primal_error, imbalance, disagreement = ranks.largest(own).tolist()
+        own = [
+            error,
+            iterate.primal_error,
+            iterate.dual_error * (iterate.gradient_norm + TINY),
+            iterate.complementarity,
+        ]
+        error, iterate.primal_error, dual_residual, complementarity = ranks.largest(own).tolist()
         iterate.cost, gap, gap_scale = ranks.total([iterate.cost, iterate.gap, iterate.gap_scale]).tolist()
-        iterate.level, iterate.slope = level, slope
-        iterate.dual_error, iterate.gap_error = imbalance / (slope + TINY), max(gap / gap_scale, disagreement)
+        iterate.level, iterate.gradient_norm = level, gradient_norm
+        iterate.dual_error, iterate.gap_error = (
+            dual_residual / (gradient_norm + TINY),
+            max(gap / gap_scale, complementarity),
+        )
         return math.nan if math.isnan(error) else max(iterate.primal_error, iterate.dual_error, iterate.gap_error)
 
 
 def _prove_infeasible(ranks: Ranks, certificate: Certificate, stages: Stages, ray: Array, tolerance: float) -> bool:
     """The proof runs from the last part to the first."""
     prove = prove_part.bind(certificate, stages, tolerance, ray)
-    (strongest,) = ranks.largest([np.abs(ray * certificate.program.rows.unit).max(initial=0.0)])
+    (largest,) = ranks.largest([np.abs(ray * certificate.program.rows.unit).max(initial=0.0)])
     for share in CUTOFFS if len(ray) else ():
         ends = np.zeros(2 * stages.dynamics.shape[1])
         with ranks.exchange("proof"):
             if not ranks.is_last:
                 ranks.receive(ends, ranks.rank + 1)
-            margin = prove(share * strongest, ends)
+            margin = prove(share * largest, ends)
             if not ranks.is_first:
                 ranks.send(ends, ranks.rank - 1)
         if ranks.total([margin])[0] < 0:

@@ -96,7 +96,7 @@ class ActiveSetRun(Run):
             for row in range(m):
                 gram.compute(row, keep=gram.slot[:0])
             variance = np.fmax(gram.columns.diagonal(), 1e-12 * variance)
-        self._unconstrained = unconstrained = UnconstrainedSolution(problem, self._newton, gram.gauges)
+        self._unconstrained = unconstrained = UnconstrainedSolution(problem, self._newton, gram.bounds)
         if self._is_factored:
             unconstrained.compute_sensitivity()
         self._search = search = _workspace(problem, gram, unconstrained, int(capacity), variance)
@@ -132,10 +132,10 @@ class ActiveSetRun(Run):
         return self.finish(self._run_search(FROM_GUESS))
 
     def fast_path(self, plan: Plan) -> FastPath | None:
-        gauges = self._gram.gauges
-        if not (gauges and self._is_factored):
+        bounds = self._gram.bounds
+        if not (bounds and self._is_factored):
             return None
-        return FastPath(self._problem, self._search, self._unconstrained, gauges.responses, plan, self._tol)
+        return FastPath(self._problem, self._search, self._unconstrained, bounds.responses, plan, self._tol)
 
     def finish(self, event: int) -> Status:
         unconstrained = self._unconstrained

@@ -7,7 +7,7 @@ Newton solve in which the rows far outweigh the cost projects that part away.
 import numpy as np
 
 from mpcsolve._base.array_types import Array
-from mpcsolve.kernels.kkt.inequality_rows import row_reaction, row_values
+from mpcsolve.kernels.kkt.inequality_rows import multiplier_rhs, row_values
 from mpcsolve.kernels.linalg.tiles import operand
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.solver_contract import QuadraticProgram
@@ -24,7 +24,7 @@ class RayProjector:
         self._problem, self._newton, self._rows = problem, newton, rows
         self._ray, self._change = operand(problem.n_rows), operand(problem.n_rows)
         self._rhs, self._step = operand(size), operand(size)
-        self._set_rhs = row_reaction.bind(rows, self._ray, self._rhs)
+        self._set_rhs = multiplier_rhs.bind(rows, self._ray, self._rhs)
         self._set_change = row_values.bind(rows, self._step, self._change)
 
     def proves_infeasible(self, estimate: Array, tolerance: float) -> bool:

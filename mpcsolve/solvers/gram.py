@@ -4,15 +4,15 @@ import numpy as np
 
 from mpcsolve._base.array_types import Array
 from mpcsolve.backends.indices import owners_of
-from mpcsolve.kernels.kkt.inequality_rows import row_force, row_values
+from mpcsolve.kernels.kkt.inequality_rows import row_gradient, row_values
 from mpcsolve.kernels.linalg.tiles import operand
-from mpcsolve.kernels.mpc.fast_step import FIRST_INPUT, SIZE, Responses, gauge
+from mpcsolve.kernels.mpc.fast_step import FIRST_INPUT, SIZE, Responses, record_response
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.solver_contract import QuadraticProgram
 
 
-class Gauges:
-    """What `kernels.mpc.fast_step` knows of each response, for a problem that starts with x₀ and u₀."""
+class ResponseBounds:
+    """The residual bound, size and u₀ of each response, for `kernels.mpc.fast_step`. z must start with x₀ and u₀."""
 
     def __init__(self, problem: QuadraticProgram, n_columns: int, n_inputs: int) -> None:
         program, n, nx = problem.program, problem.n_variables, problem.parameter.stop - problem.parameter.start
@@ -20,11 +20,11 @@ class Gauges:
         lines, costates = operand(1 + nx + n_columns, FIRST_INPUT + n_inputs), operand(1 + nx, nx)
         self.responses = Responses(program=program, curved=curved, coupled=coupled, lines=lines, costates=costates)
         self._products = [problem.bind_product(origin, curved, coupled) for origin in (program.target, operand(n))]
-        self._gauge = gauge.bind(self.responses)
+        self._record = record_response.bind(self.responses)
 
-    def take(self, index: int, rhs: Array, point: Array) -> None:
+    def record(self, index: int, rhs: Array, point: Array) -> None:
         self._products[index > 0](point)
-        self._gauge(index, rhs, point)
+        self._record(index, rhs, point)
 
     def follow_units(self) -> None:
         responses, rows, unit = self.responses, self.responses.program.rows, self.responses.program.unit
@@ -36,17 +36,17 @@ class GramCache:
     """Columns of G K⁻¹ Gᵀ: all of them if they fit in `memory` bytes, and otherwise the most recently computed."""
 
     def __init__(self, problem: QuadraticProgram, newton: Newton, memory: float, n_inputs: int) -> None:
-        """With `n_inputs`, each response is gauged for a fast path to so many inputs."""
+        """With `n_inputs`, each response is recorded for a fast path to so many inputs."""
         m, rows = problem.n_rows, problem.program.rows
         self.size = min(m, max(2, int(memory / (8 * m + 1))))
-        self.gauges = Gauges(problem, self.size, n_inputs) if n_inputs else None
+        self.bounds = ResponseBounds(problem, self.size, n_inputs) if n_inputs else None
         self.columns = operand(self.size, m)
         self.response_size = operand(self.size)
         self.slot = np.full(m, -1)
         self._owner, self._next = np.full(self.size, -1), 0
         self._newton = newton
         self._rhs, self._response = (operand(problem.n_variables + problem.n_equalities) for _ in range(2))
-        self._set_force, self._evaluate = row_force.bind(rows, self._rhs), row_values.bind(rows, self._response)
+        self._set_rhs, self._evaluate = row_gradient.bind(rows, self._rhs), row_values.bind(rows, self._response)
 
     def clear(self) -> None:
         self.slot[:], self._owner[:], self._next = -1, -1, 0
@@ -58,13 +58,13 @@ class GramCache:
         slot, self._next = self._next, (self._next + 1) % self.size
         if evicted >= 0:
             self.slot[evicted], self._owner[slot] = -1, -1
-        self._set_force(row)
+        self._set_rhs(row)
         self._newton.solve(self._rhs, self._response)
         self._evaluate(self.columns[slot])
-        if self.gauges:
-            line = self.gauges.first_column + slot
-            self.gauges.take(line, self._rhs, self._response)
-            self.response_size[slot] = self.gauges.responses.lines[line, SIZE]
+        if self.bounds:
+            line = self.bounds.first_column + slot
+            self.bounds.record(line, self._rhs, self._response)
+            self.response_size[slot] = self.bounds.responses.lines[line, SIZE]
         self._owner[slot], self.slot[row] = row, slot
 
 
@@ -74,8 +74,8 @@ class UnconstrainedSolution:
     With these, a search can start without a Newton solve for as long as the references stay the same.
     """
 
-    def __init__(self, problem: QuadraticProgram, newton: Newton, gauges: Gauges | None) -> None:
-        self._program, self._parameter, self._newton, self._gauges = problem.program, problem.parameter, newton, gauges
+    def __init__(self, problem: QuadraticProgram, newton: Newton, bounds: ResponseBounds | None) -> None:
+        self._program, self._parameter, self._newton, self._bounds = problem.program, problem.parameter, newton, bounds
         self._rhs, self.point = (operand(problem.n_variables + problem.n_equalities) for _ in range(2))
         self.values = operand(problem.n_rows)
         self.sensitivity = operand(len(self._rhs[self._parameter]), problem.n_rows)
@@ -87,10 +87,10 @@ class UnconstrainedSolution:
             self._rhs[:], self._rhs[entry] = 0.0, 1.0
             self._newton.solve(self._rhs, self.point)
             self._evaluate(line)
-            if self._gauges:
-                self._gauges.take(1 + entry - self._parameter.start, self._rhs, self.point)
-        if self._gauges:
-            self._gauges.follow_units()
+            if self._bounds:
+                self._bounds.record(1 + entry - self._parameter.start, self._rhs, self.point)
+        if self._bounds:
+            self._bounds.follow_units()
         self.update()
         self.is_zero = not self.point.any()
 
@@ -100,6 +100,6 @@ class UnconstrainedSolution:
         self._newton.centre(self._rhs)
         self._newton.solve(self._rhs, self.point)
         self._evaluate(self.values)
-        if self._gauges:
-            self._gauges.take(0, self._rhs, self.point)
+        if self._bounds:
+            self._bounds.record(0, self._rhs, self.point)
         self.revision, self.is_zero = self._program.revision, False

@@ -4,20 +4,18 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from mpcsolve._base.array_types import Array
 from mpcsolve._base.scalar_arguments import as_flag, check_field
 from mpcsolve._base.status import Status
 from mpcsolve.backends.backend_contract import NewtonStepBackend
-from mpcsolve.kernels.kkt.inequality_rows import row_reaction, row_values
+from mpcsolve.kernels.kkt.inequality_rows import multiplier_rhs, row_values
 from mpcsolve.kernels.kkt.kkt_conditions import Iterate
-from mpcsolve.kernels.linalg.tiles import operand, vectors
+from mpcsolve.kernels.linalg.tiles import operand
 from mpcsolve.kernels.qp import interior_point_steps as steps
+from mpcsolve.solvers.barrier_workspace import barrier_for, follow_rows
 from mpcsolve.solvers.farkas import RayProjector
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.polish import BestIterate, Polisher
-from mpcsolve.solvers.row_sides import sides_of
 from mpcsolve.solvers.solver_contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver, SolverCapabilities
 
 _MAX_ITER = 100
@@ -79,12 +77,12 @@ class InteriorPointRun(Run):
         agree = problem.consensus
         self._growth = agree.on_least(steps.growth.bind(problem.program, problem.iterate))
         self._evaluate_rows = row_values.bind(problem.program.rows)
-        self._react = row_reaction.bind(problem.program.rows)
+        self._react = multiplier_rhs.bind(problem.program.rows)
         self._start_barrier = steps.start_barrier.bind(barrier)
         self._weigh_rows = steps.weigh_rows.bind(barrier)
-        self._aim_at = steps.aim_at.bind(barrier)
+        self._aim_at = steps.assemble_rhs.bind(barrier)
         self._complete_step = agree.on_least(steps.complete_step.bind(barrier))
-        self._mean_product = agree.on_mean(steps.mean_product.bind(barrier), len(barrier.slack))
+        self._mean_product = agree.on_mean(steps.duality_measure.bind(barrier), len(barrier.slack))
         self._take_step = steps.take_step.bind(barrier)
 
     def revise(self, has_new_matrices: bool) -> None:
@@ -234,33 +232,3 @@ class InteriorPointRun(Run):
             "trajectory may grow beyond double precision. Try soft bounds, a shorter horizon or a larger tol."
         )
         return Status.NUMERICAL_ERROR
-
-
-def follow_rows(barrier: steps.Barrier) -> None:
-    """Take the present limits, penalties and units of the rows."""
-    rows, row = barrier.rows, barrier.row
-    barrier.limit[:] = np.where(barrier.sign > 0, rows.upper[row], -rows.lower[row])
-    barrier.compliance[:], barrier.unit[:] = _compliance(rows.soft[row]), rows.unit[row]
-
-
-def _compliance(soft: Array) -> Array:
-    return np.divide(1.0, soft, out=np.zeros(len(soft)), where=soft > 0)
-
-
-def barrier_for(problem: QuadraticProgram, weights: Array) -> steps.Barrier:
-    rows, size = problem.program.rows, problem.n_variables + problem.n_equalities
-    has_l1 = np.isfinite(rows.soft_l1) & (rows.soft_l1 > 0)
-    listed = sides_of(rows, comes_last=has_l1)
-    row = listed["row"]
-    sides, pairs = len(row), len(row) + int(has_l1[row].sum())
-    return steps.Barrier(
-        **listed,
-        iterate=problem.iterate,
-        compliance=_compliance(rows.soft[row]),
-        row_weight=weights,
-        rhs=operand(size),
-        step=operand(size),
-        **vectors(sides, "mismatch", "weight", "shift"),
-        **vectors(pairs, "slack", "dual", "slack_step", "dual_step", "surplus"),
-        **vectors(problem.n_rows, "row_work", "multiplier_step"),
-    )

@@ -55,7 +55,7 @@ class Newton:
             regularization=self.regularization,
             curved=operand(n),
             coupled=operand(size),
-            forces=operand(problem.n_rows),
+            row_work=operand(problem.n_rows),
             residual=operand(size),
         )
         self._refined = operand(size)

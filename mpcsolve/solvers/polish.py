@@ -76,7 +76,7 @@ class HiddenPull:
         problem, iterate, n = self._problem, self._problem.iterate, self._problem.n_variables
         if (
             problem.is_definite
-            or ROUNDING * iterate.level <= self._tol * iterate.slope
+            or ROUNDING * iterate.level <= self._tol * iterate.gradient_norm
             or not problem.consensus.is_alone
         ):
             return 0.0
@@ -94,7 +94,7 @@ def guess_for(problem: QuadraticProgram, weights: Array) -> Guess:
         iterate=problem.iterate,
         weight=weights,
         **vectors(problem.n_variables + problem.n_equalities, "rhs", "step"),
-        **vectors(problem.n_rows, "force", "least", "most", "change"),
+        **vectors(problem.n_rows, "shift", "least", "most", "change"),
     )
 
 

@@ -37,7 +37,8 @@ class Sides(Struct):
 
 @inline
 def row_value(rows: Rows, i: int, z: Vector) -> float:
-    total, entry = 0.0, rows.start[i]
+    total = 0.0
+    entry = rows.start[i]
     while entry < rows.start[i + 1]:
         total += rows.coefficient[entry] * z[rows.column[entry]]
         entry += 1
@@ -52,7 +53,8 @@ def evaluate_rows(rows: Rows, z: Vector, values: Vector) -> None:
         values[i] = z[rows.column[i]]
     entry = n_bounds
     for i in range(n_bounds, len(values)):
-        total, end = 0.0, rows.start[i + 1]
+        total = 0.0
+        end = rows.start[i + 1]
         while entry < end:
             total += rows.coefficient[entry] * z[rows.column[entry]]
             entry += 1
@@ -87,14 +89,14 @@ def row_values(rows: Rows, z: Vector, values: Vector) -> None:
 
 
 @kernel
-def row_force(rows: Rows, out: Vector, i: int) -> None:
+def row_gradient(rows: Rows, out: Vector, i: int) -> None:
     """out = G[i], padded with zeros."""
     fill(out, 0.0)
     subtract_row(rows, i, -1.0, out)
 
 
 @kernel
-def row_reaction(rows: Rows, multipliers: Vector, out: Vector) -> None:
+def multiplier_rhs(rows: Rows, multipliers: Vector, out: Vector) -> None:
     """out = −Gᵀ multipliers, padded with zeros."""
     fill(out, 0.0)
     subtract_rows(rows, multipliers, out)

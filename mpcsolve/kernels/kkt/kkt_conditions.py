@@ -1,4 +1,4 @@
-"""Measure how far a point is from satisfying the optimality conditions of a quadratic program.
+"""Measure how far a point is from satisfying the KKT conditions of a quadratic program.
 
     minimise    ½ (z − target)ᵀ H (z − target) + gradientᵀ z + penalties of soft rows
     subject to  E z = e,  lower <= G z <= upper
@@ -63,24 +63,27 @@ class Iterate(Struct):
     travel: Vector  # its first entries say how far each state gets from its first value
     level: float = 0.0  # the size of the point and of the cost's gradient, in units: what rounding is relative to
     extent: float = 0.0  # the size of the plan in units, whatever the origin: what tolerances are relative to
-    slope: float = 0.0  # the size of the cost's gradient, in units
+    gradient_norm: float = 0.0  # the largest entry of the cost's gradient, in units
     cost: float = 0.0
     penalty: float = 0.0  # the part of the cost that soft rows cause
     primal_error: float = 0.0
     dual_error: float = 0.0
-    gap_error: float = 0.0  # the larger of gap / gap_scale and the disagreement of rows with their multipliers
+    gap_error: float = 0.0  # the larger of gap / gap_scale and `complementarity`
     gap: float = 0.0
     gap_scale: float = 0.0
-    disagreement: float = 0.0
+    complementarity: float = 0.0  # the worst relative error of one row against its multiplier
     # The residuals, in units, that have passed as the rounding of the largest variable and of the largest multiplier.
     excused_defect: float = 0.0
-    excused_imbalance: float = 0.0
+    excused_dual_residual: float = 0.0
 
 
 @kernel
 def narrowest_band(rows: Rows) -> float:
     """Half the least distance between the two limits of a hard inequality, in units."""
-    tightest, lower, upper, unit, soft_l1 = 0, rows.lower, rows.upper, rows.unit, rows.soft_l1
+    tightest = 0
+    lower, upper = rows.lower, rows.upper
+    unit = rows.unit
+    soft_l1 = rows.soft_l1
     for i in range(len(lower)):
         width = upper[i] - lower[i]
         tightest = max(tightest, rank(unit[i] / width) * ((width > 0.0) & (soft_l1[i] == math.inf)))
@@ -90,7 +93,10 @@ def narrowest_band(rows: Rows) -> float:
 @kernel
 def smallest_limit(rows: Rows) -> float:
     """Of the hard ones that are not zero, in units."""
-    tightest, lower, upper, unit, soft_l1 = 0, rows.lower, rows.upper, rows.unit, rows.soft_l1
+    tightest = 0
+    lower, upper = rows.lower, rows.upper
+    unit = rows.unit
+    soft_l1 = rows.soft_l1
     for i in range(len(lower)):
         size = min(abs(lower[i]), abs(upper[i]))
         tightest = max(tightest, rank(unit[i] / size) * ((size > 0.0) & (soft_l1[i] == math.inf)))
@@ -98,12 +104,12 @@ def smallest_limit(rows: Rows) -> float:
 
 
 @inline
-def plan_extent(motion: float, pull: float, band: float, size: float) -> float:
-    """For states that travel so far, under a cost that pulls so hard, within the `narrowest_band`. All in units.
+def plan_extent(motion: float, gradient: float, band: float, size: float) -> float:
+    """For states that travel so far, under a cost with this gradient, within the `narrowest_band`. All in units.
 
-    Without a band, the `size` of the point and its limits caps the pull. That can only make the check stricter.
+    Without a band, the `size` of the point and its limits caps the gradient. That can only make the check stricter.
     """
-    return min(max(motion, pull), band) if band < math.inf else max(motion, min(_UNCONFINED * pull, size))
+    return min(max(motion, gradient), band) if band < math.inf else max(motion, min(_UNCONFINED * gradient, size))
 
 
 @inline
@@ -116,12 +122,15 @@ def _end_of_stages(program: Program) -> int:
 @routine
 def _measure_extent(program: Program, iterate: Iterate, quadratic: float, size: float) -> float:
     """Also fills in `travel`. Inputs do not count, since one without effect may lie anywhere."""
-    n, nx, point, travel = len(program.target), program.n_states, iterate.point, iterate.travel[: program.n_states]
-    pull = max(iterate.slope, math.sqrt(2.0 * max(quadratic, 0.0) / max(n, 1)))
+    n, nx = len(program.target), program.n_states
+    point = iterate.point
+    travel = iterate.travel[: program.n_states]
+    gradient = max(iterate.gradient_norm, math.sqrt(2.0 * max(quadratic, 0.0) / max(n, 1)))
     if nx == 0:
-        return pull / PLAN_SHARE
+        return gradient / PLAN_SHARE
     fill(travel, 0.0)
-    at, end = 0, _end_of_stages(program)
+    at = 0
+    end = _end_of_stages(program)
     while at < n:
         state = point[at:]
         for j in range(nx):
@@ -131,7 +140,7 @@ def _measure_extent(program: Program, iterate: Iterate, quadratic: float, size: 
     for j in range(nx):
         motion = max(motion, travel[j] * program.inverse_unit[j] * program.is_seen[j])
     band = narrowest_band(program.rows)
-    return plan_extent(motion, pull, band, size if band < math.inf else max(size, smallest_limit(program.rows)))
+    return plan_extent(motion, gradient, band, size if band < math.inf else max(size, smallest_limit(program.rows)))
 
 
 @inline
@@ -150,11 +159,16 @@ def _leeway(program: Program, i: int) -> float:
 @routine
 def violation_scale(program: Program, iterate: Iterate, i: int) -> float:
     """What a violation of row i is measured against."""
-    rows, nx, travel, unit = program.rows, program.n_states, 0.0, program.rows.unit[i]
+    rows = program.rows
+    nx = program.n_states
+    travel = 0.0
+    unit = program.rows.unit[i]
     if nx:
-        end, first_unit = _end_of_stages(program), 0.0
+        end = _end_of_stages(program)
+        first_unit = 0.0
         for entry in range(rows.start[i], rows.start[i + 1]):
-            column, size = rows.column[entry], abs(rows.coefficient[entry])
+            column = rows.column[entry]
+            size = abs(rows.coefficient[entry])
             signal = column % (nx + program.n_inputs) if column < end else (column - end) % nx
             travel += size * iterate.travel[signal] if signal < nx else 0.0
             first_unit += size * program.unit[signal]
@@ -186,21 +200,24 @@ def _room(program: Program, iterate: Iterate, i: int) -> float:
 
 
 @inline
-def _oddness(iterate: Iterate, distance: float, rounding: float, force: float, room: float, unit: float) -> int:
-    """The rank of the product of a row's relative distance from its limit and its relative force."""
+def _product_rank(
+    iterate: Iterate, distance: float, rounding: float, multiplier: float, room: float, unit: float
+) -> int:
+    """The rank of the product of a row's relative distance from its limit and its relative multiplier."""
     scale = max(room, distance)
-    felt = force * unit / (min(iterate.slope + ROUNDING * iterate.level, scale / unit) + TINY)
-    return rank((distance - rounding) / scale * min(felt, 1.0))
+    dual_scale = min(iterate.gradient_norm + ROUNDING * iterate.level, scale / unit) + TINY
+    return rank((distance - rounding) / scale * min(multiplier * unit / dual_scale, 1.0))
 
 
 @inline
-def _soft_side(excess: float, force: float, soft: float, soft_l1: float, noise: float) -> tuple[float, float]:
+def _soft_side(excess: float, multiplier: float, soft: float, soft_l1: float, noise: float) -> tuple[float, float]:
     """The penalty and the duality gap of one side of a soft row, whose value is `excess` past the limit."""
-    violation, beyond = max(excess, 0.0), max(force - soft_l1, 0.0)
-    gap = force * max(-excess - noise, 0.0) if force > 0.0 else 0.0
-    gap += max(soft_l1 - force, 0.0) * max(violation - noise, 0.0)
+    violation = max(excess, 0.0)
+    beyond = max(multiplier - soft_l1, 0.0)
+    gap = multiplier * max(-excess - noise, 0.0) if multiplier > 0.0 else 0.0
+    gap += max(soft_l1 - multiplier, 0.0) * max(violation - noise, 0.0)
     if soft > 0.0:
-        mismatch = abs(soft * violation - beyond) - soft * noise - ROUNDING * force
+        mismatch = abs(soft * violation - beyond) - soft * noise - ROUNDING * multiplier
         gap += 0.5 * max(mismatch, 0.0) * (violation + beyond / soft)
     elif beyond > 1e-9 * soft_l1:
         gap = math.inf
@@ -208,22 +225,24 @@ def _soft_side(excess: float, force: float, soft: float, soft_l1: float, noise: 
 
 
 @inline
-def _disagreement(rows: Rows, i: int, excess: float, force: float) -> tuple[float, float]:
-    """How far one side's value is from agreeing with its force, and how far the force is from agreeing."""
+def _complementarity_factors(rows: Rows, i: int, excess: float, multiplier: float) -> tuple[float, float]:
+    """How far one side's value is from complementarity with its multiplier, and how far the multiplier is."""
     soft, soft_l1 = rows.soft[i], rows.soft_l1[i]
     if excess <= 0.0:
-        return -excess, force
+        return -excess, multiplier
     if soft_l1 == math.inf:
         return 0.0, 0.0  # the violation is the primal error
-    surplus = max(abs(force - soft_l1 - soft * excess) - ROUNDING * force, 0.0)
+    surplus = max(abs(multiplier - soft_l1 - soft * excess) - ROUNDING * multiplier, 0.0)
     return min(excess, surplus / soft) if soft > 0.0 else excess, surplus
 
 
 @inline
 def _crosstalk(program: Program, i: int, size: float) -> float:
     """The rounding that row i may get from a point of this size."""
-    rows, nx = program.rows, program.n_states
-    crosstalk, most = CROSSTALK * size * rows.unit[i], MOST_EXCUSED * (rows.upper[i] - rows.lower[i])
+    rows = program.rows
+    nx = program.n_states
+    crosstalk = CROSSTALK * size * rows.unit[i]
+    most = MOST_EXCUSED * (rows.upper[i] - rows.lower[i])
     if 0.0 < most < crosstalk and nx and rows.start[i + 1] > rows.start[i]:
         column = rows.column[rows.start[i + 1] - 1]
         if column < _end_of_stages(program) and column % (nx + program.n_inputs) >= nx:
@@ -233,16 +252,19 @@ def _crosstalk(program: Program, i: int, size: float) -> float:
 
 @routine
 def _measure_rows(program: Program, iterate: Iterate, size: float) -> tuple[float, float, float, float, float]:
-    """Subtract Gᵀy from the residual. Return the worst violation and disagreement, penalties, gap and largest force.
+    """Subtract Gᵀy from the residual. Return the worst violation and complementarity, penalty, gap and multiplier.
 
     The gap is small beside a large enough cost whatever any one row does. So each row must also agree with its own
     multiplier, on its own scale. `size` is that of the point, in units.
     """
-    rows, level = program.rows, iterate.level
-    worst = strongest = oddest = 0
+    rows = program.rows
+    level = iterate.level
+    worst = largest_multiplier = product = 0
     penalty = gap = 0.0
     for i in range(len(rows.lower)):
-        y, value, lower, upper = iterate.multipliers[i], iterate.values[i], rows.lower[i], rows.upper[i]
+        y = iterate.multipliers[i]
+        value = iterate.values[i]
+        lower, upper = rows.lower[i], rows.upper[i]
         if y == 0.0 and lower <= value <= upper:
             continue
         unit = rows.unit[i]
@@ -250,14 +272,15 @@ def _measure_rows(program: Program, iterate: Iterate, size: float) -> tuple[floa
         for entry in range(rows.start[i], rows.start[i + 1]):
             terms += abs(rows.coefficient[entry] * iterate.point[rows.column[entry]])
         subtract_row(rows, i, y, iterate.residual)
-        strongest = max(strongest, rank(y * unit))
+        largest_multiplier = max(largest_multiplier, rank(y * unit))
         rounding = ROUNDING * terms + _crosstalk(program, i, size)
         noise = ROUNDING * (terms + level * unit)
         is_upper = y > 0.0 or (y == 0.0 and value > upper)
-        distance, force = _disagreement(rows, i, value - upper if is_upper else lower - value, abs(y))
+        distance, multiplier = _complementarity_factors(rows, i, value - upper if is_upper else lower - value, abs(y))
         least = _least_room(program, iterate, i)
-        if distance > rounding and _oddness(iterate, distance, rounding, force, least, unit) > oddest:
-            oddest = max(oddest, _oddness(iterate, distance, rounding, force, _room(program, iterate, i), unit))
+        if distance > rounding and _product_rank(iterate, distance, rounding, multiplier, least, unit) > product:
+            room = _room(program, iterate, i)
+            product = max(product, _product_rank(iterate, distance, rounding, multiplier, room, unit))
         if rows.soft_l1[i] == math.inf:
             violation = max(value - upper, lower - value) - rounding
             if violation > 0.0:
@@ -269,7 +292,7 @@ def _measure_rows(program: Program, iterate: Iterate, size: float) -> tuple[floa
             below = _soft_side(lower - value, max(-y, 0.0), rows.soft[i], rows.soft_l1[i], noise)
             penalty += above[0] + below[0]
             gap += above[1] + below[1]
-    return magnitude(worst), magnitude(oddest), penalty, gap, magnitude(strongest)
+    return magnitude(worst), magnitude(product), penalty, gap, magnitude(largest_multiplier)
 
 
 @inline
@@ -289,7 +312,7 @@ def _worst_defect(program: Program, iterate: Iterate, size: float) -> tuple[floa
 
 
 @inline
-def _weigh_imbalance(program: Program, iterate: Iterate, grain: float) -> tuple[float, float]:
+def _worst_dual_residual(program: Program, iterate: Iterate, grain: float) -> tuple[float, float]:
     """The largest residual beyond what the rounding of z explains, in units, and the residual's share of the gap.
 
     Huge multipliers excuse a large residual as rounding, but not its cost.
@@ -305,17 +328,21 @@ def _weigh_imbalance(program: Program, iterate: Iterate, grain: float) -> tuple[
 @kernel
 def measure(program: Program, iterate: Iterate) -> float:
     """Fill in the values, residual, cost and errors from `curved` and `coupled`. Return the largest error, or NaN."""
-    n, unit, point, residual = len(program.target), program.unit, iterate.point, iterate.residual
-    quadratic, linear, slope_rank, size_rank = 0.0, 0.0, 0, 0
+    n = len(program.target)
+    unit = program.unit
+    point = iterate.point
+    residual = iterate.residual
+    quadratic = linear = 0.0
+    gradient_rank = size_rank = 0
     for i in range(n):
-        slope = iterate.curved[i] + program.gradient[i]
-        residual[i] = -slope - iterate.coupled[i]
+        gradient = iterate.curved[i] + program.gradient[i]
+        residual[i] = -gradient - iterate.coupled[i]
         quadratic += 0.5 * iterate.curved[i] * (point[i] - program.target[i])
         linear += program.gradient[i] * point[i]
-        slope_rank = max(slope_rank, rank(slope * unit[i]))
+        gradient_rank = max(gradient_rank, rank(gradient * unit[i]))
         size_rank = max(size_rank, rank(point[i] * program.inverse_unit[i] * program.is_seen[i]))
-    iterate.level = level = magnitude(max(slope_rank, size_rank))
-    iterate.slope = steepest = magnitude(slope_rank)
+    iterate.level = level = magnitude(max(gradient_rank, size_rank))
+    iterate.gradient_norm = gradient_norm = magnitude(gradient_rank)
     grain = max(level, program.least_level)  # the size that rounding errors are relative to
     size = max(magnitude(size_rank), program.least_level)
     iterate.extent = _measure_extent(program, iterate, quadratic, size)
@@ -332,20 +359,22 @@ def measure(program: Program, iterate: Iterate) -> float:
 
     evaluate_rows(program.rows, point, iterate.values)
     add_offsets(program.rows, iterate.values)
-    violation, disagreement, penalty, row_gap, force = _measure_rows(program, iterate, size)
-    imbalance = largest_product(residual[:n], unit) - ROUNDING * grain
-    if imbalance > 1e-10 * steepest:
-        imbalance, share = _weigh_imbalance(program, iterate, grain)
+    violation, complementarity, penalty, row_gap, largest_multiplier = _measure_rows(program, iterate, size)
+    dual_residual = largest_product(residual[:n], unit) - ROUNDING * grain
+    if dual_residual > 1e-10 * gradient_norm:
+        dual_residual, share = _worst_dual_residual(program, iterate, grain)
         gap += share
-    iterate.excused_imbalance = min(imbalance, ROUNDING * (magnitude(costate_rank) + force))
-    imbalance -= ROUNDING * (magnitude(costate_rank) + force)
+    iterate.excused_dual_residual = min(dual_residual, ROUNDING * (magnitude(costate_rank) + largest_multiplier))
+    dual_residual -= ROUNDING * (magnitude(costate_rank) + largest_multiplier)
 
-    iterate.cost, iterate.penalty = quadratic + linear + program.constant + penalty, penalty
+    iterate.cost = quadratic + linear + program.constant + penalty
+    iterate.penalty = penalty
     iterate.primal_error = magnitude(max(rank(defect), rank(violation)))
-    iterate.dual_error = 0.0 if imbalance <= 0.0 else imbalance / (steepest + TINY)
-    iterate.gap, iterate.disagreement = gap + row_gap, disagreement
+    iterate.dual_error = 0.0 if dual_residual <= 0.0 else dual_residual / (gradient_norm + TINY)
+    iterate.gap = gap + row_gap
+    iterate.complementarity = complementarity
     iterate.gap_scale = abs(iterate.cost) + ROUNDING * (abs(linear) + ROUNDING * grain**2) + TINY**2
-    iterate.gap_error = magnitude(max(rank(iterate.gap / iterate.gap_scale), rank(disagreement)))
-    if not math.isfinite(level + force + iterate.cost + magnitude(costate_rank)):
+    iterate.gap_error = magnitude(max(rank(iterate.gap / iterate.gap_scale), rank(complementarity)))
+    if not math.isfinite(level + largest_multiplier + iterate.cost + magnitude(costate_rank)):
         return math.nan
     return magnitude(max(rank(iterate.primal_error), rank(iterate.dual_error), rank(iterate.gap_error)))

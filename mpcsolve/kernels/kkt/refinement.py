@@ -17,7 +17,7 @@ class Refinement(Struct):
     regularization: Vector
     curved: Vector  # H Δz
     coupled: Vector  # (Eᵀ Δλ, E Δz)
-    forces: Vector  # scratch, one per row
+    row_work: Vector  # scratch, one per row
     residual: Vector
 
 
@@ -31,7 +31,8 @@ def _size(program: Program, step: Vector) -> tuple[float, float]:
 @kernel
 def add_step(program: Program, correction: Vector, step: Vector) -> float:
     """Add the step to its correction. Return the size that the correction had beside the step."""
-    (primal_change, dual_change), (primal, dual) = _size(program, correction), _size(program, step)
+    primal_change, dual_change = _size(program, correction)
+    primal, dual = _size(program, step)
     add_multiple(correction, 1.0, step)
     return max(primal_change / (primal + TINY), dual_change / (primal + dual + TINY))
 
@@ -39,15 +40,16 @@ def add_step(program: Program, correction: Vector, step: Vector) -> float:
 @kernel
 def newton_residual(work: Refinement, rhs: Vector, step: Vector) -> float:
     """Set residual = rhs − K step, and return its size relative to the step's."""
-    program, n = work.program, len(work.curved)
+    program = work.program
+    n = len(work.curved)
     for i in range(len(rhs)):
         work.residual[i] = rhs[i] - work.coupled[i]
     for i in range(n):
         work.residual[i] -= work.curved[i] + work.regularization[i] * step[i]
-    evaluate_rows(program.rows, step, work.forces)
-    for i in range(len(work.forces)):
-        work.forces[i] *= work.weights[i]
-    subtract_rows(program.rows, work.forces, work.residual)
+    evaluate_rows(program.rows, step, work.row_work)
+    for i in range(len(work.row_work)):
+        work.row_work[i] *= work.weights[i]
+    subtract_rows(program.rows, work.row_work, work.residual)
     size = largest_product(work.residual[:n], program.unit)
     size += largest_product(work.residual[n:], program.inverse_unit[n:])
     primal, dual = _size(program, step)

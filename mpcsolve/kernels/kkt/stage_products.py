@@ -52,7 +52,8 @@ def apply_stages(stages: Stages, origin: Vector, curved: Vector, coupled: Vector
     """curved = H (z − origin) and coupled = (Eᵀλ, E z)."""
     horizon, n = len(stages.dynamics_at), len(curved)
     _, nx, width = stages.dynamics.shape
-    last, deviation = horizon * width, stages.deviation
+    last = horizon * width
+    deviation = stages.deviation
 
     for i in range(n):
         deviation[i] = point[i] - origin[i]
@@ -66,14 +67,17 @@ def apply_stages(stages: Stages, origin: Vector, curved: Vector, coupled: Vector
             multiply(out, 1.0, as_rows(deviation[k * width :], end - k, size), block, 0.0, out, False)
         k = end
 
-    z, costate = as_rows(point, horizon, width), as_rows(point[n:], horizon + 1, nx)
+    z = as_rows(point, horizon, width)
+    costate = as_rows(point[n:], horizon + 1, nx)
     following = as_rows(point[nx:], horizon, width)[:, width - nx :]
-    pulled, mapped = as_rows(coupled, horizon, width), as_rows(coupled[n + nx :], horizon, nx)
+    adjoint = as_rows(coupled, horizon, width)
+    mapped = as_rows(coupled[n + nx :], horizon, nx)
     k = 0
     while k < horizon:
-        end, at = _end_of_run(stages.dynamics_at, k), stages.dynamics_at[k]
+        end = _end_of_run(stages.dynamics_at, k)
+        at = stages.dynamics_at[k]
         multiply(mapped[k:end], 1.0, z[k:end], stages.dynamics_transposed[at], -1.0, following[k:end], False)
-        on_states, on_inputs = pulled[k:end, :nx], pulled[k:end, nx:]
+        on_states, on_inputs = adjoint[k:end, :nx], adjoint[k:end, nx:]
         multiply(on_states, 1.0, costate[k + 1 :], stages.dynamics[at], -1.0, costate[k:], False)
         multiply(on_inputs, 1.0, costate[k + 1 :], stages.dynamics[at, :, nx:], 0.0, on_inputs, False)
         k = end
@@ -83,17 +87,22 @@ def apply_stages(stages: Stages, origin: Vector, curved: Vector, coupled: Vector
 
 
 @routine
-def _local_imbalance(stages: Stages, program: Program, iterate: Iterate) -> float:
+def _local_dual_residual(stages: Stages, program: Program, iterate: Iterate) -> float:
     """The largest residual of stationarity beyond the rounding of its own terms, in units."""
-    rows, terms, n = program.rows, stages.deviation, len(stages.deviation)
+    rows = program.rows
+    terms = stages.deviation
+    n = len(stages.deviation)
     _, nx, width = stages.dynamics.shape
     fill(terms, 0.0)
     for i in range(len(rows.lower)):
         for entry in range(rows.start[i], rows.start[i + 1]):
             terms[rows.column[entry]] += abs(iterate.multipliers[i] * rows.coefficient[entry])
-    worst, grain, costate = 0, max(iterate.level, program.least_level), iterate.point[n:]
+    worst = 0
+    grain = max(iterate.level, program.least_level)
+    costate = iterate.point[n:]
     for i in range(n):
-        k, j = i // width, i % width
+        k = i // width
+        j = i % width
         if j < nx:
             terms[i] += abs(costate[k * nx + j])
         for state in range(nx if k < len(stages.dynamics_at) else 0):
@@ -106,7 +115,9 @@ def _local_imbalance(stages: Stages, program: Program, iterate: Iterate) -> floa
 @routine
 def _local_defect(stages: Stages, program: Program, iterate: Iterate) -> float:
     """The largest relative error of the dynamics beyond the rounding of its own terms."""
-    worst, n, point = 0, len(stages.deviation), iterate.point
+    worst = 0
+    n = len(stages.deviation)
+    point = iterate.point
     _, nx, width = stages.dynamics.shape
     for k in range(len(stages.dynamics_at) + 1):
         for j in range(nx):
@@ -125,9 +136,9 @@ def measure_stages(stages: Stages, program: Program, iterate: Iterate) -> float:
     error = measure(program, iterate)
     if not error < math.inf:
         return error
-    if iterate.excused_imbalance > _SUSPECT * iterate.slope:
-        imbalance = _local_imbalance(stages, program, iterate)
-        iterate.dual_error = max(iterate.dual_error, imbalance / (iterate.slope + TINY))
+    if iterate.excused_dual_residual > _SUSPECT * iterate.gradient_norm:
+        dual_residual = _local_dual_residual(stages, program, iterate)
+        iterate.dual_error = max(iterate.dual_error, dual_residual / (iterate.gradient_norm + TINY))
     if iterate.excused_defect > _SUSPECT * PLAN_SHARE * iterate.extent:
         iterate.primal_error = max(iterate.primal_error, _local_defect(stages, program, iterate))
     return max(error, iterate.primal_error, iterate.dual_error)

@@ -1,13 +1,13 @@
 """A step of the active-set method that checks its plan without writing it out.
 
 The plan is a sum of stored responses: the unconstrained solution, one for each entry of x₀, and one for each row with a
-multiplier. Each was put into the optimality conditions when it was found. Those are linear, so the plan's residual is
+multiplier. Each was put into the KKT conditions when it was found. Those are linear, so the plan's residual is
 at most δ, the weighted sum of the responses' residuals. Likewise Z bounds the sum of all |z − target| and |λ|. With J a
 lower bound on the cost, which has no linear term,
 
-    gap <= δ Z,    and the cost's largest slope is at least 2 J / Z.
+    gap <= δ Z,    and the largest entry of the cost's gradient is at least 2 J / Z.
 
-So δ Z <= tol J implies what `optimality.measure` asks of the residuals. J also bounds the plan's extent from below. The
+So δ Z <= tol J implies what `measure` asks of the residuals. J also bounds the plan's extent from below. The
 rows are checked by their values, which have the rounding errors of every response that the search has added or taken
 away. All sizes are in natural units.
 """
@@ -17,7 +17,15 @@ import math
 from mpcsolve.kernels.kkt.kkt_conditions import MOST_EXCUSED, PLAN_SHARE, ROUNDING, Program, plan_extent
 from mpcsolve.kernels.linalg.dense import copy, dot, largest, largest_product, magnitude, rank
 from mpcsolve.kernels.mpc.accepted_plan import Plan, apply_first_input, review_guess
-from mpcsolve.kernels.qp.working_set_search import CHANGED, FROM_GUESS, Search, begin, conclude, list_active, settle
+from mpcsolve.kernels.qp.working_set_search import (
+    CHANGED,
+    FROM_GUESS,
+    Search,
+    begin,
+    conclude,
+    iterate_search,
+    list_active,
+)
 from mpcsolve.kernels.runtime.jit import inline, kernel, routine
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Matrix, Vector
@@ -58,27 +66,31 @@ class FastPath(Struct):
 
 
 @kernel
-def gauge(responses: Responses, index: int, rhs: Vector, point: Vector) -> None:
+def record_response(responses: Responses, index: int, rhs: Vector, point: Vector) -> None:
     """Write the line of a point that should solve the Newton system for `rhs`, after its products have been taken."""
-    program, line, coupled, nx = (
-        responses.program,
-        responses.lines[index],
-        responses.coupled,
-        responses.costates.shape[1],
-    )
-    n, unit, inverse, is_unconstrained = len(program.target), program.unit, program.inverse_unit, index == 0
-    worst, size, spread, cost = 0, 0, 0.0, 0.0
+    program = responses.program
+    line = responses.lines[index]
+    coupled = responses.coupled
+    nx = responses.costates.shape[1]
+    n = len(program.target)
+    unit = program.unit
+    inverse = program.inverse_unit
+    is_unconstrained = index == 0
+    worst = size = 0
+    spread = cost = 0.0
     for i in range(n):
         deviation = point[i] - program.target[i] if is_unconstrained else point[i]
-        force = 0.0 if is_unconstrained else rhs[i]
-        worst = max(worst, rank((force - responses.curved[i] - coupled[i]) * unit[i]))
+        entry = 0.0 if is_unconstrained else rhs[i]
+        worst = max(worst, rank((entry - responses.curved[i] - coupled[i]) * unit[i]))
         size = max(size, rank(point[i] * inverse[i] * program.is_seen[i]))
         spread += abs(deviation) * inverse[i] * program.is_seen[i]
         cost += 0.5 * deviation * responses.curved[i]
     for i in range(n, len(point)):
         worst = max(worst, rank((rhs[i] - coupled[i]) * inverse[i] * program.is_seen[i]))
         spread += abs(point[i]) * unit[i]
-    line[RESIDUAL], line[SIZE], line[SPREAD] = magnitude(worst) + _EPSILON * magnitude(size), magnitude(size), spread
+    line[RESIDUAL] = magnitude(worst) + _EPSILON * magnitude(size)
+    line[SIZE] = magnitude(size)
+    line[SPREAD] = spread
     copy(line[FIRST_INPUT:], point[nx:])
     if index <= nx:
         copy(responses.costates[index], point[n:])
@@ -100,7 +112,7 @@ def _add_line(sums: Vector, share: float, line: Vector) -> None:
 
 @inline
 def _least_cost(responses: Responses, parameter: Vector) -> float:
-    """That of the unconstrained optimum, whose slope in the parameter is −λ₀."""
+    """That of the unconstrained optimum, whose gradient in the parameter is −λ₀."""
     cost = terms = responses.unconstrained_cost
     for j in range(len(parameter)):
         linear, quadratic = responses.costates[0, j], 0.5 * dot(parameter, responses.costates[1 + j])
@@ -112,9 +124,12 @@ def _least_cost(responses: Responses, parameter: Vector) -> float:
 @inline
 def _miss(search: Search, row: int) -> tuple[float, float]:
     """How far the value of a row is from where its multiplier says that it is, and the limit."""
-    rows, y, value = search.rows, search.iterate.multipliers[row], search.iterate.values[row]
+    rows = search.rows
+    y = search.iterate.multipliers[row]
+    value = search.iterate.values[row]
     side, limit = (1.0, rows.upper[row]) if y > 0.0 else (-1.0, rows.lower[row])
-    excess, beyond = side * (value - limit), abs(y) - rows.soft_l1[row]
+    excess = side * (value - limit)
+    beyond = abs(y) - rows.soft_l1[row]
     if beyond < 0.0:
         return abs(excess), limit
     if rows.soft[row] > 0.0:
@@ -125,9 +140,16 @@ def _miss(search: Search, row: int) -> tuple[float, float]:
 @routine
 def _is_optimal(fast_path: FastPath) -> bool:
     """Leaves u₀ in `sums`."""
-    search, responses, sums, tol = fast_path.search, fast_path.responses, fast_path.sums, fast_path.tol
-    rows, y, values, parameter = search.rows, search.iterate.multipliers, search.iterate.values, search.parameter
-    nx, per_unit = len(parameter), fast_path.per_unit
+    search = fast_path.search
+    responses = fast_path.responses
+    sums = fast_path.sums
+    tol = fast_path.tol
+    rows = search.rows
+    y = search.iterate.multipliers
+    values = search.iterate.values
+    parameter = search.parameter
+    nx = len(parameter)
+    per_unit = fast_path.per_unit
     active = search.queue[: list_active(search)]
     copy(sums, responses.lines[0])
     for j in range(nx):
@@ -138,13 +160,14 @@ def _is_optimal(fast_path: FastPath) -> bool:
     level = max(largest_product(parameter, per_unit), largest_product(sums[FIRST_INPUT:], per_unit[nx:]))
     excused = min(ROUNDING * level, MOST_EXCUSED * fast_path.band)
     least_cost = _least_cost(responses, parameter)
-    pull = math.sqrt(2.0 * max(least_cost, 0.0) / len(responses.program.target))
-    allowed = tol * PLAN_SHARE * plan_extent(0.0, pull, fast_path.band, max(level, fast_path.limit))
+    gradient = math.sqrt(2.0 * max(least_cost, 0.0) / len(responses.program.target))
+    allowed = tol * PLAN_SHARE * plan_extent(0.0, gradient, fast_path.band, max(level, fast_path.limit))
     residual = max(sums[RESIDUAL] - excused, 0.0)
     noise = (nx + len(active) + 4) * max(_EPSILON * (sums[SIZE] + search.withdrawn) - excused, 0.0)
     if not (residual + noise * responses.magnification <= allowed and least_cost + excused < math.inf):
         return False
-    gap, n_outside = residual * sums[SPREAD], 0
+    gap = residual * sums[SPREAD]
+    n_outside = 0
     for row in range(len(y)):
         n_outside += (y[row] == 0.0) & (not ((values[row] <= rows.upper[row]) & (values[row] >= rows.lower[row])))
     for row in range(len(y) if n_outside else 0):
@@ -158,18 +181,20 @@ def _is_optimal(fast_path: FastPath) -> bool:
         miss -= excused * rows.unit[row] + ROUNDING * abs(limit)
         if not miss <= allowed * rows.unit[row]:
             return False
-        price = abs(y[row]) + (rows.soft_l1[row] if rows.soft_l1[row] < math.inf else 0.0)
-        gap += price * max(miss, 0.0)
+        weight = abs(y[row]) + (rows.soft_l1[row] if rows.soft_l1[row] < math.inf else 0.0)
+        gap += weight * max(miss, 0.0)
     return gap == 0.0 or gap <= tol * least_cost
 
 
 @kernel
 def take_fast_path(fast_path: FastPath, u: Vector) -> int:
     """Search, check and accept. If the check does not pass, return the event that `run_search` would have."""
-    search, plan, program = fast_path.search, fast_path.plan, fast_path.responses.program
+    search = fast_path.search
+    plan = fast_path.plan
+    program = fast_path.responses.program
     begin(search, FROM_GUESS)
     n_guessed = search.tail
-    event = settle(search)
+    event = iterate_search(search)
     if event > CHANGED:
         return event
     if not _is_optimal(fast_path):
@@ -179,12 +204,14 @@ def take_fast_path(fast_path: FastPath, u: Vector) -> int:
         copy(fast_path.target, program.target)
         copy(fast_path.gradient, program.gradient)
         copy(fast_path.rhs, program.rhs)
-        fast_path.constant, fast_path.revision = program.constant, program.revision
+        fast_path.constant = program.constant
+        fast_path.revision = program.revision
     if search.iterations or search.factor.size != n_guessed:
         review_guess(plan)
     copy(plan.first_input, fast_path.sums[FIRST_INPUT:])
     apply_first_input(plan, u)
-    plan.is_pending, plan.iterations = 1, search.iterations
+    plan.is_pending = 1
+    plan.iterations = search.iterations
     return ACCEPTED
 
 

@@ -38,14 +38,14 @@ def move_on(travel: Travel, damping: float) -> float:
     add_multiple(iterate.values, 1.0, guess.change)
     fill(iterate.residual, 0.0)
     for i in range(len(y)):
-        wanted = y[i] + (guess.force[i] + guess.weight[i] * guess.change[i])
+        wanted = y[i] + (guess.shift[i] + guess.weight[i] * guess.change[i])
         y[i] = min(max(wanted, guess.least[i]), guess.most[i])
         if y[i] != wanted:
             subtract_row(rows, i, y[i] - wanted, iterate.residual)
             worst = max(worst, rank((y[i] - wanted) * rows.unit[i]))
     guess_active_set(guess, damping, damping)
     for i in range(len(y)):
-        worst = max(worst, rank(guess.force[i] * rows.unit[i] / (1.0 + guess.weight[i] * rows.unit[i] ** 2)))
+        worst = max(worst, rank(guess.shift[i] * rows.unit[i] / (1.0 + guess.weight[i] * rows.unit[i] ** 2)))
     moved = guess.step[: len(travel.origin)]
     for i in range(len(moved)):
         moved[i] = iterate.point[i] - travel.origin[i]

@@ -43,7 +43,7 @@ def _limit(rows: Rows, i: int, y: float) -> float:
 
 @routine
 def select_rows(proof: Certificate, ray: Vector, cutoff: float) -> None:
-    """Take y from the entries of `ray` above `cutoff` that lean on a hard limit other than an input's bound."""
+    """Take y from the entries of `ray` above `cutoff` that belong to a hard limit other than an input's bound."""
     rows = proof.program.rows
     fill(proof.unbalanced, 0.0)
     fill(proof.terms, 0.0)
@@ -61,7 +61,7 @@ def select_rows(proof: Certificate, ray: Vector, cutoff: float) -> None:
 
 
 @inline
-def settle(proof: Certificate, i: int, is_defined: bool) -> bool:
+def cancel_entry(proof: Certificate, i: int, is_defined: bool) -> bool:
     """Variable i has all its terms. If they do not cancel, its equality or else its bound must take them up."""
     if not proof.terms[i] < math.inf:
         return False
@@ -79,17 +79,19 @@ def settle(proof: Certificate, i: int, is_defined: bool) -> bool:
 @routine
 def _balance(proof: Certificate, stages: Stages) -> bool:
     """Choose λ to cancel the states' entries, and the multipliers of input bounds to cancel the inputs'."""
-    rest, horizon = proof.unbalanced, len(stages.dynamics_at)
+    rest = proof.unbalanced
+    horizon = len(stages.dynamics_at)
     _, nx, width = stages.dynamics.shape
     for i in range(len(rest) - 1, -1, -1):
-        k, j = i // width, i % width
+        k = i // width
+        j = i % width
         if k < horizon:
             column = stages.dynamics_transposed[stages.dynamics_at[k], j]
             for state in range(nx):
                 term = column[state] * rest[(k + 1) * width + state]
                 rest[i] += term
                 proof.terms[i] += abs(term)
-        if not settle(proof, i, j < nx):
+        if not cancel_entry(proof, i, j < nx):
             return False
     return True
 
@@ -101,23 +103,24 @@ def margin(proof: Certificate, tolerance: float, total: float, terms: float) -> 
     `total` is λᵀe, and `terms` the sum of the magnitudes in it.
     """
     rows = proof.program.rows
-    give = excused = 0.0
+    relaxation = excused = 0.0
     for i in range(len(proof.multipliers)):
         y = proof.multipliers[i]
         if y != 0.0:
             limit = _limit(rows, i, y)
             total += y * limit
-            give += abs(y) * violation_scale(proof.program, proof.iterate, i)
+            relaxation += abs(y) * violation_scale(proof.program, proof.iterate, i)
             terms += abs(y * limit)
             excused += 0.5 * ROUNDING * abs(y * limit)  # the check would pass such a violation
-    doubt = proof.leak + _LAST_DIGITS * terms + excused + _LEAST_TOLERANCE * give
-    doubt = doubt if doubt < _CANCELLED * terms else _CANCELLED * terms
-    return total + doubt + (tolerance * give if tolerance else 0.0)
+    rounding = proof.leak + _LAST_DIGITS * terms + excused + _LEAST_TOLERANCE * relaxation
+    rounding = rounding if rounding < _CANCELLED * terms else _CANCELLED * terms
+    return total + rounding + (tolerance * relaxation if tolerance else 0.0)
 
 
 @routine
 def _margin(proof: Certificate, stages: Stages, tolerance: float) -> float:
-    e, (_, nx, width) = proof.program.rhs[len(proof.unbalanced) :], stages.dynamics.shape
+    e = proof.program.rhs[len(proof.unbalanced) :]
+    _, nx, width = stages.dynamics.shape
     total, terms = 0.0, 0.0
     for i in range(len(e)):
         term = -proof.unbalanced[i // nx * width + i % nx] * e[i]
@@ -131,9 +134,9 @@ def prove_infeasible(proof: Certificate, stages: Stages, ray: Vector, tolerance:
     """Try to turn `ray`, an estimate of y, into a proof."""
     if not len(ray):
         return False
-    strongest = largest_product(ray, proof.program.rows.unit)
+    largest = largest_product(ray, proof.program.rows.unit)
     for share in CUTOFFS:
-        select_rows(proof, ray, share * strongest)
+        select_rows(proof, ray, share * largest)
         if _balance(proof, stages) and _margin(proof, stages, tolerance) < 0.0:
             return True
     return False

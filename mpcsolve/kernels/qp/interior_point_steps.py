@@ -28,7 +28,7 @@ class Barrier(Sides):
 
     # One entry for each side. Those with an l1 penalty come last.
     compliance: Vector  # Δviolation / Δdual
-    mismatch: Vector  # the residual of the side's equation
+    primal_residual: Vector  # of the side's equation
     weight: Vector
     shift: Vector
 
@@ -37,7 +37,7 @@ class Barrier(Sides):
     dual: Vector
     slack_step: Vector
     dual_step: Vector
-    surplus: Vector  # by how much slack·dual should fall
+    complementarity: Vector  # the residual of slack·dual = σμ
 
     # One entry for each row.
     row_weight: Vector
@@ -51,11 +51,13 @@ class Barrier(Sides):
 
 
 @inline
-def _imbalance(barrier: Barrier, side: int, pair: int) -> float:
+def _violation_residual(barrier: Barrier, side: int, pair: int) -> float:
     """What Δdual must exceed before the violation of an l1 side grows."""
-    rows, row, violation = barrier.rows, barrier.row[side], barrier.slack[pair]
+    rows = barrier.rows
+    row = barrier.row[side]
+    violation = barrier.slack[pair]
     stationarity = rows.soft[row] * violation + rows.soft_l1[row] - barrier.dual[side] - barrier.dual[pair]
-    return stationarity + barrier.surplus[pair] / violation
+    return stationarity + barrier.complementarity[pair] / violation
 
 
 @inline
@@ -76,21 +78,26 @@ def growth(program: Program, iterate: Iterate) -> float:
 
 
 @kernel
-def start_barrier(barrier: Barrier, price: float) -> None:
-    """Choose slacks and duals with equal products: `price` times the cost that the worst violation has in units."""
-    rows, values, sides = barrier.rows, barrier.iterate.values, len(barrier.row)
-    least = 1e-6 * max(barrier.iterate.extent, barrier.iterate.slope) + 100.0 * ROUNDING * barrier.iterate.level
+def start_barrier(barrier: Barrier, mu_factor: float) -> None:
+    """Choose slacks and duals with equal products: `mu_factor` times the square of the worst violation in units."""
+    rows = barrier.rows
+    values = barrier.iterate.values
+    sides = len(barrier.row)
+    least = 1e-6 * max(barrier.iterate.extent, barrier.iterate.gradient_norm) + 100.0 * ROUNDING * barrier.iterate.level
     distance = barrier.distance if barrier.distance else least + TINY
     for i in range(len(values)):
         distance = max(distance, max(values[i] - rows.upper[i], rows.lower[i] - values[i]) / rows.unit[i])
     barrier.distance = distance
-    product, first_l1 = price * distance**2, 2 * sides - len(barrier.slack)
+    product = mu_factor * distance**2
+    first_l1 = 2 * sides - len(barrier.slack)
     for side in range(sides):
         row = barrier.row[side]
-        barrier.unit[side], margin = rows.unit[row], distance * rows.unit[row]
+        barrier.unit[side] = rows.unit[row]
+        margin = distance * rows.unit[row]
         dual = product / max(barrier.limit[side] - barrier.sign[side] * values[row], margin)
         if side >= first_l1:
-            soft, pair = rows.soft[row], sides + side - first_l1
+            soft = rows.soft[row]
+            pair = sides + side - first_l1
             dual = min(dual, 0.5 * (rows.soft_l1[row] + soft * margin))
             rest = rows.soft_l1[row] - dual  # the violation solves (soft·violation + rest)·violation = product
             root = math.sqrt(rest**2 + 4.0 * soft * product)
@@ -102,16 +109,20 @@ def start_barrier(barrier: Barrier, price: float) -> None:
 
 @kernel
 def weigh_rows(barrier: Barrier) -> None:
-    rows, slack, dual, damping = barrier.rows, barrier.slack, barrier.dual, barrier.damping
+    """Eliminate the slacks and duals, which leaves each row a weight in the KKT matrix."""
+    rows = barrier.rows
+    slack, dual = barrier.slack, barrier.dual
+    damping = barrier.damping
     sides = len(barrier.row)
     first_l1 = 2 * sides - len(slack)
     for side in range(sides):
-        barrier.mismatch[side] = barrier.sign[side] * barrier.iterate.values[barrier.row[side]] - barrier.limit[side]
+        value = barrier.iterate.values[barrier.row[side]]
+        barrier.primal_residual[side] = barrier.sign[side] * value - barrier.limit[side]
     for side in range(first_l1):
-        barrier.mismatch[side] += slack[side] - barrier.compliance[side] * dual[side]
+        barrier.primal_residual[side] += slack[side] - barrier.compliance[side] * dual[side]
     for side in range(first_l1, sides):
         pair = sides + side - first_l1
-        barrier.mismatch[side] += slack[side] - slack[pair]
+        barrier.primal_residual[side] += slack[side] - slack[pair]
         barrier.compliance[side] = slack[pair] / (rows.soft[barrier.row[side]] * slack[pair] + dual[pair])
     for side in range(sides):
         compliance = barrier.compliance[side] + damping * barrier.unit[side] ** 2
@@ -126,43 +137,47 @@ def weigh_rows(barrier: Barrier) -> None:
 
 
 @kernel
-def aim_at(barrier: Barrier, product: float, second_order: float) -> None:
-    """Set the right-hand side of the step towards slack·dual = product, with a share of Mehrotra's correction."""
-    slack, dual, force, sides = barrier.slack, barrier.dual, barrier.row_work, len(barrier.row)
+def assemble_rhs(barrier: Barrier, target_mu: float, second_order: float) -> None:
+    """Set the right-hand side of the step towards slack·dual = target_mu, with a share of Mehrotra's correction."""
+    slack, dual = barrier.slack, barrier.dual
+    row_rhs = barrier.row_work
+    sides = len(barrier.row)
     first_l1 = 2 * sides - len(slack)
     for pair in range(len(slack)):
         correction = second_order * barrier.slack_step[pair] * barrier.dual_step[pair] if second_order else 0.0
-        barrier.surplus[pair] = slack[pair] * dual[pair] - product + correction
+        barrier.complementarity[pair] = slack[pair] * dual[pair] - target_mu + correction
     for side in range(sides):
-        barrier.shift[side] = barrier.mismatch[side] - barrier.surplus[side] / dual[side]
+        barrier.shift[side] = barrier.primal_residual[side] - barrier.complementarity[side] / dual[side]
     for side in range(first_l1, sides):
-        barrier.shift[side] += barrier.compliance[side] * _imbalance(barrier, side, sides + side - first_l1)
+        barrier.shift[side] += barrier.compliance[side] * _violation_residual(barrier, side, sides + side - first_l1)
 
-    fill(force, 0.0)
+    fill(row_rhs, 0.0)
     for side in range(sides):
-        force[barrier.row[side]] += barrier.sign[side] * barrier.weight[side] * barrier.shift[side]
+        row_rhs[barrier.row[side]] += barrier.sign[side] * barrier.weight[side] * barrier.shift[side]
     for i in range(len(barrier.equalities)):
         row = barrier.equalities[i]
-        force[row] = barrier.row_weight[row] * (barrier.iterate.values[row] - barrier.rows.upper[row])
+        row_rhs[row] = barrier.row_weight[row] * (barrier.iterate.values[row] - barrier.rows.upper[row])
     copy(barrier.rhs, barrier.iterate.residual)
-    subtract_rows(barrier.rows, force, barrier.rhs)
+    subtract_rows(barrier.rows, row_rhs, barrier.rhs)
 
 
 @kernel
 def complete_step(barrier: Barrier) -> float:
     """Recover the steps of slacks and duals from the Newton step. Return the length at which the first hits zero."""
-    slack, dual, slack_step, dual_step = barrier.slack, barrier.dual, barrier.slack_step, barrier.dual_step
-    change, sides = barrier.multiplier_step, len(barrier.row)
+    slack, dual = barrier.slack, barrier.dual
+    slack_step, dual_step = barrier.slack_step, barrier.dual_step
+    change = barrier.multiplier_step
+    sides = len(barrier.row)
     first_l1 = 2 * sides - len(slack)
     evaluate_rows(barrier.rows, barrier.step, change)
     for side in range(sides):
         dual_step[side] = barrier.weight[side] * (barrier.sign[side] * change[barrier.row[side]] + barrier.shift[side])
     for side in range(sides):
-        slack_step[side] = -(barrier.surplus[side] + slack[side] * dual_step[side]) / dual[side]
+        slack_step[side] = -(barrier.complementarity[side] + slack[side] * dual_step[side]) / dual[side]
     for side in range(first_l1, sides):
         pair = sides + side - first_l1
-        slack_step[pair] = barrier.compliance[side] * (dual_step[side] - _imbalance(barrier, side, pair))
-        dual_step[pair] = -(barrier.surplus[pair] + dual[pair] * slack_step[pair]) / slack[pair]
+        slack_step[pair] = barrier.compliance[side] * (dual_step[side] - _violation_residual(barrier, side, pair))
+        dual_step[pair] = -(barrier.complementarity[pair] + dual[pair] * slack_step[pair]) / slack[pair]
     for row in range(len(change)):
         change[row] = barrier.row_work[row] + barrier.row_weight[row] * change[row]
 
@@ -173,9 +188,10 @@ def complete_step(barrier: Barrier) -> float:
 
 
 @kernel
-def mean_product(barrier: Barrier, length: float) -> float:
-    """The mean of slack·dual after a step of this length."""
-    total, pairs = 0.0, len(barrier.slack)
+def duality_measure(barrier: Barrier, length: float) -> float:
+    """μ, the mean of slack·dual, after a step of this length."""
+    total = 0.0
+    pairs = len(barrier.slack)
     for pair in range(pairs):
         slack, dual = barrier.slack[pair], barrier.dual[pair]
         if length:

@@ -16,12 +16,12 @@ from mpcsolve.kernels.runtime.views import Vector
 
 
 class Guess(Struct):
-    """After a step, a row's multiplier is y + force + weight·Δvalue, kept between `least` and `most`."""
+    """After a step, a row's multiplier is y + shift + weight·Δvalue, kept between `least` and `most`."""
 
     rows: Rows
     iterate: Iterate
     weight: Vector
-    force: Vector
+    shift: Vector
     least: Vector
     most: Vector
     change: Vector
@@ -35,30 +35,35 @@ def guess_active_set(guess: Guess, caution: float, damping: float) -> bool:
 
     A row is active when its value, pushed outwards by `caution` times its multiplier, is past a limit.
     """
-    rows, changed = guess.rows, False
+    rows = guess.rows
+    changed = False
     for i in range(len(rows.lower)):
-        y, value, variance = guess.iterate.multipliers[i], guess.iterate.values[i], rows.unit[i] ** 2
+        y = guess.iterate.multipliers[i]
+        value = guess.iterate.values[i]
+        variance = rows.unit[i] ** 2
         above = y + (value - rows.upper[i]) / (caution * variance)
         below = y + (value - rows.lower[i]) / (caution * variance)
         side, trial, limit = (1.0, above, rows.upper[i]) if above > 0.0 else (-1.0, -below, rows.lower[i])
-        is_equality, threshold, soft = rows.lower[i] == rows.upper[i], rows.soft_l1[i], rows.soft[i]
+        is_equality = rows.lower[i] == rows.upper[i]
+        threshold = rows.soft_l1[i]
+        soft = rows.soft[i]
         near, far = -math.inf if is_equality else 0.0, math.inf if soft > 0.0 else threshold
         if trial <= 0.0 and not is_equality:
-            weight, force = 0.0, -y
+            weight, shift = 0.0, -y
         elif trial <= threshold:
             weight = 1.0 / (damping * variance)
-            force = weight * (value - limit)
+            shift = weight * (value - limit)
         elif soft > 0.0:
             weight = 1.0 / (damping * variance + 1.0 / soft)
-            force = weight * (value - limit - (y - side * threshold) / soft)
+            shift = weight * (value - limit - (y - side * threshold) / soft)
         else:
-            weight, force = 0.0, side * threshold - y
+            weight, shift = 0.0, side * threshold - y
         changed = changed or weight != guess.weight[i]
         near = max(near, -far)
-        guess.weight[i], guess.force[i] = weight, force
+        guess.weight[i], guess.shift[i] = weight, shift
         guess.least[i], guess.most[i] = min(side * near, side * far), max(side * near, side * far)
     copy(guess.rhs, guess.iterate.residual)
-    subtract_rows(rows, guess.force, guess.rhs)
+    subtract_rows(rows, guess.shift, guess.rhs)
     return changed
 
 
@@ -68,4 +73,4 @@ def take_polishing_step(guess: Guess) -> None:
     add_multiple(guess.iterate.point, 1.0, guess.step)
     evaluate_rows(guess.rows, guess.step, guess.change)
     for i in range(len(y)):
-        y[i] = min(max(y[i] + (guess.force[i] + guess.weight[i] * guess.change[i]), guess.least[i]), guess.most[i])
+        y[i] = min(max(y[i] + (guess.shift[i] + guess.weight[i] * guess.change[i]), guess.least[i]), guess.most[i])

@@ -4,8 +4,8 @@ Each finite limit of a row is a side,  sign·value − limit − violation + sla
 cost. Only a soft side has a violation, which has its penalty and a barrier of its own. The barriers' Hessians are
 divided by β. Eliminating both variables leaves the side a multiplier of  weight·(sign·Δvalue + shift).
 
-Where no starting point inside a hard limit is found, the slack is positive all the same, and the steps close the
-mismatch. An equality has no inside, and gets the method of multipliers.
+Where no starting point inside a hard limit is found, the slack is positive all the same, and the steps remove the
+residual. An equality has no inside, and gets the method of multipliers.
 """
 
 import math
@@ -29,7 +29,7 @@ class PrimalBarrier(Sides):
     # One entry for each side.
     slack: Vector
     slack_step: Vector
-    mismatch: Vector
+    primal_residual: Vector
     weight: Vector
     shift: Vector
     dual: Vector
@@ -40,7 +40,7 @@ class PrimalBarrier(Sides):
     violation: Vector
     violation_step: Vector
     compliance: Vector  # Δviolation / Δdual
-    resistance: Vector  # the dual at which the violation stays
+    penalty_gradient: Vector  # the dual at which the violation stays
 
     # One entry for each row.
     row_weight: Vector  # those of the equalities are fixed
@@ -57,7 +57,10 @@ class PrimalBarrier(Sides):
 @kernel
 def measure_start(barrier: PrimalBarrier) -> float:
     """Find and return the `scale` of the iterate, which has just been checked."""
-    program, iterate, rows, n = barrier.program, barrier.iterate, barrier.rows, len(barrier.is_input)
+    program = barrier.program
+    iterate = barrier.iterate
+    rows = barrier.rows
+    n = len(barrier.is_input)
     scale = largest_product(iterate.residual[:n], program.unit)
     scale = max(scale, largest_product(iterate.residual[n:], program.inverse_unit[n:]))
     for i in range(len(iterate.values)):
@@ -69,7 +72,9 @@ def measure_start(barrier: PrimalBarrier) -> float:
 @inline
 def _project(barrier: PrimalBarrier, row: int, change: float, first_free: int) -> None:
     """Change a row's value by the shortest move in units."""
-    rows, unit, total = barrier.rows, barrier.program.unit, 0.0
+    rows = barrier.rows
+    unit = barrier.program.unit
+    total = 0.0
     first = rows.start[row]
     while first < rows.start[row + 1] and rows.column[first] < first_free:
         first += 1
@@ -87,11 +92,14 @@ def move_inside(barrier: PrimalBarrier, first_free: int) -> None:
 
     The room that a projection leaves shrinks with each round, since the limits together may not have that much.
     """
-    rows, share = barrier.rows, 1.0
+    rows = barrier.rows
+    share = 1.0
     for _ in range(_PROJECTIONS):
-        is_inside, share = True, 0.7 * share
+        is_inside = True
+        share = 0.7 * share
         for side in range(len(barrier.row)):
-            row, sign = barrier.row[side], barrier.sign[side]
+            row = barrier.row[side]
+            sign = barrier.sign[side]
             margin = share * min(0.1 * barrier.scale * barrier.unit[side], 0.4 * (rows.upper[row] - rows.lower[row]))
             room = barrier.limit[side] - sign * row_value(rows, row, barrier.iterate.point)
             if room < 1e-3 * margin:
@@ -122,41 +130,47 @@ def start_inside(barrier: PrimalBarrier, rho: float) -> None:
 @kernel
 def linearise(barrier: PrimalBarrier, rho: float) -> None:
     """Set the weights and the right-hand side of the Newton system. The iterate's products must be up to date."""
-    program, iterate, rows, force = barrier.program, barrier.iterate, barrier.rows, barrier.row_work
-    sides, n, give = len(barrier.row), len(barrier.is_input), barrier.beta / rho
+    program = barrier.program
+    iterate = barrier.iterate
+    rows = barrier.rows
+    row_rhs = barrier.row_work
+    sides = len(barrier.row)
+    n = len(barrier.is_input)
+    beta_over_rho = barrier.beta / rho
     evaluate_rows(rows, iterate.point, iterate.values)
     for side in range(sides):
-        barrier.mismatch[side] = barrier.sign[side] * iterate.values[barrier.row[side]] - barrier.limit[side]
+        barrier.primal_residual[side] = barrier.sign[side] * iterate.values[barrier.row[side]] - barrier.limit[side]
     for side in range(sides):
         slack = barrier.slack[side]
-        barrier.mismatch[side] += slack
-        barrier.weight[side] = give * slack * slack
-        barrier.shift[side] = barrier.mismatch[side] + barrier.beta * slack
+        barrier.primal_residual[side] += slack
+        barrier.weight[side] = beta_over_rho * slack * slack
+        barrier.shift[side] = barrier.primal_residual[side] + barrier.beta * slack
     for side in range(len(barrier.soft)):
-        violation, soft = barrier.violation[side], barrier.soft[side]
+        violation = barrier.violation[side]
+        soft = barrier.soft[side]
         inverse = 1.0 / violation
-        barrier.compliance[side] = compliance = give / (give * soft + inverse * inverse)
-        barrier.resistance[side] = resistance = soft * violation + barrier.soft_l1[side] - rho * inverse
-        barrier.mismatch[side] -= violation
+        barrier.compliance[side] = compliance = beta_over_rho / (beta_over_rho * soft + inverse * inverse)
+        barrier.penalty_gradient[side] = penalty_gradient = soft * violation + barrier.soft_l1[side] - rho * inverse
+        barrier.primal_residual[side] -= violation
         barrier.weight[side] += compliance
-        barrier.shift[side] += compliance * resistance - violation
+        barrier.shift[side] += compliance * penalty_gradient - violation
     for side in range(sides):
         barrier.weight[side] = 1.0 / barrier.weight[side]
 
-    fill(force, 0.0)
+    fill(row_rhs, 0.0)
     for side in range(sides):
         barrier.row_weight[barrier.row[side]] = 0.0
     for side in range(sides):
         barrier.row_weight[barrier.row[side]] += barrier.weight[side]
-        force[barrier.row[side]] += barrier.sign[side] * barrier.weight[side] * barrier.shift[side]
+        row_rhs[barrier.row[side]] += barrier.sign[side] * barrier.weight[side] * barrier.shift[side]
     for i in range(len(barrier.equalities)):
         row = barrier.equalities[i]
-        force[row] = iterate.multipliers[row] + barrier.row_weight[row] * (iterate.values[row] - rows.upper[row])
+        row_rhs[row] = iterate.multipliers[row] + barrier.row_weight[row] * (iterate.values[row] - rows.upper[row])
     for i in range(n):
         barrier.rhs[i] = -iterate.curved[i] - program.gradient[i]
     for i in range(n, len(barrier.rhs)):
         barrier.rhs[i] = program.rhs[i] - iterate.coupled[i]
-    subtract_rows(rows, force, barrier.rhs)
+    subtract_rows(rows, row_rhs, barrier.rhs)
 
 
 @inline
@@ -170,16 +184,18 @@ def _fastest_fall(values: Vector, steps: Vector) -> int:
 @kernel
 def take_damped_step(barrier: PrimalBarrier, alpha: float) -> float:
     """Take `step`, which has been damped by alpha, as far as the fraction to the boundary allows. Return that share."""
-    iterate, change, n = barrier.iterate, barrier.row_work, len(barrier.is_input)
+    iterate = barrier.iterate
+    change = barrier.row_work
+    n = len(barrier.is_input)
     evaluate_rows(barrier.rows, barrier.step, change)
     for side in range(len(barrier.row)):
         barrier.slack_step[side] = barrier.sign[side] * change[barrier.row[side]]
     for side in range(len(barrier.row)):
         barrier.dual[side] = barrier.weight[side] * (barrier.slack_step[side] / alpha + barrier.shift[side])
-        barrier.slack_step[side] = -barrier.slack_step[side] - alpha * barrier.mismatch[side]
+        barrier.slack_step[side] = -barrier.slack_step[side] - alpha * barrier.primal_residual[side]
     for side in range(len(barrier.soft)):
         barrier.violation_step[side] = (
-            alpha * barrier.compliance[side] * (barrier.dual[side] - barrier.resistance[side])
+            alpha * barrier.compliance[side] * (barrier.dual[side] - barrier.penalty_gradient[side])
         )
         barrier.slack_step[side] += barrier.violation_step[side]
     fall = max(
@@ -190,7 +206,8 @@ def take_damped_step(barrier: PrimalBarrier, alpha: float) -> float:
     add_multiple(iterate.point[:n], length, barrier.step)
     add_multiple(barrier.slack, length, barrier.slack_step)
     add_multiple(barrier.violation, length, barrier.violation_step)
-    squares, worst = 0.0, largest_product(barrier.step[:n], barrier.program.inverse_unit)
+    squares = 0.0
+    worst = largest_product(barrier.step[:n], barrier.program.inverse_unit)
     for i in range(len(barrier.equalities)):
         row = barrier.equalities[i]
         missing = alpha * (iterate.values[row] - barrier.rows.upper[row]) + change[row]
@@ -198,14 +215,16 @@ def take_damped_step(barrier: PrimalBarrier, alpha: float) -> float:
         worst = max(worst, abs(missing) / barrier.rows.unit[row])
     for i in range(n):
         squares += barrier.is_input[i] * barrier.step[i] ** 2
-    barrier.input_change, barrier.change = math.sqrt(squares), worst / barrier.scale
+    barrier.input_change = math.sqrt(squares)
+    barrier.change = worst / barrier.scale
     return length
 
 
 @kernel
 def report_multipliers(barrier: PrimalBarrier) -> None:
     """Complete the iterate with the multipliers that the last step implied."""
-    y, n = barrier.iterate.multipliers, len(barrier.is_input)
+    y = barrier.iterate.multipliers
+    n = len(barrier.is_input)
     copy(barrier.iterate.point[n:], barrier.step[n:])
     for side in range(len(barrier.row)):
         y[barrier.row[side]] = 0.0

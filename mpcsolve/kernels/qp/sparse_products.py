@@ -6,7 +6,7 @@ Equality i reads  links[i] · z − z[defines[i]],  and its links are to variabl
 import math
 
 from mpcsolve.kernels.linalg.dense import fill, largest_product
-from mpcsolve.kernels.qp.infeasibility_certificate import CUTOFFS, Certificate, margin, select_rows, settle
+from mpcsolve.kernels.qp.infeasibility_certificate import CUTOFFS, Certificate, cancel_entry, margin, select_rows
 from mpcsolve.kernels.runtime.jit import inline, kernel
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Indices, Vector
@@ -30,9 +30,13 @@ class Sparse(Struct):
 @kernel
 def apply_sparse(matrices: Sparse, origin: Vector, curved: Vector, coupled: Vector, point: Vector) -> None:
     """curved = H (z − origin) and coupled = (Eᵀλ, E z)."""
-    H, links, n, at = matrices.hessian, matrices.links, len(curved), 0
+    H = matrices.hessian
+    links = matrices.links
+    n = len(curved)
+    at = 0
     for i in range(n):
-        total, end = 0.0, H.start[i + 1]
+        total = 0.0
+        end = H.start[i + 1]
         while at < end:
             total += H.entry[at] * (point[H.column[at]] - origin[H.column[at]])
             at += 1
@@ -40,9 +44,12 @@ def apply_sparse(matrices: Sparse, origin: Vector, curved: Vector, coupled: Vect
     fill(coupled[:n], 0.0)
     at = 0
     for i in range(len(matrices.defines)):
-        total, multiplier, end = 0.0, point[n + i], links.start[i + 1]
+        total = 0.0
+        multiplier = point[n + i]
+        end = links.start[i + 1]
         while at < end:
-            j, entry = links.column[at], links.entry[at]
+            j = links.column[at]
+            entry = links.entry[at]
             total += entry * point[j]
             coupled[j] += entry * multiplier
             at += 1
@@ -53,17 +60,18 @@ def apply_sparse(matrices: Sparse, origin: Vector, curved: Vector, coupled: Vect
 @inline
 def _balance(proof: Certificate, matrices: Sparse) -> bool:
     """Choose λ to cancel the entries of the defined variables, and the multipliers of bounds to cancel the others."""
-    links, rest = matrices.links, proof.unbalanced
+    links = matrices.links
+    rest = proof.unbalanced
     for i in range(len(matrices.defines) - 1, -1, -1):
         defined = matrices.defines[i]
-        if not settle(proof, defined, True):
+        if not cancel_entry(proof, defined, True):
             return False
         for at in range(links.start[i], links.start[i + 1] if rest[defined] != 0.0 else links.start[i]):
             term = links.entry[at] * rest[defined]
             rest[links.column[at]] += term
             proof.terms[links.column[at]] += abs(term)
     j = 0
-    while j < len(rest) and (matrices.is_defined[j] or settle(proof, j, False)):
+    while j < len(rest) and (matrices.is_defined[j] or cancel_entry(proof, j, False)):
         j += 1
     return j == len(rest)
 
@@ -71,9 +79,10 @@ def _balance(proof: Certificate, matrices: Sparse) -> bool:
 @kernel
 def prove_sparse_infeasible(proof: Certificate, matrices: Sparse, ray: Vector, tolerance: float) -> bool:
     """Try to turn `ray`, an estimate of y, into a proof; see `kernels.qp.infeasibility_certificate`."""
-    strongest, e = largest_product(ray, proof.program.rows.unit), proof.program.rhs[len(proof.unbalanced) :]
+    largest = largest_product(ray, proof.program.rows.unit)
+    e = proof.program.rhs[len(proof.unbalanced) :]
     for share in CUTOFFS:
-        select_rows(proof, ray, share * strongest)
+        select_rows(proof, ray, share * largest)
         if _balance(proof, matrices):
             total, terms = 0.0, 0.0
             for i in range(len(e)):
@@ -85,14 +94,16 @@ def prove_sparse_infeasible(proof: Certificate, matrices: Sparse, ray: Vector, t
 
 
 @kernel
-def equilibrate(matrices: Sparse, passes: int, price: float, scale: Vector, largest: Vector) -> None:
-    """Improve `scale` for [H/price Cᵀ; C 0] as Ruiz does. The links C read the first variables and define the rest."""
-    H, links, n = matrices.hessian, matrices.links, len(scale) - len(matrices.defines)
+def equilibrate(matrices: Sparse, passes: int, scale: Vector, largest: Vector) -> None:
+    """Improve `scale` for [H Cᵀ; C 0] as Ruiz does. The links C read the first variables and define the rest."""
+    H = matrices.hessian
+    links = matrices.links
+    n = len(scale) - len(matrices.defines)
     for _ in range(passes):
         fill(largest, 0.0)
         for i in range(n):
             for at in range(H.start[i], H.start[i + 1]):
-                largest[i] = max(largest[i], abs(H.entry[at]) / price * scale[i] * scale[H.column[at]])
+                largest[i] = max(largest[i], abs(H.entry[at]) * scale[i] * scale[H.column[at]])
         for i in range(len(matrices.defines)):
             for at in range(links.start[i], links.start[i + 1]):
                 j = links.column[at]

@@ -1,13 +1,19 @@
 """The search for the working set of a dual active-set method.
 
-Row values depend on the multipliers y through the Gram matrix M = G K⁻¹ Gᵀ of the unconstrained solution Newton system
-K: values = free − M y. The dual problem is then
+Row values depend on the multipliers y through the Gram matrix M = G K⁻¹ Gᵀ, where K is the KKT matrix without the
+rows: values = free − M y. The dual problem is then
 
     minimise  ½ yᵀM y − freeᵀy + Σ φᵢ(yᵢ)
 
 where φᵢ is convex and piecewise quadratic, with breakpoints at 0 and, for a soft row, at ±soft_l1. A row is either
-parked at a breakpoint or works within one segment. Rows whose value contradicts their breakpoint are admitted to the
-working set; the dual is minimised over it; a multiplier that reaches the end of its segment is parked.
+parked at a breakpoint, or is in the working set with its multiplier in one segment. For hard rows, parked means
+inactive, and `iterate_search` is the method of Goldfarb and Idnani, but for adding several rows at once:
+
+1. `_queue_violated` picks the rows whose value contradicts their breakpoint. If there are none, y is optimal.
+2. `_add_violated` adds each to the working set. One that depends on the set takes a step in the dual alone, until a row
+   can be dropped. If none can, that direction is a ray: the dual is unbounded, and the problem infeasible.
+3. `_minimise_dual` takes the full step to the minimum over the working set, or a partial step to where a multiplier
+   reaches the end of its segment. That row is dropped, and the step is tried again.
 
 `run_search` can return early with an event, and resumes where it left off.
 """
@@ -36,7 +42,7 @@ UNCHANGED, CHANGED, NEEDS_COLUMN, PAUSED, RAY, FULL, EXHAUSTED = range(7)
 
 # A row depends on the working set when this little of its Gram diagonal is left.
 _DEPENDENT = 1e-12
-# Rows violated by at least this share of the worst violation are admitted together.
+# Rows violated by at least this share of the worst violation are added together.
 _BATCH_SHARE = 0.5
 _GROUP = 16
 
@@ -63,7 +69,7 @@ class Search(Struct):
     applied: Vector  # the multiplier that the iterate's point includes
     ray: Vector
 
-    # One entry for each working row, and one for the row being admitted.
+    # One entry for each working row, and one for the row being added.
     factor: Cholesky  # of M + diag(compliance) on the working set
     member: Indices
     least: Vector  # the ends of the segment
@@ -72,7 +78,7 @@ class Search(Struct):
     compliance: Vector
     direction: Vector
 
-    queue: Indices  # the rows to admit
+    queue: Indices  # the rows to add
     head: int = 0
     tail: int = 0
     start: int = FROM_GUESS
@@ -98,7 +104,8 @@ def _count(search: Search, row: int, y: float) -> None:
 
 @routine
 def _park(search: Search, row: int, y: float) -> None:
-    rows, lower, upper = search.rows, search.rows.lower[row], search.rows.upper[row]
+    rows = search.rows
+    lower, upper = search.rows.lower[row], search.rows.upper[row]
     search.iterate.multipliers[row] = y
     _count(search, row, y)
     if y > 0.0:
@@ -110,30 +117,40 @@ def _park(search: Search, row: int, y: float) -> None:
 
 
 @routine
-def _choose_segment(search: Search, row: int, heading: float, at: int) -> None:
+def _choose_segment(search: Search, row: int, sign: float, at: int) -> None:
     """Describe, at this position, the segment that the row's multiplier enters when it moves this way."""
-    rows, y = search.rows, search.iterate.multipliers[row]
-    side, threshold = math.copysign(1.0, y if y != 0.0 else heading), rows.soft_l1[row]
-    aim, compliance, near, far = rows.upper[row] if side > 0.0 else rows.lower[row], 0.0, 0.0, threshold
-    if abs(y) > threshold or (abs(y) == threshold and heading * side > 0.0):
-        compliance, near, far = 1.0 / rows.soft[row], threshold, math.inf
+    rows = search.rows
+    y = search.iterate.multipliers[row]
+    side = math.copysign(1.0, y if y != 0.0 else sign)
+    threshold = rows.soft_l1[row]
+    aim = rows.upper[row] if side > 0.0 else rows.lower[row]
+    compliance = 0.0
+    near = 0.0
+    far = threshold
+    if abs(y) > threshold or (abs(y) == threshold and sign * side > 0.0):
+        compliance = 1.0 / rows.soft[row]
+        near = threshold
+        far = math.inf
         aim -= side * threshold * compliance
     elif rows.lower[row] == rows.upper[row]:
         near = -threshold
-    search.member[at], search.aim[at], search.compliance[at] = row, aim, compliance
+    search.member[at] = row
+    search.aim[at] = aim
+    search.compliance[at] = compliance
     search.least[at], search.most[at] = min(side * near, side * far), max(side * near, side * far)
 
 
 @inline
 def _reposition(search: Search, source: int, target: int) -> None:
-    search.member[target], search.aim[target] = search.member[source], search.aim[source]
+    search.member[target] = search.member[source]
+    search.aim[target] = search.aim[source]
     search.least[target], search.most[target] = search.least[source], search.most[source]
     search.compliance[target] = search.compliance[source]
 
 
 @routine
-def _release(search: Search, position: int, count: int) -> None:
-    """Park a working row at its current multiplier. `count` includes a row that is being admitted."""
+def _drop(search: Search, position: int, count: int) -> None:
+    """Park a working row at its current multiplier. `count` includes a row that is being added."""
     row = search.member[position]
     _park(search, row, search.iterate.multipliers[row])
     search.work += 2 * search.factor.size * (search.factor.size - position)
@@ -143,15 +160,19 @@ def _release(search: Search, position: int, count: int) -> None:
 
 
 @routine
-def _move(search: Search, count: int, length: float) -> int:
-    """Move `count` multipliers along `direction` by at most `length`. Return the position that stopped it, or -1."""
-    y, blocking, stop = search.iterate.multipliers, -1, 0.0
+def _step_until_blocked(search: Search, count: int, length: float) -> int:
+    """The ratio test: move `count` multipliers along `direction` by at most `length`. Return the blocker, or -1."""
+    y = search.iterate.multipliers
+    blocking = -1
+    stop = 0.0
     for i in range(count):
         speed = search.direction[i]
         end = search.most[i] if speed > 0.0 else search.least[i]
         distance = abs(end - y[search.member[i]])
         if distance < length * abs(speed):
-            length, blocking, stop = distance / abs(speed), i, end
+            length = distance / abs(speed)
+            blocking = i
+            stop = end
     if length < math.inf:
         for i in range(count):
             moved = y[search.member[i]] + length * search.direction[i]
@@ -165,7 +186,7 @@ def _least_pivot(search: Search, row: int) -> float:
 
 
 @inline
-def _enlist(search: Search, row: int) -> None:
+def _mark_working(search: Search, row: int) -> None:
     """Take a row that is now in the factor out of `base`, and out of the search for violations."""
     _count(search, row, 0.0)
     search.floor[row], search.ceiling[row] = -math.inf, math.inf
@@ -174,7 +195,9 @@ def _enlist(search: Search, row: int) -> None:
 @routine
 def _try_append(search: Search, row: int) -> bool:
     """Add the row to the factor unless it depends on the working set. Leaves U⁻ᵀ m in `direction`."""
-    size, column, substituted = search.factor.size, search.gram[search.slot[row]], search.direction
+    size = search.factor.size
+    column = search.gram[search.slot[row]]
+    substituted = search.direction
     for i in range(size):
         substituted[i] = column[search.member[i]]
     forward_substitute(search.factor, substituted)
@@ -185,13 +208,14 @@ def _try_append(search: Search, row: int) -> bool:
     if not pivot > _least_pivot(search, row):
         return False
     append(search.factor, substituted, pivot)
-    _enlist(search, row)
+    _mark_working(search, row)
     return True
 
 
 @routine
 def _list_guess(search: Search, row: int) -> None:
-    y, rows = search.iterate.multipliers[row], search.rows
+    y = search.iterate.multipliers[row]
+    rows = search.rows
     if abs(y) >= rows.soft_l1[row] and rows.soft[row] == 0.0:
         _park(search, row, math.copysign(rows.soft_l1[row], y))
     else:
@@ -200,11 +224,15 @@ def _list_guess(search: Search, row: int) -> None:
 
 
 @routine
-def _admit_guesses(search: Search) -> None:
+def _add_guesses(search: Search) -> None:
     """Factor the listed rows all at once, which is several times quicker than appending them."""
-    factor, member, size = search.factor, search.member, search.factor.size
+    factor = search.factor
+    member = search.member
+    size = search.factor.size
     for i in range(size):
-        column, line, others = search.gram[search.slot[member[i]]], factor.U[i, i:size], member[i:]
+        column = search.gram[search.slot[member[i]]]
+        line = factor.U[i, i:size]
+        others = member[i:]
         for j in range(len(line)):
             line[j] = column[others[j]]
         line[0] += search.compliance[i]
@@ -216,7 +244,7 @@ def _admit_guesses(search: Search) -> None:
         if factor.inverse_pivot[i] == 0.0:
             _park(search, member[i], 0.0)
         else:
-            _enlist(search, member[i])
+            _mark_working(search, member[i])
             _reposition(search, i, kept)
             kept += 1
     if kept < size:
@@ -224,23 +252,23 @@ def _admit_guesses(search: Search) -> None:
 
 
 @routine
-def _admit_violated(search: Search, row: int) -> bool:
-    """Admit a row, in exchange for a working row if it depends on them. False if nothing can make way for it."""
-    heading = 1.0 if search.iterate.values[row] > search.ceiling[row] else -1.0
-    _choose_segment(search, row, heading, search.factor.size)
+def _add_violated(search: Search, row: int) -> bool:
+    """Add a row, in exchange for a working row if it depends on them. False if nothing can make way for it."""
+    sign = 1.0 if search.iterate.values[row] > search.ceiling[row] else -1.0
+    _choose_segment(search, row, sign, search.factor.size)
     while not _try_append(search, row):
         if search.head > 0:
             return True  # an exchange needs a dual minimum, which only the first of a batch finds
         size = search.factor.size
         back_substitute(search.factor, search.direction)
         for i in range(size):
-            search.direction[i] *= -heading
-        search.direction[size] = heading
+            search.direction[i] *= -sign
+        search.direction[size] = sign
         noise = 1e-9 / search.priority[row]
         for i in range(size):
             if abs(search.direction[i]) < noise * search.priority[search.member[i]]:
                 search.direction[i] = 0.0
-        blocking = _move(search, size + 1, math.inf)
+        blocking = _step_until_blocked(search, size + 1, math.inf)
         if blocking < 0:
             fill(search.ray, 0.0)
             for i in range(size + 1):
@@ -253,14 +281,15 @@ def _admit_violated(search: Search, row: int) -> bool:
         if blocking == size:
             _park(search, row, search.iterate.multipliers[row])
             return True
-        _release(search, blocking, size + 1)
+        _drop(search, blocking, size + 1)
     return True
 
 
 @routine
-def _minimise(search: Search) -> bool:
-    """Minimise the dual over the working set, releasing the rows that get in the way. False if it is time to pause."""
-    factor, y = search.factor, search.iterate.multipliers
+def _minimise_dual(search: Search) -> bool:
+    """Minimise the dual over the working set, dropping the rows that get in the way. False if it is time to pause."""
+    factor = search.factor
+    y = search.iterate.multipliers
     while factor.size > 0:
         for i in range(factor.size):
             search.direction[i] = search.base[search.member[i]] - search.aim[i]
@@ -269,10 +298,10 @@ def _minimise(search: Search) -> bool:
         for i in range(factor.size):
             search.direction[i] -= y[search.member[i]]
         search.work += 2 * factor.size**2
-        blocking = _move(search, factor.size, 1.0)
+        blocking = _step_until_blocked(search, factor.size, 1.0)
         if blocking < 0:
             break
-        _release(search, blocking, factor.size)
+        _drop(search, blocking, factor.size)
         if search.work > search.pause_at:
             return False
     return True
@@ -281,7 +310,10 @@ def _minimise(search: Search) -> bool:
 @routine
 def _update_values(search: Search) -> None:
     """values = base − M y over the working set, four columns to a pass."""
-    values, y, member, size = search.iterate.values, search.iterate.multipliers, search.member, search.factor.size
+    values = search.iterate.values
+    y = search.iterate.multipliers
+    member = search.member
+    size = search.factor.size
     copy(values, search.base)
     i = 0
     while i + 4 <= size:
@@ -298,7 +330,7 @@ def _update_values(search: Search) -> None:
 
 
 @inline
-def _urgency(search: Search, row: int) -> float:
+def _scaled_violation(search: Search, row: int) -> float:
     value = search.iterate.values[row]
     return max(value - search.ceiling[row], search.floor[row] - value) * search.priority[row]
 
@@ -312,16 +344,19 @@ def _queue_violated(search: Search) -> None:
         noise += 1e-14 * abs(search.iterate.multipliers[row]) / search.priority[row]
     top = 0
     for row in range(len(search.base)):
-        top = max(top, rank(max(_urgency(search, row), 0.0)))
+        top = max(top, rank(max(_scaled_violation(search, row), 0.0)))
     search.head = search.tail = 0
-    worst, queue = magnitude(top), search.queue
+    worst = magnitude(top)
+    queue = search.queue
     if not worst > noise:
         return
-    threshold, count, first = max(noise, _BATCH_SHARE * worst), 0, 0
+    threshold = max(noise, _BATCH_SHARE * worst)
+    count = 0
+    first = 0
     for row in range(len(search.base)):
-        if _urgency(search, row) > threshold:
+        if _scaled_violation(search, row) > threshold:
             queue[count] = row
-            first = count if _urgency(search, row) > _urgency(search, queue[first]) else first
+            first = count if _scaled_violation(search, row) > _scaled_violation(search, queue[first]) else first
             count += 1
     queue[0], queue[first] = queue[first], queue[0]
     search.tail = min(count, max(1, len(search.member) - 1 - search.factor.size))
@@ -330,7 +365,8 @@ def _queue_violated(search: Search) -> None:
 @routine
 def list_active(search: Search) -> int:
     """Queue the rows that have a multiplier, and return their number. Most groups of rows have none."""
-    y, count = search.iterate.multipliers, 0
+    y = search.iterate.multipliers
+    count = 0
     for first in range(0, len(y), _GROUP):
         if first + _GROUP <= len(y) and largest(y[first : first + _GROUP]) == 0.0:
             continue
@@ -343,7 +379,9 @@ def list_active(search: Search) -> int:
 
 @routine
 def begin(search: Search, start: int) -> None:
-    rows, slack, y = search.rows, search.slack, search.iterate.multipliers
+    rows = search.rows
+    slack = search.slack
+    y = search.iterate.multipliers
     if start == FROM_GUESS:
         row_product(search.base, 1.0, search.parameter, search.sensitivity, 1.0, search.unconstrained_values)
         copy(y, search.guess)
@@ -360,13 +398,18 @@ def begin(search: Search, start: int) -> None:
     count = list_active(search)
     search.withdrawn = 0.0
     search.factor.size = search.head = search.work = 0
-    search.tail, search.guessing, search.start, search.pause_at = count, 1, start, search.work_slice
+    search.tail = count
+    search.guessing = 1
+    search.start = start
+    search.pause_at = search.work_slice
 
 
 @routine
 def conclude(search: Search) -> int:
     """Write the right-hand side of the step from the starting point to the iterate's residual."""
-    event, y, rhs = UNCHANGED, search.iterate.multipliers, search.iterate.residual
+    event = UNCHANGED
+    y = search.iterate.multipliers
+    rhs = search.iterate.residual
     fill(rhs, 0.0)
     if search.start == FROM_GUESS:
         copy(rhs[search.parameter_start : search.parameter_start + len(search.parameter)], search.parameter)
@@ -378,7 +421,7 @@ def conclude(search: Search) -> int:
 
 
 @routine
-def settle(search: Search) -> int:
+def iterate_search(search: Search) -> int:
     """Go on until an event, which is CHANGED at the end of the search."""
     while True:
         while search.head < search.tail:
@@ -391,14 +434,14 @@ def settle(search: Search) -> int:
                 return PAUSED
             if search.guessing:
                 _list_guess(search, row)
-            elif not _admit_violated(search, row):
+            elif not _add_violated(search, row):
                 search.head = search.tail
                 return RAY
             search.head += 1
         if search.guessing:
-            _admit_guesses(search)
+            _add_guesses(search)
             search.guessing = 0
-        if not _minimise(search):
+        if not _minimise_dual(search):
             return PAUSED
         _update_values(search)
         _queue_violated(search)
@@ -414,5 +457,5 @@ def run_search(search: Search, start: int) -> int:
     """Run until an event. It starts from the guess, from the iterate, or where it stopped."""
     if start != RESUME:
         begin(search, start)
-    event = settle(search)
+    event = iterate_search(search)
     return conclude(search) if event == CHANGED else event

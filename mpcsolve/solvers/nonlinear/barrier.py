@@ -9,7 +9,7 @@ from mpcsolve.kernels.kkt.inequality_rows import row_values
 from mpcsolve.kernels.linalg.tiles import operand, vectors
 from mpcsolve.kernels.nlp import line_search_terms as along
 from mpcsolve.kernels.qp import interior_point_steps as primal_dual
-from mpcsolve.solvers.interior_point import barrier_for, follow_rows
+from mpcsolve.solvers.barrier_workspace import barrier_for, follow_rows
 from mpcsolve.solvers.nonlinear.line_search import Filter, Merit, Whole
 from mpcsolve.solvers.nonlinear.newton_steps import Steps
 from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram
@@ -46,7 +46,7 @@ class BarrierMethod:
         self.line, self._barrier, self._steps = line.memory, barrier, steps
         self._rule = (Whole if steps.are_rough else Filter if line_search == "filter" else Merit)(line)
         self._region = TrustRegion(barrier.step[: qp.n_variables], qp.program.inverse_unit[: qp.n_variables])
-        self._weigh_rows, self._aim_at = primal_dual.weigh_rows.bind(barrier), primal_dual.aim_at.bind(barrier)
+        self._weigh_rows, self._aim_at = primal_dual.weigh_rows.bind(barrier), primal_dual.assemble_rhs.bind(barrier)
         self._complete_step = primal_dual.complete_step.bind(barrier)
         self._move_inside, self._centre_sides = along.move_inside.bind(line), along.centre_sides.bind(line)
         self._assess, self._begin_line = along.assess.bind(line), along.begin_line.bind(line)
@@ -76,7 +76,7 @@ class BarrierMethod:
         self._centre_sides()
         self.error = self._steps.measure()
         self.aim_at(mu, is_new_solve=True)
-        self._region.reset(max(math.sqrt(10 * mu), self._iterate.slope))
+        self._region.reset(max(math.sqrt(10 * mu), self._iterate.gradient_norm))
         return True
 
     def aim_at(self, mu: float, is_new_solve: bool = False) -> None:

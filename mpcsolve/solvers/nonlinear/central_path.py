@@ -45,7 +45,7 @@ class CentralPath:
         """In natural units, the square of a residual is about the cost of removing it."""
         if self._options.barrier:
             return float(self._options.barrier)
-        slope = min(self._problem.iterate.slope, 1e100)
+        slope = min(self._problem.iterate.gradient_norm, 1e100)
         return max(share * max(0.1 * self.distance() ** 2, 1e-3 * slope**2), self._options.final_barrier or 1e-100)
 
     def distance(self) -> float:
@@ -54,7 +54,7 @@ class CentralPath:
         rows, residual = program.rows, np.abs(iterate.residual)
         violation = np.maximum(iterate.values - rows.upper, rows.lower - iterate.values) / rows.unit
         parts = (
-            np.minimum(residual[:n] * program.unit[:n], iterate.slope),
+            np.minimum(residual[:n] * program.unit[:n], iterate.gradient_norm),
             residual[n:] * program.inverse_unit[n:],
             violation[np.isinf(rows.soft_l1)],
         )
@@ -102,7 +102,7 @@ class CentralPath:
                 at_centre()
                 at_centre = None
             if mu <= final:
-                if method.line.error <= tol * max(iterate.slope, math.sqrt(mu)):
+                if method.line.error <= tol * max(iterate.gradient_norm, math.sqrt(mu)):
                     return Status.APPROXIMATE
                 continue
             if mu <= polish_below:

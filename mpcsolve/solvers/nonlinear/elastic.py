@@ -71,7 +71,7 @@ class PenaltyMethod:
         if math.isnan(steps.check()):
             return Status.NUMERICAL_ERROR
         violation, distance = math.inf, path.distance()
-        self._harmless = _STRAY * iterate.slope
+        self._harmless = _STRAY * iterate.gradient_norm
         for weight in _WEIGHTS:
             with self._rows.penalised(weight):
                 status = self._minimise(weight, distance if violation == math.inf else None)
@@ -106,7 +106,7 @@ class PenaltyMethod:
             if status is Status.NUMERICAL_ERROR and not math.isnan(steps.check()):
                 missed = min(math.hypot(self._rows.violation(), *(self._defects * self._inverse_unit)), 1e100)
                 penalty = weight * missed**2 / max(len(self._rows.index), 1)
-                size = max(min(self._iterate.slope, 1e100) ** 2 + penalty + (distance or 0.0) ** 2, 1e-97)
+                size = max(min(self._iterate.gradient_norm, 1e100) ** 2 + penalty + (distance or 0.0) ** 2, 1e-97)
                 method.revise()
                 method.line.stiffness = weight / _WEIGHTS[0]
                 status = path.follow(method, share * size, enough=_LAST_BARRIER * size, has_strayed=self._has_strayed)

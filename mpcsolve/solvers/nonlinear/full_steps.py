@@ -28,7 +28,7 @@ class ActiveSetNewton:
         )
         self._steps, self._rhs, self._step = steps, guess.rhs, guess.step
         self.origin, self.travel = travel.origin, travel.memory
-        self._force, self._values = guess.force, qp.iterate.values
+        self._force, self._values = guess.shift, qp.iterate.values
         self._set_out, self._move_on = set_out.bind(travel, _DAMPING), move_on.bind(travel, _DAMPING)
         self._is_exact = problem.is_exact and problem.has_curvature
         self._weights, self._factored = steps.weights, b""

@@ -140,7 +140,7 @@ class KinkMethod:
         problem.linearise()
         problem.measure()
         defects = iterate.residual[problem.qp.n_variables :].copy()
-        return _Values(iterate.cost, iterate.values.copy(), defects, iterate.primal_error, iterate.slope)
+        return _Values(iterate.cost, iterate.values.copy(), defects, iterate.primal_error, iterate.gradient_norm)
 
     def _is_true_solution(self, slopes: Array, drift: Array, scales: Array) -> bool:
         """Whether the true functions agree with the smooth ones, and do so on both sides of the kinks that are met.

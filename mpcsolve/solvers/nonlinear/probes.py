@@ -41,7 +41,7 @@ class Escape(enum.Enum):
 def reach_of(problem: NonlinearProgram) -> float:
     """How far the variables of a measured iterate have reason to move, in units, whatever their origin."""
     iterate = problem.iterate
-    reach = max(iterate.slope, math.sqrt(abs(iterate.cost) / problem.qp.n_variables))
+    reach = max(iterate.gradient_norm, math.sqrt(abs(iterate.cost) / problem.qp.n_variables))
     return reach if 0 < reach < math.inf else 1.0
 
 

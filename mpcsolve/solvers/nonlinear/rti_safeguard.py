@@ -92,11 +92,11 @@ class Safeguard(Run):
         if step.error <= self._tol:
             return True
         if iterate.dual_error > _MOST_IMBALANCE and (
-            iterate.dual_error > _MOST_STEADY_IMBALANCE or step.travel.distance > _STEADY * iterate.slope
+            iterate.dual_error > _MOST_STEADY_IMBALANCE or step.travel.distance > _STEADY * iterate.gradient_norm
         ):
             return False
         drift = self._drift()
-        return bool(drift <= _MOST_DRIFT * step.travel.distance or drift <= _NEGLIGIBLE * iterate.slope)
+        return bool(drift <= _MOST_DRIFT * step.travel.distance or drift <= _NEGLIGIBLE * iterate.gradient_norm)
 
     def _mend(self, status: Status) -> Status:
         has_plan, may_iterate = self._save(status), self._debt < _MOST_DEBT or not self._starts.has_plan
@@ -148,7 +148,7 @@ class Safeguard(Run):
         """Whether a second QP, about the saved plan, leaves it much as it is."""
         step = self._step
         self._restore()
-        distance, change, slope = step.travel.distance, self._input_change().max(), self._iterate.slope
+        distance, change, slope = step.travel.distance, self._input_change().max(), self._iterate.gradient_norm
         # Beyond a steep rise, as that of an exponential, Newton's steps are short although the solution is far.
         if max(self._drift(), self._iterate.dual_error * slope) > distance:
             return False

@@ -197,8 +197,8 @@ def _workspace(problem: StagewiseProgram, beta: float) -> steps.PrimalBarrier:
         soft=rows.soft[soft],
         soft_l1=rows.soft_l1[soft],
         beta=float(beta),
-        **vectors(len(listed["row"]), "slack", "slack_step", "mismatch", "weight", "shift", "dual"),
-        **vectors(len(soft), "violation", "violation_step", "compliance", "resistance"),
+        **vectors(len(listed["row"]), "slack", "slack_step", "primal_residual", "weight", "shift", "dual"),
+        **vectors(len(soft), "violation", "violation_step", "compliance", "penalty_gradient"),
         **vectors(problem.n_rows, "row_weight", "row_work"),
         **vectors(size, "rhs", "step"),
     )

@@ -8,7 +8,7 @@ import numpy as np
 from mpcsolve._base.array_types import Array
 from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.backends.workspaces import curvature
-from mpcsolve.kernels.kkt.inequality_rows import row_reaction, row_values
+from mpcsolve.kernels.kkt.inequality_rows import multiplier_rhs, row_values
 from mpcsolve.kernels.linalg.tiles import operand
 from mpcsolve.kernels.qp.stage_sweeps import StageSweeps, sweep_stages
 from mpcsolve.solvers.newton import Newton
@@ -50,9 +50,9 @@ class Subproblem:
         self._newton = Newton(window, backend, operand(window.n_rows))
         self._n, self._nx = window.n_variables, window.n_states
         self._rhs, self._out = (operand(self._n + window.n_equalities) for _ in range(2))
-        rows, self._forces, self._moved = window.program.rows, operand(window.n_rows), operand(len(self._rhs))
+        rows, self._multipliers, self._moved = window.program.rows, operand(window.n_rows), operand(len(self._rhs))
         self._has_mixed_rows = bool((rows.column < self._nx).any())
-        self._find_values, self._find_rhs = row_values.bind(rows), row_reaction.bind(rows, self._forces)
+        self._find_values, self._find_rhs = row_values.bind(rows), multiplier_rhs.bind(rows, self._multipliers)
 
     def factor(self, weights: Array) -> bool:
         np.take(weights, self.segment.rows, out=self._newton.weights)
@@ -81,8 +81,8 @@ class Subproblem:
     def _spare_mixed_rows(self, change: Array, alpha: float) -> None:
         """Make up for the damping of the input's answer to the rows that hold the first state too, which has moved."""
         self._moved[:], self._moved[: self._nx] = 0.0, (1 / alpha - 1) * change
-        self._find_values(self._moved, self._forces)
-        self._forces *= self._newton.weights
+        self._find_values(self._moved, self._multipliers)
+        self._multipliers *= self._newton.weights
         self._find_rhs(self._moved)
         self._rhs += self._moved
 
@@ -123,7 +123,7 @@ def stage_sweeps(problem: StagewiseProgram, hessians: Array) -> Sweeps:
         rows=rows,
         order=used[order],
         start=start,
-        lever=operand(len(used), nu),
+        input_gradient=operand(len(used), nu),
         weighted=operand(len(used), nu),
         cost_to_go=operand(horizon + 1, nx, nx),
         input_rows=operand(horizon, nu, width),
@@ -131,13 +131,13 @@ def stage_sweeps(problem: StagewiseProgram, hessians: Array) -> Sweeps:
         inverse=operand(horizon, nu, nu),
         floor=_PROXIMAL * curvature(problem)[nx:],
         M=operand(nu, nu),
-        pull=operand(problem.n_variables),
+        reduced_rhs=operand(problem.n_variables),
         scratch=operand(3, max(nu, np.diff(start[::3]).max())),
     )
     work.cost_to_go[:], G = hessians, problem.matrices()[2][work.order]
     for k in range(horizon):
         F, own = stages.dynamics[stages.dynamics_at[k]], slice(start[3 * k], start[3 * k + 3])
         work.input_rows[k] = stages.hessian[stages.hessian_at[k], nx:] + F[:, nx:].T @ hessians[k + 1] @ F
-        work.lever[own] = G[own, k * width + nx : (k + 1) * width + nx] @ np.vstack([np.eye(nu), F[:, nx:]])
+        work.input_gradient[own] = G[own, k * width + nx : (k + 1) * width + nx] @ np.vstack([np.eye(nu), F[:, nx:]])
     work.cross_columns[:] = work.input_rows[:, :, :nx].transpose(0, 2, 1)
     return sweep_stages.bind(work)
