@@ -10,6 +10,8 @@ import pytest
 
 import mpcsolve
 
+pytestmark = pytest.mark.thorough
+
 ROOT = Path(__file__).parents[1]
 CORE = [
     "tests/kernels/test_kernels.py",
