@@ -1,4 +1,7 @@
-"""Run the property tests on many seeds, and count the verdicts. The exit status is 1 if any is wrong."""
+"""Run the property tests on many seeds, and count the verdicts.
+
+The exit status is 1 if any is wrong, or if a kind of problem has more than 2 + 2% undecided.
+"""
 
 import argparse
 import collections
@@ -48,7 +51,7 @@ def main():
     for kind, counts in tally.items():
         print(f"{kind:<16}" + "".join(f"{counts[column]:>12}" for column in COLUMNS))
     print(f"{len(tasks)} problems in {time.perf_counter() - start:.0f} s")
-    return int(any(counts["wrong"] for counts in tally.values()))
+    return int(any(counts["wrong"] or counts["undecided"] > 2 + 0.02 * counts.total() for counts in tally.values()))
 
 
 if __name__ == "__main__":

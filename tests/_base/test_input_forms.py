@@ -14,6 +14,7 @@ from scipy.integrate import solve_ivp
 from scipy.io import loadmat, savemat
 
 from mpcsolve import LinearConstraint, LinearModel, MovingHorizonEstimator, MPCController, solve_nlp, solve_qp
+from tests.outcomes import solved
 
 pytestmark = pytest.mark.filterwarnings("ignore:the matrix subclass")
 
@@ -88,12 +89,12 @@ def everything(form):
     results = [
         plain.step(a(3, 1), x_ref=a([1, 0], [2, 0]), u_ref=a(0, 1)),
         rich.step(a(3, 1), y_ref=a([1, 0], [2, 0]), p=a(1, 2), u_prev=a(1, -1)),
-        rich.solve(a(3, 1), y_ref=a(2, 1), p=a([1, 2], [0, 1])).u,
+        solved(rich.solve(a(3, 1), y_ref=a(2, 1), p=a([1, 2], [0, 1]))).u,
         rich.simulate(a(1, 1), 2, y_ref=a([1, 0], [2, 0]), estimator=mhe, noise=(a([1, 0], [0, 1]), a(1, 0))).u,
         [mhe.step(a(1, 2), a(0, 1), p=a(1, 1)) for _ in range(2)],
         mhe.smooth(a([1, 2], [2, 3], [3, 3]), a([0, 1], [1, 1]), p=a(1, 0)),
-        solve_qp(a([2, 1], [1, 2]), a(-9, 1), a([1, 1], [1, 0]), a(1, 2), lb=a(-5, -5)).x,
-        solve_nlp(lambda x: (x[0] - 3) ** 2 + x[1] ** 2, a(1, 1), lb=a(0, 1), ub=a(2, 4)).x,
+        solved(solve_qp(a([2, 1], [1, 2]), a(-9, 1), a([1, 1], [1, 0]), a(1, 2), lb=a(-5, -5))).x,
+        solved(solve_nlp(lambda x: (x[0] - 3) ** 2 + x[1] ** 2, a(1, 1), lb=a(0, 1), ub=a(2, 4))).x,
     ]
     return np.concatenate([np.ravel(each) for each in results])
 

@@ -5,6 +5,7 @@ from mpcsolve import check_backend, plants
 from mpcsolve.backends import CliqueTree, NewtonStepBackend, NewtonSystem
 from mpcsolve.solvers.registry import EXACT_BACKENDS
 from tests.generators.stagewise_problems import random_stagewise
+from tests.outcomes import solved
 
 PARALLEL = [kind for kind in EXACT_BACKENDS.values() if hasattr(kind, "segment")]
 OPTIONS = {"threads": 2, "segment": 2}, {"threads": 3}, {"threads": 1, "segment": 5}
@@ -47,7 +48,7 @@ def test_units_do_not_matter(backend, integrator, unit):
     scaled = integrator(**options | {"Q": [unit**-2, 0]}).fit(
         scale[:, None] * model.A / scale, scale[:, None] * model.B
     )
-    np.testing.assert_allclose(scaled.solve([2 * unit, 0]).u, plain.solve([2, 0]).u, atol=1e-7)
+    np.testing.assert_allclose(solved(scaled.solve([2 * unit, 0])).u, solved(plain.solve([2, 0])).u, atol=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -92,8 +93,8 @@ def test_solvers_take_their_steps_from_the_backend(backend, solver, integrator):
             self.system.solve(rhs, out)
             out *= np.nan if Spoilable.is_spoilt else 1.0
 
-    mpc, expected = integrator(solver=solver, backend=Spoilable()), integrator().solve([3, 0]).u
+    mpc, expected = integrator(solver=solver, backend=Spoilable()), solved(integrator().solve([3, 0])).u
     Spoilable.is_spoilt = True
     assert mpc.solve([3, 0]).status.name == "NUMERICAL_ERROR"
     Spoilable.is_spoilt = False
-    np.testing.assert_allclose(mpc.solve([3, 0]).u, expected, atol=1e-8)
+    np.testing.assert_allclose(solved(mpc.solve([3, 0])).u, expected, atol=1e-8)

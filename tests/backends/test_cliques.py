@@ -16,6 +16,7 @@ from mpcsolve.kernels.kkt.inequality_rows import Rows
 from mpcsolve.problems.sparse_qp import SparseQP, compressed, sparse_of
 from mpcsolve.solvers.deadline import Deadline
 from tests.conftest import A, B
+from tests.outcomes import solved
 
 
 def random_sparse(seed):
@@ -120,7 +121,7 @@ def test_the_root_chooses_the_direction_of_dynamic_programming(integrator, root,
     mpc = integrator(horizon=3, backend=CliqueTree(root))
     cliques = mpc.cliques()
     assert [" ".join(names) for names in cliques.eliminated] == eliminated and cliques.parent.tolist() == parent
-    np.testing.assert_allclose(mpc.solve([3, 0]).u, integrator(horizon=3).solve([3, 0]).u, atol=1e-9)
+    np.testing.assert_allclose(solved(mpc.solve([3, 0])).u, solved(integrator(horizon=3).solve([3, 0])).u, atol=1e-9)
 
 
 def test_the_two_sides_of_a_chain_are_branches(integrator):

@@ -5,6 +5,7 @@ import pytest
 
 from mpcsolve import check_backend
 from mpcsolve.backends import NewtonStepBackend, NewtonSystem, Riccati
+from tests.outcomes import solved
 
 
 class Sound(NewtonStepBackend, NewtonSystem):
@@ -100,8 +101,8 @@ def test_an_approximate_backend_passes_if_it_asks_for_refinement(integrator):
         needs_refinement = True
 
     assert max(check_backend(Admits(), horizons=3).values()) < 1e-6
-    solution = integrator(solver="active_set", backend=Admits()).solve([3, 0])
-    np.testing.assert_allclose(solution.u, integrator().solve([3, 0]).u, atol=1e-7)
+    solution = solved(integrator(solver="active_set", backend=Admits()).solve([3, 0]))
+    np.testing.assert_allclose(solution.u, solved(integrator().solve([3, 0])).u, atol=1e-7)
 
 
 def test_a_prepare_that_returns_nothing_is_named(integrator):

@@ -28,6 +28,7 @@ from mpcsolve.backends import Jacobi
 from mpcsolve.solvers import RTI, ActiveSet, NonlinearInteriorPoint
 from tests.memory import traced
 from tests.oracles.nlp_oracle import Case
+from tests.outcomes import solved
 from tests.reformulation import test_nonlinear_features as features
 
 heat_plate = cache(plants.heat_plate)
@@ -109,7 +110,7 @@ def test_the_closed_loop_is_that_of_newtons_method(solver):
 @pytest.mark.parametrize("options", [{}, {"accelerate": False}, {"sweeps": 1}, {"sweeps": 3}], ids=str)
 def test_every_upper_layer_converges(method, options):
     plate = heat_plate(7)
-    expected = plate.controller(backend="riccati", horizon=8, tol=1e-9).solve(plate.x0)
+    expected = solved(plate.controller(backend="riccati", horizon=8, tol=1e-9).solve(plate.x0))
     backend = Jacobi(method, omega=0.9 if method == "sor" else 1, **options)
     solution = plate.controller(backend=backend, horizon=8, tol=1e-8).solve(plate.x0)
     assert solution.status is Status.SOLVED
@@ -122,9 +123,9 @@ def test_second_order_dynamics_have_ipopts_solution_and_the_forward_costates(int
     case = string_case(integrator, dt=0.03)
     cost, _, u = case.ipopt.solve(case.x0)
     mpc = case.controller(backend="jacobi", hessian=hessian, tol=1e-9)
-    dense = case.controller(hessian=hessian, tol=1e-9).solve(case.x0)
+    dense = solved(case.controller(hessian=hessian, tol=1e-9).solve(case.x0))
     mpc.step(case.x0)
-    for solution in mpc.solve(case.x0), mpc.solution_:
+    for solution in solved(mpc.solve(case.x0)), mpc.solution_:
         assert solution.cost == pytest.approx(cost, rel=1e-8)
         np.testing.assert_allclose(solution.u, u, atol=1e-5)
         np.testing.assert_allclose(solution.costates, dense.costates, atol=1e-4)
@@ -133,7 +134,7 @@ def test_second_order_dynamics_have_ipopts_solution_and_the_forward_costates(int
 def test_eliminating_the_positions_copes_with_steps_beyond_the_explicit_limit():
     """Jacobi iterations on single states would have the factor 2·dt·√50, which is about 3."""
     case = string_case("reverse_euler", dt=0.2)
-    solution = case.controller(backend=Jacobi(accelerate=False)).solve(case.x0)
+    solution = solved(case.controller(backend=Jacobi(accelerate=False)).solve(case.x0))
     assert solution.cost == pytest.approx(case.ipopt.solve(case.x0)[0], rel=1e-6)
 
 
@@ -214,7 +215,7 @@ def dense_blocks(case, solution, gamma):
 def test_the_convergence_factors_are_those_of_the_dense_matrices_and_obey_theorem_6_4(case):
     case = replace(case, horizon=6, settings=case.settings | {"u_min": None, "u_max": None})
     mpc, gamma, omega = case.controller(backend="jacobi", hessian="gauss_newton"), 0.05, 0.8
-    D, L, U = dense_blocks(case, mpc.solve(case.x0), gamma)
+    D, L, U = dense_blocks(case, solved(mpc.solve(case.x0)), gamma)
     solve, found = np.linalg.solve, {}
     matrices = {
         "jacobi": solve(D, L + U),
@@ -244,10 +245,12 @@ def test_divergence_is_answered_with_more_regularisation(options):
 @pytest.mark.parametrize("dt", [10, 50])
 def test_a_stiff_plant_takes_few_sweeps(dt):
     found, expected = (
-        MPCController(20, 1, 0.1, u_min=0, u_max=2, x_ref=1, backend=backend).fit(rod(N, dt)[0]).solve(np.zeros(N))
+        solved(
+            MPCController(20, 1, 0.1, u_min=0, u_max=2, x_ref=1, backend=backend).fit(rod(N, dt)[0]).solve(np.zeros(N))
+        )
         for backend in ("jacobi", "riccati")
     )
-    assert found.status is Status.SOLVED and found.iterations < 300
+    assert found.iterations < 300
     assert found.cost == pytest.approx(expected.cost, rel=1e-5)
 
 
@@ -256,19 +259,21 @@ def test_a_plant_that_is_too_stiff_fails_at_once():
         lambda x, u: 1e4 * (np.roll(x, 1) + np.roll(x, -1) - 2 * x) + u, 8, 1, dt=1, integrator="reverse_euler"
     )
     solution = MPCController(5, 1, 1, backend="jacobi").fit(model).solve(np.arange(8))
+    assert solution.status is Status.NUMERICAL_ERROR
     assert solution.iterations == 0 and "too slowly" in solution.message
 
 
 @pytest.mark.parametrize("backend", ["jacobi", "sparse_lu"])
 def test_a_saddle_is_noticed_without_the_inertia(backend):
     model = NonlinearModel(lambda x, u: u**2 - x, 1, 1, dt=0.2)
-    assert MPCController(10, Q=1, R=0.01, x_ref=1, backend=backend).fit(model).solve([0]).cost < 0.1  # 5 at u = 0
+    mpc = MPCController(10, Q=1, R=0.01, x_ref=1, backend=backend).fit(model)
+    assert solved(mpc.solve([0])).cost < 0.1  # 5 at u = 0
 
 
 def test_a_concave_cost_ends_at_the_bounds():
     concave = NonlinearCost(lambda x, u: -(u[0] ** 2))
     mpc = MPCController(10, 0.01, 0.1, u_min=-1, u_max=1, costs=concave, backend="jacobi").fit(rod(N)[0])
-    np.testing.assert_allclose(abs(mpc.solve(np.zeros(N)).u[:, 0]), 1, atol=1e-6)
+    np.testing.assert_allclose(abs(solved(mpc.solve(np.zeros(N))).u[:, 0]), 1, atol=1e-6)
 
 
 def test_a_large_dense_plant_is_refused_before_its_weights_are_built():

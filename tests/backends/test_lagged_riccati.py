@@ -7,6 +7,7 @@ from mpcsolve import Status, check_backend, plants
 from mpcsolve.backends import LaggedRiccati
 from mpcsolve.solvers import NonlinearInteriorPoint
 from tests.generators.textbook_plants import FEATURES, TEXTBOOK
+from tests.outcomes import solved
 
 CASES = TEXTBOOK | FEATURES
 
@@ -20,6 +21,7 @@ def test_degree_one_gives_the_iterates_of_newton(name):
             case.controller(solver="interior_point", backend=backend, max_iter=count).solve(case.x0)
             for backend in ("riccati", LaggedRiccati(degree=1))
         )
+        assert lagged.status is newton.status in (Status.MAX_ITER, Status.SOLVED) and np.isfinite(newton.x).all()
         for part in "x", "u", "costates", "u_multipliers":
             np.testing.assert_allclose(getattr(lagged, part), getattr(newton, part), rtol=1e-9, atol=1e-12)
 
@@ -64,10 +66,12 @@ def test_a_step_is_that_of_algorithm_5_2_with_dense_matrices(degree):
 )
 def test_any_degree_finds_the_same_solution_on_any_number_of_threads(name, solver):
     case = CASES[name]
-    expected = case.controller().solve(case.x0).cost
+    expected = solved(case.controller().solve(case.x0)).cost
     for degree in 3, case.horizon:
-        one, several = (case.controller(solver=solver, backend=LaggedRiccati(degree, n)).solve(case.x0) for n in (1, 3))
-        assert one.status is Status.SOLVED and one.cost == pytest.approx(expected, rel=1e-6)
+        one, several = (
+            solved(case.controller(solver=solver, backend=LaggedRiccati(degree, n)).solve(case.x0)) for n in (1, 3)
+        )
+        assert one.cost == pytest.approx(expected, rel=1e-6)
         assert np.array_equal(one.u, several.u)
 
 

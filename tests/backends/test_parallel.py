@@ -16,6 +16,7 @@ from mpcsolve.backends.threads import available_threads
 from mpcsolve.problems.sample_problems import PLANTS, sample_problem
 from mpcsolve.solvers import registry as strategies
 from tests.memory import traced
+from tests.outcomes import solved
 
 every_kind = pytest.mark.parametrize("kind", [ParallelRiccati, TreeReduction, CyclicReduction])
 
@@ -102,8 +103,10 @@ def test_python_exits_while_a_daemon_thread_is_solving():
 import threading, time, mpcsolve
 plant = mpcsolve.plants.mass_chain(10)
 mpc = plant.controller(horizon=300, solver="interior_point", backend=mpcsolve.backends.ParallelRiccati(threads=2))
-threading.Thread(target=lambda: [mpc.step(plant.x0) for _ in range(10**6)], daemon=True).start()
+solving = threading.Thread(target=lambda: [mpc.step(plant.x0) for _ in range(10**6)], daemon=True)
+solving.start()
 time.sleep(0.1)
+assert solving.is_alive()
 """
     assert subprocess.run([sys.executable, "-c", program], timeout=200).returncode == 0
 
@@ -112,7 +115,7 @@ time.sleep(0.1)
 def test_cyclic_reduction_with_a_weight_on_one_end_of_a_finely_sampled_chain(order):
     model, x = LinearModel.from_continuous(np.eye(order, k=1), np.eye(order)[-1], dt=0.01), np.eye(order)[0]
     serial, cyclic = (
-        MPCController(500, x, 0.1, u_min=-1, u_max=1, backend=backend).fit(model).solve(x)
+        solved(MPCController(500, x, 0.1, u_min=-1, u_max=1, backend=backend).fit(model).solve(x))
         for backend in ("riccati", "cyclic_reduction")
     )
     assert cyclic.status.name == "SOLVED" and cyclic.cost == pytest.approx(serial.cost, rel=1e-6)

@@ -6,6 +6,7 @@ from scipy import signal, sparse
 from mpcsolve import LinearConstraint, LinearModel, MPCController
 from mpcsolve.backends import Riccati
 from tests.conftest import A, B
+from tests.outcomes import solved
 
 
 def read_only(values):
@@ -52,12 +53,12 @@ def test_the_callers_arrays_are_neither_changed_nor_kept():
     a, b, Q, u_min, default, x, x_ref = given
     before = [array.copy() for array in given]
     mpc = MPCController(10, Q, 1, u_min=u_min, x_ref=default).fit(a, b)
-    expected = mpc.solve([3, 0]).u
+    expected = solved(mpc.solve([3, 0])).u
     mpc.step(x, x_ref=x_ref)
     for array, original in zip(given, before, strict=True):
         np.testing.assert_array_equal(array, original)
         array[:] = 77
-    np.testing.assert_allclose(mpc.solve([3, 0]).u, expected, atol=1e-12)
+    np.testing.assert_allclose(solved(mpc.solve([3, 0])).u, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from mpcsolve.solvers import ActiveSet, Auto, InteriorPoint
 from tests.conftest import A, B
 from tests.generators.random_problems import random_problem
 from tests.oracles.linear_oracle import Oracle
+from tests.outcomes import solved
 
 every_solver = pytest.mark.parametrize("solver", ["auto", "active_set", "interior_point"])
 
@@ -60,7 +61,7 @@ def test_an_infeasible_step_names_its_cause_and_leaves_no_trace(integrator, solv
 def test_repeated_and_impossible_rows(integrator, solver):
     row = LinearConstraint([1, 1], upper=0.8)
     once, twice = (integrator(constraints=rows, x_ref=[5, 0], solver=solver) for rows in ([row], [row, row]))
-    np.testing.assert_allclose(twice.solve([0.5, 0]).u, once.solve([0.5, 0]).u, atol=1e-8)
+    np.testing.assert_allclose(solved(twice.solve([0.5, 0])).u, solved(once.solve([0.5, 0])).u, atol=1e-8)
     with pytest.raises(InfeasibleError, match="never"):
         integrator(constraints=[LinearConstraint([0, 0], upper=-1, name="never")], solver=solver).step([0, 0])
 
@@ -68,15 +69,15 @@ def test_repeated_and_impossible_rows(integrator, solver):
 @every_solver
 @pytest.mark.parametrize("factor", [1e-8, 1e8])
 def test_a_common_factor_of_the_weights_changes_nothing(integrator, solver, factor):
-    scaled = integrator(Q=factor, R=factor, solver=solver).solve([3, 0])
-    np.testing.assert_allclose(scaled.u, integrator().solve([3, 0]).u, atol=1e-8)
+    scaled = solved(integrator(Q=factor, R=factor, solver=solver).solve([3, 0]))
+    np.testing.assert_allclose(scaled.u, solved(integrator().solve([3, 0])).u, atol=1e-8)
 
 
 @every_solver
 def test_very_unequal_weights(integrator, solver):
     mpc = integrator(Q=[1e10, 1], solver=solver)
     expected = Oracle(mpc.model_, mpc.get_params() | {"Q": [1, 1e-10], "R": 1e-10}).solve([0.3, 0])
-    assert mpc.solve([0.3, 0]).cost == pytest.approx(1e10 * expected.cost, rel=1e-6)
+    assert solved(mpc.solve([0.3, 0])).cost == pytest.approx(1e10 * expected.cost, rel=1e-6)
 
 
 @every_solver
@@ -85,15 +86,15 @@ def test_a_nearly_free_input_gives_the_dense_solution(solver):
     oracle = Oracle(model, params)
     K = np.block([[oracle.H.toarray(), oracle.E.T.toarray()], [oracle.E.toarray(), np.zeros((42, 42))]])
     expected = np.linalg.solve(K, np.r_[np.zeros(oracle.n), 1, -2, np.zeros(40)])[42 : oracle.n]
-    found = MPCController(**params, solver=solver).fit(model).solve([1, -2])
+    found = solved(MPCController(**params, solver=solver).fit(model).solve([1, -2]))
     np.testing.assert_allclose(found.u.ravel(), expected, atol=1e-7)
 
 
 @every_solver
 @pytest.mark.parametrize("missing", [np.inf, 1e9, 1e20])
 def test_all_ways_to_leave_out_a_bound_agree(integrator, solver, missing):
-    expected = integrator(x_min=[None, -0.5]).solve([3, 0]).u
-    found = integrator(x_min=[-missing, -0.5], x_max=missing, solver=solver).solve([3, 0]).u
+    expected = solved(integrator(x_min=[None, -0.5]).solve([3, 0])).u
+    found = solved(integrator(x_min=[-missing, -0.5], x_max=missing, solver=solver).solve([3, 0])).u
     np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
@@ -106,7 +107,7 @@ def test_all_ways_to_give_a_reference_agree_and_last_one_step(integrator):
 
 
 def test_row_zero_of_a_preview_is_for_the_next_state_and_the_last_row_is_held():
-    plan = MPCController(4, Q=1).fit(0, 1).solve(9, x_ref=[[1], [2], [3]])
+    plan = solved(MPCController(4, Q=1).fit(0, 1).solve(9, x_ref=[[1], [2], [3]]))
     np.testing.assert_allclose(plan.x.ravel(), [9, 1, 2, 3, 3])
 
 
@@ -122,7 +123,7 @@ def test_soft_bounds_give_the_closed_form(solver, penalty, u):
 @every_solver
 def test_multipliers_are_what_a_unit_of_relief_saves(integrator, solver):
     def solve(u_relief=0.0, x_relief=0.0):
-        return integrator(u_min=-1 - u_relief, x_min=[None, -0.55 - x_relief], solver=solver).solve([3, 0])
+        return solved(integrator(u_min=-1 - u_relief, x_min=[None, -0.55 - x_relief], solver=solver).solve([3, 0]))
 
     plan = solve()
     assert plan.u_multipliers.sum() == pytest.approx((solve(u_relief=1e-6).cost - plan.cost) / 1e-6, rel=1e-3)
@@ -130,17 +131,19 @@ def test_multipliers_are_what_a_unit_of_relief_saves(integrator, solver):
 
 
 def test_polishing_puts_the_solution_exactly_on_its_bounds(integrator):
-    exact = integrator(solver=ActiveSet()).solve([3, 0])
-    rough, polished = (integrator(solver=InteriorPoint(polish=on), tol=1e-3).solve([3, 0]) for on in (False, True))
+    exact = solved(integrator(solver=ActiveSet()).solve([3, 0]))
+    rough, polished = (
+        solved(integrator(solver=InteriorPoint(polish=on), tol=1e-3).solve([3, 0])) for on in (False, True)
+    )
     assert np.abs(rough.u - exact.u).max() > 1e-6
     np.testing.assert_allclose(polished.u, exact.u, atol=1e-8)
     np.testing.assert_array_equal(polished.u_multipliers == 0, exact.u_multipliers == 0)
 
 
 def test_auto_hands_over_when_the_active_rows_do_not_fit(integrator):
-    small, expected = ActiveSet(cache_bytes=600), integrator().solve([30, 0])
+    small, expected = ActiveSet(cache_bytes=600), solved(integrator().solve([30, 0]))
     assert integrator(solver=small).solve([30, 0]).status is Status.MAX_ITER
-    found = integrator(solver=Auto(small)).solve([30, 0])
+    found = solved(integrator(solver=Auto(small)).solve([30, 0]))
     assert (expected.method, found.method) == ("active_set", "interior_point")
     np.testing.assert_allclose(found.u, expected.u, atol=1e-8)
 
@@ -185,7 +188,7 @@ def test_the_exported_problem_has_the_same_solution(seed):
     z = qpsolvers.solve_problem(mpc.to_qp(x0), "clarabel", tol_gap_rel=1e-11, tol_gap_abs=1e-11).x
     u, x = np.hsplit(z[: 5 * (model.n_states + model.n_inputs)].reshape(5, -1), [model.n_inputs])
     cost, violation = oracle.evaluate(x0, np.vstack([x0, x]), u)
-    assert violation < 1e-6 and cost == pytest.approx(mpc.solve(x0).cost, rel=1e-5, abs=1e-7)
+    assert violation < 1e-6 and cost == pytest.approx(solved(mpc.solve(x0)).cost, rel=1e-5, abs=1e-7)
 
 
 def test_scikit_learn_conventions(integrator):
@@ -198,7 +201,7 @@ def test_scikit_learn_conventions(integrator):
     assert copy.get_params() == mpc.get_params() and not hasattr(copy, "solver_")
     with pytest.raises(NotFittedError):
         check_is_fitted(copy)
-    assert copy.set_params(horizon=5).fit(A, B).solve([1, 0]).u.shape == (5, 1)
+    assert solved(copy.set_params(horizon=5).fit(A, B).solve([1, 0])).u.shape == (5, 1)
     assert repr(copy) == "MPCController(horizon=5, Q=1, R=1, u_min=-1, u_max=1)"
 
 
@@ -207,4 +210,4 @@ def test_reset_forgets_the_steps(integrator):
     mpc.step([3, 0])
     iterations = mpc.solution_.iterations
     assert not hasattr(mpc.reset(), "solution_")
-    assert mpc.solve([3, 0]).iterations == iterations > 0
+    assert solved(mpc.solve([3, 0])).iterations == iterations > 0

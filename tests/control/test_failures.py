@@ -10,11 +10,13 @@ import pytest
 from mpcsolve import InfeasibleError, LinearConstraint, LinearModel, MPCController, SolverError, Status, plants
 from mpcsolve.solvers import IHS, deadline
 from tests.conftest import A, B
+from tests.outcomes import solved
 
 
 @pytest.mark.parametrize("solver", ["auto", "active_set", "interior_point", "aihs"])
 def test_the_conflict_is_the_earliest_and_smallest(integrator, solver):
     solution = integrator(x_min=-5, x_max=[1, 5], solver=solver).solve([0.7, 1])
+    assert solution.status is Status.INFEASIBLE
     assert solution.conflict == (("x_max", "upper", 0, (4,)), ("u_min", "lower", 0, (0, 1, 2, 3)))
     assert "x_max of state 0 at stage 4; u_min of input 0 at stages 0 to 3." in solution.message
 
@@ -43,7 +45,7 @@ def test_a_previous_input_out_of_reach_is_not_blamed_on_hard_bounds(integrator):
         InfeasibleError, match=r"du_min of input 0 at stage 0; u_max of input 0 at stage 0.*check u_prev"
     ):
         integrator(du_min=-0.1).step([0, 0], u_prev=2)
-    assert integrator().solve([0, 0]).conflict == ()
+    assert solved(integrator().solve([0, 0])).conflict == ()
 
 
 class Clock:
@@ -51,7 +53,7 @@ class Clock:
 
     def __init__(self, monkeypatch):
         self.readings = itertools.count()
-        for module in "control.session", "solvers.deadline", "problems.certificates":
+        for module in "control.session", "solvers.deadline", "problems.plain_certificates":
             monkeypatch.setattr(f"mpcsolve.{module}.perf_counter", lambda: float(next(self.readings)))
 
 
@@ -86,7 +88,7 @@ def test_releasing_many_guessed_rows_looks_at_the_clock(monkeypatch):
     monkeypatch.setattr("mpcsolve.control.session.perf_counter", lambda: 0.0)
     monkeypatch.setattr(deadline, "perf_counter", lambda: 0.0)
     mpc.step(10), patient.step(10)
-    np.testing.assert_array_equal(mpc.solve(10, x_ref=-50).u, patient.solve(10, x_ref=-50).u)
+    np.testing.assert_array_equal(solved(mpc.solve(10, x_ref=-50)).u, solved(patient.solve(10, x_ref=-50)).u)
     # Without a reference, the rows are only released, and none is admitted.
     monkeypatch.setattr(deadline, "perf_counter", lambda: 0.02 * next(readings))
     assert mpc.solve(0, x_ref=0).status is Status.TIME_LIMIT

@@ -28,6 +28,7 @@ from mpcsolve.solvers import RTI, SQP, NonlinearInteriorPoint
 from tests.generators.textbook_plants import BASE, FEATURES
 from tests.memory import traced
 from tests.oracles.nlp_oracle import Case
+from tests.outcomes import solved
 
 SOLVERS = ["auto", "interior_point", "rti"]
 SPRING = NonlinearModel(lambda x, u, p: [x[1], u[0] - p[0] * np.sin(x[0])], 2, 1, dt=0.1, n_params=1)
@@ -127,7 +128,7 @@ def test_guesses_choose_between_local_minima():
     obstacle = NonlinearConstraint(lambda x: x @ x, lower=1)
     for side in -1, 1:
         controller = MPCController(20, 1, 1, x_ref=[3, 0], constraints=obstacle, x_guess=[0, 2 * side]).fit(model)
-        assert (side * controller.solve([-3, 0]).x[:, 1]).max() > 0.9
+        assert (side * solved(controller.solve([-3, 0])).x[:, 1]).max() > 0.9
 
 
 @pytest.mark.parametrize("integrator", ["euler", "reverse_euler"])

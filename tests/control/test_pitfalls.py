@@ -17,6 +17,7 @@ from tests.conftest import A, B
 from tests.control.test_arguments import FORMS
 from tests.generators.random_plants import random_case
 from tests.memory import traced
+from tests.outcomes import solved
 
 STATES = np.random.default_rng(0).uniform(-0.3, 0.3, (40, 2))
 
@@ -47,7 +48,7 @@ def test_the_plan_does_not_depend_on_units_over_twelve_orders_of_magnitude(seed)
         case.params["Q"], case.params["Qf"] = 1.0, "dare"
     model, solver = case.model, ("auto", "interior_point")[seed % 2]
     x, u, y, cost = (10.0 ** rng.choice([-6, 0, 6], n) for n in (model.n_states, model.n_inputs, model.n_outputs, ()))
-    expected, scaled = case.controller().solve(case.x0, **case.step), case.in_units(x, u, y, cost)
+    expected, scaled = solved(case.controller().solve(case.x0, **case.step)), case.in_units(x, u, y, cost)
     found = scaled.controller(solver=solver).solve(scaled.x0, **scaled.step)
     assert found.status is Status.SOLVED and found.cost / cost == pytest.approx(expected.cost, rel=2e-6)
     np.testing.assert_allclose(found.u / u, expected.u, atol=1e-4)
@@ -84,31 +85,31 @@ def test_failures_and_bad_states_leave_no_trace():
 
 @pytest.mark.parametrize("size", [1e-24, 1e24])
 def test_a_soft_bound_stays_soft_in_any_units(integrator, size):
-    plans = (integrator(Q=each, R=each, x_max=1, soft=100 * each).solve([1.5, 0]).u for each in (1, size))
+    plans = (solved(integrator(Q=each, R=each, x_max=1, soft=100 * each).solve([1.5, 0])).u for each in (1, size))
     np.testing.assert_allclose(*plans, atol=1e-8)
 
 
 @pytest.mark.parametrize("missing", [np.inf, 1e9, 1e20])
 def test_all_ways_to_leave_out_a_bound_agree(missing):
-    found = full(du_min=-missing, du_max=missing, y_min=-missing, y_max=missing).solve([3, 0])
-    np.testing.assert_allclose(found.u, full(du_min=None, du_max=None).solve([3, 0]).u, atol=1e-8)
+    found = solved(full(du_min=-missing, du_max=missing, y_min=-missing, y_max=missing).solve([3, 0]))
+    np.testing.assert_allclose(found.u, solved(full(du_min=None, du_max=None).solve([3, 0])).u, atol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["y_ref", "p", "u_ref"])
 def test_all_ways_to_give_a_reference_agree_and_last_one_step(name):
-    mpc, expected = full(), full(**{name: 0.2}).solve([0, 0]).u
+    mpc, expected = full(), solved(full(**{name: 0.2}).solve([0, 0])).u
     for given in 0.2, [0.2], np.full(7, 0.2), np.full((50, 1), 0.2), np.append(np.full(20, 0.2), 9)[:, None]:
-        np.testing.assert_allclose(mpc.solve([0, 0], **{name: given}).u, expected)
-        assert expected.any() and not mpc.solve([0, 0]).u.any()
+        np.testing.assert_allclose(solved(mpc.solve([0, 0], **{name: given})).u, expected)
+        assert expected.any() and not solved(mpc.solve([0, 0])).u.any()
 
 
 def plan_from(form):
     model = LinearModel(A, np.eye(2), form([[1, 0], [1, 1]]), E=form([[1, 0], [2, 1]]), delay=np.int8(1))
     limits = {"du_min": form([-1, -2]), "y_max": form([9, 8]), "soft": form([5, 7])}
     mpc = MPCController(5, Qy=form([[2, 1], [1, 3]]), R_delta=form([1, 2]), control_horizon=3.0, **limits).fit(model)
-    return (
-        mpc.update(du_max=form([1, 3])).solve(form([1, -2]), y_ref=form([4, 0]), p=form([1, 0]), u_prev=form([1, -1])).u
-    )
+    return solved(
+        mpc.update(du_max=form([1, 3])).solve(form([1, -2]), y_ref=form([4, 0]), p=form([1, 0]), u_prev=form([1, -1]))
+    ).u
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -26,6 +26,7 @@ from mpcsolve.backends import CliqueTree, Riccati
 from tests.conftest import A, B
 from tests.generators.random_plants import FEATURES, random_case
 from tests.oracles.linear_oracle import Oracle, multipliers_of, solve_tree
+from tests.outcomes import solved
 
 
 def with_l1(case, seed):
@@ -69,8 +70,8 @@ def test_the_closed_loop_counts_l1_costs_and_update_follows_them(integrator):
     squares = 0.5 * (np.sum(loop.x[1:] ** 2) + np.sum(loop.u**2))
     assert loop.cost == pytest.approx(squares + 2 * abs(loop.u).sum() + abs(loop.x[1:, 0]).sum())
     for changes in {"constraints": LinearConstraint([0, 1], lower=-0.1)}, {"costs": L1Cost(D=1)}, {"constraints": None}:
-        expected = integrator(**mpc.update(**changes).get_params()).solve([1, 0])
-        np.testing.assert_allclose(mpc.solve([1, 0]).u, expected.u, atol=1e-8)
+        expected = solved(integrator(**mpc.update(**changes).get_params()).solve([1, 0]))
+        np.testing.assert_allclose(solved(mpc.solve([1, 0])).u, expected.u, atol=1e-8)
 
 
 def random_tree(seed):
@@ -167,7 +168,7 @@ def test_inputs_do_not_anticipate_and_each_scenario_follows_its_models(integrato
 def test_a_tree_of_equal_models_is_that_model(integrator):
     options = {"x_min": [None, -0.5], "Qf": "dare", "du_max": 0.3}
     plain, tree = integrator(**options), ScenarioTree([LinearModel(A, B, dt=0.1)] * 2, [0.3, 0.7], robust_horizon=3)
-    expected, found = plain.solve([2, 0]), integrator(tree, **options).solve([2, 0])
+    expected, found = solved(plain.solve([2, 0])), solved(integrator(tree, **options).solve([2, 0]))
     for name in "x", "u", "cost", "costates", "x_multipliers", "u_multipliers":
         np.testing.assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-6)
 
@@ -177,7 +178,7 @@ def test_a_tree_follows_changing_references_and_exports_them(integrator, tree):
     for x_ref in [1, 0], None, None, [[0.1, 0], [0.5, 0]]:
         u = mpc.step([0.5, 0.3], x_ref=x_ref)
         assert mpc.solution_.cost == pytest.approx(solve_tree(tree, mpc.get_params(), [0.5, 0.3], x_ref=x_ref).cost)
-        assert solve_qp(mpc.to_qp([0.5, 0.3], x_ref=x_ref)).x[:1] == pytest.approx(u, abs=1e-6)
+        assert solved(solve_qp(mpc.to_qp([0.5, 0.3], x_ref=x_ref))).x[:1] == pytest.approx(u, abs=1e-6)
 
 
 def test_a_conflict_between_scenarios_names_both_sides(integrator):

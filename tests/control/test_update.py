@@ -9,6 +9,7 @@ from mpcsolve.backends import NewtonStepBackend, Riccati
 from mpcsolve.solvers import ActiveSet, Auto
 from tests.conftest import A, B
 from tests.generators.random_plants import random_case
+from tests.outcomes import solved
 from tests.reformulation.test_nonlinear_features import STEP, combined, model_of
 
 CHOICES = [{}, {"solver": "interior_point"}, {"solver": Auto(ActiveSet(9000))}, {"solver": "aihs"}, {"solver": "rti"}]
@@ -50,7 +51,7 @@ def test_the_result_is_that_of_a_fresh_fit(seed):
         fresh = MPCController(**mpc.get_params()).fit(mpc.model_).solve(posed.x0, **posed.step)
         mpc.step(posed.x0, **every_input)
         found = mpc.solution_
-        assert found.status is fresh.status in (Status.SOLVED, Status.APPROXIMATE)
+        assert found.status is fresh.status is (Status.APPROXIMATE if choice == {"solver": "rti"} else Status.SOLVED)
         assert found.cost == pytest.approx(fresh.cost, rel=2e-6)
 
 
@@ -130,10 +131,11 @@ def test_no_step_is_lost_to_an_update_on_another_thread():
     mpc = MPCController(30, 1, 1, du_max=1, x_ref=1e9).fit(LinearModel(1, 1, delay=1))
     with ThreadPoolExecutor(2) as pool:
         updates = pool.submit(lambda: [mpc.update(horizon=30 + k % 2) for k in range(20)])
-        count = 0
-        while not updates.done() and count < 1000:
-            count += 1
+        for count in range(1, 1001):
+            is_last = updates.done()
             assert mpc.step(0) == pytest.approx(count)
+            if is_last:
+                break
         updates.result()
 
 
@@ -157,8 +159,8 @@ def test_a_nonlinear_controller_takes_other_numbers_in_place(choice):
         {"Q": [0.1, 9], "Qy": [2, 0.5], "du_max": 0.05, "y_max": [0.2, None], "soft": 300.0},
     )
     mpc.step([0.1, -0.2], **STEP)
-    fresh = MPCController(**mpc.get_params() | changes).fit(mpc.model_).solve([0.3, 0], **STEP)
-    assert mpc.update(**changes).reset().solve([0.3, 0], **STEP).cost == pytest.approx(fresh.cost, rel=1e-9)
+    fresh = solved(MPCController(**mpc.get_params() | changes).fit(mpc.model_).solve([0.3, 0], **STEP))
+    assert solved(mpc.update(**changes).reset().solve([0.3, 0], **STEP)).cost == pytest.approx(fresh.cost, rel=1e-9)
     assert mpc._session is session
 
 

@@ -10,6 +10,7 @@ from benchmarks.general.hock_schittkowski import CASES, rosenbrock
 from mpcsolve import Status, solve_nlp, solve_qp
 from mpcsolve.backends import CliqueTree
 from tests.generators.random_qps import random_qp, spoilt_qp
+from tests.outcomes import solved
 
 SMALL = {"P": np.diag([2.0, 1.0]), "q": [-4, -4], "G": [[1, 1]], "h": [3], "A": [[1, -1]], "b": [-0.5], "lb": 0}
 
@@ -76,7 +77,7 @@ def test_a_non_convex_program_is_refused(n):
 
 def test_a_slightly_indefinite_cost_is_solved_only_with_a_proof():
     P = [[1e6, 1e6 + 1], [1e6 + 1, 1e6]]
-    assert solve_qp(P, [1e3, 1e3], lb=0, ub=100).x == pytest.approx([0, 0], abs=1e-8)
+    assert solved(solve_qp(P, [1e3, 1e3], lb=0, ub=100)).x == pytest.approx([0, 0], abs=1e-8)
     with pytest.raises(ValueError, match="non-convex"):
         solve_qp(P, [0, 0], lb=-100, ub=100)
     rounded = np.cov(np.random.default_rng(0).normal(size=(30, 10))).round(10)
@@ -90,7 +91,7 @@ def test_a_dense_problem_with_many_rows_gives_clarabels_point():
     expected = qpsolvers.solve_qp(
         sparse.csc_matrix(problem.P), problem.q, sparse.csc_matrix(problem.G), problem.h, solver="clarabel"
     )
-    np.testing.assert_allclose(solve_qp(problem).x, expected, atol=1e-5)
+    np.testing.assert_allclose(solved(solve_qp(problem)).x, expected, atol=1e-5)
 
 
 def test_every_form_gives_the_closed_form_and_is_left_alone():
@@ -104,7 +105,7 @@ def test_every_form_gives_the_closed_form_and_is_left_alone():
         arrays,
     ]
     for form in forms:
-        found = solve_qp(**form)
+        found = solved(solve_qp(**form))
         assert [*found.x, found.z[0], *found.y, *found.z_box] == pytest.approx(
             [1.25, 1.75, 1.875, -0.375, 0, 0], abs=1e-8
         )
@@ -127,12 +128,12 @@ def test_small_and_large_data_give_the_same_point():
 @pytest.mark.parametrize("name", [name for name in qp_sets.SETS if qp_sets.paths(name)])
 def test_the_public_sets(name, pytestconfig):
     paths = [path for path in qp_sets.paths(name) if path.stat().st_size < 1e5 or pytestconfig.getoption("thorough")]
-    solved = 0
+    n_solved = 0
     for problem in map(qp_sets.load, paths):
         if (solution := solve_qp(problem, tol=1e-6)).status is Status.SOLVED:
             assert qp_sets.largest_error(problem, solution) <= 1e-6
-            solved += 1
-    assert solved >= (0.9 if name == "maros_meszaros" else 1) * len(paths)
+            n_solved += 1
+    assert paths and n_solved >= (0.9 if name == "maros_meszaros" else 1) * len(paths)
 
 
 @pytest.mark.parametrize(
@@ -161,15 +162,18 @@ def test_hock_and_schittkowskis_problems_reach_their_optima():
     missed = {n for n, each in found.items() if each.status is not Status.SOLVED or not CASES[n].is_reached_at(each.x)}
     # 2 and 20 have a second minimum, and 13 has no multipliers at its solution.
     assert missed <= {2, 13, 20}
+    solved(found[2]), solved(found[20])
 
 
 def test_a_nonlinear_programs_multipliers_are_the_closed_form():
-    found = solve_nlp(
-        lambda x: np.sum(x),
-        [1, 0, 3],
-        constraints=[lambda x: x[:2] @ x[:2], np.sum],
-        upper=[2, None],
-        lb=[None, None, 1],
+    found = solved(
+        solve_nlp(
+            lambda x: np.sum(x),
+            [1, 0, 3],
+            constraints=[lambda x: x[:2] @ x[:2], np.sum],
+            upper=[2, None],
+            lb=[None, None, 1],
+        )
     )
     assert [*found.x, *found.y, *found.z_box, found.cost] == pytest.approx([-1, -1, 1, 0.5, 0, 0, 0, -1, -1], abs=1e-6)
 
@@ -230,7 +234,7 @@ def test_large_terms_offsets_and_steep_costs_excuse_no_error(f, x0, options, cos
 
 def test_a_flat_cost_far_uphill_is_no_solution():
     found = solve_nlp(lambda x: -1 / x[0], [1], lb=0, max_iter=600)
-    assert found.status is not Status.SOLVED and found.cost <= -1
+    assert found.status is Status.MAX_ITER and found.cost <= -1
 
 
 def test_a_saddle_is_left_for_a_cost_that_falls_for_ever():

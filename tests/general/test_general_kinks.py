@@ -6,14 +6,10 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
 from mpcsolve import Status, solve_nlp
+from tests.outcomes import solved
 
 RANDOM = np.random.default_rng(5)
 A, B = RANDOM.normal(size=(20, 4)), RANDOM.normal(size=20)
-
-
-def solved(solution):
-    assert solution.status is Status.SOLVED, solution.message
-    return solution
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])

@@ -4,13 +4,9 @@ import numpy as np
 import pytest
 
 from benchmarks.general import classic
-from mpcsolve import Status, solve_nlp
+from mpcsolve import solve_nlp
+from tests.outcomes import solved
 from tests.properties import nlp
-
-
-def solved(found):
-    assert found.status is Status.SOLVED, found.message
-    return found
 
 
 @pytest.mark.parametrize("kind", range(len(nlp.KINDS)), ids=nlp.KINDS)

@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 from mpcsolve import MovingHorizonEstimator, MPCController, NonlinearModel, Status
+from tests.outcomes import solved
 
 REVERSE = ["reverse_euler", "reverse_heun", "reverse_rk4"]
 
@@ -147,7 +148,7 @@ def test_delayed_inputs_act_in_turn_in_the_prediction_and_in_the_plant():
     expected = 0.01
     for u, h in (2.0, 0.125), (2.0, 0.125), (0.5, 0.375), (0.5, 0.375):
         expected = logistic_step(expected, u, h)
-    assert mpc.solve(0.01, u_prev=sent).x[1, 0] == pytest.approx(expected, rel=1e-9)
+    assert solved(mpc.solve(0.01, u_prev=sent)).x[1, 0] == pytest.approx(expected, rel=1e-9)
     assert mpc.simulate(0.01, 1, u_prev=sent).x[1, 0] == pytest.approx(expected, rel=1e-9)
 
 

@@ -14,18 +14,24 @@ SOLVERS = "auto", "interior_point"
 A, B = np.array([[1, 0.2], [0, 1]]), np.array([[0.02], [0.2]])
 
 
+def assert_decided(verdicts, infeasible):
+    """The judges forgive a failure that both of their controllers share."""
+    expected = {seed: "INFEASIBLE" if seed in infeasible else "SOLVED" for seed in verdicts}
+    assert {seed: status for seed, (status, _) in verdicts.items()} == expected
+
+
 @pytest.mark.parametrize("seeds", [range(42), range(42, 84), [94, 781, 3781, 5014, 6761]], ids=str)
 def test_random_problems_have_the_same_answer_in_any_units_and_about_any_origin(seeds):
     verdicts = {seed: linear_units.judge(seed) for seed in seeds}
     assert not {seed: fault for seed, (_, fault) in verdicts.items() if fault}
-    assert sum(status == "SOLVED" for status, _ in verdicts.values()) >= 0.7 * len(seeds)
+    assert_decided(verdicts, infeasible={6, 32, 40, 64, 65})
 
 
 @pytest.mark.parametrize("seeds", [range(42), range(42, 84), [1422, 2331]], ids=str)
 def test_random_problems_have_the_same_answer_after_any_past(seeds):
     verdicts = {seed: linear_history.judge(seed) for seed in seeds}
     assert not {seed: fault for seed, (_, fault) in verdicts.items() if fault}
-    assert sum(status == "SOLVED" for status, _ in verdicts.values()) >= 0.7 * len(seeds)
+    assert_decided(verdicts, infeasible={32, 40, 59, 64, 65})
 
 
 @pytest.mark.parametrize("density", [0.4, 1])

@@ -180,9 +180,9 @@ def fault_of(problem, neighbourhood, x, plan):
     inputs = plan.u / problem.u_scale
     cost, rows = problem.evaluate(in_numpy(1.0), x, inputs)
     margin = 2e-5 * abs(cost) + 1e-9
-    if max(rows, default=0) > 1 + 1e-5 or np.abs(inputs).max() > LIMIT + 1e-5:
+    if not (np.max(rows, initial=0) <= 1 + 1e-5 and np.abs(inputs).max() <= LIMIT + 1e-5):
         return "wrong: a limit is broken"
-    if abs(plan.cost / problem.cost_scale - cost) > margin:
+    if not abs(plan.cost / problem.cost_scale - cost) <= margin:
         return f"wrong: the inputs cost {cost:.8g}, not {plan.cost / problem.cost_scale:.8g}"
     if (least := neighbourhood.least_cost(x, inputs)) < cost - margin:
         return f"wrong: a plan nearby costs {least:.8g}, not {cost:.8g}"

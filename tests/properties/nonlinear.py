@@ -136,7 +136,7 @@ def _flaw(task, x, u):
     defect = x[1:].T - start - DT / 6 * (k1 + 2 * k2 + 2 * k3 + slope(start + DT * k3))
     signals, excess = np.hstack([x[1:], u]), [plant.constraint(each) - 1 for each in x[:-1] if plant.constraint]
     parts = abs(defect), abs(x[0] - task.x0[:nx]), signals - task.limits[1], task.limits[0] - signals, excess
-    return max(np.max(part, initial=0.0) for part in parts)
+    return np.max([np.max(part, initial=0.0) for part in parts])
 
 
 def judge(seed):
@@ -152,7 +152,7 @@ def judge(seed):
             return status.name, f"wrong plan, by {_flaw(task, x, u):.1e} {where}"
         if expected is Status.SOLVED and abs(u - best).max() > 2e-3 and not task.plant.is_convex:
             best = Posed(task, x_guess=x[1:], u_guess=u, tol=1e-9).solve()[2]
-        if expected is Status.SOLVED and abs(u - best).max() > 2e-3:
+        if expected is Status.SOLVED and not abs(u - best).max() <= 2e-3:
             return status.name, f"wrong inputs, by {abs(u - best).max():.1e} {where}"
     if status is expected and status in (Status.SOLVED, Status.INFEASIBLE):
         return status.name, ""

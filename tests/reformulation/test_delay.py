@@ -13,6 +13,7 @@ from mpcsolve import (
     SolverError,
     Status,
 )
+from tests.outcomes import solved
 
 PENDULUM = np.array([[0, 1], [4, 0]]), np.array([[0], [1]])
 
@@ -87,10 +88,10 @@ def test_a_loop_can_ride_on_a_bound_of_zero_in_huge_units():
 
 def test_rows_of_u_prev_stand_for_a_sample_that_was_missed():
     mpc, sent = MPCController(9, 1, 1).fit(LinearModel(1, 1, delay=3)), [1, 2, 4, 8]
-    np.testing.assert_allclose(mpc.solve(0, u_prev=sent[:2]).x[:4, 0], [0, 1, 2, 4])
+    np.testing.assert_allclose(solved(mpc.solve(0, u_prev=sent[:2])).x[:4, 0], [0, 1, 2, 4])
     mpc.step(0, u_prev=5)
-    np.testing.assert_allclose(mpc.solve(0, u_prev=sent[:2]).x[:4, 0], [0, 5, 6, 8])
-    np.testing.assert_allclose(mpc.solve(0, u_prev=[99] * 7 + sent).x[:4, 0], [0, 2, 6, 14])
+    np.testing.assert_allclose(solved(mpc.solve(0, u_prev=sent[:2])).x[:4, 0], [0, 5, 6, 8])
+    np.testing.assert_allclose(solved(mpc.solve(0, u_prev=[99] * 7 + sent)).x[:4, 0], [0, 2, 6, 14])
     np.testing.assert_allclose(mpc.simulate(0, 3, u_prev=sent).x[:, 0], [0, 2, 6, 14])
 
 

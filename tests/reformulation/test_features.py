@@ -11,6 +11,7 @@ from mpcsolve.solvers import IHS, SQP
 from tests.conftest import A, B
 from tests.generators.random_plants import FEATURES, random_case
 from tests.oracles.linear_oracle import multipliers_of
+from tests.outcomes import solved
 from tests.properties import linear
 
 CHOICES = [{"solver": name} for name in ("interior_point", "aihs", IHS(segment=9), SQP())]
@@ -77,7 +78,7 @@ def test_a_sample_of_the_campaign_has_no_wrong_verdict(first):
 
 def test_the_campaign_notices_a_wrong_plan():
     case = random_case(3, ["R_delta"])
-    other = case.controller(R_delta=77.0).solve(case.x0, **case.step)
+    other = solved(case.controller(R_delta=77.0).solve(case.x0, **case.step))
     cost = case.oracle.evaluate(case.x0, other.x, other.u, **case.given)[0]
     assert "against" in linear._fault_of_plan(case, other.x, other.u, cost, multipliers_of(other))
     assert "violation" in linear._fault_of_plan(case, other.x + 1e-3, other.u, cost, multipliers_of(other))
@@ -113,7 +114,7 @@ def test_with_the_infinite_horizon_the_horizon_does_not_matter(seed):
     expected = expected.oracle.solve(case.x0, **expected.given)
     for horizon in 2, 9:
         mpc = MPCController(horizon, **weights, Qf="dare", du_min=-1e3).fit(case.model)
-        solution = mpc.solve(case.x0, **step)
+        solution = solved(mpc.solve(case.x0, **step))
         np.testing.assert_allclose(solution.u, expected.u[:horizon], atol=2e-5)
         np.testing.assert_allclose(solution.x, expected.x[: horizon + 1], atol=2e-5)
         assert is_open or solution.cost == pytest.approx(expected.cost, rel=1e-6)
@@ -159,8 +160,8 @@ def test_the_terminal_weight_is_the_one_that_the_cost_would_need():
 def test_held_inputs_start_an_infinite_horizon_too(integrator):
     plain, held = integrator(Qf="dare"), integrator(Qf="dare", control_horizon=4)
     np.testing.assert_allclose(held.Qf_, plain.Qf_)
-    expected = integrator(Qf=plain.Qf_, control_horizon=4).solve([0.2, 0.1])
-    np.testing.assert_allclose(held.solve([0.2, 0.1]).u, expected.u)
+    expected = solved(integrator(Qf=plain.Qf_, control_horizon=4).solve([0.2, 0.1]))
+    np.testing.assert_allclose(solved(held.solve([0.2, 0.1])).u, expected.u)
     assert np.ptp(expected.u[3:]) == 0 < np.ptp(expected.u[2:])
 
 

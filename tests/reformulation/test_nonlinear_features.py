@@ -18,6 +18,7 @@ from mpcsolve import (
 )
 from mpcsolve.backends import LaggedRiccati
 from tests.oracles.linear_oracle import per_stage
+from tests.outcomes import solved
 
 N, DT = 12, 0.1
 SETTINGS = {
@@ -155,15 +156,15 @@ def test_a_linear_plant_written_as_a_function_has_the_linear_infinite_horizon(in
         **sampling,
     )
     mpc = MPCController(4, R=0.01, Qy=1, R_delta=1, Qf="dare")
-    expected = mpc.fit(LinearModel.from_continuous(A, B, C, E=[0, 1], **sampling)).solve([1, 0], y_ref=2, p=0.2)
-    found = mpc.fit(function).solve([1, 0], y_ref=3, x_ref=[0.5, 0])
+    expected = solved(mpc.fit(LinearModel.from_continuous(A, B, C, E=[0, 1], **sampling)).solve([1, 0], y_ref=2, p=0.2))
+    found = solved(mpc.fit(function).solve([1, 0], y_ref=3, x_ref=[0.5, 0]))
     np.testing.assert_allclose(found.u, expected.u, atol=1e-5)
     assert found.cost == pytest.approx(expected.cost, rel=1e-5)
 
 
 def test_rate_bounds_are_per_sample_when_samples_are_shorter_than_stages():
     mpc = MPCController(N, 100, 0.01, du_max=0.01, x_ref=[2, 0], p=0, sample_time=DT / 5).fit(model_of())
-    np.testing.assert_allclose(mpc.solve([0, 0]).u[:3, 0], [0.01, 0.06, 0.11], atol=1e-7)
+    np.testing.assert_allclose(solved(mpc.solve([0, 0])).u[:3, 0], [0.01, 0.06, 0.11], atol=1e-7)
     np.testing.assert_allclose(mpc.simulate([0, 0], 3).u[:, 0], [0.01, 0.02, 0.03], atol=1e-7)
 
 

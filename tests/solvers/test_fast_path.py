@@ -10,6 +10,7 @@ from mpcsolve import InfeasibleError, LinearModel, MPCController, Status, plants
 from mpcsolve.backends import Riccati, SparseLU
 from mpcsolve.solvers import ActiveSet, Auto
 from tests.conftest import A, B
+from tests.outcomes import solved
 
 
 def took_fast_path(mpc):
@@ -39,6 +40,7 @@ def test_every_accepted_input_is_that_of_a_plan_that_passes_the_full_check():
         x, u = scale * rng.normal(size=len(scale)), np.zeros(model.n_inputs)
         for _ in range(8):
             if (expected := other.solve(x, u_prev=u)).status is not Status.SOLVED:
+                assert mpc.solve(x, u_prev=u).status is expected.status is Status.INFEASIBLE, seed
                 break
             u = mpc.step(x, u_prev=u)
             taken += took_fast_path(mpc)
@@ -87,7 +89,7 @@ def test_a_limit_that_the_inputs_in_transit_break_is_not_overlooked():
 
 
 def test_a_late_step_falls_back_on_a_plan_that_was_not_written_out(monkeypatch, integrator):
-    mpc, plan = integrator(time_limit=60, on_failure="fallback"), integrator().solve([1, -0.5]).u
+    mpc, plan = integrator(time_limit=60, on_failure="fallback"), solved(integrator().solve([1, -0.5])).u
     mpc.step([1, -0.5])
     assert took_fast_path(mpc)
     clock = itertools.count(0.0, 100.0)
@@ -144,12 +146,12 @@ def test_the_plan_is_that_of_its_own_step_whatever_has_been_posed_since(extra):
         each.step(1.0, x_ref=3)
     expected = twin.solution_
     assert mpc.status_ is twin.status_ is Status.SOLVED and took_fast_path(mpc)
-    other = mpc.solve(-2.0, x_ref=-1, u_ref=0.5)
+    other = solved(mpc.solve(-2.0, x_ref=-1, u_ref=0.5))
     with pytest.raises(InfeasibleError):
         mpc.step(10.0, x_ref=7)
     assert mpc.solution_.cost == pytest.approx(expected.cost, rel=1e-12)
     np.testing.assert_allclose(mpc.solution_.x, expected.x, atol=1e-12)
-    assert mpc.solve(-2.0, x_ref=-1, u_ref=0.5).cost == pytest.approx(other.cost, rel=1e-12)
+    assert solved(mpc.solve(-2.0, x_ref=-1, u_ref=0.5)).cost == pytest.approx(other.cost, rel=1e-12)
     np.testing.assert_allclose(mpc.step(2.0), twin.step(2.0), atol=1e-12)
 
 

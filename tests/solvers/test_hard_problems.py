@@ -6,6 +6,7 @@ import pytest
 from mpcsolve import LinearConstraint, LinearModel, MPCController, Status, plants
 from tests.conftest import A, B
 from tests.oracles.linear_oracle import Oracle
+from tests.outcomes import solved
 
 both_solvers = pytest.mark.parametrize("solver", ["auto", "interior_point"])
 
@@ -33,7 +34,7 @@ def test_a_huge_cost_elsewhere_does_not_hide_a_wrong_input(solver, soft, far):
     limits = {"x_min": [None, -0.8, None], "x_max": [None, None, 1], "soft": [0, 0, soft]}
     both = MPCController(30, [10, 1, 1], 0.1, u_min=-1, u_max=1, solver=solver, **limits)
     both.fit([[1, 0.1, 0], [0, 1, 0], [0, 0, 1]], [[0.005, 0], [0.1, 0], [0, 0.01]]).step([2, 0, far])
-    np.testing.assert_allclose(both.solution_.u[:, :1], cart.solve([2, 0]).u, atol=1e-4)
+    np.testing.assert_allclose(both.solution_.u[:, :1], solved(cart.solve([2, 0])).u, atol=1e-4)
 
 
 def test_moving_the_origin_leaves_the_input(integrator):
@@ -60,7 +61,7 @@ def test_rest_on_many_soft_bounds_with_a_cost_of_nearly_zero(solver):
 
 
 def test_rounding_is_not_charged_at_the_price_of_a_violation(integrator):
-    hard, soft = (integrator(x_min=[None, -0.8], soft_l1=price).solve([2, 0]) for price in (None, 1e12))
+    hard, soft = (solved(integrator(x_min=[None, -0.8], soft_l1=price).solve([2, 0])) for price in (None, 1e12))
     assert soft.cost == pytest.approx(hard.cost, rel=1e-9)
 
 

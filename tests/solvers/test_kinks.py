@@ -19,14 +19,10 @@ from mpcsolve import (
 )
 from mpcsolve.symbolic.kink_smoothing import find_kinks, smooth
 from mpcsolve.symbolic.tracing import trace
+from tests.outcomes import solved
 from tests.properties import kinks
 
 A, B = np.array([[1, 0.2], [0, 0.95]]), np.array([[0.02], [0.2]])
-
-
-def solved(solution):
-    assert solution.status is Status.SOLVED, solution.message
-    return solution
 
 
 def fuel_optimum(x, horizon, price):

@@ -5,11 +5,7 @@ import pytest
 
 from mpcsolve import LeastSquaresCost, LinearModel, MovingHorizonEstimator, MPCController, NonlinearModel, Status
 from tests.oracles.nlp_oracle import Case
-
-
-def solved(solution):
-    assert solution.status is Status.SOLVED, solution.message
-    return solution
+from tests.outcomes import solved
 
 
 def double_well(unit=1.0, **options):

@@ -14,12 +14,8 @@ from mpcsolve import (
     Status,
 )
 from mpcsolve.plants import heat_plate
+from tests.outcomes import solved
 from tests.properties import nonlinear
-
-
-def solved(plan):
-    assert plan.status is Status.SOLVED, plan.message
-    return plan
 
 
 @pytest.mark.parametrize("plant", range(len(nonlinear.PLANTS)), ids=list(nonlinear.PLANTS))

@@ -26,6 +26,7 @@ from mpcsolve.solvers import RTI, SQP, ActiveSet, Auto, InteriorPoint, Nonlinear
 from mpcsolve.solvers.registry import EXACT_BACKENDS
 from tests.generators.textbook_plants import BASE, FEATURES, MULTIMODAL, TEXTBOOK, four_tanks
 from tests.oracles.nlp_oracle import Case, Cost, Ipopt, Rows
+from tests.outcomes import solved
 
 CASES = TEXTBOOK | FEATURES
 METHODS = {
@@ -86,7 +87,7 @@ def test_the_first_barrier_parameter_does_not_grow_from_sample_to_sample():
 
 def test_a_guarded_root_has_a_slope_of_zero_where_it_is_flat():
     def solve(f):
-        return MPCController(10, 1, 1, x_ref=0.5).fit(NonlinearModel(f, 1, 1, dt=0.1)).solve(0.3)
+        return solved(MPCController(10, 1, 1, x_ref=0.5).fit(NonlinearModel(f, 1, 1, dt=0.1)).solve(0.3))
 
     guarded = solve(lambda x, u: u - np.sqrt(19.6 * np.maximum(x - 1, 0)) - np.clip(x - 2, 0, 1) ** 1.5)
     assert guarded.status is Status.SOLVED and guarded.cost == pytest.approx(solve(lambda x, u: u).cost)
@@ -177,7 +178,7 @@ def test_multipliers_are_the_prices_of_limits_and_of_the_state():
         case = replace(
             BASE, rows=[Rows(lambda x, u, p, m: x[0] ** 2 + 2 * x[1] ** 2, lower=limit)], integrator="reverse_heun"
         )
-        return case.controller(tol=1e-10).solve(np.add(case.x0, [shift, 0]))
+        return solved(case.controller(tol=1e-10).solve(np.add(case.x0, [shift, 0])))
 
     solution = solve()
     assert (solve(0.9001).cost - solve(0.8999).cost) / 2e-4 == pytest.approx(
@@ -285,7 +286,7 @@ def test_a_linear_model_takes_nonlinear_rows():
     case.settings = case.settings | {"x_max": [1.2, None]}
     rows = [LinearConstraint([1, 0], upper=1.2), NonlinearConstraint(lambda x: x[0] ** 2 + 2 * x[1] ** 2, 0.9)]
     controller = MPCController(15, **BASE.settings, constraints=rows).fit(LinearModel(A, B, offset=[0, 0.01]))
-    solution = controller.solve(case.x0)
+    solution = solved(controller.solve(case.x0))
     assert solution.constraint_multipliers[1].min() < -0.1
     assert solution.cost == pytest.approx(case.ipopt.solve(case.x0, start=(solution.x, solution.u))[0], rel=1e-6)
 
@@ -303,7 +304,7 @@ def test_a_real_time_iteration_is_the_qp_of_the_linearisation(solver):
     solution = MPCController(15, **BASE.settings, constraints=row, solver=solver).fit(model).solve(x0)
     A = np.array([[1, 0.1], [-0.1 * np.cos(1), 1]])
     tangent = LinearModel(A, [0, 0.1], offset=f(x0, [0]) - A @ x0)
-    expected = (
+    expected = solved(
         MPCController(15, **BASE.settings, constraints=LinearConstraint([0.5, 1], lower=0.3)).fit(tangent).solve(x0)
     )
     assert solution.status is Status.APPROXIMATE and solution.primal_residual > 1e-4

@@ -84,9 +84,10 @@ def test_warm_starts_and_changing_references_do_not_change_the_answer(seed, solv
     for step in range(8):
         x_ref = rng.normal(size=(3, len(x))) if step % 3 == 1 else None
         expected = cold.solve(x, x_ref=x_ref)
-        if expected.status is not Status.SOLVED:
-            assert warm.solve(x, x_ref=x_ref).status is expected.status
+        if (seed, step) == (32, 1):  # the only loop that runs into a dead end
+            assert warm.solve(x, x_ref=x_ref).status is expected.status is Status.INFEASIBLE
             break
+        assert expected.status is Status.SOLVED
         warm.step(x, x_ref=x_ref)
         assert warm.solution_.cost == pytest.approx(expected.cost, rel=1e-6, abs=1e-9)
         x = warm.solution_.x[1]

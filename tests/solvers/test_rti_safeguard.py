@@ -19,6 +19,7 @@ from mpcsolve import (
 from mpcsolve.solvers import RTI
 from mpcsolve.solvers.deadline import OutOfTime
 from mpcsolve.solvers.nonlinear.sqp import _SQPRun
+from tests.outcomes import approximate
 
 DOUBT = "far from its linearisation"
 # The units of the state and of the input, the factor on the cost, and the origin of the state.
@@ -98,12 +99,12 @@ def test_a_wrapped_angle_that_only_the_cost_reads_changes_no_input():
     model = NonlinearModel(lambda x, u: u, 1, 1, dt=0.1)
     mpc = MPCController(10, R=0.1, costs=LeastSquaresCost(lambda x: [np.sin(x[0]), 1 + np.cos(x[0])]), solver="rti")
     mpc.fit(model).step(2.9)
-    expected = mpc.solve(2.95).u[0]
+    expected = approximate(mpc.solve(2.95)).u[0]
     assert mpc.step(2.95 - 2 * np.pi) == pytest.approx(expected, rel=0.01)
 
 
 def test_a_first_step_far_from_the_cold_start_is_mended_and_says_so():
-    plan = valve_controller().solve(0, x_ref=6)
+    plan = approximate(valve_controller().solve(0, x_ref=6))
     assert plan.u[0, 0] == pytest.approx(best_input(0, 6, 1), rel=0.02)
     assert "further iterations" in plan.message
 

@@ -22,6 +22,7 @@ from tests.generators.stagewise_problems import random_stagewise
 from tests.memory import traced
 from tests.oracles import thesis_aihs
 from tests.oracles.linear_oracle import Oracle
+from tests.outcomes import approximate, solved
 from tests.solvers.test_random_problems import assert_optimal
 
 
@@ -91,9 +92,9 @@ def test_the_thesis_problems_before_and_after_polishing(setup, median):
 @pytest.mark.parametrize("solver", [setups.AIRCRAFT.solver, replace(setups.AIRCRAFT.solver, segment=3), IHS(segment=7)])
 def test_the_thesis_polishing_converges_to_the_solution(solver):
     aircraft, x_ref = plants.aircraft(), [0, 2, 0, 2]
-    exact = aircraft.controller().solve(aircraft.x0, x_ref=x_ref)
+    exact = solved(aircraft.controller().solve(aircraft.x0, x_ref=x_ref))
     variants = (replace(solver, polish=False, polish_iterations=count) for count in (0, 1, 5, 40))
-    found = [aircraft.controller(solver=each).solve(aircraft.x0, x_ref=x_ref) for each in variants]
+    found = [approximate(aircraft.controller(solver=each).solve(aircraft.x0, x_ref=x_ref)) for each in variants]
     errors = [np.linalg.norm(each.u - exact.u) for each in found]
     assert errors[0] > errors[1] > errors[2] and errors[3] < 1e-4 * errors[0]
     np.testing.assert_allclose(found[-1].x_multipliers, exact.x_multipliers, atol=1e-3)
@@ -120,15 +121,19 @@ def test_ihs_descends_at_every_iteration():
 def test_ihs_refuses_a_long_horizon_and_points_to_aihs(integrator):
     with pytest.raises(ValueError, match=r'exponential.*solver="aihs".*segment=4'):
         integrator(solver="ihs")
-    solution = integrator(solver=IHS(segment=7)).solve([3, 0])
+    solution = solved(integrator(solver=IHS(segment=7)).solve([3, 0]))
     assert solution.method == "ihs"
-    np.testing.assert_allclose(solution.u, integrator().solve([3, 0]).u, atol=1e-8)
+    np.testing.assert_allclose(solution.u, solved(integrator().solve([3, 0])).u, atol=1e-8)
 
 
 def test_the_work_of_ihs_is_bounded(integrator, monkeypatch):
     monkeypatch.setattr("mpcsolve.solvers.splitting.ihs._WORK", 50)
     solution = integrator(horizon=6, solver=IHS(polish=False)).solve([3, 0])
     assert solution.status is Status.MAX_ITER and "50 subproblems" in solution.message
+
+
+# The seeds on which AIHS alone diverges. It must solve the others.
+DIVERGENT = {0, 4, 9, 11, 12, 13, 15, 18, 24, 36, 37, 43, 44, 45, 50, 55, 57, 58, 59}
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -139,7 +144,7 @@ def test_random_problems_are_solved_or_reported(seed):
     for solver in "aihs", IHS(segment=-(-horizon // 2)):
         assert_optimal(MPCController(**params, solver=solver).fit(model).solve(x0), oracle, x0, answer)
     alone = MPCController(**params, solver=AIHS(rescue=False, segment=1 + seed % 3)).fit(model).solve(x0)
-    if alone.status is Status.SOLVED:
+    if seed not in DIVERGENT or alone.status is Status.SOLVED:
         assert_optimal(alone, oracle, x0, answer)
     else:
         assert alone.status in (Status.NUMERICAL_ERROR, Status.MAX_ITER) and "lower alpha" in alone.message
@@ -170,12 +175,12 @@ def test_random_problems_are_solved_or_reported(seed):
     ],
 )
 def test_it_needs_neither_an_invertible_plant_nor_an_interior_start(integrator, matrix, options):
-    expected = integrator(**options).fit(matrix, B).solve([2, 0])
+    expected = solved(integrator(**options).fit(matrix, B).solve([2, 0]))
     rough, exact = (
         integrator(**options, solver=AIHS(polish=p, rescue=False)).fit(matrix, B).solve([2, 0]) for p in (False, True)
     )
     assert rough.status is Status.APPROXIMATE and rough.cost == pytest.approx(expected.cost, rel=1e-2)
-    np.testing.assert_allclose(exact.u, expected.u, atol=1e-7)
+    np.testing.assert_allclose(solved(exact).u, expected.u, atol=1e-7)
 
 
 @pytest.mark.parametrize("solver", [AIHS(polish=False), IHS(polish=False, segment=10)], ids=["AIHS", "IHS"])
@@ -183,7 +188,7 @@ def test_a_large_state_elsewhere_does_not_raise_the_barrier(integrator, solver):
     for x in [300, 1], [300, 0]:
         assert integrator(Q=[0, 1], solver=solver).step(x) == pytest.approx(integrator(Q=[0, 1]).step(x), abs=0.02)
     solution = integrator(horizon=5, solver=solver).fit(np.eye(2), np.eye(2)).solve([1000, 1])
-    assert solution.status is not Status.APPROXIMATE or solution.u[0, 1] == pytest.approx(-0.618, abs=0.15)
+    assert approximate(solution).u[0, 1] == pytest.approx(-0.618, abs=0.15)
 
 
 @pytest.mark.parametrize("setup", [setups.AIRCRAFT, setups.QUADROTOR], ids=["aircraft", "quadrotor"])
@@ -240,7 +245,9 @@ def test_an_approximate_controller_steps_simulates_and_is_stored():
 
 @pytest.mark.parametrize("factor", [1e-8, 1e8])
 def test_the_default_iterates_do_not_depend_on_the_scale_of_the_cost(integrator, factor):
-    plain, scaled = (integrator(Q=each, R=each, solver=AIHS(polish=False)).solve([3, 0]) for each in (1, factor))
+    plain, scaled = (
+        approximate(integrator(Q=each, R=each, solver=AIHS(polish=False)).solve([3, 0])) for each in (1, factor)
+    )
     assert plain.iterations == scaled.iterations
     np.testing.assert_allclose(scaled.u, plain.u, atol=1e-8)
 
@@ -251,9 +258,9 @@ def test_the_default_iterates_do_not_depend_on_the_scale_of_the_cost(integrator,
 )
 def test_every_backend_serves(backend, solver):
     aircraft = plants.aircraft()
-    solution = aircraft.controller(solver=solver, backend=backend).solve(aircraft.x0)
+    solution = solved(aircraft.controller(solver=solver, backend=backend).solve(aircraft.x0))
     assert solution.method != "interior_point"
-    np.testing.assert_allclose(solution.u, aircraft.controller().solve(aircraft.x0).u, atol=1e-5)
+    np.testing.assert_allclose(solution.u, solved(aircraft.controller().solve(aircraft.x0)).u, atol=1e-5)
 
 
 class Recording(NewtonStepBackend, NewtonSystem):
