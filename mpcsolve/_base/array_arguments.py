@@ -175,7 +175,7 @@ def as_weight(name: str, value: Any, size: int, *, is_balanced: bool = False) ->
     try:
         return _without_rounding(name, array, rounding, is_balanced)
     except ValueError as flaw:
-        mended = _without_rounding(name, array, rounding, is_balanced=True)
+        mended = _with_enough_diagonal(_without_rounding(name, array, rounding, is_balanced=True))
         warn(f"{flaw}. That is tiny beside its largest entry, so it is taken for rounding and removed.")
         return mended
 
@@ -200,6 +200,22 @@ def _without_rounding(name: str, array: Array, rounding: float, is_balanced: boo
         array = half @ half.T
     np.fill_diagonal(array, array.diagonal().clip(0))
     return array
+
+
+def _with_enough_diagonal(weight: Array) -> Array:
+    """Add to the diagonal what makes the weight semidefinite in any units, by a modified Cholesky factorisation.
+
+    Eigenvalues cannot show a flaw far below the largest entry. Pivoting from the largest down leaves large rows alone.
+    """
+    schur, added, rest = weight, np.zeros(len(weight)), np.arange(len(weight))
+    while len(rest):
+        k = int(schur.diagonal().argmax())
+        column = np.delete(schur[k], k)
+        pivot = max(schur[k, k], np.abs(column).max(initial=0.0))
+        added[rest[k]] = pivot - schur[k, k]
+        rest = np.delete(rest, k)
+        schur = np.delete(np.delete(schur, k, axis=0), k, axis=1) - np.outer(column / (pivot or 1.0), column)
+    return weight + np.diag(added)
 
 
 def _row_sizes(weight: Array, rounding: float, is_balanced: bool) -> Array:
