@@ -104,60 +104,66 @@ class Outcome(NamedTuple):
 
 def outcome_of(window: Window, status: Status, start: float) -> Outcome:
     """Of the solve that began at time `start` and has just ended."""
-    iterate, run = window.qp.iterate.memory, window.run
+    iterate = window.qp.iterate.memory
+    run = window.run
     errors = iterate.primal_error, iterate.dual_error, iterate.gap_error
     return Outcome(status, *errors, run.iterations, perf_counter() - start, run.method, run.remark)
 
 
 def read_estimate(window: Window, outcome: Outcome, first: int = 0, first_named: int = 0) -> Estimate:
     """The window's first sample is entry `first` of the time-varying arrays, and `first + first_named` in a message."""
-    formulation, samples, status = window.formulation, window.samples, outcome.status
-    x, cost = window.states[: len(samples)], window.prior_cost()
-    w, v = (np.empty((len(x), size)) for size in (formulation.noise.n_channels, formulation.model.n_outputs))
+    problem = window.problem
+    samples = window.samples
+    status = outcome.status
+    x = window.states[: len(samples)]
+    cost = window.prior_cost()
+    w, v = (np.empty((len(x), size)) for size in (problem.noise.n_channels, problem.model.n_outputs))
     with np.errstate(all="ignore"):
         for start in range(0, len(x), CHUNK):
             rows = slice(start, min(start + CHUNK, len(x)))
-            v[rows] = samples[rows, formulation.y] - formulation.outputs(
-                x[rows], samples[rows, formulation.p], first + start
-            )
-            observed, xi = ~np.isnan(samples[rows, formulation.y]), window.noises[rows, :, None]
-            times, known = first + np.arange(start, rows.stop), np.where(observed, v[rows], 0.0)[:, :, None]
-            W, J, L, _ = formulation.noise.factors(times, observed)
+            v[rows] = samples[rows, problem.y] - problem.outputs(x[rows], samples[rows, problem.p], first + start)
+            observed = ~np.isnan(samples[rows, problem.y])
+            xi = window.noises[rows, :, None]
+            times = first + np.arange(start, rows.stop)
+            known = np.where(observed, v[rows], 0.0)[:, :, None]
+            W, J, L, _ = problem.noise.factors(times, observed)
             w[rows] = (J @ known + L @ xi)[:, :, 0]
             cost += 0.5 * float(np.sum((W @ known) ** 2) + np.sum(xi**2))
     cost = float(window.ranks.total([cost])[0]) if window.ranks else cost
 
     conflict, worst = _conflict(window, first + first_named) if status is Status.INFEASIBLE else ((), 0)
     message = MESSAGES.get(status) or _ADVICE.get(status) or _explain(window, conflict, worst)
-    if status is Status.NUMERICAL_ERROR and not isinstance(formulation.model, LinearModel):
+    if status is Status.NUMERICAL_ERROR and not isinstance(problem.model, LinearModel):
         message = _NOT_SMOOTH
     if window.run.method == "active_set" and status in _ADVICE:
         message = window.run.advice
-    x = formulation.clip(x) if status in SUCCESSES else x.copy()
+    x = problem.clip(x) if status in SUCCESSES else x.copy()
     return Estimate(status, x, w, v, cost, *outcome[1:-1], message + outcome.remark, conflict)
 
 
 def _conflict(window: Window, first: int) -> tuple[tuple[Conflict, ...], int]:
     """The bounds that cannot all hold, and the sample that has most to do with it."""
-    qp, nw = window.qp, window.formulation.noise.n_channels
+    qp = window.qp
+    nw = window.problem.noise.n_channels
     if window.ranks or window.run.method == "rti":
-        leanings = qp.certificate.multipliers
-    elif isinstance(window.formulation.model, LinearModel):
-        leanings = plainest_certificate(qp, LENIENCE * window.options.tol, perf_counter() + _SECONDS_TO_EXPLAIN)
+        weights = qp.certificate.multipliers
+    elif isinstance(window.problem.model, LinearModel):
+        weights = plainest_certificate(qp, LENIENCE * window.options.tol, perf_counter() + _SECONDS_TO_EXPLAIN)
     else:
-        leanings = strongest_multipliers(qp)
-    blocks, found = qp.table.unpack(leanings), dict[tuple[str, str, int], list[int]]()
-    parts = [
+        weights = strongest_multipliers(qp)
+    blocks = qp.table.unpack(weights)
+    found = dict[tuple[str, str, int], list[int]]()
+    limits = [
         (f"{signal}_{ending}", side, row, (first + np.flatnonzero(sign * each[:, row] > 0)).tolist())
         for signal, each in (("v", blocks[NOISE][:, nw:]), ("w", blocks[NOISE][:, :nw]), ("x", blocks[STATES]))
         for side, ending, sign in (("upper", "max", 1), ("lower", "min", -1))
         for row in range(each.shape[1])
     ]
-    strain = np.hstack(qp.table.unpack(np.abs(leanings) * qp.program.rows.unit)).sum(axis=1)
-    own = strain.max(), first + int(strain.argmax()), parts
+    sample_weights = np.hstack(qp.table.unpack(np.abs(weights) * qp.program.rows.unit)).sum(axis=1)
+    own = sample_weights.max(), first + int(sample_weights.argmax()), limits
     everyone = window.ranks.collect(own) if window.ranks else [own]
-    for _, _, part in everyone:
-        for name, side, row, samples in part:
+    for _, _, their_limits in everyone:
+        for name, side, row, samples in their_limits:
             found.setdefault((name, side, row), []).extend(samples)
     return tuple(Conflict(*key, tuple(samples)) for key, samples in found.items() if samples), max(everyone)[1]
 
@@ -165,12 +171,12 @@ def _conflict(window: Window, first: int) -> tuple[tuple[Conflict, ...], int]:
 def _explain(window: Window, conflict: tuple[Conflict, ...], worst: int) -> str:
     if not conflict:
         return window.run.advice
-    kinds = {"x": "state", "w": "channel", "v": "output"}
+    nouns = {"x": "state", "w": "channel", "v": "output"}
     phrases = [
-        f"{each.limit} of {kinds[each.limit[0]]} {each.row} at {name_stages(each.stages, 'sample')}"
+        f"{each.limit} of {nouns[each.limit[0]]} {each.row} at {name_stages(each.stages, 'sample')}"
         for each in conflict
     ]
-    where = "" if isinstance(window.formulation.model, LinearModel) else " near the best one found"
+    where = "" if isinstance(window.problem.model, LinearModel) else " near the best one found"
     return (
         f"No trajectory{where} explains the measurements within these bounds: {listed(phrases)}. "
         f"The conflict is strongest at sample {worst}. Widen a bound, check x0 and P0, or give an outlier as NaN."

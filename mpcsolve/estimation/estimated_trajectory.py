@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from mpcsolve._base.status import Status
-from mpcsolve.estimation.window_guess import Guess
+from mpcsolve.estimation.window_guess import InitialGuess
 from mpcsolve.models.integration_check import Transition
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.problems.stagewise_nlp import StagewiseNLP
@@ -13,14 +13,19 @@ from mpcsolve.symbolic.graph import Graph
 class EstimatedTrajectory:
     """`disturbance` is G w; see `estimation.window_functions`."""
 
-    def __init__(self, problem: StagewiseNLP, guess: Guess, model: NonlinearModel, disturbance: Graph) -> None:
-        self._problem, self._guess, self.model, self._disturbance = problem, guess, model, disturbance
-        self._x, self._noises, _ = problem.qp.split(problem.iterate.point)
+    def __init__(self, nlp: StagewiseNLP, guess: InitialGuess, model: NonlinearModel, disturbance: Graph) -> None:
+        self._nlp = nlp
+        self._guess = guess
+        self.model = model
+        self._disturbance = disturbance
+        self._x, self._noises, _ = nlp.qp.split(nlp.iterate.point)
 
     def transition(self, k: int) -> Transition:
-        model, q = self.model, self._problem.expansion.parameters[k]
+        model = self.model
+        q = self._nlp.expansion.parameters[k]
         n_acting = model._lag.n_acting * model.n_inputs
-        acting, p = q[model.n_outputs :][:n_acting], q[model.n_outputs + n_acting :][: model.n_params]
+        acting = q[model.n_outputs :][:n_acting]
+        p = q[model.n_outputs + n_acting :][: model.n_params]
         following = self._x[k + 1] - self._disturbance(self._x[k], self._noises[k], q)
         return Transition(self._x[k].copy(), acting, p, following)
 

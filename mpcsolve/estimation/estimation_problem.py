@@ -14,15 +14,17 @@ from mpcsolve.models.linear import LinearModel
 from mpcsolve.problems.horizon_nlp import as_hessian
 
 
-class Formulation:
+class EstimationProblem:
     """A sample is one row: its measurement, the inputs that act after it, its parameters, and a one.
 
     The slices `y`, `u` and `p` pick those out. The `prior` has the form of `kernels.mpc.arrival_cost`. `noise_limits`
-    are those of w and then of v. A stage has the `width` of (x, ξ), and `lead` stages carry the prior.
+    are those of w and then of v. A stage has the `width` of (x, ξ), and the first `n_prior_stages` carry the prior.
     """
 
     def __init__(self, params: Mapping[str, Any], model: Model) -> None:
-        self.model, nx, ny = model, model.n_states, model.n_outputs
+        self.model = model
+        nx = model.n_states
+        ny = model.n_outputs
         if not ny:
             raise ValueError("an estimator needs a model with outputs, got an output that returns no values")
         self.horizon = as_count("horizon", params["horizon"])
@@ -31,7 +33,8 @@ class Formulation:
             if params[name] is None:
                 raise ValueError(f"{name} must be a covariance, which may be 0, got None")
         self.prior = as_prior(params["x0"], params["P0"], nx)
-        self.width, self.lead = nx + noise.rank, -(-nx // noise.rank)
+        self.width = nx + noise.rank
+        self.n_prior_stages = -(-nx // noise.rank)
 
         def limits(signal: str, size: int) -> Array:
             names = f"{signal}_min", f"{signal}_max"
@@ -63,9 +66,10 @@ class Formulation:
                     "Entry k belongs to measurement k and to the step after it."
                 )
 
-    def settings(self, in_parts: bool) -> list[Any]:
+    def shared_arrays(self, in_parts: bool) -> list[Any]:
         """The arrays of a linear problem that all ranks of one record must have alike."""
-        model, noise = self.model, self.noise
+        model = self.model
+        noise = self.noise
         assert isinstance(model, LinearModel)
         shared = [self.state_limits, self.noise_limits, np.array(model._lag)]
         if in_parts:

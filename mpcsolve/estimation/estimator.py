@@ -17,10 +17,8 @@ from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.backends.ranks import world
 from mpcsolve.estimation import estimator_storage as storage
 from mpcsolve.estimation.estimate import Estimate
-from mpcsolve.estimation.estimation_problem import Formulation, as_prior
+from mpcsolve.estimation.estimation_problem import EstimationProblem, as_prior
 from mpcsolve.estimation.estimator_options import options_for
-from mpcsolve.estimation.feedback import FilterFeedback
-from mpcsolve.estimation.feedback_contract import Estimator, Feedback
 from mpcsolve.estimation.filtering import Filter
 from mpcsolve.estimation.smoothing import Smoother
 from mpcsolve.models.any_model import Model, as_model
@@ -39,15 +37,17 @@ def _check_size(model: Model, params: Mapping[str, Any]) -> None:
 class _Fitted:
     def __init__(self, params: Mapping[str, Any], model: Model) -> None:
         _check_size(model, params)
-        self.formulation = Formulation(params, model)
-        self.options = options_for(params, self.formulation)
-        self.filter, self.smoother = Filter(self.formulation, self.options), Smoother(self.formulation, self.options)
-        self.params, self.lock = copies_of(params), threading.RLock()
+        self.problem = EstimationProblem(params, model)
+        self.options = options_for(params, self.problem)
+        self.filter = Filter(self.problem, self.options)
+        self.smoother = Smoother(self.problem, self.options)
+        self.params = copies_of(params)
+        self.lock = threading.RLock()
         has_ranks = self.options.backend._capabilities.spans_ranks
         self.step = world().together()(self.filter.step) if has_ranks else self.filter.step
 
 
-class MovingHorizonEstimator(Parameterised[_Fitted], Estimator):
+class MovingHorizonEstimator(Parameterised[_Fitted]):
     """Estimate a plant's state from its last measurements, within bounds on the states and the noise.
 
     The plant is  x⁺ = f(x, u, p) + G w,  y = h(x, p) + v,  where `fit` gives f and h. Over a window of `horizon` + 1
@@ -151,12 +151,24 @@ class MovingHorizonEstimator(Parameterised[_Fitted], Estimator):
         memory_limit: float = 4e9,
         hessian: str = "auto",
     ) -> None:
-        self.horizon, self.process_cov, self.measurement_cov = horizon, process_cov, measurement_cov
-        self.x0, self.P0, self.G, self.cross_cov = x0, P0, G, cross_cov
-        self.x_min, self.x_max, self.w_min, self.w_max = x_min, x_max, w_min, w_max
+        self.horizon = horizon
+        self.process_cov = process_cov
+        self.measurement_cov = measurement_cov
+        self.x0 = x0
+        self.P0 = P0
+        self.G = G
+        self.cross_cov = cross_cov
+        self.x_min = x_min
+        self.x_max = x_max
+        self.w_min = w_min
+        self.w_max = w_max
         self.v_min, self.v_max = v_min, v_max
-        self.solver, self.backend, self.tol, self.max_iter = solver, backend, tol, max_iter
-        self.memory_limit, self.hessian = memory_limit, hessian
+        self.solver = solver
+        self.backend = backend
+        self.tol = tol
+        self.max_iter = max_iter
+        self.memory_limit = memory_limit
+        self.hessian = hessian
 
     def fit(self, model: Any, B: ArrayLike | None = None) -> Self:
         """Check the parameters, and allocate and compile all that the steps need for this model.
@@ -215,7 +227,7 @@ class MovingHorizonEstimator(Parameterised[_Fitted], Estimator):
         fitted = self._unedited_fit or self._fit_for_use()
         with fitted.lock:
             progress = fitted.step(y, u, p)
-            x = fitted.formulation.clip(fitted.filter.states()[-1])
+            x = fitted.problem.clip(fitted.filter.states()[-1])
             fitted.filter.progress = progress
         return x
 
@@ -332,7 +344,7 @@ class MovingHorizonEstimator(Parameterised[_Fitted], Estimator):
         if self._fit or x0 is not None or P0 is not None:
             params = (fitted := self._fitted()).params
             with together(fitted.options.backend):
-                n_states = fitted.formulation.model.n_states
+                n_states = fitted.problem.model.n_states
                 prior = as_prior(params["x0"] if x0 is None else x0, params["P0"] if P0 is None else P0, n_states)
             with fitted.lock:
                 fitted.filter.reset(prior=prior)
@@ -353,7 +365,7 @@ class MovingHorizonEstimator(Parameterised[_Fitted], Estimator):
     @property
     def model_(self) -> Model:
         """The estimator's own copy of the model."""
-        return self._fitted().formulation.model
+        return self._fitted().problem.model
 
     @property
     def solver_(self) -> Solver:
@@ -371,7 +383,7 @@ class MovingHorizonEstimator(Parameterised[_Fitted], Estimator):
         if fitted := self._fit:
             with fitted.lock:
                 progress = storage.store_progress(fitted.filter.progress)
-            state["fitted"] = {"params": fitted.params, "model": fitted.formulation.model, "progress": progress}
+            state["fitted"] = {"params": fitted.params, "model": fitted.problem.model, "progress": progress}
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -383,11 +395,12 @@ class MovingHorizonEstimator(Parameterised[_Fitted], Estimator):
             self._adopt(fitted, state.get("edits", ()))
 
     @contextmanager
-    def _feedback(self, sent: Array, load_gain: float) -> Iterator[Feedback]:
+    def _restarted(self, past_inputs: Array) -> Iterator[EstimationProblem]:
+        """Reset for as long as the block lasts, after these inputs, newest first. Other threads wait."""
         with (fitted := self._fit_for_use()).lock:
             before = fitted.filter.progress
             try:
-                fitted.filter.reset(sent)
-                yield FilterFeedback(fitted.formulation, self.step, sent, load_gain)
+                fitted.filter.reset(past_inputs)
+                yield fitted.problem
             finally:
                 fitted.filter.progress = before

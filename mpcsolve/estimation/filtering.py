@@ -1,7 +1,7 @@
 """Estimate sample by sample, on a window that grows to the horizon and then moves.
 
 When it moves, its oldest sample is folded into the prior of the next: the arrival cost. That is a step of the Kalman
-filter, linearised at the window's solution, in which the sample's active bounds go on pushing with their multipliers;
+filter, linearised at the window's solution, with the multipliers of that sample's active bounds as a linear cost;
 see `kernels.mpc.arrival_cost`. Without bounds the estimate is the Kalman filter's.
 """
 
@@ -14,16 +14,16 @@ from mpcsolve._base.array_types import Array
 from mpcsolve._base.options import Options
 from mpcsolve._base.status import SUCCESSES, failure
 from mpcsolve.estimation.estimate import Estimate, Outcome, outcome_of, read_estimate
-from mpcsolve.estimation.estimation_problem import Formulation
+from mpcsolve.estimation.estimation_problem import EstimationProblem
 from mpcsolve.estimation.estimator_options import check_window_memory
 from mpcsolve.estimation.linear_window import LinearWindow
 from mpcsolve.estimation.nonlinear_window import NonlinearWindow
 from mpcsolve.estimation.sample_rows import as_sample
-from mpcsolve.estimation.stage_groups import RecentKinds
+from mpcsolve.estimation.stage_groups import RecentGroups
 from mpcsolve.models.linear import LinearModel
 
-# Kinds of samples that stay defined after they have left the window.
-_SPARE_KINDS = 16
+# Stage groups that stay defined after their samples have left the window.
+_SPARE_GROUPS = 16
 
 
 class Progress(NamedTuple):
@@ -43,47 +43,57 @@ class Progress(NamedTuple):
 class Filter:
     """Only `progress` lasts from step to step, and only a step that returns an estimate replaces it."""
 
-    def __init__(self, formulation: Formulation, options: Options) -> None:
-        capacity = formulation.horizon + 1
-        n_kinds = capacity + _SPARE_KINDS, capacity + _SPARE_KINDS
-        check_window_memory(formulation, options, capacity, n_kinds, "Shorten the horizon")
-        self.formulation, self.options = formulation, options
-        kind = LinearWindow if isinstance(formulation.model, LinearModel) else NonlinearWindow
-        self._window = window = kind(formulation, options, capacity, n_kinds)
+    def __init__(self, problem: EstimationProblem, options: Options) -> None:
+        capacity = problem.horizon + 1
+        n_groups = capacity + _SPARE_GROUPS, capacity + _SPARE_GROUPS
+        check_window_memory(problem, options, capacity, n_groups, "Shorten the horizon")
+        self.problem = problem
+        self.options = options
+        window_type = LinearWindow if isinstance(problem.model, LinearModel) else NonlinearWindow
+        self._window = window = window_type(problem, options, capacity, n_groups)
         window.prepare_covariances()
-        self._kinds = RecentKinds(window.define, window.first_kind, n_kinds[0], bool(formulation.lengths))
+        self._groups = RecentGroups(window.define, window.first_group, n_groups[0], bool(problem.lengths))
         self.reset()
-        self._kinds.of(0, np.zeros((1, formulation.model.n_outputs), bool))
+        self._groups.of(0, np.zeros((1, problem.model.n_outputs), bool))
 
     def reset(self, sent: Array | None = None, prior: Array | None = None) -> None:
-        formulation = self.formulation
-        sent = np.zeros((1, formulation.model.n_inputs)) if sent is None else sent
-        prior = formulation.prior if prior is None else prior
-        self.progress = Progress(0, np.zeros((0, formulation.n_columns)), prior, prior, sent)
+        problem = self.problem
+        sent = np.zeros((1, problem.model.n_inputs)) if sent is None else sent
+        prior = problem.prior if prior is None else prior
+        self.progress = Progress(0, np.zeros((0, problem.n_columns)), prior, prior, sent)
 
     def step(self, y: Any, u: Any, p: Any) -> Progress:
         """The progress after this sample. The caller is to keep it."""
-        start, formulation, past = perf_counter(), self.formulation, self.progress
-        given, lag = as_sample(formulation, y, u, p), formulation.model._lag
-        if formulation.lengths:
-            formulation.check_length(past.count + 1)
-        ny, nu = formulation.y.stop, formulation.model.n_inputs
-        applied, given[ny : ny + nu] = given[ny : ny + nu], [0.0] * (lag.n_acting * nu)
+        start = perf_counter()
+        problem = self.problem
+        past = self.progress
+        given = as_sample(problem, y, u, p)
+        lag = problem.model._lag
+        if problem.lengths:
+            problem.check_length(past.count + 1)
+        ny, nu = problem.y.stop, problem.model.n_inputs
+        applied = given[ny : ny + nu]
+        given[ny : ny + nu] = [0.0] * (lag.n_acting * nu)
 
-        kept = past.samples[-formulation.horizon :]
-        samples = np.empty((len(kept) + 1, formulation.n_columns))
-        samples[:-1], samples[-1], sent = kept, [*given, 1.0], past.sent
+        kept = past.samples[-problem.horizon :]
+        samples = np.empty((len(kept) + 1, problem.n_columns))
+        samples[:-1] = kept
+        samples[-1] = [*given, 1.0]
+        sent = past.sent
         if lag.depth and (past.count or u is not None):
             sent = np.vstack([applied, sent[: lag.depth * bool(past.count)]])
             applied = sent[np.minimum(np.arange(lag.whole, lag.depth + 1), len(sent) - 1)].ravel().tolist()
         if past.count:
-            samples[-2, formulation.u] = applied
+            samples[-2, problem.u] = applied
         return self.estimate(samples, sent, start)
 
     def estimate(self, samples: Array, sent: Array, start: float) -> Progress:
         """Solve the window that follows the last one, and has these samples."""
-        window, past, iterate = self._window, self.progress, self._window.qp.iterate
-        count, prior = past.count + 1, past.next_prior
+        window = self._window
+        past = self.progress
+        iterate = window.qp.iterate
+        count = past.count + 1
+        prior = past.next_prior
         self._load(prior, samples, count, past.units)
         if past.point is not None and past.multipliers is not None:
             window.start_from(past.point, past.multipliers, len(past.samples) == window.capacity)
@@ -107,7 +117,8 @@ class Filter:
         return self._window.states[: len(self._window.samples)]
 
     def last_estimate(self) -> Estimate:
-        outcome, progress = self._restore(), self.progress
+        outcome = self._restore()
+        progress = self.progress
         return read_estimate(self._window, outcome, progress.count - len(progress.samples))
 
     def last_covariance(self) -> Array:
@@ -116,7 +127,8 @@ class Filter:
 
     def _restore(self) -> Outcome:
         """Put the last step's problem and solution back in the window, which a failed step may have used since."""
-        progress, window = self.progress, self._window
+        progress = self.progress
+        window = self._window
         if progress.point is None or progress.outcome is None:
             raise AttributeError("solution_ and covariance_ are set by step, and this estimator has not taken one")
         self._load(progress.prior, progress.samples, progress.count, progress.units)
@@ -125,6 +137,6 @@ class Filter:
 
     def _load(self, prior: Array, samples: Array, count: int, units: Array | None) -> None:
         """Pose the window that ends with sample number `count` − 1."""
-        kinds = self._kinds.of(count - len(samples), np.isnan(samples[:, self.formulation.y]))
+        groups = self._groups.of(count - len(samples), np.isnan(samples[:, self.problem.y]))
         self._window.units = units
-        self._window.load(prior, samples, kinds)
+        self._window.load(prior, samples, groups)

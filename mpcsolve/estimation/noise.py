@@ -4,7 +4,7 @@ Of one sample's measurement noise v, only the observed entries count. With those
 
     W v has unit covariance,    and the process noise is    w = J v + L ξ
 
-where J v is what v foretells of w, and ξ has unit covariance and is independent of v. So the cost of the noise is
+where J v is the mean of w given v, and ξ has unit covariance and is independent of v. So the cost of the noise is
 ½‖W v‖² + ½‖ξ‖². That is the cost of (2) in Nielsen and Axehill's paper on moving horizon estimation, but needs no
 inverse of the covariance of w, which may be singular.
 """
@@ -54,7 +54,8 @@ class Noise:
             )
         cross = np.zeros((nw, n_outputs)) if params["cross_cov"] is None else params["cross_cov"]
         self.S = _as_stack("cross_cov", cross, nw, n_outputs)
-        self.is_correlated, self._has_diagonal_R = bool(self.S.any()), _is_diagonal(self.R)
+        self.is_correlated = bool(self.S.any())
+        self._has_diagonal_R = _is_diagonal(self.R)
         if self.is_correlated:
             self._check_joint_covariance()
 
@@ -72,7 +73,8 @@ class Noise:
 
     def whitening(self, times: Times, observed: NDArray[np.bool_]) -> Array:
         """The stack of W. `observed` has a row for each of the `times`, or one for all."""
-        R, identity = at(self.R, times), np.eye(observed.shape[1])
+        R = at(self.R, times)
+        identity = np.eye(observed.shape[1])
         if len(R) == 1 and observed.all():
             observed = observed[:1]
         if self._has_diagonal_R:
@@ -87,9 +89,10 @@ class Noise:
         """The stacks of J and L. `W` is their `whitening`, if it is at hand."""
         if not self.is_correlated:
             return self.patterns.J[None], at(self._L, times)
-        Q, W = at(self.Q, times), self.whitening(times, observed) if W is None else W
-        foretold = at(self.S, times) @ W.mT
-        return foretold @ W, _roots(Q - foretold @ foretold.mT, _diagonals(Q))[:, :, -self.rank :]
+        Q = at(self.Q, times)
+        W = self.whitening(times, observed) if W is None else W
+        correlated = at(self.S, times) @ W.mT
+        return correlated @ W, _roots(Q - correlated @ correlated.mT, _diagonals(Q))[:, :, -self.rank :]
 
     def factors(self, times: Times, observed: NDArray[np.bool_]) -> Factors:
         W = self.whitening(times, observed)

@@ -1,4 +1,4 @@
-"""Turn the user's measurements, inputs and parameters into the rows of samples; see `Formulation`."""
+"""Turn the user's measurements, inputs and parameters into the rows of samples; see `EstimationProblem`."""
 
 import math
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from mpcsolve._base.array_arguments import as_array, as_reference, as_vector, with_nan
 from mpcsolve._base.array_types import Array, held
 from mpcsolve.backends.ranks import Ranks
-from mpcsolve.estimation.estimation_problem import Formulation
+from mpcsolve.estimation.estimation_problem import EstimationProblem
 from mpcsolve.models.linear import LinearModel
 
 # Y, U, p and u_prev, as the user gave them.
@@ -16,20 +16,18 @@ Record = tuple[Any, Any, Any, Any]
 _FLOAT = np.dtype(float)
 
 
-def as_sample(formulation: Formulation, y: Any, u: Any, p: Any) -> list[float]:
+def as_sample(problem: EstimationProblem, y: Any, u: Any, p: Any) -> list[float]:
     """y, then u, then p, for one step."""
-    model = formulation.model
+    model = problem.model
     n_params, nu, ny = model.n_params, model.n_inputs, model.n_outputs
     measured = _plain(y, ny) or _measurement(y, ny)
-    applied = [0.0] * nu if u is None else _plain(u, nu) or _one_row("u", as_inputs(formulation, "u", u))
-    parameters = (
-        [] if p is None and not n_params else _plain(p, n_params) or _one_row("p", as_parameters(formulation, p))
-    )
+    applied = [0.0] * nu if u is None else _plain(u, nu) or _one_row("u", as_inputs(problem, "u", u))
+    parameters = [] if p is None and not n_params else _plain(p, n_params) or _one_row("p", as_parameters(problem, p))
     return measured + applied + parameters
 
 
-def as_parameters(formulation: Formulation, p: Any) -> Array:
-    model = formulation.model
+def as_parameters(problem: EstimationProblem, p: Any) -> Array:
+    model = problem.model
     if p is None and model.n_params and not isinstance(model, LinearModel):
         raise ValueError(f"p must be given, since the model has {model.n_params} parameters")
     if p is not None and not model.n_params:
@@ -37,8 +35,8 @@ def as_parameters(formulation: Formulation, p: Any) -> Array:
     return np.zeros((1, model.n_params)) if p is None else as_reference("p", with_nan(p), model.n_params)
 
 
-def as_inputs(formulation: Formulation, name: str, value: Any) -> Array:
-    size = formulation.model.n_inputs
+def as_inputs(problem: EstimationProblem, name: str, value: Any) -> Array:
+    size = problem.model.n_inputs
     value = None if value is None else as_array(name, with_nan(value))
     if value is None or not value.size:
         return np.zeros((1 if value is None or not size else 0, size))
@@ -47,17 +45,19 @@ def as_inputs(formulation: Formulation, name: str, value: Any) -> Array:
     return as_reference(name, value, size)
 
 
-def as_record(formulation: Formulation, record: Record, ranks: Ranks | None) -> Array:
+def as_record(problem: EstimationProblem, record: Record, ranks: Ranks | None) -> Array:
     """One row for each row of Y. With `ranks`, each has its own part of the record."""
-    (Y, U, p, u_prev), model, ends_record = record, formulation.model, ranks is None or ranks.is_last
+    Y, U, p, u_prev = record
+    model = problem.model
+    ends_record = ranks is None or ranks.is_last
     measured = as_array("Y", with_nan(Y), missing=math.nan)
     if measured.shape[1:] != (model.n_outputs,) and (measured.ndim, model.n_outputs) != (1, 1):
         raise ValueError(f"Y must have one row of {model.n_outputs} outputs per sample, got shape {measured.shape}")
     if not (count := len(measured)):
         raise ValueError("Y must have at least one row" + " on every rank" * bool(ranks))
-    formulation.check_length(count, ends_record)
-    inputs = as_inputs(formulation, "U", _without_unused_row(U, count) if ends_record else U)
-    parameters = as_parameters(formulation, p)
+    problem.check_length(count, ends_record)
+    inputs = as_inputs(problem, "U", _without_unused_row(U, count) if ends_record else U)
+    parameters = as_parameters(problem, p)
     output = getattr(model, "output", None)
     is_measured = bool(output and output.sparsity[:, model.n_states + model.n_inputs :].nnz)
     for name, rows, least in (
@@ -68,10 +68,11 @@ def as_record(formulation: Formulation, record: Record, ranks: Ranks | None) -> 
             allowed = " or ".join(map(str, sorted({least, count})))
             raise ValueError(f"{name} must be one vector, or {allowed} rows for {count} rows of Y, got {len(rows)}")
 
-    samples = np.ones((count, formulation.n_columns))
-    samples[:, formulation.y], samples[:, formulation.p] = measured.reshape(count, -1), held(parameters, count)
+    samples = np.ones((count, problem.n_columns))
+    samples[:, problem.y] = measured.reshape(count, -1)
+    samples[:, problem.p] = held(parameters, count)
     inputs = held(inputs, count) if len(inputs) else np.zeros((count, model.n_inputs))
-    samples[:, formulation.u] = _acting(formulation, inputs, as_inputs(formulation, "u_prev", u_prev), ranks)
+    samples[:, problem.u] = _acting(problem, inputs, as_inputs(problem, "u_prev", u_prev), ranks)
     return samples
 
 
@@ -103,13 +104,14 @@ def _one_row(name: str, rows: Array) -> list[float]:
     return list(rows[0])
 
 
-def _acting(formulation: Formulation, inputs: Array, before: Array, ranks: Ranks | None) -> Array:
+def _acting(problem: EstimationProblem, inputs: Array, before: Array, ranks: Ranks | None) -> Array:
     """The inputs that act after each sample, under the model's delay. The first of `before` was held until then."""
-    lag = formulation.model._lag
+    lag = problem.model._lag
     if not len(before):
         raise ValueError("u_prev must be a vector or rows, oldest first, got an empty array")
     if ranks and lag.depth:
         tails = ranks.collect((before, inputs[-lag.depth :]))
         before = np.vstack([tails[0][0], *(tail for _, tail in tails[: ranks.rank])])
-    sent, times = np.vstack([before, inputs]), len(before) + np.arange(len(inputs))
+    sent = np.vstack([before, inputs])
+    times = len(before) + np.arange(len(inputs))
     return np.hstack([sent[np.maximum(times - age, 0)] for age in range(lag.whole, lag.depth + 1)])

@@ -1,6 +1,6 @@
 """A nonlinear model's functions, rewritten for the stages of a window.
 
-They take (x, ξ, q). The parameters q are a sample's row without its one, and then what its kind has: the entries of
+They take (x, ξ, q). The parameters q are a sample's row without its one, and then what its group has: the entries of
 W, J, L and G that can be nonzero, which outputs are observed, and the value that stands in for the noise of the others.
 So one compiled function serves every sample and outlasts a change of the covariances.
 """
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpcsolve._base.array_types import Array
-from mpcsolve.estimation.estimation_problem import Formulation
+from mpcsolve.estimation.estimation_problem import EstimationProblem
 from mpcsolve.estimation.noise import Times
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.symbolic.graph import LOCK, Graph
@@ -24,9 +24,10 @@ class SampleFunctions(NamedTuple):
     disturbance: Graph  # G w
 
 
-def kind_parameters(formulation: Formulation, times: Times, observed: NDArray[np.bool_], idle: Array) -> Array:
+def group_parameters(problem: EstimationProblem, times: Times, observed: NDArray[np.bool_], idle: Array) -> Array:
     """The last part of q for each of these samples. `idle` is the noise of an output that is not observed."""
-    noise, count = formulation.noise, len(times)
+    noise = problem.noise
+    count = len(times)
     entries = (
         stack.mT[:, pattern.T != 0]
         for stack, pattern in zip(noise.factors(times, observed), noise.patterns, strict=True)
@@ -34,10 +35,11 @@ def kind_parameters(formulation: Formulation, times: Times, observed: NDArray[np
     return np.hstack([*(np.broadcast_to(each, (count, each.shape[1])) for each in entries), observed, ~observed * idle])
 
 
-def sample_functions(formulation: Formulation) -> SampleFunctions:
+def sample_functions(problem: EstimationProblem) -> SampleFunctions:
     import casadi
 
-    model, noise = formulation.model, formulation.noise
+    model = problem.model
+    noise = problem.noise
     assert isinstance(model, NonlinearModel)
     with LOCK:
         x, xi, y, u, p, observed, idle = (

@@ -12,20 +12,26 @@ from mpcsolve.problems.stagewise_qp import StagewiseQP
 from mpcsolve.problems.starts import Memory
 
 
-class Guess:
+class InitialGuess:
     """The `StartingPoints` of the solvers. A cold start has the guessed states, without noise and multipliers."""
 
     translates_plan = False  # a window has no measured state to follow
 
-    def __init__(self, qp: StagewiseQP, lead: int, limits: Array) -> None:
-        self._qp, self._lead, self._limits, self.has_plan = qp, lead, limits, False
-        self.point, self.multipliers = operand(len(qp.iterate.point)), operand(qp.n_rows)
+    def __init__(self, qp: StagewiseQP, n_prior_stages: int, limits: Array) -> None:
+        self._qp = qp
+        self._n_prior_stages = n_prior_stages
+        self._limits = limits
+        self.has_plan = False
+        self.point = operand(len(qp.iterate.point))
+        self.multipliers = operand(qp.n_rows)
         self.states, self.noises, _ = qp.split(self.point)
-        self.spread = np.ones(qp.n_states)  # about how far each state is from its guess
-        self._initial_state, self._initial_rhs = qp.iterate.point[: qp.n_states], qp.program.rhs[qp.parameter]
+        self.distance = np.ones(qp.n_states)  # about how far each state is from its guess
+        self._initial_state = qp.iterate.point[: qp.n_states]
+        self._initial_rhs = qp.program.rhs[qp.parameter]
 
     def load_plan(self, may_extrapolate: bool = False) -> bool:
-        self._qp.iterate.point[:], self._qp.iterate.multipliers[:] = self.point, self.multipliers
+        self._qp.iterate.point[:] = self.point
+        self._qp.iterate.multipliers[:] = self.multipliers
         self.fix_initial_state()
         return False
 
@@ -33,9 +39,10 @@ class Guess:
         iterate = self._qp.iterate
         iterate.point[:] = iterate.multipliers[:] = 0.0
         x = self._qp.split(iterate.point)[0]
-        x[:], x[: self._lead] = self.states, -self._initial_rhs
+        x[:] = self.states
+        x[: self._n_prior_stages] = -self._initial_rhs
         if scatter:
-            move_about(x[self._lead :], self.spread, *self._limits)
+            move_about(x[self._n_prior_stages :], self.distance, *self._limits)
 
     def take_iterate(self) -> None:
         """Let the iterate's states be the cold start, until the window's next `load`."""
@@ -56,6 +63,7 @@ class Guess:
 
     def new_memory(self) -> Memory:
         """The solvers keep a start there, but load it only in a controller."""
-        nothing, nowhere = operand(0), np.zeros(0, np.int64)
+        nothing = operand(0)
+        nowhere = np.zeros(0, np.int64)
         vectors = dict.fromkeys(["point", "previous", "multipliers"], nothing)
         return Memory(Start(iterate=self._qp.iterate, **vectors, point_source=nowhere, row_source=nowhere))

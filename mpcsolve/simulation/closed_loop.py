@@ -119,7 +119,8 @@ class ClosedLoop:
         """
         from mpcsolve.plotting import Signals, plot_closed_loop
 
-        model, kinds = self._model, {}
+        model = self._model
+        kinds = {}
         if self._tracked_outputs is not None:
             kinds["output"] = self._output_signals(self._tracked_outputs)
         x_ref = np.where(self._tracked_states, self.x_ref, np.nan)
@@ -133,14 +134,16 @@ class ClosedLoop:
         u_ref = np.where(self._tracked_inputs, self.u_ref, np.nan)
         kinds["input"] = Signals(model.input_names, self.u, u_ref, *self._u_limits)
         if len(varying := np.flatnonzero(np.ptp(self.p, axis=0))):
-            p, unbounded = self.p[:, varying], np.full(len(varying), np.inf)
+            p = self.p[:, varying]
+            unbounded = np.full(len(varying), np.inf)
             kinds["disturbance"] = Signals([f"p[{i}]" for i in varying], p, np.nan * p, -unbounded, unbounded)
         return plot_closed_loop(self.t, "s" if model.dt else "samples", kinds, self.solve_time, self._has_failed, path)
 
     def _output_signals(self, is_tracked: NDArray[np.bool_]) -> Signals:
         from mpcsolve.plotting import Signals
 
-        model, source = self._model, self._output_model or self._model
+        model = self._model
+        source = self._output_model or self._model
         if source.n_outputs != model.n_outputs:  # the plant's own, of which the controller knows nothing
             unbounded = np.full(source.n_outputs, np.inf)
             return Signals(source.output_names, self.y, np.nan * self.y, -unbounded, unbounded)
@@ -158,8 +161,11 @@ class ClosedLoop:
 
 def _merge_outputs_into_states(kinds: dict[str, Signals], shown: NDArray[np.int64]) -> None:
     """An output that is a state gives that its name, its reference and its bounds, and gets no panel of its own."""
-    outputs, states = kinds["output"], kinds["state"]
-    names, lower, upper = list(states.names), states.lower.copy(), states.upper.copy()
+    outputs = kinds["output"]
+    states = kinds["state"]
+    names = list(states.names)
+    lower = states.lower.copy()
+    upper = states.upper.copy()
     references = np.full(states.references.shape, np.nan)
     merged: dict[int, int] = {}
     for output, state in enumerate(shown.tolist()):
@@ -192,5 +198,7 @@ def _add_measurements(kinds: dict[str, Signals], names: Sequence[str], readings:
                 rest.remove(sensor)
         kinds[kind] = replace(signals, measurements=dots)
     if rest:
-        y, unbounded, named = readings[:, rest], np.full(len(rest), np.inf), [names[each] for each in rest]
+        y = readings[:, rest]
+        unbounded = np.full(len(rest), np.inf)
+        named = [names[each] for each in rest]
         kinds["measured output"] = Signals(named, y, np.nan * y, -unbounded, unbounded, None, measurements[:, rest])

@@ -22,8 +22,9 @@ from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.structured import ScenarioTree
 from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.simulation.closed_loop import ClosedLoop
+from mpcsolve.simulation.output_feedback import model_of, output_feedback
 from mpcsolve.simulation.schedule import References
-from mpcsolve.simulation.sensors import View, as_generator, feedback_for, model_of
+from mpcsolve.simulation.sensors import Sensors, as_generator, has_noise
 from mpcsolve.simulation.simulated_plant import Plant, states_shown
 from mpcsolve.simulation.unseen_offset import warn_of_unseen_offset
 
@@ -64,27 +65,28 @@ def simulate(
     observer = session.feed.observer if isinstance(session.feed, LiftedFeed) else None
     before = session.progress()
     try:
-        with feedback_for(formulation, sensing.estimator, sensing.noise, past) as feedback:
-            view = View(feedback, sensing.noise, rng or sensing.seed, steps, nx) if feedback else None
-            if view and has_own_sensors:
-                view.sense = lambda k, x, p: plant.sense(k, x, u[k - 1] if k else past[0], p)
+        with output_feedback(sensing.estimator, past, formulation.observer_gain) as feedback:
+            is_measured = feedback is not None or has_noise(sensing.noise)
+            sensors = Sensors(model, feedback, sensing.noise, rng or sensing.seed, steps) if is_measured else None
+            if sensors and has_own_sensors:
+                sensors.read = lambda k, x, p: plant.measure(k, x, u[k - 1] if k else past[0], p)
             session.resume(Progress(memory=Memory(past)))
             for k in _counting(steps, progress):
                 x_rows, u_rows, y_rows, p_rows = given = references(k)
                 for record, rows, default in zip(records, given, defaults, strict=True):
                     record[k] = (default if rows is None else rows)[0]  # type: ignore[index]
-                state = view.look(k, x[k], u[k - 1] if k else None, p[k]) if view else x[k]
-                if observer and feedback and (revised := feedback.revised()) is not None:
+                state = sensors.observe(k, x[k], u[k - 1] if k else None, p[k]) if sensors else x[k]
+                if observer and feedback and (revised := feedback.revised_estimate) is not None:
                     observer.revise(revised)
                 start = perf_counter()
                 applied = session.step(state, x_rows, u_rows, y_rows, p_rows, None)
                 seconds[k], u[k] = perf_counter() - start, applied
                 statuses[k], iterations[k] = session.last_outcome()  # type: ignore[misc]
                 x[k + 1] = as_vector(f"the plant's state after step {k}", plant.advance(x[k].copy(), applied, p[k]), nx)
-                if view:
-                    x[k + 1] += view.disturbance[k]
-            if view:
-                view.look(k := steps, x[steps], u[-1], p[-1])
+                if sensors:
+                    x[k + 1] += sensors.disturbances[k]
+            if sensors:
+                sensors.observe(k := steps, x[steps], u[-1], p[-1])
     except SolverError as error:
         error.add_note(f"This was step {k} of the simulation, at x = {np.array2string(x[k], threshold=30)}.")
         raise
@@ -96,7 +98,7 @@ def simulate(
     source = plant.models[0] if has_own_y else model
     weighted_states = _weighted(formulation.Q, formulation.Qf)
     if formulation.observer_gain:
-        seen = view.estimates if view else x
+        seen = sensors.estimates if sensors else x
         if formulation.weighs_outputs:
             warn_of_unseen_offset(model.output_names, y, model._outputs(seen, *signals), _weighted(formulation.Qy))
         else:
@@ -122,9 +124,9 @@ def simulate(
         solve_time=seconds,
         iterations=iterations,
         status=statuses,
-        x_estimate=view.estimates if view else None,
-        measurements=view.measurements if view else None,
-        _sensors=(view.names, view.readings) if view else None,
+        x_estimate=sensors.estimates if sensors else None,
+        measurements=sensors.measurements if sensors else None,
+        _sensors=(sensors.names, sensors.true_values) if sensors else None,
         _model=model,
         _output_model=source,
         _x_limits=x_limits,

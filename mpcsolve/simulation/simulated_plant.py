@@ -1,5 +1,6 @@
 """The plant of a simulation: how it moves, and whose outputs are read from it."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +15,6 @@ from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.models.structured import ScenarioTree
 from mpcsolve.models.systems import is_system
 from mpcsolve.reformulation.formulation import Formulation
-from mpcsolve.simulation.sensors import check_alike
 
 Dynamics = Callable[[Array, Array, Array], ArrayLike]
 
@@ -32,17 +32,17 @@ class Plant:
         self.acted = [0]
         if isinstance(given, ScenarioTree):
             self.models = [_as_model(each, formulation) for each in given.models]
-            self._shares = given.probabilities / given.probabilities.sum()
-            self.acted = [int(self._shares.argmax())]
+            self._probabilities = given.probabilities / given.probabilities.sum()
+            self.acted = [int(self._probabilities.argmax())]
         elif is_system(given) or not callable(given):
             self.models = [_as_model(nominal_of(given), formulation)]
         self._dynamics = [_dynamics_of(each, past) for each in self.models] or [lambda x, u, p: given(x, u)]
         self._is_given = given is not None
 
     def advance(self, x: Array, u: Array, p: Array) -> ArrayLike:
-        chosen = 0 if self._rng is None else int(self._rng.choice(len(self.models), p=self._shares))
+        chosen = 0 if self._rng is None else int(self._rng.choice(len(self.models), p=self._probabilities))
         self.acted.append(chosen)
-        if len(self.models) > 1 and self.models[0].delay:  # each must see the inputs in transit
+        if len(self.models) > 1 and self.models[0].delay:  # each must see the delayed inputs
             return [dynamics(x, u, p) for dynamics in self._dynamics][chosen]
         return self._dynamics[chosen](x, u, p)
 
@@ -65,17 +65,30 @@ class Plant:
         """For each of its states so far."""
         y = np.empty((len(x), self.models[0].n_outputs))
         for number in set(self.acted):
-            model, rows = self.models[number], np.equal(self.acted, number)
+            model = self.models[number]
+            rows = np.equal(self.acted, number)
             y[rows] = model._outputs(x[rows], u[rows], p[rows, : model.n_params])
         return y
 
-    def sense(self, k: int, x: Array, u: Array, p: Array) -> Array:
+    def measure(self, k: int, x: Array, u: Array, p: Array) -> Array:
         """What sensors read at its newest state, which is that of sample k. The input u is still acting."""
         model = self.models[self.acted[-1]]
         if isinstance(model, LinearModel):
             matrices = model._output_matrices()
             return matrices[min(k, len(matrices) - 1)] @ x
         return model._outputs(x[None], u[None], p[None, : model.n_params])[0]
+
+
+def check_alike(name: str, other: Model, formulation: Formulation) -> None:
+    """Whether this model can run in one loop with the controller."""
+    model = formulation.model
+    dt = formulation.sample_time
+    is_same_rate = not (other.dt and model.dt) or math.isclose(other.dt, dt)
+    if (other.n_states, other.n_inputs) != (model.n_states, model.n_inputs) or not is_same_rate:
+        sampling = "" if dt == (model.dt or 1.0) else f", whose sample_time of {dt:g} stands for its dt"
+        raise ValueError(f"{name} must have the sizes and the dt of the controller's {model}{sampling}, got {other}")
+    if other.n_params not in (0, model.n_params):
+        raise ValueError(f"{name} must have no parameters or the controller's {model.n_params}, got {other.n_params}")
 
 
 def has_outputs(model: Model) -> bool:
@@ -104,7 +117,8 @@ def _states_read(model: Model) -> NDArray[np.bool_]:
 
 
 def _as_model(plant: Any, formulation: Formulation) -> Model:
-    model, dt = formulation.model, formulation.sample_time
+    model = formulation.model
+    dt = formulation.sample_time
     if plant is None:
         return model._copy(dt) if isinstance(model, NonlinearModel) else model
     if is_system(plant):
@@ -118,7 +132,8 @@ def _as_model(plant: Any, formulation: Formulation) -> Model:
 
 
 def _dynamics_of(model: Model, past: Array) -> Dynamics:
-    lag, n_params = model._lag, model.n_params
+    lag = model._lag
+    n_params = model.n_params
     sent = deque(past[: lag.depth + 1], maxlen=lag.depth + 1)
     step = model._present_step() if isinstance(model, LinearModel) else np.zeros(0)
 

@@ -15,19 +15,22 @@ from mpcsolve.kernels.runtime.views import Vector, as_rows
 
 
 @kernel
-def spread_covariance(work: RiccatiWork, flat: Vector) -> None:
+def propagate_covariance(work: RiccatiWork, flat: Vector) -> None:
     """Fill in a covariance for each state from that of the first, by the factors in `work`."""
-    chain, stages = work.chain, work.chain.blocks.stages
+    chain = work.chain
+    stages = work.chain.blocks.stages
     _, nx, width = stages.dynamics.shape
-    moved, weighted = work.scratch[PRODUCT, :width, :nx], work.scratch[STAGE, :width, :nx]
+    closed_loop = work.scratch[PRODUCT, :width, :nx]
+    weighted = work.scratch[STAGE, :width, :nx]
     covariances = as_rows(flat, len(flat) // nx, nx)
     for k in range(len(stages.dynamics_at)):
-        transposed, following = stages.dynamics_transposed[stages.dynamics_at[k]], covariances[(k + 1) * nx :][:nx]
+        transposed = stages.dynamics_transposed[stages.dynamics_at[k]]
+        following = covariances[(k + 1) * nx :][:nx]
         forward = chain.forward[chain.factor_at[k]]
-        multiply(moved[:nx], 1.0, forward[:nx], transposed[nx:], 1.0, transposed, False)
-        multiply(moved[nx:], 1.0, forward[nx:], transposed[nx:], 0.0, moved, False)
-        multiply(weighted[:nx], 1.0, covariances[k * nx :], moved, 0.0, weighted, False)
+        multiply(closed_loop[:nx], 1.0, forward[:nx], transposed[nx:], 1.0, transposed, False)
+        multiply(closed_loop[nx:], 1.0, forward[nx:], transposed[nx:], 0.0, closed_loop, False)
+        multiply(weighted[:nx], 1.0, covariances[k * nx :], closed_loop, 0.0, weighted, False)
         for i in range(nx, width):
-            copy(weighted[i], moved[i])
-        multiply(following, 1.0, moved.T, weighted, 0.0, following, True)
+            copy(weighted[i], closed_loop[i])
+        multiply(following, 1.0, closed_loop.T, weighted, 0.0, following, True)
         mirror_lower(following)
