@@ -6,6 +6,8 @@ import pytest
 from benchmarks import collection
 from tests.oracles.linear_oracle import Oracle
 
+pytestmark = pytest.mark.thorough
+
 # Clarabel needs minutes for the largest loops, so there it sees a sample of the steps unless --thorough is given.
 ORACLE_WORK = 2e6
 

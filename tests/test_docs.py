@@ -9,6 +9,7 @@ import pytest
 
 import mpcsolve
 from mpcsolve.cli import main
+from tests.tiers import thorough
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -32,7 +33,7 @@ def test_the_python_examples_of_a_page_run_in_order(name, tmp_path, monkeypatch,
     assert capsys.readouterr().out
 
 
-@pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.parametrize("command", [each if "aircraft" in each else thorough(each) for each in COMMANDS])
 def test_the_shell_example_runs(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(shlex.split(command)) == 0

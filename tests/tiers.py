@@ -13,12 +13,6 @@ def quick_first(count, values):
     return [value if place < count else thorough(value) for place, value in enumerate(values)]
 
 
-def quick_only(chosen, values):
-    """The values of one parameter. Those in `chosen` are in the quick tier."""
-    assert all(each in values for each in chosen)
-    return [value if value in chosen else thorough(value) for value in values]
-
-
 def quick_except(chosen, values):
     """The values of one parameter. Those in `chosen` are in the thorough tier."""
     assert all(each in values for each in chosen)

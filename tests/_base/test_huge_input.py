@@ -16,6 +16,7 @@ from mpcsolve import (
     solve_qp,
 )
 from tests.memory import traced
+from tests.tiers import quick_first
 
 N = 100_000
 IDENTITY, MODEL = sparse.eye(N, format="csr"), LinearModel(0.9 * np.eye(2), [1, 1])
@@ -59,7 +60,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", quick_first(3, CASES))
 def test_it_is_refused_by_its_size(case):
     def attempt():
         with pytest.raises(ValueError, match=r"\d GB|may list \d+"):

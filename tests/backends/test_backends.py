@@ -6,6 +6,7 @@ from mpcsolve.backends import CliqueTree, NewtonStepBackend, NewtonSystem
 from mpcsolve.solvers.registry import EXACT_BACKENDS
 from tests.generators.stagewise_problems import random_stagewise
 from tests.outcomes import solved
+from tests.tiers import quick_first
 
 PARALLEL = [kind for kind in EXACT_BACKENDS.values() if hasattr(kind, "segment")]
 OPTIONS = {"threads": 2, "segment": 2}, {"threads": 3}, {"threads": 1, "segment": 5}
@@ -15,7 +16,7 @@ EVERY = (
     + [kind() for kind in EXACT_BACKENDS.values()]
     + [kind(**options) for kind in PARALLEL for options in OPTIONS]
 )
-pytestmark = pytest.mark.parametrize("backend", EVERY, ids=repr)
+pytestmark = pytest.mark.parametrize("backend", quick_first(len(ROOTED) + len(EXACT_BACKENDS), EVERY), ids=repr)
 
 
 def test_it_conforms(backend):

@@ -30,6 +30,7 @@ from tests.memory import traced
 from tests.oracles.nlp_oracle import Case
 from tests.outcomes import solved
 from tests.reformulation import test_nonlinear_features as features
+from tests.tiers import quick_first
 
 heat_plate = cache(plants.heat_plate)
 METHODS = "jacobi", "forward", "backward", "symmetric", "sor"
@@ -74,6 +75,7 @@ def rod(n, dt=0.2):
     return NonlinearModel(lambda x, u: L @ x + B @ u - 0.1 * x**2, n, 2, dt=dt, integrator="reverse_euler"), L
 
 
+@pytest.mark.thorough
 def test_the_plate_has_ipopts_solution():
     cost, x, u = plate_case(13).ipopt.solve(heat_plate().x0)
     solution = heat_plate().controller(tol=1e-10).solve(heat_plate().x0)
@@ -82,6 +84,7 @@ def test_the_plate_has_ipopts_solution():
     assert max(abs(solution.u - u).max(), abs(solution.x - x).max()) < 1e-4
 
 
+@pytest.mark.thorough
 def test_the_scenario_of_the_plate():
     plate = pickle.loads(pickle.dumps(heat_plate()))
     loop = plate.run()
@@ -95,6 +98,7 @@ def test_the_scenario_of_the_plate():
     assert abs(plate.temperatures(loop.x[100], loop.u[99]) - slope).mean() < 15
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "solver", ["auto", NonlinearInteriorPoint(barrier=100, final_barrier=100)], ids=["auto", "barrier"]
 )
@@ -117,7 +121,7 @@ def test_every_upper_layer_converges(method, options):
     np.testing.assert_allclose(solution.u, expected.u, atol=1e-3)
 
 
-@pytest.mark.parametrize("integrator", ["reverse_euler", "reverse_heun", "euler", "rk4"])
+@pytest.mark.parametrize("integrator", quick_first(1, ["reverse_euler", "reverse_heun", "euler", "rk4"]))
 @pytest.mark.parametrize("hessian", ["exact", "gauss_newton"])
 def test_second_order_dynamics_have_ipopts_solution_and_the_forward_costates(integrator, hessian):
     case = string_case(integrator, dt=0.03)
@@ -138,6 +142,7 @@ def test_eliminating_the_positions_copes_with_steps_beyond_the_explicit_limit():
     assert solution.cost == pytest.approx(case.ipopt.solve(case.x0)[0], rel=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", features.SETTINGS)
 @pytest.mark.parametrize(("integrator", "delay"), [("heun", 0.0), ("reverse_heun", 0.25)])
 def test_the_features_of_a_real_plant(name, integrator, delay):
@@ -172,7 +177,7 @@ ON_A_ROD = {
 }
 
 
-@pytest.mark.parametrize("name", ON_A_ROD)
+@pytest.mark.parametrize("name", quick_first(3, ON_A_ROD))
 def test_closed_loops_on_a_rod(name):
     params = {"Q": 1, "R": 0.1, "u_min": -2, "u_max": 2, "x_ref": 1, "tol": 1e-9} | ON_A_ROD[name]
     found, expected = (
@@ -232,6 +237,7 @@ def test_the_convergence_factors_are_those_of_the_dense_matrices_and_obey_theore
     assert [found["forward"], found["backward"]] == pytest.approx([found["jacobi"] ** 2] * 2, rel=0.01)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("options", [{"accelerate": False}, {"sweeps": 1}], ids=str)
 def test_divergence_is_answered_with_more_regularisation(options):
     plate, backend = heat_plate(9), Jacobi(regularization=0, state_iterations=4, **options)
@@ -276,6 +282,7 @@ def test_a_concave_cost_ends_at_the_bounds():
     np.testing.assert_allclose(abs(solved(mpc.solve(np.zeros(N))).u[:, 0]), 1, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_large_dense_plant_is_refused_before_its_weights_are_built():
     model = NonlinearModel(lambda x, u: -x, 2000, 1, dt=1)
 
@@ -324,6 +331,7 @@ def test_pickling_updating_and_changing_the_backend():
     np.testing.assert_array_equal(twin.Qf_, 3 * np.eye(len(x)))
 
 
+@pytest.mark.thorough
 def test_nothing_is_states_by_states_and_the_memory_estimate_holds():
     n = 2800
     MPCController(2, 1, 1, backend="jacobi", x_max=2).fit(rod(N)[0]).step(np.ones(N))

@@ -60,6 +60,7 @@ def test_a_step_is_that_of_algorithm_5_2_with_dense_matrices(degree):
             x = A[k] @ x + B[k] @ u - defect[k + 1]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("solver", ["auto", "interior_point"])
 @pytest.mark.parametrize(
     "name", ["stirred tank", "stiff: Robertson", "unicycle and obstacle", "least squares", "horizon 1"]
@@ -75,6 +76,7 @@ def test_any_degree_finds_the_same_solution_on_any_number_of_threads(name, solve
         assert np.array_equal(one.u, several.u)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("solver", [NonlinearInteriorPoint(), NonlinearInteriorPoint(barrier=1e-3, final_barrier=1e-3)])
 @pytest.mark.parametrize(
     ("plant", "steps"), [(plants.quadrotor, 300), (plants.helicopter, 1000), (plants.manipulator, 500)]
@@ -86,6 +88,7 @@ def test_full_parallelism_takes_at_most_a_fifth_more_iterations(plant, steps, so
     assert parallel.cost == pytest.approx(serial.cost, rel=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("solver", ["auto", "interior_point"])
 @pytest.mark.parametrize(
     ("plant", "steps"), [(plants.quadrotor, 100), (plants.helicopter, 300), (plants.manipulator, 200)]

@@ -22,6 +22,7 @@ def launch(count, *arguments, folder=ROOT):
     return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=400, stdin=subprocess.DEVNULL)
 
 
+@pytest.mark.thorough
 @needs_mpi
 def test_the_ranks_give_the_serial_results_and_share_their_failures():
     for count in 1, 2, 3, 4:  # one after the other, so that only the first compiles
@@ -30,12 +31,14 @@ def test_the_ranks_give_the_serial_results_and_share_their_failures():
         assert run.stdout.count(f"of {count} passed 8 checks") == count
 
 
+@pytest.mark.thorough
 @needs_mpi
 def test_a_rank_whose_program_ends_early_does_not_leave_the_others_waiting():
     run = launch(2, "-m", "tests.backends.mpi_program", "end_early")
     assert run.returncode and "the user's own mistake" in run.stderr and "another MPI rank has ended" in run.stderr
 
 
+@pytest.mark.thorough
 @needs_mpi
 def test_the_example_runs_on_two_ranks(tmp_path):
     run = launch(2, str(ROOT / "examples" / "cluster_smoothing.py"), folder=tmp_path)

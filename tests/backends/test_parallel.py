@@ -49,6 +49,7 @@ def test_a_bad_option_is_named(kind, options):
         kind(**options)
 
 
+@pytest.mark.thorough
 @every_kind
 def test_any_horizon_goes_with_any_segment_length_and_thread_count(kind):
     for horizon in range(1, 20):
@@ -98,6 +99,7 @@ def test_a_seat_has_one_helper_however_many_are_started():
         np.testing.assert_array_equal(step(0), expected)
 
 
+@pytest.mark.thorough
 def test_python_exits_while_a_daemon_thread_is_solving():
     program = """
 import threading, time, mpcsolve
@@ -180,6 +182,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.thorough
 def test_worker_processes_agree_and_no_setting_changes(tmp_path):
     script = tmp_path / "workers.py"
     script.write_text(WORKERS.replace("NAMES", '("ParallelRiccati", "TreeReduction", "CyclicReduction")'))
@@ -208,6 +211,7 @@ def test_auto_takes_two_threads_only_where_they_gain(monkeypatch, solver, horizo
     assert plants.mass_chain(20).controller(solver=solver, horizon=horizon).backend_ == expected
 
 
+@pytest.mark.thorough
 @every_kind
 @pytest.mark.parametrize("segment", [None, 2])
 def test_the_memory_limit_counts_the_backend(kind, segment):

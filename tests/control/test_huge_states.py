@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mpcsolve import LinearModel, MPCController, SolverError, Status
+from tests.tiers import quick_first
 
 PLANTS = {"lag": LinearModel(0.8, 2.0), "cart": LinearModel([[1, 0.2], [0, 1]], [0.02, 0.2])}
 # Each with the input that pushes the first state down hardest.
@@ -13,7 +14,7 @@ LIMITS = {
 }
 
 
-@pytest.mark.parametrize("solver", ["auto", "active_set", "interior_point"])
+@pytest.mark.parametrize("solver", quick_first(1, ["auto", "active_set", "interior_point"]))
 @pytest.mark.parametrize("limits", LIMITS)
 @pytest.mark.parametrize("plant", PLANTS)
 @pytest.mark.parametrize("is_reference", [False, True])

@@ -36,6 +36,7 @@ def test_a_copy_continues_as_the_original_does(running, duplicate):
     assert continuation(twin) == continuation(running)
 
 
+@pytest.mark.thorough
 def test_a_pickle_continues_in_another_process(running):
     program = "import pickle, sys; mpc, x = pickle.load(sys.stdin.buffer); print(mpc.step(x).tolist())"
     stored = pickle.dumps((running, STATES[2]))
@@ -84,6 +85,7 @@ def test_the_recorder_would_notice_a_compilation(integrator):
     assert recorder.buffer
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("solver", "steps"), [("auto", 100_000), ("interior_point", 2000)])
 def test_steps_do_not_grow_memory(integrator, solver, steps):
     mpc, states = integrator(solver=solver), np.random.default_rng(0).normal(size=(100, 2))
@@ -95,6 +97,7 @@ def test_steps_do_not_grow_memory(integrator, solver, steps):
     assert traced(run)[1] < 10_000
 
 
+@pytest.mark.thorough
 def test_refits_do_not_grow_memory(integrator):
     mpc = integrator()
 
@@ -109,6 +112,7 @@ def test_refits_do_not_grow_memory(integrator):
     assert sys.getallocatedblocks() < blocks + 500
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("plant", [plants.aircraft(), plants.linear_quadrotor(), plants.mass_chain(10)])
 @pytest.mark.parametrize("solver", ["auto", "interior_point"])
 def test_the_memory_limit_is_an_upper_bound(plant, solver):
@@ -119,6 +123,7 @@ def test_the_memory_limit_is_an_upper_bound(plant, solver):
     plant.controller(horizon=300, solver=solver, memory_limit=3 * peak)
 
 
+@pytest.mark.thorough
 def test_interior_point_memory_is_linear_in_the_horizon(integrator):
     short, long = (
         traced(lambda n=n: integrator(horizon=n, solver="interior_point").step([3, 0]))[1] for n in (1000, 10_000)

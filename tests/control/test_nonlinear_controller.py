@@ -29,6 +29,7 @@ from tests.generators.textbook_plants import BASE, FEATURES
 from tests.memory import traced
 from tests.oracles.nlp_oracle import Case
 from tests.outcomes import solved
+from tests.tiers import quick_first
 
 SOLVERS = ["auto", "interior_point", "rti"]
 SPRING = NonlinearModel(lambda x, u, p: [x[1], u[0] - p[0] * np.sin(x[0])], 2, 1, dt=0.1, n_params=1)
@@ -57,7 +58,7 @@ def test_calls_that_fail_or_only_solve_leave_no_trace(solver, sample_time):
         x = 0.9 * x
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", quick_first(2, SOLVERS))
 def test_copies_continue_alike_though_their_functions_are_lambdas(solver, tmp_path):
     case = replace(FEATURES["parameters per stage"], integrator="reverse_heun")
     controller, x = case.controller(solver=solver), np.array([0.5, 0.2])
@@ -206,6 +207,7 @@ def test_threads_can_each_trace_compile_and_run_a_controller():
     assert np.array_equal(together, [run(damping) for damping in np.linspace(0.11, 0.9, 8)])
 
 
+@pytest.mark.thorough
 def test_steps_do_not_grow_memory():
     controller, x = BASE.controller(), np.array(BASE.x0)
     drive(controller, x, 20)

@@ -7,6 +7,7 @@ import pytest
 from mpcsolve import LinearModel, MPCController, NonlinearConstraint, NonlinearModel, SolverError, Status
 from tests.conftest import A, B
 from tests.generators.random_plants import Case
+from tests.tiers import quick_first
 
 LAG = np.array([[-1, 1], [0, -2]]), np.array([0, 2.0]), np.array([1, 0])
 
@@ -16,7 +17,7 @@ def wrong_plant(gain, load, delay=0.0):
     return LinearModel(sampled.A, sampled.B, offset=load * sampled.E[:, 0], dt=0.1, delay=delay)
 
 
-@pytest.mark.parametrize("gain", [0.4, 1.7])
+@pytest.mark.parametrize("gain", quick_first(1, [0.4, 1.7]))
 @pytest.mark.parametrize("delay", [0, 0.4])
 @pytest.mark.parametrize(
     "extra", [{}, {"Q": 1}, {"R_delta": 1, "control_horizon": 3}, {"Qf": "dare", "solver": "aihs"}], ids=str
@@ -119,6 +120,7 @@ def test_a_finely_sampled_plant_has_the_steady_states_of_a_coarse_one(n, dt):
     np.testing.assert_allclose(np.concatenate(mpc.target_), 1, atol=1e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("offset_free", [False, True])
 def test_a_loop_with_a_large_terminal_weight_comes_to_rest(offset_free):
     shaft = [[0, 1, 0, 0], [-1, -0.1, 1, 0.1], [0, 0, 0, 1], [1, 0.1, -1, -0.1]]
@@ -152,6 +154,7 @@ def test_a_weak_input_is_used_in_full_before_the_setpoint_is_given_up(gain):
     assert mpc.simulate(0, 300).y[-1] == pytest.approx(1)
 
 
+@pytest.mark.thorough
 def test_the_target_is_found_on_a_curved_limit_and_at_a_peak():
     ellipse = NonlinearConstraint(lambda x, u: u[0] ** 2 + 4 * u[1] ** 2, upper=1)
     mpc = MPCController(10, 1, 0.01, x_ref=[1, 2], offset_free=True, constraints=ellipse).fit(

@@ -132,6 +132,7 @@ def continuation(mpc):
     return [mpc.step(x).item() for x in STATES]
 
 
+@pytest.mark.thorough
 def test_copies_continue_alike_on_threads_and_in_another_process():
     mpc = full(offset_free=True)
     continuation(mpc)
@@ -155,6 +156,7 @@ def test_threads_that_share_a_controller_take_turns_with_updates(integrator):
         np.testing.assert_allclose(list(pool.map(work, range(40))), expected, atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_memory_is_flat_over_steps_updates_and_refits():
     mpc, small = full(), MPCController(2, 1, 1, R_delta=1).fit(A, B)
 
@@ -170,6 +172,7 @@ def test_memory_is_flat_over_steps_updates_and_refits():
     assert traced(lambda: refit(100))[0] < traced(lambda: refit(4))[0] + 50_000
 
 
+@pytest.mark.thorough
 def test_no_step_compiles():
     program = """
 import numpy as np
@@ -186,6 +189,7 @@ for model in models:
     assert result.stdout.splitlines() == ["SOLVED 0"] * 2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("delay", [3.5, 3000.5])
 def test_the_memory_limit_is_an_upper_bound(delay):
     model = LinearModel.from_continuous(-np.eye(12) + 0.05, np.eye(12, 4), E=np.eye(12), dt=0.1, delay=0.1 * delay)

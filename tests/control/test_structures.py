@@ -27,6 +27,7 @@ from tests.conftest import A, B
 from tests.generators.random_plants import FEATURES, random_case
 from tests.oracles.linear_oracle import Oracle, multipliers_of, solve_tree
 from tests.outcomes import solved
+from tests.tiers import quick_first
 
 
 def with_l1(case, seed):
@@ -95,7 +96,7 @@ def hash_of(name, seed):
     return np.random.default_rng([seed, FEATURES.index(name)]).random() < 0.4
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", quick_first(6, range(30)))
 def test_a_scenario_tree_gives_clarabels_cost(seed):
     case, tree = random_tree(seed)
     answer = solve_tree(tree, case.params, case.x0, **case.given)
@@ -125,7 +126,7 @@ def with_rare_models(seed):
     )
 
 
-@pytest.mark.parametrize("seed", range(18))
+@pytest.mark.parametrize("seed", quick_first(3, range(18)))
 def test_very_rare_scenarios_keep_their_limits_at_clarabels_cost(seed):
     tree, params, x0 = with_rare_models(seed)
     answer = solve_tree(tree, params, x0)

@@ -11,6 +11,7 @@ from tests.conftest import A, B
 from tests.generators.random_plants import random_case
 from tests.outcomes import solved
 from tests.reformulation.test_nonlinear_features import STEP, combined, model_of
+from tests.tiers import quick_first
 
 CHOICES = [{}, {"solver": "interior_point"}, {"solver": Auto(ActiveSet(9000))}, {"solver": "aihs"}, {"solver": "rti"}]
 CHOICES += [{"backend": name} for name in ("sparse_lu", "parallel_riccati", "cyclic_reduction")]
@@ -29,7 +30,7 @@ class Counting(NewtonStepBackend):
         return system
 
 
-@pytest.mark.parametrize("seed", range(64))
+@pytest.mark.parametrize("seed", quick_first(8, range(64)))
 def test_the_result_is_that_of_a_fresh_fit(seed):
     """Each change keeps the structure but the last two, and the units move by orders of magnitude."""
     case, rng, choice = random_case(seed, tight=0, may_mix_soft=False), np.random.default_rng(seed), CHOICES[seed % 8]

@@ -13,6 +13,7 @@ from mpcsolve.solvers.registry import EXACT_BACKENDS
 from tests.generators.random_records import FEATURES, random_record
 from tests.memory import traced
 from tests.oracles.estimation_oracle import by_clarabel, kalman
+from tests.tiers import quick_first
 
 CLOSE = {"rtol": 1e-9, "atol": 1e-9}
 NEAR = {"rtol": 1e-6, "atol": 1e-6}
@@ -84,7 +85,7 @@ def assert_is_clarabels(record, **options):
     return found
 
 
-@pytest.mark.parametrize("seed", range(48))
+@pytest.mark.parametrize("seed", quick_first(12, range(48)))
 def test_with_bounds_it_is_clarabels_result(seed):
     assert_is_clarabels(random_record(seed, bounded=["x", "w", "v", "xw", "wv", "xwv"][seed % 6], count=12))
 
@@ -223,6 +224,7 @@ def test_a_record_beyond_double_precision_is_not_called_solved():
         estimator.smooth(np.ones(2000))
 
 
+@pytest.mark.thorough
 def test_a_record_that_is_too_long_is_refused_before_its_problem_is_built():
     estimator = MovingHorizonEstimator(3, 1, 1, x0=0, P0=1, memory_limit=1e8).fit(
         LinearModel(np.eye(30), None, np.ones(30))
@@ -237,6 +239,7 @@ def test_a_record_that_is_too_long_is_refused_before_its_problem_is_built():
         estimator.set_params(horizon=10**9).fit(estimator.model_)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("x_min", [None, [0, None]])
 def test_a_window_takes_no_more_than_the_memory_limit(x_min):
     def fit(horizon, **options):

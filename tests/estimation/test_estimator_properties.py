@@ -8,6 +8,7 @@ from mpcsolve import MovingHorizonEstimator, NonlinearModel
 from tests.properties import estimator
 
 
+@pytest.mark.thorough
 def test_random_records_keep_their_estimates_in_any_units_and_origin():
     seeds = range(2 * len(estimator.KINDS) * len(estimator.FRAMES))
     assert not {seed: fault for seed in seeds if (fault := estimator.judge(seed)[1])}

@@ -11,11 +11,12 @@ from mpcsolve import Status, solve_nlp, solve_qp
 from mpcsolve.backends import CliqueTree
 from tests.generators.random_qps import random_qp, spoilt_qp
 from tests.outcomes import solved
+from tests.tiers import quick_first
 
 SMALL = {"P": np.diag([2.0, 1.0]), "q": [-4, -4], "G": [[1, 1]], "h": [3], "A": [[1, -1]], "b": [-0.5], "lb": 0}
 
 
-@pytest.mark.parametrize("first", range(1000, 1120, 40))
+@pytest.mark.parametrize("first", quick_first(1, range(1000, 1120, 40)))
 def test_degenerate_and_badly_scaled_programs_reach_their_known_cost(first):
     for seed in range(first, first + 40):
         qp, cost = random_qp(seed)
@@ -125,6 +126,7 @@ def test_small_and_large_data_give_the_same_point():
     assert found.status is Status.NUMERICAL_ERROR and "rtol" in found.message
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", [name for name in qp_sets.SETS if qp_sets.paths(name)])
 def test_the_public_sets(name, pytestconfig):
     paths = [path for path in qp_sets.paths(name) if path.stat().st_size < 1e5 or pytestconfig.getoption("thorough")]

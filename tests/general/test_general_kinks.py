@@ -36,6 +36,7 @@ def test_the_sparsest_solution_of_equations_comes_with_its_multipliers():
     assert_allclose(found.y, -best.eqlin.marginals, atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_the_fermat_point_of_an_obtuse_triangle_is_its_corner():
     corners = np.array([[0, 0], [1, 0], [-1, 0.2]])
     found = solved(solve_nlp(lambda x: sum(np.linalg.norm(x - corner) for corner in corners), [2, 2]))

@@ -9,6 +9,7 @@ from tests.outcomes import solved
 from tests.properties import nlp
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", range(len(nlp.KINDS)), ids=nlp.KINDS)
 def test_random_programs_keep_their_answer_in_any_units_and_origin(kind):
     seeds = range(kind, 3 * len(nlp.KINDS) * len(nlp.FRAMES), len(nlp.KINDS))

@@ -9,6 +9,7 @@ from mpcsolve import Status, solve_qp
 from tests.properties import qp
 
 
+@pytest.mark.thorough
 def test_random_programs_keep_their_answer_in_any_units_and_origin():
     faults = {seed: fault for seed in range(6 * len(qp.KINDS) * len(qp.FRAMES)) if (fault := qp.judge(seed)[1])}
     assert not faults

@@ -49,6 +49,7 @@ def test_the_traced_arm_is_the_rigid_body_model():
     np.testing.assert_allclose(found, np.append(qdot, iiwa_accelerations(q, qdot, tau)), rtol=1e-12)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "steps", "thorough_steps"),
     [("quadrotor", 300, 300), ("helicopter", 300, 18_000), ("manipulator", 12, 8000)],

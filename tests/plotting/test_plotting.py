@@ -149,6 +149,7 @@ def test_formulas_and_escapes_are_kept(name):
     assert wrapped(name, width=40) == as_text(name) == name
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name", ["the sum that is spent in $ and all that is saved, % of $", "x" * 5000, "a\0\tb" * 99]
 )
@@ -187,6 +188,7 @@ def test_a_signal_fills_its_panel_in_any_units(scale, origin, tmp_path):
     assert bottom < x.min() < x.max() < top and np.ptp(x) > 0.5 * (top - bottom)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("lost", [np.nan, np.inf, 1e308])
 @pytest.mark.parametrize("first", [0, 5])
 def test_values_that_cannot_be_drawn_are_counted(lost, first, tmp_path):

@@ -8,6 +8,7 @@ from scipy.linalg import expm
 from mpcsolve import LinearModel, MPCController, Status
 from mpcsolve.kernels.mpc.fast_step import FIRST_INPUT
 from tests.properties import linear_history, linear_units
+from tests.tiers import thorough
 
 SOLVERS = "auto", "interior_point"
 # A mass on a rail, sampled every 0.2 s.
@@ -20,14 +21,14 @@ def assert_decided(verdicts, infeasible):
     assert {seed: status for seed, (status, _) in verdicts.items()} == expected
 
 
-@pytest.mark.parametrize("seeds", [range(42), range(42, 84), [94, 781, 3781, 5014, 6761]], ids=str)
+@pytest.mark.parametrize("seeds", [thorough(range(42)), thorough(range(42, 84)), [94, 781, 3781, 5014, 6761]], ids=str)
 def test_random_problems_have_the_same_answer_in_any_units_and_about_any_origin(seeds):
     verdicts = {seed: linear_units.judge(seed) for seed in seeds}
     assert not {seed: fault for seed, (_, fault) in verdicts.items() if fault}
     assert_decided(verdicts, infeasible={6, 32, 40, 64, 65})
 
 
-@pytest.mark.parametrize("seeds", [range(42), range(42, 84), [1422, 2331]], ids=str)
+@pytest.mark.parametrize("seeds", [thorough(range(42)), thorough(range(42, 84)), [1422, 2331]], ids=str)
 def test_random_problems_have_the_same_answer_after_any_past(seeds):
     verdicts = {seed: linear_history.judge(seed) for seed in seeds}
     assert not {seed: fault for seed, (_, fault) in verdicts.items() if fault}

@@ -13,6 +13,7 @@ from tests.generators.random_plants import FEATURES, random_case
 from tests.oracles.linear_oracle import multipliers_of
 from tests.outcomes import solved
 from tests.properties import linear
+from tests.tiers import quick_first
 
 CHOICES = [{"solver": name} for name in ("interior_point", "aihs", IHS(segment=9), SQP())]
 CHOICES += [{"backend": name} for name in ("parallel_riccati", "tree_reduction", "cyclic_reduction", "sparse_lu")]
@@ -34,7 +35,7 @@ def test_each_feature_alone_gives_clarabels_cost(feature):
         assert_optimal(case, case.controller().solve(case.x0, **case.step), case.x0, case.given)
 
 
-@pytest.mark.parametrize("seed", range(100, 160))
+@pytest.mark.parametrize("seed", quick_first(12, range(100, 160)))
 def test_combinations_give_clarabels_cost_and_multipliers_that_prove_it(seed):
     case = random_case(seed, FEATURES if seed % 4 == 0 else None)
     solution = case.controller().solve(case.x0, **case.step)
@@ -49,7 +50,7 @@ def test_every_solver_and_backend_inherits_them(choice):
         assert_optimal(case, case.controller(**choice).solve(case.x0, **case.step), case.x0, case.given)
 
 
-@pytest.mark.parametrize("seed", range(300, 330))
+@pytest.mark.parametrize("seed", quick_first(6, range(300, 330)))
 def test_each_step_of_a_loop_remembers_the_inputs_before(seed):
     """Arguments come and go, so that each default must return, and some inputs are overruled."""
     case, rng = (
@@ -69,7 +70,7 @@ def test_each_step_of_a_loop_remembers_the_inputs_before(seed):
         x, past = mpc.solution_.x[1], [u, *past]
 
 
-@pytest.mark.parametrize("first", range(0, 400, 50))
+@pytest.mark.parametrize("first", quick_first(1, range(0, 400, 50)))
 def test_a_sample_of_the_campaign_has_no_wrong_verdict(first):
     for seed in range(first, first + 50):
         status, fault = linear.judge(seed)
@@ -100,7 +101,7 @@ def test_other_solvers_get_the_same_problems():
     assert all(row.solved.all() and row.errors.max() < 1e-3 for row in rows.values())
 
 
-@pytest.mark.parametrize("seed", range(500, 540))
+@pytest.mark.parametrize("seed", quick_first(8, range(500, 540)))
 def test_with_the_infinite_horizon_the_horizon_does_not_matter(seed):
     """Against a horizon so long that its end does not matter. With Q and R alone that holds for references at rest."""
     rng = np.random.default_rng(seed)

@@ -121,6 +121,7 @@ def test_the_plan_is_ipopts(names, integrator, delay):
         np.testing.assert_allclose(solution.u, u, atol=2e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("integrator", ["heun", "reverse_heun"])
 def test_a_loop_is_that_of_the_other_solvers(integrator):
     params = combined("rates", "outputs", "soft outputs", "held", "terms") | {"p": 0.1, "y_ref": [0.4, 0.3]}

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mpcsolve import LinearModel, MovingHorizonEstimator, MPCController, NonlinearModel, ScenarioTree
+from tests.tiers import quick_first
 
 A, B, C = np.array([[0.8, 0], [0.2, 0.9]]), np.array([[0.2], [0]]), np.array([[0, 1.0]])
 MODEL = LinearModel(A, B, C)
@@ -125,7 +126,7 @@ def test_a_right_model_is_not_disturbed():
     assert_allclose(mpc.simulate([0, 0], 30, estimator=estimator()).u, mpc.simulate([0, 0], 30).u, atol=1e-8)
 
 
-@pytest.mark.parametrize("options", [{}, {"integrator": "reverse_euler", "delay": 0.7}], ids=str)
+@pytest.mark.parametrize("options", quick_first(1, [{}, {"integrator": "reverse_euler", "delay": 0.7}]), ids=str)
 def test_a_nonlinear_plant_reaches_its_setpoint(options):
     model = tanks(**options)
     mpc = controller(model, y_ref=3, u_min=0.5, u_max=4, x_ref=[2, 3], u_ref=1.5, offset_free=True)

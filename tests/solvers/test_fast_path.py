@@ -53,6 +53,7 @@ def test_every_accepted_input_is_that_of_a_plan_that_passes_the_full_check():
     assert taken > 250
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("extra", [{"time_limit": 60}, {"offset_free": 0.5}, {"delay": 1}, {"delay": 3}], ids=str)
 def test_guarded_steps_take_it_too_and_agree_with_the_direct_check(extra):
     taken, extra = 0, dict(extra)

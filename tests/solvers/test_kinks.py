@@ -21,6 +21,7 @@ from mpcsolve.symbolic.kink_smoothing import find_kinks, smooth
 from mpcsolve.symbolic.tracing import trace
 from tests.outcomes import solved
 from tests.properties import kinks
+from tests.tiers import quick_first
 
 A, B = np.array([[1, 0.2], [0, 0.95]]), np.array([[0.02], [0.2]])
 
@@ -59,7 +60,7 @@ SPELLINGS = {
 }
 
 
-@pytest.mark.parametrize("spelling", SPELLINGS)
+@pytest.mark.parametrize("spelling", quick_first(3, SPELLINGS))
 def test_a_price_on_fuel_makes_the_plan_coast(spelling):
     cost, u = fuel_optimum(np.array([1.5, 0]), 15, 0.5)
     plan = solved(fuel_controller(SPELLINGS[spelling]).solve([1.5, 0]))
@@ -70,14 +71,17 @@ def test_a_price_on_fuel_makes_the_plan_coast(spelling):
 
 @pytest.mark.parametrize(
     "options",
-    [
-        {},
-        {"solver": "interior_point"},
-        {"hessian": "gauss_newton"},
-        {"backend": "sparse_lu"},
-        {"warm_start": False},
-        {"time_limit": 60},
-    ],
+    quick_first(
+        1,
+        [
+            {},
+            {"solver": "interior_point"},
+            {"hessian": "gauss_newton"},
+            {"backend": "sparse_lu"},
+            {"warm_start": False},
+            {"time_limit": 60},
+        ],
+    ),
     ids=str,
 )
 def test_every_step_of_a_loop_on_kinks_is_optimal(options):
@@ -107,6 +111,7 @@ def test_kinks_follow_an_update():
     assert solved(mpc.solve([-1, 0.2])).cost == pytest.approx(fuel_optimum(np.array([-1, 0.2]), 15, 0.5)[0], rel=2e-6)
 
 
+@pytest.mark.thorough
 def test_a_table_of_many_knots_takes_few_iterations_in_closed_loop():
     """The flow is concave in the input, so with a variable below all of its segments the problem is a QP."""
     knots = np.linspace(0, 2, 41)
@@ -184,7 +189,7 @@ def test_an_estimate_rests_on_the_knee_of_a_sensor():
     assert x[0] == pytest.approx(best.x[-1], abs=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", quick_first(2, range(12)))
 def test_random_problems_with_kinks(seed):
     assert kinks.judge(seed) == ("SOLVED", "")
 

@@ -67,6 +67,7 @@ def test_curvature_that_a_bound_blocks_is_no_saddle():
     assert "saddle" not in plan.message
 
 
+@pytest.mark.thorough
 def test_the_default_adds_the_curvature_of_a_large_model_when_it_is_needed():
     random = np.random.default_rng(3)
     centres, heights = random.uniform(-1.5, 1.5, (300, 4)), random.normal(size=(3, 300))

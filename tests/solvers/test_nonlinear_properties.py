@@ -16,9 +16,10 @@ from mpcsolve import (
 from mpcsolve.plants import heat_plate
 from tests.outcomes import solved
 from tests.properties import nonlinear
+from tests.tiers import quick_first
 
 
-@pytest.mark.parametrize("plant", range(len(nonlinear.PLANTS)), ids=list(nonlinear.PLANTS))
+@pytest.mark.parametrize("plant", quick_first(1, range(len(nonlinear.PLANTS))), ids=list(nonlinear.PLANTS))
 def test_random_plans_do_not_depend_on_units_origin_or_past(plant):
     seeds = range(plant, 2 * len(nonlinear.PLANTS) * len(nonlinear.FRAMES), len(nonlinear.PLANTS))
     assert not {seed: fault for seed in seeds if (fault := nonlinear.judge(seed)[1])}
@@ -29,6 +30,7 @@ def test_units_from_a_vanishing_derivative_or_an_extreme_past_are_replaced(seed)
     assert nonlinear.judge(seed) == ("SOLVED", "")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "start"), [("stirred_tank", 9), ("fed_batch_reactor", 0), ("parking", 0), ("zermelo", 1), ("rayleigh", 0)]
 )

@@ -27,6 +27,7 @@ from mpcsolve.solvers.registry import EXACT_BACKENDS
 from tests.generators.textbook_plants import BASE, FEATURES, MULTIMODAL, TEXTBOOK, four_tanks
 from tests.oracles.nlp_oracle import Case, Cost, Ipopt, Rows
 from tests.outcomes import solved
+from tests.tiers import quick_except, quick_first
 
 CASES = TEXTBOOK | FEATURES
 METHODS = {
@@ -52,7 +53,7 @@ def assert_optimal(name, **overrides):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", quick_except(TEXTBOOK, CASES))
 def test_a_cold_start_finds_the_optimum_of_ipopt(name, method):
     assert_optimal(name, solver=METHODS[method])
 
@@ -64,6 +65,7 @@ def test_gauss_newton_finds_it_too(name):
     assert_optimal(name, hessian="gauss_newton")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", MULTIMODAL)
 def test_among_many_minima_one_is_found_that_ipopt_keeps(name, method):
@@ -149,7 +151,7 @@ def test_the_exact_hessian_converges_quadratically(name):
     assert pairs and all(after < 10 * before**2 for before, after in pairs)
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", quick_first(3, range(25)))
 def test_random_problems_end_at_a_local_minimum_that_ipopt_keeps(seed):
     rng = np.random.default_rng(seed)
     A, B, C = 0.7 * rng.normal(size=(3, 3)), rng.normal(size=(3, 2)), rng.normal(size=(3, 3))
@@ -260,6 +262,7 @@ def test_a_fixed_barrier_gives_the_minimum_of_the_barrier_problem():
         np.testing.assert_allclose(solution.u, u, atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_two_phases_cut_the_worst_iteration_count():
     """As in table 5.5 of the thesis: the reference jumps after 3 s."""
     benchmark = plants.quadrotor()

@@ -6,6 +6,7 @@ from mpcsolve.backends import CyclicReduction, ParallelRiccati, TreeReduction
 from mpcsolve.solvers import ActiveSet, Auto, InteriorPoint
 from tests.generators.random_problems import random_problem
 from tests.oracles.linear_oracle import Oracle
+from tests.tiers import quick_first
 
 
 def assert_optimal(solution, oracle, x0, answer):
@@ -17,7 +18,7 @@ def assert_optimal(solution, oracle, x0, answer):
     assert solution.cost == pytest.approx(cost, rel=1e-6, abs=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(200))
+@pytest.mark.parametrize("seed", quick_first(40, range(200)))
 def test_every_solver_finds_clarabels_cost(seed):
     model, params, x0 = random_problem(seed)
     oracle = Oracle(model, params)
@@ -28,7 +29,7 @@ def test_every_solver_finds_clarabels_cost(seed):
 
 
 @pytest.mark.parametrize("kind", [ParallelRiccati, TreeReduction, CyclicReduction])
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", quick_first(8, range(40)))
 def test_the_parallel_backends_find_clarabels_cost(seed, kind):
     model, params, x0 = random_problem(seed)
     oracle = Oracle(model, params)
@@ -39,13 +40,14 @@ def test_the_parallel_backends_find_clarabels_cost(seed, kind):
 
 
 @pytest.mark.parametrize("horizon", [1, 2, 100, 500])
-@pytest.mark.parametrize("seed", range(1000, 1015))
+@pytest.mark.parametrize("seed", quick_first(3, range(1000, 1015)))
 def test_short_and_long_horizons(seed, horizon):
     model, params, x0 = random_problem(seed, horizon)
     oracle = Oracle(model, params)
     assert_optimal(MPCController(**params).fit(model).solve(x0), oracle, x0, oracle.solve(x0))
 
 
+@pytest.mark.thorough
 def test_the_active_set_method_alone_is_right_or_says_that_it_failed():
     solved = 0
     for seed in range(200):
@@ -59,6 +61,7 @@ def test_the_active_set_method_alone_is_right_or_says_that_it_failed():
     assert solved >= 196
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("solver", ["auto", "interior_point"])
 def test_infeasibility_is_decided_as_clarabel_decides_it(solver):
     refuted = 0
@@ -75,7 +78,7 @@ def test_infeasibility_is_decided_as_clarabel_decides_it(solver):
 
 
 @pytest.mark.parametrize("solver", ["auto", Auto(ActiveSet(cache_bytes=8000))], ids=["all columns", "few columns"])
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", quick_first(10, range(40)))
 def test_warm_starts_and_changing_references_do_not_change_the_answer(seed, solver):
     model, params, x = random_problem(seed, horizon=15)
     warm = MPCController(**params, solver=solver).fit(model)

@@ -24,6 +24,7 @@ from tests.oracles import thesis_aihs
 from tests.oracles.linear_oracle import Oracle
 from tests.outcomes import approximate, solved
 from tests.solvers.test_random_problems import assert_optimal
+from tests.tiers import quick_first
 
 
 @pytest.mark.parametrize("iterations", [1, 2, 9])
@@ -136,7 +137,7 @@ def test_the_work_of_ihs_is_bounded(integrator, monkeypatch):
 DIVERGENT = {0, 4, 9, 11, 12, 13, 15, 18, 24, 36, 37, 43, 44, 45, 50, 55, 57, 58, 59}
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", quick_first(6, range(60)))
 def test_random_problems_are_solved_or_reported(seed):
     model, params, x0 = random_problem(seed)
     oracle, horizon = Oracle(model, params), params["horizon"]
@@ -297,6 +298,7 @@ def test_a_backend_that_fails_in_fit_is_reported(integrator, monkeypatch):
     assert solution.status is Status.NUMERICAL_ERROR and "backend" in solution.message
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("solver", [AIHS(), AIHS(segment=2), AIHS(polish_iterations=1), IHS(segment=50)], ids=range(4))
 @pytest.mark.parametrize("plant", [plants.aircraft(), plants.mass_chain(10)], ids=["aircraft", "chain"])
 def test_the_memory_limit_is_an_upper_bound(plant, solver):

@@ -75,6 +75,7 @@ def test_a_long_graph_is_cut_into_pieces_that_agree():
     np.testing.assert_allclose(run(graph, points), graph.at_rows(points), rtol=1e-11, atol=1e-14)
 
 
+@pytest.mark.thorough
 def test_the_cache_is_used_mended_bounded_and_optional(tmp_path, monkeypatch):
     folder, builds = tmp_path / "models", []
     monkeypatch.setattr(compiler, "_folder", lambda: folder)
