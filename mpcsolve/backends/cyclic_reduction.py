@@ -49,7 +49,7 @@ class CyclicReduction(ParallelBackend):
             stage_factors=operand(horizon + 1, width, 2 * nx + width),
             multiplier_factors=operand(horizon + 1, nx, 3 * nx),
             links=operand(len(left), 2 * nx, 2 * nx),
-            forces=operand(len(left), 2 * nx),
+            link_rhs=operand(len(left), 2 * nx),
             scratch=scratch(2 * partition.threads, max(2 * nx, width)),
         )
         return ThreadedSystem(work.queue, run_cyclic_reduction.bind(work), partition.threads)

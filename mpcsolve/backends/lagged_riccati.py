@@ -70,9 +70,9 @@ class LaggedSystem(ThreadedSystem):
         start = np.arange(degree + 1) * problem.horizon // degree
         used = np.flatnonzero(np.diff(rows.start))
         stage, last_column = np.divmod(rows.column[rows.start[used + 1] - 1], width)
-        seats = list(range(threads))
+        owners = list(range(threads))
         self._work = work = Lagged(
-            queue=task_queue_of([threads] * 3 + [1] * 2 * threads, seats * 3 + seats[::-1] + seats),
+            queue=task_queue_of([threads] * 3 + [1] * 2 * threads, owners * 3 + owners[::-1] + owners),
             chain=chain_of(problem.stages, rows),
             expansion=problem.expansion,
             start=start,

@@ -33,7 +33,7 @@ def tree_over(stages: Stages, rows: Rows, partition: Partition, ends_horizon: bo
         first=partition.first,
         end=partition.stop - is_last,
         is_last=is_last,
-        felt_from=partition.stop - is_last,
+        affects_from=partition.stop - is_last,
         provisional=operand(nx, nx),
         scratch=scratch(SCRATCH_SIZE * partition.threads, max(2 * nx, width)),
     )

@@ -41,12 +41,12 @@ def task_queue_of(sizes: Sequence[int], owners: Sequence[int] = ()) -> TaskQueue
         counters=np.full(COUNTERS, 0),
         level_end=np.repeat(np.cumsum(sizes), sizes),
         owner=np.array(owners, np.int64),
-        give_way=_give_way(),
+        yield_function=_yield_function(),
     )
 
 
 @functools.cache
-def _give_way() -> int:
+def _yield_function() -> int:
     if sys.platform == "win32":
         function = ctypes.windll.kernel32.SwitchToThread
     else:
@@ -55,13 +55,13 @@ def _give_way() -> int:
 
 
 class ThreadedSystem(NewtonSystem):
-    """`run(seat, begin, end, first, second)` is a kernel that takes tasks from `queue`; see `task_queue`."""
+    """`run(thread, begin, end, first, second)` is a kernel that takes tasks from `queue`; see `task_queue`."""
 
     follows_problem = _holds_units = True
 
     def __init__(self, queue: TaskQueue, run: Callable[..., None], threads: int) -> None:
         self.queue, self.run, self._n_segments = queue, run, len(queue.level_end) // 3
-        self._helpers = [_Helper(run, seat) for seat in range(1, threads)]
+        self._helpers = [_Helper(run, number) for number in range(1, threads)]
 
     def factor(self, weights: Array, regularization: Array) -> bool:
         self._lead(0, self._n_segments, weights, regularization)
@@ -78,10 +78,10 @@ class ThreadedSystem(NewtonSystem):
 
 
 class _Helper:
-    """Whichever thread holds the seat. `Thread.is_alive` cannot say that: Ctrl-C can make it deny a living thread."""
+    """At most one thread with this number. A lock says if it runs, since after Ctrl-C `Thread.is_alive` may not."""
 
-    def __init__(self, run: Callable[..., None], seat: int) -> None:
-        self._run, self._seat, self._process, self._is_working = run, seat, 0, False
+    def __init__(self, run: Callable[..., None], number: int) -> None:
+        self._run, self._number, self._process, self._is_working = run, number, 0, False
 
     def invite(self) -> None:
         if self._process != os.getpid():  # no thread survives a fork
@@ -101,7 +101,7 @@ class _Helper:
         try:
             while True:
                 self._is_working = True
-                self._run(self._seat, 0, 0, nothing, nothing)
+                self._run(self._number, 0, 0, nothing, nothing)
                 self._is_working = False
                 self._invitations.get(timeout=_IDLE_SECONDS)
         except Empty:

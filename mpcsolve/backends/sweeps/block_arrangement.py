@@ -36,11 +36,11 @@ class Arrangement:
         np.maximum.at(home, self.owner, block[self.read])
         start, order = grouped(home, self.count)
         lengths = np.array([nu, nx, np.diff(start).max(), nx])
-        self.first_state, self.first_force, self.first_costate, self.block_size = np.cumsum(
+        self.first_state, self.first_multiplier, self.first_costate, self.block_size = np.cumsum(
             -(-lengths // SLICE) * SLICE
         ).tolist()
         self.size, offsets = self.count * self.block_size, self.block_size * np.arange(self.count)
-        self.forces = offsets[home] + self.first_force + np.argsort(order) - start[home]
+        self.forces = offsets[home] + self.first_multiplier + np.argsort(order) - start[home]
         variables = offsets[block] + np.where(signal < nx, self.first_state + signal, signal - nx)
         self.place = np.append(variables, np.add.outer(offsets + self.first_costate, np.arange(nx)))
 

@@ -29,14 +29,14 @@ class Splitting:
         self.size, self.place, self.scale = order.size, order.place, np.ones(order.size)
         self.blocks = blocks = kernels.StageBlocks(
             **order.matrices,
-            inverse=operand(order.count, order.first_force - order.first_state),
-            crossed=operand(order.count, order.first_force - order.first_state),
+            inverse=operand(order.count, order.first_multiplier - order.first_state),
+            crossed=operand(order.count, order.first_multiplier - order.first_state),
             pairs=order.pairs,
             input_inverse=operand(order.count, order.first_state),
             regularization=operand(order.count, order.first_state),
-            **vectors(order.block_size, "remaining", "forcing", "trial"),
+            **vectors(order.block_size, "remaining", "state_rhs", "trial"),
             first_state=order.first_state,
-            first_force=order.first_force,
+            first_multiplier=order.first_multiplier,
             first_costate=order.first_costate,
         )
         self.sweep, self.apply = kernels.sweep.bind(blocks), kernels.apply_blocks.bind(blocks)

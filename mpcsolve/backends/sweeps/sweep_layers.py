@@ -44,7 +44,7 @@ class Layers:
         if splitting.has_lower_layer:
             error, blocks = self._any_error(), splitting.blocks
             parts = error.reshape(len(blocks.inverse), -1)
-            parts[:, : blocks.first_state] = parts[:, blocks.first_force :] = 0.0
+            parts[:, : blocks.first_state] = parts[:, blocks.first_multiplier :] = 0.0
             factor = self._growth(splitting.shrink_state_errors, np.abs(error), 24)
             blocks.is_stiff = factor > _STIFF or len(blocks.pairs) > 0
             wanted = math.log(_LOWER_ERROR) / math.log(factor) if 0 < factor < 1 else 2

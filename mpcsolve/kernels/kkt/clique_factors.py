@@ -80,7 +80,7 @@ def padded(length: int) -> int:
 
 
 @inline
-def multipliers_of(work: Messages, c: int) -> Matrix:
+def triangle_of(work: Messages, c: int) -> Matrix:
     """The rows of Lᵀ, one for each free vertex, without their diagonal."""
     shared, rest, _ = sizes(work.cliques, c)
     return as_rows(work.factors[work.cliques.factor_at[c] :], rest - shared, rest)
@@ -90,7 +90,8 @@ def multipliers_of(work: Messages, c: int) -> Matrix:
 def basic_blocks(work: Messages, c: int) -> tuple[Matrix, Matrix]:
     """The basic rows of the clique's matrix: their own columns, and the others if it `has_cross`."""
     shared, rest, size = sizes(work.cliques, c)
-    memory, basic = work.factors[work.cliques.factor_at[c] + (rest - shared) * rest :], size - rest
+    memory = work.factors[work.cliques.factor_at[c] + (rest - shared) * rest :]
+    basic = size - rest
     return as_rows(memory, basic, basic), as_rows(memory[basic * basic :], basic * work.cliques.has_cross[c], rest)
 
 
@@ -98,5 +99,6 @@ def basic_blocks(work: Messages, c: int) -> tuple[Matrix, Matrix]:
 def basis_of(cliques: Cliques, c: int) -> tuple[Matrix, Matrix]:
     """F and Fᵀ."""
     _, rest, size = sizes(cliques, c)
-    memory, basic = cliques.basis[cliques.basis_at[c] :], size - rest
+    memory = cliques.basis[cliques.basis_at[c] :]
+    basic = size - rest
     return as_rows(memory, basic, rest), as_rows(memory[basic * rest :], rest, basic)

@@ -1,8 +1,8 @@
-"""The quadratic parts of the messages of a clique tree, which factor the Newton system. See `clique_factors`."""
+"""The quadratic parts of the messages of a clique tree, which factor the KKT matrix. See `clique_factors`."""
 
 import math
 
-from mpcsolve.kernels.kkt.clique_factors import Messages, basic_blocks, basis_of, multipliers_of, padded, sizes
+from mpcsolve.kernels.kkt.clique_factors import Messages, basic_blocks, basis_of, padded, sizes, triangle_of
 from mpcsolve.kernels.linalg.dense import add_multiple, copy, fill, largest, multiply
 from mpcsolve.kernels.linalg.elimination import SMALLEST_PIVOT
 from mpcsolve.kernels.linalg.tiles import row_product
@@ -23,7 +23,9 @@ def _front(work: Messages, c: int) -> Matrix:
 @routine
 def open_front(work: Messages, c: int, weights: Vector) -> None:
     """Set the clique's matrix to that of its own terms."""
-    cliques, rows, M = work.cliques, work.cliques.rows, _front(work, c)
+    cliques = work.cliques
+    rows = work.cliques.rows
+    M = _front(work, c)
     shared, _, size = sizes(cliques, c)
     flat = work.fronts[cliques.front_at[c] :]
     if size <= 2 * _PANEL:
@@ -40,9 +42,11 @@ def open_front(work: Messages, c: int, weights: Vector) -> None:
         entry += 1
     for position in range(cliques.row_start[c], cliques.row_start[c + 1]):
         row = cliques.row[position]
-        begin, place = rows.start[row], cliques.column_place
+        begin = rows.start[row]
+        place = cliques.column_place
         for a in range(begin, rows.start[row + 1] if weights[row] != 0.0 else begin):
-            weighted, b = weights[row] * rows.coefficient[a], begin
+            weighted = weights[row] * rows.coefficient[a]
+            b = begin
             while b <= a:
                 M[max(place[a], place[b]), min(place[a], place[b])] += weighted * rows.coefficient[b]
                 b += 1
@@ -52,7 +56,9 @@ def open_front(work: Messages, c: int, weights: Vector) -> None:
 def substitute(work: Messages, c: int) -> None:
     """Put x_b = F x into the clique's matrix, and keep its basic rows."""
     _, rest, size = sizes(work.cliques, c)
-    front, (F, _), (P, cross) = _front(work, c), basis_of(work.cliques, c), basic_blocks(work, c)
+    front = _front(work, c)
+    F, _ = basis_of(work.cliques, c)
+    P, cross = basic_blocks(work, c)
     M, Y, block = front[:rest, :rest], front[rest:, :rest], front[rest:, rest:]
     for i in range(size - rest):
         j = 0
@@ -70,13 +76,16 @@ def substitute(work: Messages, c: int) -> None:
 @inline
 def eliminate_free(work: Messages, c: int) -> bool:
     """Leave the message in the first rows of the clique's matrix. False on a breakdown."""
-    cliques, M, L = work.cliques, _front(work, c), multipliers_of(work, c)
+    cliques = work.cliques
+    M = _front(work, c)
+    L = triangle_of(work, c)
     shared, end, _ = sizes(cliques, c)
     first = cliques.private_start[c] - shared
     while end > shared:
         begin = max(end - _PANEL, shared)
         for i in range(end - 1, begin - 1, -1):
-            line, noise = M[i, : i + 1], SMALLEST_PIVOT * abs(M[i, i])
+            line = M[i, : i + 1]
+            noise = SMALLEST_PIVOT * abs(M[i, i])
             if i + 1 < end:
                 row_product(line, -1.0, L[i + 1 - shared : end - shared, i], M[i + 1 :], 1.0, line)
             pivot = line[i]
@@ -91,7 +100,8 @@ def eliminate_free(work: Messages, c: int) -> bool:
                 if not (pivot if floor > 0.0 else -pivot) >= least:
                     if largest(line) == 0.0:
                         return False
-                    pivot, work.queue.is_inexact = math.copysign(_RAISED * max(least, abs(pivot)), floor), 1
+                    pivot = math.copysign(_RAISED * max(least, abs(pivot)), floor)
+                    work.queue.is_inexact = 1
             work.inverse_pivot[first + i] = inverse = 1.0 / pivot
             scaled = L[i - shared]
             for j in range(i):
@@ -112,7 +122,9 @@ def send_matrix(work: Messages, c: int) -> None:
             add_multiple(above[place[i], place[0] : place[i] + 1], 1.0, M[i])
     else:
         for i in range(len(place)):
-            line, source, j = above[place[i]], M[i], 0
+            line = above[place[i]]
+            source = M[i]
+            j = 0
             while j <= i:
                 line[place[j]] += source[j]
                 j += 1

@@ -1,11 +1,11 @@
 """The passes over a clique tree: upwards to factor, and upwards and downwards to solve. See `clique_factors`."""
 
-from mpcsolve.kernels.kkt.clique_factors import Messages, basic_blocks, basis_of, multipliers_of, sizes
+from mpcsolve.kernels.kkt.clique_factors import Messages, basic_blocks, basis_of, sizes, triangle_of
 from mpcsolve.kernels.kkt.clique_messages import eliminate_free, open_front, send_matrix, substitute
 from mpcsolve.kernels.linalg.dense import add_multiple, copy, dot
 from mpcsolve.kernels.linalg.tiles import row_product
 from mpcsolve.kernels.runtime.jit import inline, kernel, routine
-from mpcsolve.kernels.runtime.task_queue import FACTOR, UP, arguments, claim, finish, meaning, post
+from mpcsolve.kernels.runtime.task_queue import FACTOR, UP, arguments, claim, decode_task, finish, post
 from mpcsolve.kernels.runtime.views import Indices, Matrix, Vector, as_rows
 
 _SHORT = 12  # a loop below this length is quicker without vectors
@@ -33,7 +33,8 @@ def _add_product(out: Vector, factor: float, vector: Vector, matrix: Matrix, kep
 
 @routine
 def _factor(work: Messages, task: int, weights: Vector) -> bool:
-    cliques, sequence = work.cliques, _sequence(work, task)
+    cliques = work.cliques
+    sequence = _sequence(work, task)
     for position in range(len(sequence)):
         c = sequence[position]
         if cliques.task[c] == task:
@@ -52,9 +53,11 @@ def _factor(work: Messages, task: int, weights: Vector) -> bool:
 
 @inline
 def _open_vector(work: Messages, c: int, rhs: Vector) -> None:
-    cliques, w = work.cliques, _vector(work, c)
+    cliques = work.cliques
+    w = _vector(work, c)
     shared, _, size = sizes(cliques, c)
-    vertex, i = cliques.vertex[cliques.private_start[c] :], 0
+    vertex = cliques.vertex[cliques.private_start[c] :]
+    i = 0
     while i < size:
         w[i] = rhs[vertex[i - shared]] if i >= shared else 0.0
         i += 1
@@ -67,7 +70,9 @@ def _open_vector(work: Messages, c: int, rhs: Vector) -> None:
 @inline
 def _reduce_vector(work: Messages, c: int, scratch: Vector) -> None:
     """Leave the linear part of the message in the first entries of the clique's vector."""
-    cliques, w, L = work.cliques, _vector(work, c), multipliers_of(work, c)
+    cliques = work.cliques
+    w = _vector(work, c)
+    L = triangle_of(work, c)
     shared, rest, size = sizes(cliques, c)
     if cliques.transform_at[c] >= 0:
         T = _transform(work, c, len(w) - size)
@@ -75,13 +80,17 @@ def _reduce_vector(work: Messages, c: int, scratch: Vector) -> None:
         for i in range(len(T)):
             w[size + i] = dot(T[i], scratch)
     if size > rest:
-        (P, cross), (F, _), d = basic_blocks(work, c), basis_of(cliques, c), w[size : 2 * size - rest]
+        P, cross = basic_blocks(work, c)
+        F, _ = basis_of(cliques, c)
+        d = w[size : 2 * size - rest]
         row_product(w[rest:size], -1.0, d, P, 1.0, w[rest:])
         if len(cross):
             _add_product(w[:rest], -1.0, d, cross, 1.0)
         row_product(w[:rest], 1.0, w[rest:size], F, 1.0, w)
     for i in range(rest - 1, shared, -1):
-        line, value, j = L[i - shared], w[i], shared
+        line = L[i - shared]
+        value = w[i]
+        j = shared
         if i - shared >= _SHORT:
             add_multiple(w[shared:i], -value, line[shared:])
             continue
@@ -93,7 +102,8 @@ def _reduce_vector(work: Messages, c: int, scratch: Vector) -> None:
 
 @routine
 def _pass_up(work: Messages, task: int, rhs: Vector, scratch: Vector) -> None:
-    cliques, sequence = work.cliques, _sequence(work, task)
+    cliques = work.cliques
+    sequence = _sequence(work, task)
     for position in range(len(sequence)):
         c = sequence[position]
         if cliques.task[c] == task:
@@ -103,8 +113,11 @@ def _pass_up(work: Messages, task: int, rhs: Vector, scratch: Vector) -> None:
         if cliques.parent[c] >= 0 and cliques.task[cliques.parent[c]] == task:
             if cliques.is_first_child[c]:
                 _open_vector(work, cliques.parent[c], rhs)
-            w, above, (shared, rest, size) = _vector(work, c), _vector(work, cliques.parent[c]), sizes(cliques, c)
-            place, i = cliques.place_in_parent[cliques.shared_start[c] :], 0
+            w = _vector(work, c)
+            above = _vector(work, cliques.parent[c])
+            shared, rest, size = sizes(cliques, c)
+            place = cliques.place_in_parent[cliques.shared_start[c] :]
+            i = 0
             while i < shared:
                 above[place[i]] += w[i]
                 i += 1
@@ -116,9 +129,13 @@ def _pass_up(work: Messages, task: int, rhs: Vector, scratch: Vector) -> None:
 @inline
 def _recover_basic(work: Messages, c: int, scratch: Vector) -> None:
     """From the other vertices, find the basic ones, and then the negated multipliers of the clique's equalities."""
-    cliques, w = work.cliques, _vector(work, c)
+    cliques = work.cliques
+    w = _vector(work, c)
     _, rest, size = sizes(cliques, c)
-    (P, cross), (_, transposed), moved, basic = basic_blocks(work, c), basis_of(cliques, c), scratch, w[rest:size]
+    P, cross = basic_blocks(work, c)
+    _, transposed = basis_of(cliques, c)
+    moved = scratch
+    basic = w[rest:size]
     row_product(moved[: len(P)], 1.0, w[:rest], transposed, 0.0, moved)
     row_product(basic, -1.0, moved[: len(P)], P, 1.0, basic)
     for i in range(len(cross)):
@@ -135,31 +152,41 @@ def _recover_basic(work: Messages, c: int, scratch: Vector) -> None:
 
 @routine
 def _pass_down(work: Messages, task: int, out: Vector, scratch: Vector) -> None:
-    cliques, sequence = work.cliques, _sequence(work, task)
+    cliques = work.cliques
+    sequence = _sequence(work, task)
     for position in range(len(sequence) - 1, -1, -1):
         c = sequence[position]
         if cliques.task[c] != task:
             continue
-        w, L, (shared, rest, size) = _vector(work, c), multipliers_of(work, c), sizes(cliques, c)
+        w = _vector(work, c)
+        L = triangle_of(work, c)
+        shared, rest, size = sizes(cliques, c)
         if cliques.parent[c] >= 0:
-            above, place, i = _vector(work, cliques.parent[c]), cliques.place_in_parent[cliques.shared_start[c] :], 0
+            above = _vector(work, cliques.parent[c])
+            place = cliques.place_in_parent[cliques.shared_start[c] :]
+            i = 0
             while i < shared:
                 w[i] = above[place[i]]
                 i += 1
             if len(w) > 2 * size - rest:
                 copy(w[2 * size - rest :], above[cliques.passed_at[c] :])
-        inverse, vertex = work.inverse_pivot[cliques.private_start[c] :], cliques.vertex[cliques.private_start[c] :]
+        inverse = work.inverse_pivot[cliques.private_start[c] :]
+        vertex = cliques.vertex[cliques.private_start[c] :]
         for i in range(shared, rest):
-            line, total, j = L[i - shared], w[i] * inverse[i - shared], 0
+            line = L[i - shared]
+            total = w[i] * inverse[i - shared]
+            j = 0
             if i >= _SHORT:
-                total, j = total - dot(line[:i], w), i
+                total = total - dot(line[:i], w)
+                j = i
             while j < i:
                 total -= line[j] * w[j]
                 j += 1
             w[i] = total
         if len(w) > size:
             _recover_basic(work, c, scratch)
-        i, entry = shared, cliques.equality_start[c]
+        i = shared
+        entry = cliques.equality_start[c]
         while i < size:
             out[vertex[i - shared]] = w[i]
             i += 1
@@ -170,7 +197,8 @@ def _pass_down(work: Messages, task: int, out: Vector, scratch: Vector) -> None:
 
 @inline
 def _post(work: Messages, begin: int, end: int, first: Vector, second: Vector) -> None:
-    rows, diagonal = work.cliques.rows, work.diagonal
+    rows = work.cliques.rows
+    diagonal = work.diagonal
     if begin == 0:
         if len(first) != len(rows.lower) or len(second) != work.n_variables:
             raise ValueError("there must be one weight for each row and one regularization for each variable")
@@ -183,20 +211,21 @@ def _post(work: Messages, begin: int, end: int, first: Vector, second: Vector) -
 
 
 @kernel
-def run_passes(work: Messages, seat: int, begin: int, end: int, first: Vector, second: Vector) -> None:
-    """Take tasks from the queue. Seat 0 first posts those from `begin` to `end`."""
+def run_passes(work: Messages, thread: int, begin: int, end: int, first: Vector, second: Vector) -> None:
+    """Take tasks from the queue. Thread 0 first posts those from `begin` to `end`."""
     queue = work.queue
-    if seat == 0:
+    if thread == 0:
         _post(work, begin, end, first, second)
-    ticket = claim(queue, seat)
+    ticket = claim(queue, thread)
     while ticket >= 0:
-        (kind, task), (first, second) = meaning(queue, ticket), arguments(queue)
+        kind, task = decode_task(queue, ticket)
+        first, second = arguments(queue)
         if kind == FACTOR:
             if not queue.has_failed and not _factor(work, task, first):
                 queue.has_failed = 1
         elif kind == UP:
-            _pass_up(work, task, first, work.scratch[seat])
+            _pass_up(work, task, first, work.scratch[thread])
         else:
-            _pass_down(work, task, second, work.scratch[seat])
+            _pass_down(work, task, second, work.scratch[thread])
         finish(queue, ticket)
-        ticket = claim(queue, seat)
+        ticket = claim(queue, thread)

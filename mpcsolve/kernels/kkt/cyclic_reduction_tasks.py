@@ -1,6 +1,6 @@
 """Cyclic reduction of the block tridiagonal system for the multipliers. Numbers are the paper's equations.
 
-With Z the upper left part of the Newton system, and (g, d) its right-hand side,
+With Z the upper left part of the KKT matrix, and (g, d) the right-hand side,
 
     Γ λ = E Z⁻¹ g − d,    Γ = E Z⁻¹ Eᵀ,    z = Z⁻¹ (g − Eᵀλ)                                     (21), (22), (25)
 
@@ -18,7 +18,7 @@ from mpcsolve.kernels.linalg.elimination import eliminate
 from mpcsolve.kernels.linalg.tiles import row_product
 from mpcsolve.kernels.runtime.jit import inline, kernel, routine
 from mpcsolve.kernels.runtime.structs import Struct
-from mpcsolve.kernels.runtime.task_queue import FACTOR, UP, TaskQueue, arguments, claim, finish, meaning, post
+from mpcsolve.kernels.runtime.task_queue import FACTOR, UP, TaskQueue, arguments, claim, decode_task, finish, post
 from mpcsolve.kernels.runtime.views import Indices, Matrix, Stack, Vector, as_rows
 
 
@@ -36,7 +36,7 @@ class CyclicReductionWork(Struct):
     stage_factors: Stack  # [Y T] of each block of Z
     multiplier_factors: Stack  # [Y T] of each λ
     links: Stack  # the lower triangle of each segment's link
-    forces: Matrix  # its right-hand side
+    link_rhs: Matrix  # its right-hand side
     scratch: Stack  # two matrices for each thread
 
 
@@ -61,7 +61,9 @@ def _stage_factor(work: CyclicReductionWork, k: int) -> Matrix:
 @routine
 def _link_stage(work: CyclicReductionWork, k: int, link: Matrix, column: Vector) -> None:
     """Factor stage k's block of Z (26), and set its link (28)."""
-    stages, lines, nx = work.blocks.stages, _stage_factor(work, k), len(work.dual_floor)
+    stages = work.blocks.stages
+    lines = _stage_factor(work, k)
+    nx = len(work.dual_floor)
     weights, regularization = arguments(work.queue)
     load_block(work.blocks, k, weights, regularization, lines[:, 2 * nx :])
     for i in range(len(lines)):
@@ -79,10 +81,12 @@ def _link_stage(work: CyclicReductionWork, k: int, link: Matrix, column: Vector)
 @routine
 def _merge(work: CyclicReductionWork, k: int, link: Matrix, other: Matrix, column: Vector) -> None:
     """Extend `link`, which ends at λₖ, by the `other` that begins there."""
-    lines, nx = work.multiplier_factors[k], len(work.dual_floor)
+    lines = work.multiplier_factors[k]
+    nx = len(work.dual_floor)
     for i in range(nx):
         for j in range(nx):
-            lines[i, j], lines[i, nx + j] = link[nx + i, j], other[nx + j, i]
+            lines[i, j] = link[nx + i, j]
+            lines[i, nx + j] = other[nx + j, i]
             lines[i, 2 * nx + j] = link[nx + i, nx + j] + other[i, j]
         fill(link[nx + i, :nx], 0.0)
         copy(link[nx + i, nx:], other[nx + i, nx:])
@@ -102,7 +106,8 @@ def _is_opening(work: CyclicReductionWork, segment: int, child: int) -> bool:
 
 @routine
 def _factor(work: CyclicReductionWork, segment: int, scratch: Stack) -> None:
-    link, column = work.links[segment], scratch[1, 0]
+    link = work.links[segment]
+    column = scratch[1, 0]
     for i in range(len(link)):
         fill(link[i], 0.0)
     for child in range(work.first[segment], work.stop[segment]):
@@ -117,11 +122,11 @@ def _factor(work: CyclicReductionWork, segment: int, scratch: Stack) -> None:
 
 
 @routine
-def _substitute_up(lines: Matrix, f: Vector, t: Vector, sign: float, force: Vector) -> None:
-    """t = T f, and force += sign·Yᵀt."""
+def _substitute_up(lines: Matrix, f: Vector, t: Vector, sign: float, reduced_rhs: Vector) -> None:
+    """t = T f, and reduced_rhs += sign·Yᵀt."""
     for i in range(len(t)):
-        t[i] = dot(lines[i, len(force) :], f)
-    row_product(force, sign, t, lines, 1.0, force)
+        t[i] = dot(lines[i, len(reduced_rhs) :], f)
+    row_product(reduced_rhs, sign, t, lines, 1.0, reduced_rhs)
 
 
 @routine
@@ -136,32 +141,37 @@ def _substitute_down(lines: Matrix, ends: Vector, t: Vector, rest: Vector) -> No
 def _solve_up(work: CyclicReductionWork, segment: int, scratch: Matrix) -> None:
     """(34). Each t is kept in the place of the variables that it stands for."""
     _, nx, width = work.blocks.stages.dynamics.shape
-    (rhs, out), n = arguments(work.queue), len(work.blocks.stages.diagonal)
-    force, between = work.forces[segment], scratch[1, :nx]
-    fill(force, 0.0)
+    rhs, out = arguments(work.queue)
+    n = len(work.blocks.stages.diagonal)
+    reduced_rhs = work.link_rhs[segment]
+    between = scratch[1, :nx]
+    fill(reduced_rhs, 0.0)
     for child in range(work.first[segment], work.stop[segment]):
         k = _left_of(work, segment, child)
-        other = scratch[0, : 2 * nx] if segment < work.n_leaves else work.forces[child]
+        other = scratch[0, : 2 * nx] if segment < work.n_leaves else work.link_rhs[child]
         if segment < work.n_leaves:
             fill(other, 0.0)
             add_multiple(other[:nx], -1.0, rhs[n + k * nx :])
             lines = _stage_factor(work, k)
             _substitute_up(lines, rhs[k * width :], out[k * width : k * width + len(lines)], 1.0, other)
         if _is_opening(work, segment, child):
-            copy(force, other)
+            copy(reduced_rhs, other)
         else:
             for i in range(nx):
-                between[i], force[nx + i] = force[nx + i] + other[i], other[nx + i]
-            _substitute_up(work.multiplier_factors[k], between, out[n + k * nx : n + (k + 1) * nx], -1.0, force)
+                between[i] = reduced_rhs[nx + i] + other[i]
+                reduced_rhs[nx + i] = other[nx + i]
+            _substitute_up(work.multiplier_factors[k], between, out[n + k * nx : n + (k + 1) * nx], -1.0, reduced_rhs)
 
 
 @routine
 def _solve_down(work: CyclicReductionWork, segment: int, scratch: Matrix) -> None:
     """Recover the multipliers within the segment from those at its ends, and in a leaf also z (22)."""
     _, nx, width = work.blocks.stages.dynamics.shape
-    out, count = arguments(work.queue)[1], len(work.stage_factors)
+    out = arguments(work.queue)[1]
+    count = len(work.stage_factors)
     multipliers = as_rows(out[len(work.blocks.stages.diagonal) :], count, nx)
-    ends, following = scratch[0, : 2 * nx], work.right[segment]
+    ends = scratch[0, : 2 * nx]
+    following = work.right[segment]
     for child in range(work.stop[segment] - 1, work.first[segment] - 1, -1):
         k = _left_of(work, segment, child)
         fill(ends, 0.0)
@@ -182,20 +192,20 @@ def _solve_down(work: CyclicReductionWork, segment: int, scratch: Matrix) -> Non
 
 @kernel
 def run_cyclic_reduction(
-    work: CyclicReductionWork, seat: int, begin: int, end: int, first: Vector, second: Vector
+    work: CyclicReductionWork, thread: int, begin: int, end: int, first: Vector, second: Vector
 ) -> None:
-    """Take tasks from the queue. Seat 0 first posts those from `begin` to `end`."""
-    scratch = work.scratch[2 * seat : 2 * seat + 2]
-    if seat == 0:
-        if meaning(work.queue, begin)[0] == FACTOR:
+    """Take tasks from the queue. Thread 0 first posts those from `begin` to `end`."""
+    scratch = work.scratch[2 * thread : 2 * thread + 2]
+    if thread == 0:
+        if decode_task(work.queue, begin)[0] == FACTOR:
             check_factor_arguments(work.blocks, first, second)
         else:
             check_solve_arguments(work.blocks, first, second)
         post(work.queue, begin, end, first, second)
         work.queue.is_inexact = 1
-    task = claim(work.queue, seat)
+    task = claim(work.queue, thread)
     while task >= 0:
-        kind, segment = meaning(work.queue, task)
+        kind, segment = decode_task(work.queue, task)
         if kind == FACTOR:
             _factor(work, segment, scratch)
         elif kind == UP:
@@ -203,4 +213,4 @@ def run_cyclic_reduction(
         else:
             _solve_down(work, segment, scratch[1])
         finish(work.queue, task)
-        task = claim(work.queue, seat)
+        task = claim(work.queue, thread)

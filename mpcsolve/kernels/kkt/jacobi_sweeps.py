@@ -1,7 +1,7 @@
 """The two layers of the Jacobi method: sections 6.3.4 and 6.4.4 of Deng's thesis.
 
-The Newton system is K = D + L + U, with one diagonal block for each stage. A block's unknowns are an input u, the state
-x that it leads to, the forces f = W G z of its rows, and the costate λ. Its own equations are
+The KKT matrix is K = D + L + U, with one diagonal block for each stage. A block's unknowns are an input u, the state
+x that it leads to, the multipliers f = W G z of its rows, and the costate λ. Its own equations are
 
     F x + Fᵤ u = b_λ,    W G (u, x) − f = b_f,    Hₓ (u, x) + Gₓᵀ f + Fᵀ λ = bₓ,    Hᵤ (u, x) + Gᵤᵀ f + Fᵤᵀ λ = bᵤ.
 
@@ -32,7 +32,7 @@ class StageBlocks(Struct):
 
     earlier: Sliced  # L
     later: Sliced  # U
-    pivots: Sliced  # the diagonals of F and Fᵀ, with their entries within `pairs`, and that of the forces
+    pivots: Sliced  # the diagonals of F and Fᵀ, with their entries within `pairs`, and that of the rows' multipliers
     spatial: Sliced  # the rest of F and Fᵀ
     local: Sliced  # the rest of D
     inverse: Matrix  # of F's pivots: the diagonal, and the entry in the partner's column
@@ -41,10 +41,10 @@ class StageBlocks(Struct):
     input_inverse: Matrix  # one over an estimate of the diagonal of (6.37a)
     regularization: Matrix  # γ of (6.2)
     remaining: Vector  # scratch, of a block's size
-    forcing: Vector
+    state_rhs: Vector
     trial: Vector
     first_state: int
-    first_force: int
+    first_multiplier: int
     first_costate: int
     state_iterations: int = 1
     input_iterations: int = 1
@@ -60,7 +60,9 @@ def gather(source: Vector, places: Indices, out: Vector) -> None:
 @routine
 def _subtract(matrix: Sliced, first: int, factor: float, v: Vector, base: Vector, out: Vector) -> None:
     """out = base − factor · matrix @ v, for as many rows from `first` as `out` has."""
-    start, column, entry = matrix.start[first // SLICE :], matrix.column, matrix.entry
+    start = matrix.start[first // SLICE :]
+    column = matrix.column
+    entry = matrix.entry
     at = start[0]
     for index in range(len(out) // SLICE):
         a = b = c = d = 0.0
@@ -77,7 +79,8 @@ def _subtract(matrix: Sliced, first: int, factor: float, v: Vector, base: Vector
 
 @inline
 def _divide(blocks: StageBlocks, k: int, is_transposed: bool, rhs: Vector, out: Vector) -> None:
-    inverse, crossed = blocks.inverse[k], blocks.crossed[k]
+    inverse = blocks.inverse[k]
+    crossed = blocks.crossed[k]
     for i in range(len(out)):
         out[i] = inverse[i] * rhs[i]
     for pair in range(0, len(blocks.pairs), 2):
@@ -113,29 +116,32 @@ def _relax(blocks: StageBlocks, k: int, is_transposed: bool, rhs: Vector, step: 
 @routine
 def _solve_block(blocks: StageBlocks, k: int, b: Vector, step: Vector) -> None:
     """Iterate (6.40) on the input. After each new input, (6.37b) gives the rest."""
-    first, x, f, costate = k * len(b), blocks.first_state, blocks.first_force, blocks.first_costate
-    u, forcing, miss = step[first : first + x], blocks.forcing[: f - x], blocks.forcing[:x]
+    first, x, f, costate = k * len(b), blocks.first_state, blocks.first_multiplier, blocks.first_costate
+    u = step[first : first + x]
+    state_rhs = blocks.state_rhs[: f - x]
+    residual = blocks.state_rhs[:x]
     fill(u, 0.0)
-    copy(forcing, b[costate:])
+    copy(state_rhs, b[costate:])
     for iteration in range(blocks.input_iterations + 1):
         if iteration:
-            _subtract(blocks.local, first, 1.0, step, b, miss)
+            _subtract(blocks.local, first, 1.0, step, b, residual)
             for j in range(x):
-                u[j] += blocks.input_inverse[k, j] * (miss[j] - blocks.regularization[k, j] * u[j])
-            _subtract(blocks.local, first + costate, 1.0, step, b[costate:], forcing)
-        _relax(blocks, k, False, forcing, step)
-        forces = step[first + f : first + costate]
-        _subtract(blocks.local, first + f, 1.0, step, b[f:], forces)
-        for i in range(len(forces)):
-            forces[i] = -forces[i]
-        _subtract(blocks.local, first + x, 1.0, step, b[x:], forcing)
-        _relax(blocks, k, True, forcing, step)
+                u[j] += blocks.input_inverse[k, j] * (residual[j] - blocks.regularization[k, j] * u[j])
+            _subtract(blocks.local, first + costate, 1.0, step, b[costate:], state_rhs)
+        _relax(blocks, k, False, state_rhs, step)
+        multipliers = step[first + f : first + costate]
+        _subtract(blocks.local, first + f, 1.0, step, b[f:], multipliers)
+        for i in range(len(multipliers)):
+            multipliers[i] = -multipliers[i]
+        _subtract(blocks.local, first + x, 1.0, step, b[x:], state_rhs)
+        _relax(blocks, k, True, state_rhs, step)
 
 
 @kernel
 def sweep(blocks: StageBlocks, is_backward: bool, earlier: float, later: float, rhs: Vector, step: Vector) -> None:
     """Solve each block in turn, given these shares of what `step` then has for the earlier and the later ones."""
-    b, count = blocks.remaining, len(blocks.inverse)
+    b = blocks.remaining
+    count = len(blocks.inverse)
     for turn in range(count):
         k = count - 1 - turn if is_backward else turn
         copy(b, rhs[k * len(b) :])
@@ -163,7 +169,8 @@ def apply_blocks(blocks: StageBlocks, step: Vector, out: Vector) -> None:
 @kernel
 def shrink_state_errors(blocks: StageBlocks, error: Vector) -> None:
     """What one iteration of the lower layer leaves of an error in every block's states."""
-    size, trial = len(blocks.remaining), blocks.trial[: blocks.first_force - blocks.first_state]
+    size = len(blocks.remaining)
+    trial = blocks.trial[: blocks.first_multiplier - blocks.first_state]
     for k in range(len(blocks.inverse)):
         fill(trial, 0.0)
         _subtract(blocks.spatial, k * size + blocks.first_costate, 1.0, error, trial, trial)

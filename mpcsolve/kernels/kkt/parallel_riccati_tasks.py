@@ -12,24 +12,24 @@ from mpcsolve.kernels.kkt.segments import (
     SPARE,
     Tree,
     begin_reduction,
-    carry_back,
     chain_of,
-    end_force,
     end_reduction,
     input_matrix,
     post_job,
+    propagate_back,
     reduce_stage,
     roll_out,
     scratch_of,
     solve_up,
     steer,
+    terminal_linear_term,
     vectors_of,
 )
 from mpcsolve.kernels.linalg.dense import add_multiple, fill, multiply
 from mpcsolve.kernels.linalg.elimination import mirror_lower
 from mpcsolve.kernels.linalg.tiles import row_product
 from mpcsolve.kernels.runtime.jit import kernel, routine
-from mpcsolve.kernels.runtime.task_queue import FACTOR, UP, claim, finish, meaning
+from mpcsolve.kernels.runtime.task_queue import FACTOR, UP, claim, decode_task, finish
 from mpcsolve.kernels.runtime.views import Matrix, Stack, Vector
 
 # A state with no more than this share of its Gramian entry left cannot be steered apart from the others.
@@ -43,10 +43,12 @@ def _square_root(gramian: Matrix, root: Matrix, diagonal: Vector) -> None:
     for i in range(nx):
         diagonal[i] = gramian[i, i]
     for row in range(nx):
-        pivot, most = -1, _DEPENDENT * nx
+        pivot = -1
+        most = _DEPENDENT * nx
         for i in range(nx):
             if gramian[i, i] > most * diagonal[i]:
-                pivot, most = i, gramian[i, i] / diagonal[i]
+                pivot = i
+                most = gramian[i, i] / diagonal[i]
         fill(root[row], 0.0)
         if pivot >= 0:
             add_multiple(root[row], 1.0 / math.sqrt(gramian[pivot, pivot]), gramian[pivot])
@@ -63,15 +65,16 @@ def _reduce(tree: Tree, segment: int, scratch: Stack) -> None:
     gramian, W = scratch[SPARE, :nx, :nx], scratch[COLUMNS, : chain_of(tree, segment).backward.shape[1], :nx]
     for i in range(nx):
         fill(gramian[i], 0.0)
-    is_felt, felt_from = begin_reduction(tree, segment, scratch), tree.end[segment]
+    affects_end = begin_reduction(tree, segment, scratch)
+    affects_from = tree.end[segment]
     for k in range(tree.end[segment] - 1, tree.first[segment] - 1, -1):
-        is_felt = reduce_stage(tree, segment, k, is_felt, scratch)
-        if is_felt:
+        affects_end = reduce_stage(tree, segment, k, affects_end, scratch)
+        if affects_end:
             multiply(gramian, 1.0, W.T, W, 1.0, gramian, True)
-            felt_from = k
+            affects_from = k
     mirror_lower(gramian)
     _square_root(gramian, input_matrix(tree, segment), scratch[VECTORS, 0])
-    end_reduction(tree, segment, felt_from, scratch)
+    end_reduction(tree, segment, affects_from, scratch)
 
 
 @routine
@@ -79,24 +82,27 @@ def _solve_down(tree: Tree, segment: int, scratch: Matrix) -> None:
     """One subproblem of Algorithm 6, on the factors of its reduction."""
     chain = chain_of(tree, segment)
     _, nu, width = chain.backward.shape
-    force, pull, v, out = scratch[0, : width - nu], scratch[1, :width], scratch[2, :nu], vectors_of(tree, segment)[1]
-    end_force(tree, segment, force)
-    for k in range(tree.end[segment] - 1, tree.felt_from[segment] - 1, -1):
-        carry_back(chain, k, force, pull, out)
-        row_product(v, 1.0, pull[width - nu :], chain.backward[k, :, width - nu :], 0.0, v)
+    p = scratch[0, : width - nu]
+    stage_rhs = scratch[1, :width]
+    v = scratch[2, :nu]
+    out = vectors_of(tree, segment)[1]
+    terminal_linear_term(tree, segment, p)
+    for k in range(tree.end[segment] - 1, tree.affects_from[segment] - 1, -1):
+        propagate_back(chain, k, p, stage_rhs, out)
+        row_product(v, 1.0, stage_rhs[width - nu :], chain.backward[k, :, width - nu :], 0.0, v)
         steer(chain, k, v, out)
     roll_out(tree, segment)
 
 
 @kernel
-def run_parallel_riccati(tree: Tree, seat: int, begin: int, end: int, first: Vector, second: Vector) -> None:
-    """Take tasks from the queue. Seat 0 first posts those from `begin` to `end`."""
-    scratch = scratch_of(tree, seat)
-    if seat == 0:
+def run_parallel_riccati(tree: Tree, thread: int, begin: int, end: int, first: Vector, second: Vector) -> None:
+    """Take tasks from the queue. Thread 0 first posts those from `begin` to `end`."""
+    scratch = scratch_of(tree, thread)
+    if thread == 0:
         post_job(tree, begin, end, first, second)
-    task = claim(tree.queue, seat)
+    task = claim(tree.queue, thread)
     while task >= 0:
-        kind, segment = meaning(tree.queue, task)
+        kind, segment = decode_task(tree.queue, task)
         if kind == FACTOR:
             _reduce(tree, segment, scratch)
         elif kind == UP:
@@ -104,4 +110,4 @@ def run_parallel_riccati(tree: Tree, seat: int, begin: int, end: int, first: Vec
         else:
             _solve_down(tree, segment, scratch[VECTORS])
         finish(tree.queue, task)
-        task = claim(tree.queue, seat)
+        task = claim(tree.queue, thread)

@@ -77,7 +77,9 @@ def factor_stage(
     stages = chain.blocks.stages
     _, nu, width = chain.backward.shape
     nx = width - nu
-    F, backward, forward = stages.dynamics[stages.dynamics_at[k]], chain.backward[k], chain.forward[k]
+    F = stages.dynamics[stages.dynamics_at[k]]
+    backward = chain.backward[k]
+    forward = chain.forward[k]
     PF, M, column = scratch[PRODUCT, :nx, :width], scratch[STAGE, :width, :width], scratch[VECTORS, 0]
     multiply(PF, 1.0, following, F, 0.0, PF, False)
     multiply(M, 1.0, F.T, PF, 1.0, stages.hessian[stages.hessian_at[k]], True)
@@ -86,7 +88,9 @@ def factor_stage(
     if not eliminate(M[nx:], column[:0], column):
         return False
     chain.factor_at[k] = k
-    Y, T, P = M[nx:, :nx], M[nx:, nx:], chain.cost_to_go[k]
+    Y = M[nx:, :nx]
+    T = M[nx:, nx:]
+    P = chain.cost_to_go[k]
     multiply(P, -1.0, Y.T, Y, 1.0, M, True)
     mirror_lower(P)
     multiply(backward[:, :nx], -1.0, T.T, Y, 0.0, Y, False)
@@ -105,7 +109,9 @@ def cost_to_go(chain: Chain, k: int) -> Matrix:
 @inline
 def repeat_stage(chain: Chain, k: int, regularization: Vector) -> bool:
     """Give stage k the factors of the next, if its own would be the same. The next two must have been factored."""
-    blocks, stages, width = chain.blocks, chain.blocks.stages, chain.backward.shape[2]
+    blocks = chain.blocks
+    stages = chain.blocks.stages
+    width = chain.backward.shape[2]
     if blocks.start[2 * k] != blocks.start[2 * k + 4] or stages.dynamics_at[k] != stages.dynamics_at[k + 1]:
         return False
     if stages.hessian_at[k] != stages.hessian_at[k + 1] or largest(regularization[k * width : (k + 2) * width]) != 0.0:
@@ -127,8 +133,10 @@ def sweep_backward(
     stages = chain.blocks.stages
     horizon, nu, width = chain.backward.shape
     nx = width - nu
-    gradient, defect = as_rows(rhs, horizon, width), dual_part(chain, rhs)
-    z, costate = as_rows(out, horizon, width), dual_part(chain, out)
+    gradient = as_rows(rhs, horizon, width)
+    defect = dual_part(chain, rhs)
+    z = as_rows(out, horizon, width)
+    costate = dual_part(chain, out)
     h, shifted, half = scratch[0, :width], scratch[1, :nx], scratch[2, :nu]
     n = horizon * width + nx
     has_defect = largest(rhs[n + (first + 1) * nx : n + (end + 1) * nx]) != 0.0
@@ -141,7 +149,8 @@ def sweep_backward(
         row_product(costate[k], 1.0, h[nx:], chain.backward[at], 1.0, h)
         row_product(half, 1.0, h[nx:], chain.backward[at, :, nx:], 0.0, half)
         row_product(z[k, nx:], 1.0, half, chain.forward[at, nx:], 0.0, half)
-        P, p = chain.cost_to_go[at], costate[k]
+        P = chain.cost_to_go[at]
+        p = costate[k]
 
 
 @inline
@@ -150,9 +159,12 @@ def sweep_forward(chain: Chain, first: int, end: int, is_last: bool, rhs: Vector
     stages = chain.blocks.stages
     horizon, nu, width = chain.backward.shape
     nx, stop = width - nu, end + is_last
-    z, costate, defect = as_rows(out, horizon, width), dual_part(chain, out), dual_part(chain, rhs)
+    z = as_rows(out, horizon, width)
+    costate = dual_part(chain, out)
+    defect = dual_part(chain, rhs)
     for k in range(first, stop):
-        x, at = out[k * width : k * width + nx], chain.factor_at[k]
+        x = out[k * width : k * width + nx]
+        at = chain.factor_at[k]
         if k < end:
             row_product(z[k, nx:], 1.0, x, chain.forward[at], 1.0, z[k, nx:])
         if k + 1 < stop:
@@ -163,7 +175,8 @@ def sweep_forward(chain: Chain, first: int, end: int, is_last: bool, rhs: Vector
 
 @kernel
 def factor_riccati(work: RiccatiWork, weights: Vector, regularization: Vector) -> bool:
-    chain, horizon = work.chain, len(work.chain.backward)
+    chain = work.chain
+    horizon = len(work.chain.backward)
     check_factor_arguments(chain.blocks, weights, regularization)
     factor_terminal(chain, horizon, weights, regularization)
     for k in range(horizon - 1, -1, -1):
@@ -182,12 +195,12 @@ def solve_riccati(work: RiccatiWork, rhs: Vector, out: Vector) -> None:
     last, n = horizon * width, horizon * width + nx
     costate = dual_part(chain, out)
 
-    # Nothing is swept back from the stages past the last force, which in closed loop are most of them.
-    loaded = horizon if largest(rhs[n + nx :]) != 0.0 else min((support(rhs[:n]) + width - 1) // width, horizon)
-    fill(out[loaded * width : last], 0.0)
-    fill(out[n + loaded * nx :], 0.0)
+    # The stages past the last nonzero right-hand side, which in closed loop are most of them, need no backward sweep.
+    n_swept = horizon if largest(rhs[n + nx :]) != 0.0 else min((support(rhs[:n]) + width - 1) // width, horizon)
+    fill(out[n_swept * width : last], 0.0)
+    fill(out[n + n_swept * nx :], 0.0)
     copy(costate[horizon], rhs[last:])
-    sweep_backward(chain, 0, loaded, cost_to_go(chain, loaded), costate[loaded], rhs, out, work.scratch[VECTORS])
+    sweep_backward(chain, 0, n_swept, cost_to_go(chain, n_swept), costate[n_swept], rhs, out, work.scratch[VECTORS])
     for i in range(nx):
         out[i] = -rhs[n + i]
     sweep_forward(chain, 0, horizon, True, rhs, out)

@@ -30,14 +30,14 @@ from mpcsolve.kernels.linalg.dense import add_multiple, copy, fill, largest, mul
 from mpcsolve.kernels.linalg.tiles import row_product
 from mpcsolve.kernels.runtime.jit import inline, routine
 from mpcsolve.kernels.runtime.structs import Struct
-from mpcsolve.kernels.runtime.task_queue import FACTOR, UP, TaskQueue, arguments, meaning, post
+from mpcsolve.kernels.runtime.task_queue import FACTOR, UP, TaskQueue, arguments, decode_task, post
 from mpcsolve.kernels.runtime.views import Indices, Matrix, Stack, Vector
 
 # Further places in a thread's scratch: the transposed closed loop up to the segment's end, the transpose of one
 # stage's columns of S, and a matrix for the backend's own use.
 _CLOSED_LOOP, COLUMNS, SPARE, SCRATCH_SIZE = 3, 4, 5, 6
 # A closed loop that has decayed to this has no effect, and would soon slow the arithmetic down by underflowing.
-_FORGOTTEN = 1e-80
+_NEGLIGIBLE = 1e-80
 # Digits are lost where the cost-to-go between two segments is far above P̄. From this ratio on, steps are refined.
 STIFF = 1e4
 
@@ -54,7 +54,7 @@ class Tree(Struct):
     first: Indices  # each segment's first stage
     end: Indices  # the stage after its last input
     is_last: Indices  # whether stage `end` is its own, and has the terminal cost
-    felt_from: Indices  # the first of its stages that has an effect on its end
+    affects_from: Indices  # the first of its stages that has an effect on its end
     provisional: Matrix  # P̄, which is diagonal
     scratch: Stack  # SCRATCH_SIZE matrices for each thread
 
@@ -62,21 +62,22 @@ class Tree(Struct):
 @inline
 def post_job(tree: Tree, begin: int, end: int, first: Vector, second: Vector) -> None:
     """A job that begins on the way down takes the root's state as it finds it."""
-    kind = meaning(tree.queue, begin)[0]
+    kind = decode_task(tree.queue, begin)[0]
     if kind == FACTOR:
         check_factor_arguments(tree.given.blocks, first, second)
     else:
         check_solve_arguments(tree.given.blocks, first, second)
     if kind == UP:
-        root, defect = primal_part(tree.reduced, tree.reduced_out, len(tree.first) - 1), dual_part(tree.given, first)[0]
+        root = primal_part(tree.reduced, tree.reduced_out, len(tree.first) - 1)
+        defect = dual_part(tree.given, first)[0]
         for i in range(len(defect)):
             root[i] = -defect[i]
     post(tree.queue, begin, end, first, second)
 
 
 @inline
-def scratch_of(tree: Tree, seat: int) -> Stack:
-    return tree.scratch[seat * SCRATCH_SIZE : (seat + 1) * SCRATCH_SIZE]
+def scratch_of(tree: Tree, thread: int) -> Stack:
+    return tree.scratch[thread * SCRATCH_SIZE : (thread + 1) * SCRATCH_SIZE]
 
 
 @inline
@@ -109,13 +110,15 @@ def begin_reduction(tree: Tree, segment: int, scratch: Stack) -> bool:
 
 
 @routine
-def reduce_stage(tree: Tree, segment: int, k: int, is_felt: bool, scratch: Stack) -> bool:
-    """Factor stage k. Return whether it is felt at the segment's end, and then leave its COLUMNS of S in `scratch`."""
-    chain, nx = chain_of(tree, segment), len(tree.provisional)
-    stages, width = chain.blocks.stages, chain.backward.shape[2]
+def reduce_stage(tree: Tree, segment: int, k: int, affects_end: bool, scratch: Stack) -> bool:
+    """Factor stage k. Return whether it affects the segment's end, and then leave its COLUMNS of S in `scratch`."""
+    chain = chain_of(tree, segment)
+    nx = len(tree.provisional)
+    stages = chain.blocks.stages
+    width = chain.backward.shape[2]
     is_provisional = k + 1 == tree.end[segment] and not tree.is_last[segment]
     weights, regularization = _weights_of(tree, segment)
-    is_inside = not is_felt and segment < tree.n_leaves and k + 2 < tree.end[segment]
+    is_inside = not affects_end and segment < tree.n_leaves and k + 2 < tree.end[segment]
     if is_inside and repeat_stage(chain, k, regularization):
         return False
     following = tree.provisional if is_provisional else cost_to_go(chain, k + 1)
@@ -123,9 +126,9 @@ def reduce_stage(tree: Tree, segment: int, k: int, is_felt: bool, scratch: Stack
         tree.queue.has_failed = 1
     D, FD, W = scratch[_CLOSED_LOOP, :nx, :nx], scratch[PRODUCT, :width, :nx], scratch[COLUMNS, : width - nx, :nx]
     row = 0
-    while is_felt and row < nx and largest(D[row]) < _FORGOTTEN:
+    while affects_end and row < nx and largest(D[row]) < _NEGLIGIBLE:
         row += 1
-    if not is_felt or row == nx:
+    if not affects_end or row == nx:
         return False
     Y, T = scratch[STAGE, nx:width, :nx], scratch[STAGE, nx:width, nx:width]
     multiply(FD, 1.0, stages.dynamics[stages.dynamics_at[k]].T, D, 0.0, FD, False)
@@ -141,18 +144,23 @@ def input_matrix(tree: Tree, segment: int) -> Matrix:
 
 
 @routine
-def end_reduction(tree: Tree, segment: int, felt_from: int, scratch: Stack) -> None:
+def end_reduction(tree: Tree, segment: int, affects_from: int, scratch: Stack) -> None:
     """Write the segment as a stage, once its `input_matrix` is there."""
-    stages, nx, first = tree.reduced.blocks.stages, len(tree.provisional), tree.first[segment]
-    tree.felt_from[segment], follows_another = felt_from, segment > 0 and not tree.is_last[segment - 1]
-    H, F, transposed = stages.hessian[segment], stages.dynamics[segment], stages.dynamics_transposed[segment]
+    stages = tree.reduced.blocks.stages
+    nx = len(tree.provisional)
+    first = tree.first[segment]
+    tree.affects_from[segment] = affects_from
+    follows_another = segment > 0 and not tree.is_last[segment - 1]
+    H = stages.hessian[segment]
+    F = stages.dynamics[segment]
+    transposed = stages.dynamics_transposed[segment]
     for i in range(nx):
         copy(H[i, :nx], cost_to_go(chain_of(tree, segment), first)[i])
         if follows_another and H[i, i] > STIFF * tree.provisional[i, i]:
             tree.queue.is_inexact = 1
         H[i, i] -= tree.provisional[i, i]
         copy(transposed[i], scratch[_CLOSED_LOOP, i])
-        if felt_from > first:
+        if affects_from > first:
             fill(transposed[i], 0.0)
     for i in range(2 * nx):
         for j in range(nx):
@@ -162,21 +170,27 @@ def end_reduction(tree: Tree, segment: int, felt_from: int, scratch: Stack) -> N
 @routine
 def solve_up(tree: Tree, segment: int, scratch: Matrix) -> None:
     """Sweep back through the segment, and give its stage a right-hand side: p and −â."""
-    chain, nx, first, end = chain_of(tree, segment), len(tree.provisional), tree.first[segment], tree.end[segment]
-    stages, width = chain.blocks.stages, chain.backward.shape[2]
+    chain = chain_of(tree, segment)
+    nx = len(tree.provisional)
+    first = tree.first[segment]
+    end = tree.end[segment]
+    stages = chain.blocks.stages
+    width = chain.backward.shape[2]
     rhs, out = vectors_of(tree, segment)
     costate, defect = dual_part(chain, out), dual_part(chain, rhs)
-    P, p = tree.provisional, scratch[3, :nx]
+    P = tree.provisional
+    p = scratch[3, :nx]
     fill(p, 0.0)
     if tree.is_last[segment]:
-        P, p = chain.cost_to_go[end], costate[end]
+        P = chain.cost_to_go[end]
+        p = costate[end]
         copy(p, primal_part(chain, rhs, end))
     sweep_backward(chain, first, end, P, p, rhs, out, scratch)
     copy(primal_part(tree.reduced, tree.reduced_rhs, segment)[:nx], costate[first])
 
     z, following = scratch[0, :width], scratch[1, :width]
     fill(z, 0.0)
-    for k in range(tree.felt_from[segment], end):
+    for k in range(tree.affects_from[segment], end):
         row_product(z[nx:], 1.0, z[:nx], chain.forward[k], 1.0, primal_part(chain, out, k)[nx:])
         row_product(following[:nx], 1.0, z, stages.dynamics_transposed[stages.dynamics_at[k]], -1.0, defect[k + 1])
         z, following = following, z
@@ -186,20 +200,24 @@ def solve_up(tree: Tree, segment: int, scratch: Matrix) -> None:
 
 
 @inline
-def end_force(tree: Tree, segment: int, force: Vector) -> None:
-    """Set `force` to −λ̂, with which the rest of the horizon pulls at the segment's last state."""
+def terminal_linear_term(tree: Tree, segment: int, p: Vector) -> None:
+    """Set `p` to −λ̂: the linear term that the rest of the horizon adds to the cost of the segment's last state."""
     multiplier = dual_part(tree.reduced, tree.reduced_out)[segment + 1]
-    for i in range(len(force)):
-        force[i] = -multiplier[i]
+    for i in range(len(p)):
+        p[i] = -multiplier[i]
 
 
 @inline
-def carry_back(chain: Chain, k: int, force: Vector, pull: Vector, out: Vector) -> None:
-    """Take `force` through the closed loop of stage k and add it to p. `pull` becomes Fᵀ times the force given."""
-    stages, nx = chain.blocks.stages, len(force)
-    row_product(pull, 1.0, force, stages.dynamics[stages.dynamics_at[k]], 0.0, pull)
-    row_product(force, 1.0, pull[nx:], chain.backward[k], 1.0, pull)
-    add_multiple(dual_part(chain, out)[k], 1.0, force)
+def propagate_back(chain: Chain, k: int, p: Vector, stage_rhs: Vector, out: Vector) -> None:
+    """Take the linear term `p` back through the closed loop of stage k, and add it to the stage's own.
+
+    `stage_rhs` becomes Fᵀ times the `p` that was given.
+    """
+    stages = chain.blocks.stages
+    nx = len(p)
+    row_product(stage_rhs, 1.0, p, stages.dynamics[stages.dynamics_at[k]], 0.0, stage_rhs)
+    row_product(p, 1.0, stage_rhs[nx:], chain.backward[k], 1.0, stage_rhs)
+    add_multiple(dual_part(chain, out)[k], 1.0, p)
 
 
 @inline
@@ -213,7 +231,9 @@ def steer(chain: Chain, k: int, v: Vector, out: Vector) -> None:
 @routine
 def roll_out(tree: Tree, segment: int) -> None:
     """Complete the segment from the state that the level above has found."""
-    chain, nx, first = chain_of(tree, segment), len(tree.provisional), tree.first[segment]
+    chain = chain_of(tree, segment)
+    nx = len(tree.provisional)
+    first = tree.first[segment]
     rhs, out = vectors_of(tree, segment)
     copy(primal_part(chain, out, first)[:nx], primal_part(tree.reduced, tree.reduced_out, segment))
     sweep_forward(chain, first, tree.end[segment], tree.is_last[segment] != 0, rhs, out)

@@ -18,7 +18,8 @@ class Blocks(Struct):
 @routine
 def add_weights(blocks: Blocks, k: int, weights: Vector, regularization: Vector, M: Matrix) -> None:
     """Add stage k's part of Gᵀ diag(weights) G and of the regularisation to the lower triangle of M."""
-    rows, first = blocks.rows, k * blocks.stages.dynamics.shape[2]
+    rows = blocks.rows
+    first = k * blocks.stages.dynamics.shape[2]
     for i in range(len(M)):
         M[i, i] += regularization[first + i]
     for position in range(blocks.start[2 * k], blocks.start[2 * k + 1]):
@@ -29,7 +30,8 @@ def add_weights(blocks: Blocks, k: int, weights: Vector, regularization: Vector,
         if weights[row] != 0.0:
             begin = rows.start[row]
             for a in range(begin, rows.start[row + 1]):
-                weighted, line = weights[row] * rows.coefficient[a], M[rows.column[a] - first]
+                weighted = weights[row] * rows.coefficient[a]
+                line = M[rows.column[a] - first]
                 for b in range(begin, a + 1):
                     line[rows.column[b] - first] += weighted * rows.coefficient[b]
 

@@ -16,24 +16,24 @@ from mpcsolve.kernels.kkt.segments import (
     COLUMNS,
     Tree,
     begin_reduction,
-    carry_back,
     chain_of,
-    end_force,
     end_reduction,
     input_matrix,
     post_job,
+    propagate_back,
     reduce_stage,
     roll_out,
     scratch_of,
     solve_up,
     steer,
+    terminal_linear_term,
     vectors_of,
 )
 from mpcsolve.kernels.linalg.dense import dot, fill
 from mpcsolve.kernels.linalg.tiles import row_product
 from mpcsolve.kernels.runtime.jit import inline, kernel, routine
 from mpcsolve.kernels.runtime.structs import Struct
-from mpcsolve.kernels.runtime.task_queue import FACTOR, UP, claim, finish, meaning
+from mpcsolve.kernels.runtime.task_queue import FACTOR, UP, claim, decode_task, finish
 from mpcsolve.kernels.runtime.views import Matrix, Stack, Vector, as_rows
 
 # A row with no more than this share of its length left depends on the rows before it.
@@ -48,7 +48,8 @@ class TreeReductionWork(Struct):
 
 @inline
 def _basis_of(work: TreeReductionWork, segment: int) -> Matrix:
-    tree, nx = work.tree, len(work.tree.provisional)
+    tree = work.tree
+    nx = len(work.tree.provisional)
     bases = work.given_bases if segment < tree.n_leaves else work.reduced_bases
     nu, first = chain_of(tree, segment).backward.shape[1], tree.first[segment]
     return as_rows(bases[first * nu * nx :], nx, (tree.end[segment] - first) * nu)
@@ -59,7 +60,8 @@ def _orthogonalise(S: Matrix, R: Matrix, overlap: Vector) -> None:
     """Replace S by Q, where S = RᵀQ. The rows of Q are orthonormal, or zero where the segment is degenerate."""
     for i in range(len(S)):
         fill(R[i], 0.0)
-        row, whole = S[i], dot(S[i], S[i])
+        row = S[i]
+        whole = dot(S[i], S[i])
         for _ in range(2):  # Gram-Schmidt is orthogonal to working precision the second time
             for j in range(i):
                 overlap[j] = dot(S[j], row)
@@ -75,18 +77,20 @@ def _orthogonalise(S: Matrix, R: Matrix, overlap: Vector) -> None:
 @routine
 def _solve_parametrically(work: TreeReductionWork, segment: int, scratch: Stack) -> None:
     """Lines 9 to 11 of Algorithm 1."""
-    tree, S = work.tree, _basis_of(work, segment)
+    tree = work.tree
+    S = _basis_of(work, segment)
     nu, first = chain_of(tree, segment).backward.shape[1], tree.first[segment]
-    is_felt, felt_from = begin_reduction(tree, segment, scratch), tree.end[segment]
+    affects_end = begin_reduction(tree, segment, scratch)
+    affects_from = tree.end[segment]
     for k in range(tree.end[segment] - 1, first - 1, -1):
-        is_felt = reduce_stage(tree, segment, k, is_felt, scratch)
-        if is_felt:
+        affects_end = reduce_stage(tree, segment, k, affects_end, scratch)
+        if affects_end:
             for i in range(len(S)):
                 for j in range(nu):
                     S[i, (k - first) * nu + j] = scratch[COLUMNS, j, i]
-            felt_from = k
-    _orthogonalise(S[:, (felt_from - first) * nu :], input_matrix(tree, segment), scratch[VECTORS, 0])
-    end_reduction(tree, segment, felt_from, scratch)
+            affects_from = k
+    _orthogonalise(S[:, (affects_from - first) * nu :], input_matrix(tree, segment), scratch[VECTORS, 0])
+    end_reduction(tree, segment, affects_from, scratch)
 
 
 @routine
@@ -96,27 +100,35 @@ def _propagate(work: TreeReductionWork, segment: int, scratch: Matrix) -> None:
     The multipliers of a degenerate subproblem are not unique. (49) selects those whose terminal one is −λ̂, and the
     others follow from that one through the closed loop. Without degeneracy, these are the only ones (37).
     """
-    tree, chain, Q = work.tree, chain_of(work.tree, segment), _basis_of(work, segment)
+    tree = work.tree
+    chain = chain_of(work.tree, segment)
+    Q = _basis_of(work, segment)
     _, nu, width = chain.backward.shape
-    force, pull, v, out = scratch[0, : width - nu], scratch[1, :width], scratch[2, :nu], vectors_of(tree, segment)[1]
+    p = scratch[0, : width - nu]
+    stage_rhs = scratch[1, :width]
+    v = scratch[2, :nu]
+    out = vectors_of(tree, segment)[1]
     parameter = primal_part(tree.reduced, tree.reduced_out, segment)[width - nu :]
-    end_force(tree, segment, force)
-    for k in range(tree.end[segment] - 1, tree.felt_from[segment] - 1, -1):
+    terminal_linear_term(tree, segment, p)
+    for k in range(tree.end[segment] - 1, tree.affects_from[segment] - 1, -1):
         row_product(v, 1.0, parameter, Q[:, (k - tree.first[segment]) * nu :], 0.0, v)
         steer(chain, k, v, out)
-        carry_back(chain, k, force, pull, out)
+        propagate_back(chain, k, p, stage_rhs, out)
     roll_out(tree, segment)
 
 
 @kernel
-def run_tree_reduction(work: TreeReductionWork, seat: int, begin: int, end: int, first: Vector, second: Vector) -> None:
-    """Take tasks from the queue. Seat 0 first posts those from `begin` to `end`."""
-    tree, scratch = work.tree, scratch_of(work.tree, seat)
-    if seat == 0:
+def run_tree_reduction(
+    work: TreeReductionWork, thread: int, begin: int, end: int, first: Vector, second: Vector
+) -> None:
+    """Take tasks from the queue. Thread 0 first posts those from `begin` to `end`."""
+    tree = work.tree
+    scratch = scratch_of(work.tree, thread)
+    if thread == 0:
         post_job(tree, begin, end, first, second)
-    task = claim(tree.queue, seat)
+    task = claim(tree.queue, thread)
     while task >= 0:
-        kind, segment = meaning(tree.queue, task)
+        kind, segment = decode_task(tree.queue, task)
         if kind == FACTOR:
             _solve_parametrically(work, segment, scratch)
         elif kind == UP:
@@ -124,4 +136,4 @@ def run_tree_reduction(work: TreeReductionWork, seat: int, begin: int, end: int,
         else:
             _propagate(work, segment, scratch[VECTORS])
         finish(tree.queue, task)
-        task = claim(tree.queue, seat)
+        task = claim(tree.queue, thread)

@@ -68,7 +68,9 @@ def _complete(work: Lagged, k: int, W: Matrix, P: Matrix, scratch: Stack) -> Non
 def _factor_segments(work: Lagged, first: int, end: int, regularization: Vector, scratch: Stack) -> bool:
     chain, weights = work.chain, work.inner_weights
     for segment in range(end - 1, first - 1, -1):
-        begin, stop, P = work.start[segment], work.start[segment + 1], work.following[segment]
+        begin = work.start[segment]
+        stop = work.start[segment + 1]
+        P = work.following[segment]
         if stop == len(chain.backward):
             factor_terminal(chain, stop, weights, regularization)
             P = chain.cost_to_go[stop]
@@ -87,15 +89,18 @@ def _factor_segments(work: Lagged, first: int, end: int, regularization: Vector,
 @routine
 def _correct(work: Lagged, first: int, end: int, is_forward: bool, scratch: Matrix) -> None:
     """The backward or the forward correction of Algorithm 4.2, on these segments."""
-    chain, (rhs, out) = work.chain, arguments(work.queue)
+    chain = work.chain
+    rhs, out = arguments(work.queue)
     horizon, nu, width = chain.backward.shape
-    costate, is_last = dual_part(chain, out), work.start[end] == horizon
+    costate = dual_part(chain, out)
+    is_last = work.start[end] == horizon
     if is_forward:
         for i in range(width - nu if first == 0 else 0):
             out[i] = -dual_part(chain, rhs)[0, i]
         sweep_forward(chain, work.start[first], work.start[end], is_last, rhs, out)
         if not is_last:
-            k, following = work.start[end] - 1, out[work.start[end] * width :][: width - nu]
+            k = work.start[end] - 1
+            following = out[work.start[end] * width :][: width - nu]
             transposed = chain.blocks.stages.dynamics_transposed[chain.blocks.stages.dynamics_at[k]]
             row_product(
                 following, 1.0, out[k * width : (k + 1) * width], transposed, -1.0, dual_part(chain, rhs)[k + 1]
@@ -127,15 +132,19 @@ def _divide_weights(work: Lagged, weights: Vector) -> None:
     copy(work.inner_weights, weights)
     for i in range(len(work.cut_rows)):
         row = work.cut_rows[i]
-        work.inner_weights[row], work.cut_weights[row] = 0.0, weights[row]
+        work.inner_weights[row] = 0.0
+        work.cut_weights[row] = weights[row]
 
 
 @kernel
-def run_lagged(work: Lagged, seat: int, begin: int, end: int, first: Vector, second: Vector) -> None:
-    """Take tasks from the queue. Seat 0 first posts those from `begin` to `end`."""
-    queue, n_tasks, n_segments = work.queue, len(work.task_start) - 1, len(work.start) - 1
-    scratch, buffers = work.scratch[seat * SQUARES : (seat + 1) * SQUARES], work.buffers[seat]
-    if seat == 0:
+def run_lagged(work: Lagged, thread: int, begin: int, end: int, first: Vector, second: Vector) -> None:
+    """Take tasks from the queue. Thread 0 first posts those from `begin` to `end`."""
+    queue = work.queue
+    n_tasks = len(work.task_start) - 1
+    n_segments = len(work.start) - 1
+    scratch = work.scratch[thread * SQUARES : (thread + 1) * SQUARES]
+    buffers = work.buffers[thread]
+    if thread == 0:
         if begin == FACTOR:
             check_factor_arguments(work.chain.blocks, first, second)
             _divide_weights(work, first)
@@ -145,7 +154,7 @@ def run_lagged(work: Lagged, seat: int, begin: int, end: int, first: Vector, sec
         elif begin == BACKWARD * n_tasks:
             check_solve_arguments(work.chain.blocks, first, second)
         post(queue, begin, end, first, second)
-    task = claim(queue, seat)
+    task = claim(queue, thread)
     while task >= 0:
         job, share = task // n_tasks, task % n_tasks
         share = n_tasks - 1 - share if job == BACKWARD else share
@@ -162,8 +171,8 @@ def run_lagged(work: Lagged, seat: int, begin: int, end: int, first: Vector, sec
             if not _factor_segments(work, low, high, arguments(queue)[1], scratch):
                 queue.has_failed = 1
         finish(queue, task)
-        task = claim(queue, seat)
-    if seat == 0 and begin == FACTOR and not queue.has_failed:
+        task = claim(queue, thread)
+    if thread == 0 and begin == FACTOR and not queue.has_failed:
         for segment in range(n_segments):
             for i in range(work.lagged.shape[1]):
                 copy(work.lagged[segment, i], work.fresh[segment, i])

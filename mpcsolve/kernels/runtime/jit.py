@@ -42,7 +42,8 @@ class Kernel(Generic[Parameters, Result]):
 
     def __init__(self, function: Callable[Parameters, Result], **options: bool) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._options = function, options
+        self._function = function
+        self._options = options
         self._dispatcher: Any = None
 
     def bind(self, *leading: Any) -> Callable[..., Result]:
@@ -66,6 +67,8 @@ class Kernel(Generic[Parameters, Result]):
         return types.Dispatcher(self._compile())
 
     def _compile(self) -> Any:
+        if self._dispatcher is not None:  # spare each `bind` the lock
+            return self._dispatcher
         with global_compiler_lock:
             if self._dispatcher is None:
                 with guard_interrupts(defer=True), event.install_listener("numba:run_pass", _BetweenPasses()):

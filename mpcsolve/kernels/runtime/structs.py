@@ -4,6 +4,7 @@ A kernel receives a `Struct` as one address, so a call costs the same however ma
 """
 
 import ctypes
+from operator import attrgetter
 from typing import Any, ClassVar, NoReturn, dataclass_transform, get_args, get_origin, get_type_hints
 
 import numpy as np
@@ -35,17 +36,12 @@ def numba_type(annotation: Any) -> Any:
     return get_args(annotation)[1]
 
 
-class _Number:
-    """A number that lives in the shared memory, so that each side sees what the other wrote."""
+def _shared_number(name: str) -> property:
+    """A number that lives in the shared memory, so that each side sees what the other wrote.
 
-    def __init__(self, name: str) -> None:
-        self.name = name
-
-    def __get__(self, struct: "Struct", owner: type) -> Any:
-        return getattr(struct.memory, self.name)
-
-    def __set__(self, struct: "Struct", value: float) -> None:
-        setattr(struct.memory, self.name, value)
+    The solvers read these in their loops, and with `attrgetter` that runs no Python code.
+    """
+    return property(attrgetter(f"memory.{name}"), lambda struct, value: setattr(struct.memory, name, value))
 
 
 @dataclass_transform(kw_only_default=True)
@@ -60,7 +56,8 @@ class Struct:
         hints = get_type_hints(cls, include_extras=True)
         fields: dict[str, tuple[Any, int]] = {}
         members: list[tuple[str, Any]] = []
-        cls._defaults, offset = {}, 0
+        cls._defaults = {}
+        offset = 0
         for name in (name for name in hints if name not in Struct.__annotations__):
             kind = numba_type(hints[name])
             member: Any = ctypes.c_double if kind == types.float64 else ctypes.c_int64
@@ -69,7 +66,7 @@ class Struct:
             elif isinstance(kind, types.Number):
                 if name in vars(cls):
                     cls._defaults[name] = vars(cls)[name]
-                setattr(cls, name, _Number(name))
+                setattr(cls, name, _shared_number(name))
             fields[name] = kind, offset
             members.append((name, member))
             offset += ctypes.sizeof(member) // 8
