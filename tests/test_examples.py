@@ -7,7 +7,7 @@ from tests.tiers import quick_except
 
 # test_mpi.py runs the one for a cluster.
 EXAMPLES = sorted(path for path in (Path(__file__).parents[1] / "examples").glob("*.py") if "cluster" not in path.name)
-SLOW = [path for path in EXAMPLES if path.stem in ("cart_pole", "damped_wave", "monte_carlo", "obstacle_avoidance")]
+SLOW = [path for path in EXAMPLES if path.stem == "damped_wave"]
 
 
 @pytest.mark.parametrize("script", quick_except(SLOW, EXAMPLES), ids=lambda script: script.stem)
