@@ -123,7 +123,7 @@ def measure(nx, nu):
     A, B = np.linalg.qr(rng.normal(size=(nx, nx)))[0], rng.normal(size=(nx, nu))
     solver = mpcsolve.solvers.InteriorPoint(polish=False)
     mpc = mpcsolve.MPCController(HORIZON, 1, 1, u_min=-1, u_max=1, solver=solver).fit(A, B)
-    problem = mpc._session.problem
+    problem = mpc._session.qp
     system, weights = mpc.backend_.prepare(problem), (np.ones(problem.n_rows), np.zeros(problem.n_variables))
     times = []
     for _ in range(200):

@@ -34,9 +34,7 @@ class Step:
     """The arguments of one factorisation and one solve."""
 
     def __init__(self, nx: int, nu: int, horizon: int) -> None:
-        self.problem = problem = controller(
-            nx, nu, horizon, solver="interior_point", backend="riccati"
-        )._session.problem
+        self.problem = problem = controller(nx, nu, horizon, solver="interior_point", backend="riccati")._session.qp
         rng = np.random.default_rng(1)
         self.to_factor = 10 ** rng.uniform(-2, 2, problem.n_rows), np.zeros(problem.n_variables)
         rhs = rng.normal(size=problem.n_variables + problem.n_equalities)

@@ -48,7 +48,7 @@ def fused_loop() -> Callable[[], object]:
 def factorisation(nx: int, nu: int) -> Callable[[], object]:
     rng = np.random.default_rng(0)
     A, B = np.linalg.qr(rng.normal(size=(nx, nx)))[0], rng.normal(size=(nx, nu))
-    problem = mpcsolve.MPCController(HORIZON, 1, 1, u_max=1, solver="interior_point").fit(A, B)._session.problem
+    problem = mpcsolve.MPCController(HORIZON, 1, 1, u_max=1, solver="interior_point").fit(A, B)._session.qp
     return partial(Riccati().prepare(problem).factor, rng.random(problem.n_rows), np.zeros(problem.n_variables))
 
 

@@ -100,7 +100,7 @@ def chain() -> None:
             benchmark.controller(horizon=horizon, solver="interior_point", backend=b)
             for b in ("clique_tree", "riccati")
         ]
-        problem = pair[0]._session.problem
+        problem = pair[0]._session.qp
         weights, zeros, rhs = np.ones(problem.n_rows), np.zeros(problem.n_variables), np.ones(len(problem.program.rhs))
         systems, out = [backend.prepare(problem) for backend in (CliqueTree(), Riccati())], rhs.copy()
         factor = fastest(*(lambda s=s, w=weights, z=zeros: s.factor(w, z) for s in systems), repeats=200)

@@ -59,7 +59,7 @@ class Scenario:
         inputs, states, model = formulation.inputs, formulation.states, formulation.model
         x, u = ca.SX.sym("x", model.n_states), ca.SX.sym("u", model.n_inputs)
         step = ca.Function("step", [x, u], [model._step.function(x, u, ca.DM(0, 1))])
-        weights = formulation.Q.diagonal().copy(), formulation.R.diagonal().copy(), formulation.u_ref[0]
+        weights = formulation.Q.diagonal().copy(), formulation.R.diagonal().copy(), formulation.default("u_ref")[0]
         limits = inputs.lower, inputs.upper, states.lower, states.upper, float(states.soft.max()) or None
         solver = kind(Tracking(self.name, step, formulation.horizon, *weights, *limits, TOLERANCE))
         return lambda: solver.reset(self.loop.x[0]) or solver.step

@@ -14,7 +14,7 @@ from mpcsolve.comparison.exact_solution import UNHURRIED
 from mpcsolve.comparison.recorded_steps import Recording
 from mpcsolve.comparison.transcription import Transcription
 from mpcsolve.control.fitted import Fitted
-from mpcsolve.control.nonlinear_session import NonlinearSession
+from mpcsolve.control.session import Session
 from mpcsolve.symbolic.graph import LOCK
 
 FOOTER = "The others interpret the model; benchmarks/ in the repository compiles it for them, and adds acados."
@@ -37,11 +37,11 @@ class NlpTrial:
     Each step starts from the last one's plan, shifted as the controller shifts it, and IPOPT from its multipliers too.
     """
 
-    def __init__(self, name: str, session: NonlinearSession, steps: int) -> None:
+    def __init__(self, name: str, session: Session, steps: int) -> None:
         import casadi
 
         self.label, self.note, self._session = name, "", session
-        self.times, self.inputs = np.zeros(steps), np.full((steps, session.problem.n_inputs), np.nan)
+        self.times, self.inputs = np.zeros(steps), np.full((steps, session.qp.n_inputs), np.nan)
         own: dict[str, Any] = {"tol": session.options.tol, "print_level": 0}
         options: dict[str, Any] = {"print_time": False, "error_on_fail": False, "show_eval_warnings": False, name: own}
         with LOCK:
@@ -55,13 +55,13 @@ class NlpTrial:
         self._start: dict[str, Any] = {}
 
     def step(self, k: int) -> None:
-        """Solve what the session has posed."""
+        """Solve what the session has loaded."""
         import casadi
 
         form, formulation = self._form, self._session.formulation
         if not self._start:
-            problem = self._session.problem
-            self._session.starts.load_cold()
+            problem = self._session.qp
+            self._session.ocp.stay_at_start()
             self._start = {"x0": form.guess(*problem.split(problem.iterate.point)[:2])}
         given = self._start | form.limits | {"p": form.parameters()}
         arguments = {name: casadi.DM(value) for name, value in given.items()}
@@ -85,7 +85,7 @@ def exact_inputs(fitted: Fitted, recording: Recording) -> Array:
     """The first inputs of a tighter, converged solve of each step, or NaN where there is none."""
     tighter = {"solver": "auto", "backend": "riccati", "tol": min(fitted.params["tol"], _EXACT_TOL), **UNHURRIED}
     exact = Fitted(fitted.params | tighter, fitted.session.formulation.model).session
-    inputs = np.full((len(recording), exact.problem.n_inputs), np.nan)
+    inputs = np.full((len(recording), exact.qp.n_inputs), np.nan)
     for k in range(len(recording)):
         with contextlib.suppress(SolverError):
             inputs[k] = exact.step(*recording.recall(exact, k))

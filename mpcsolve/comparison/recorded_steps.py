@@ -3,8 +3,8 @@
 from typing import Any
 
 from mpcsolve._base.array_types import Array
-from mpcsolve.control.feed import Memory
 from mpcsolve.control.session import Session
+from mpcsolve.reformulation.loader import Past
 from mpcsolve.simulation.closed_loop import ClosedLoop
 from mpcsolve.simulation.schedule import References
 
@@ -13,17 +13,17 @@ class Recording:
     """A step's problem depends on the inputs before it, and on the observer. `session` goes through them again."""
 
     def __init__(self, session: Session, loop: ClosedLoop, references: References, u_prev: Array | None) -> None:
-        self._x, self._references, self._memories = loop.x, references, []
-        session.feed.remember(Memory(None if u_prev is None else u_prev[::-1]))
+        self._x, self._references, self._pasts = loop.x, references, []
+        session.loader.restore(Past(None if u_prev is None else u_prev[::-1]))
         for k, u in enumerate(loop.u):
-            self._memories.append(session.feed.memory())
-            session.pose(*self.recall(session, k))
-            session.feed.advance(u)
+            self._pasts.append(session.loader.past())
+            session.load(*self.recall(session, k))
+            session.loader.advance(u)
 
     def __len__(self) -> int:
-        return len(self._memories)
+        return len(self._pasts)
 
     def recall(self, session: Session, k: int) -> tuple[Any, ...]:
         """Give a session the past of step k, and return that step's arguments."""
-        session.feed.remember(self._memories[k])
-        return self._x[k], *self._references(k), None
+        session.loader.restore(self._pasts[k])
+        return self._x[k], (*self._references(k), None)

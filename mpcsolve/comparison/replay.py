@@ -23,8 +23,8 @@ from mpcsolve.comparison.table import Comparison, Row
 from mpcsolve.comparison.trial import Trial
 from mpcsolve.control.controller import MPCController
 from mpcsolve.control.fitted import Fitted
-from mpcsolve.control.nonlinear_session import NonlinearSession
 from mpcsolve.models.any_model import Model
+from mpcsolve.problems.qpsolvers_form import to_qpsolvers
 from mpcsolve.problems.stagewise_qp import StagewiseQP
 from mpcsolve.simulation.schedule import Schedule, reference_schedule
 from mpcsolve.simulation.simulate import Sensing, simulate
@@ -68,7 +68,7 @@ def compare(
     references = reference_schedule(formulation, [_repeatable(each) for each in (x_ref, u_ref, y_ref, p)], preview)
 
     # One copy warms the code up and another is timed, so that no factor from an earlier solve shortens a step.
-    Fitted(params, model).session.solve(x0, *references(0), u_prev)
+    Fitted(params, model).session.solve(x0, (*references(0), u_prev))
     timed = Fitted(params, model)
     loop = simulate(timed, x0, steps, plant, references, u_prev, progress, Sensing())
     recording = Recording(timed.session, loop, references, u_prev)
@@ -87,12 +87,11 @@ def compare(
 
 def _replay_nlps(timed: Fitted, recording: Recording, names: list[str], bar: Any) -> _Replay:
     session, optimum, others = timed.session, exact_inputs(timed, recording), {}
-    assert isinstance(session, NonlinearSession)
     bar.update(len(recording))
     for name in names:
         trial = NlpTrial(name, session, len(recording))
         for k in range(len(recording)):
-            session.pose(*recording.recall(session, k))
+            session.load(*recording.recall(session, k))
             trial.step(k)
             bar.update()
         others[name] = trial.label, trial.times, trial.inputs, trial.note
@@ -101,13 +100,18 @@ def _replay_nlps(timed: Fitted, recording: Recording, names: list[str], bar: Any
 
 def _replay_qps(timed: Fitted, recording: Recording, peers: Mapping[str, Peer], bar: Any) -> _Replay:
     session, steps = timed.session, len(recording)
-    first = session.to_qp(*recording.recall(session, 0))
-    trials, reason_to_skip = _start_trials(peers, first, session.problem, steps, timed.params["memory_limit"])
-    exact, optimum, batch = Exact(timed), np.empty((steps, session.problem.n_inputs)), _batch_size(first)
+
+    def problem_at(k: int) -> Any:
+        session.load(*recording.recall(session, k))
+        return to_qpsolvers(session.qp)
+
+    first = problem_at(0)
+    trials, reason_to_skip = _start_trials(peers, first, session.qp, steps, timed.params["memory_limit"])
+    exact, optimum, batch = Exact(timed), np.empty((steps, session.qp.n_inputs)), _batch_size(first)
     for start in range(0, steps, batch):
         problems = {}
         for k in range(start, min(start + batch, steps)):
-            problems[k], optimum[k] = session.to_qp(*recording.recall(session, k)), exact.first_input(recording, k)
+            problems[k], optimum[k] = problem_at(k), exact.first_input(recording, k)
             bar.update(1 + len(peers) - len(trials))
         for trial in trials.values():
             for k, qp in problems.items():

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from mpcsolve._base.array_types import Array, held
-from mpcsolve.control.nonlinear_session import NonlinearSession
+from mpcsolve.control.nonlinear_ocp import NonlinearOCP
+from mpcsolve.control.session import Session
 from mpcsolve.symbolic.graph import as_casadi
 
 
@@ -16,11 +17,13 @@ class Transcription:
     state as a further input, because fatrop takes only explicit dynamics.
     """
 
-    def __init__(self, session: NonlinearSession, is_explicit: bool) -> None:
+    def __init__(self, session: Session, is_explicit: bool) -> None:
         import casadi
 
-        self._session, self._data, self._functions = session, session.augmentation.data, session.nlp.functions
-        horizon, nx, nu = session.problem.horizon, session.problem.n_states, session.problem.n_inputs
+        assert isinstance(session.ocp, NonlinearOCP)
+        self._nlp = session.ocp.problem
+        self._data, self._functions = session.data.stages, self._nlp.functions
+        horizon, nx, nu = session.qp.horizon, session.qp.n_states, session.qp.n_inputs
         self._n_plant, _, n_params = self._functions.sizes
         target, gradient = (casadi.SX.sym("r", nx + nu, horizon + 1) for _ in range(2))
         e, p = casadi.SX.sym("e", nx, horizon + 1), casadi.SX.sym("p", n_params, horizon)
@@ -52,8 +55,8 @@ class Transcription:
         self._has_copies = is_explicit and bool(self._functions.dynamics and self._functions.dynamics.is_reverse)
 
     def parameters(self) -> Array:
-        """For the step that the session has posed."""
-        problem, expansion = self._session.problem, self._session.nlp.expansion
+        """For the step that the session has loaded."""
+        problem, expansion = self._nlp.qp, self._nlp.expansion
         no_input, e = np.zeros(problem.n_inputs), problem.program.rhs[problem.n_variables :]
         parts = problem.program.target, no_input, expansion.tracking_gradient, no_input, e, expansion.parameters.ravel()
         return np.concatenate(parts)

@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 from mpcsolve._base.array_types import Array
-from mpcsolve._base.notices import warn
-from mpcsolve.control.input_history import InputHistory
 from mpcsolve.control.solution import Solution
+from mpcsolve.reformulation.input_history import InputHistory
 
 
-class Reserve(NamedTuple):
+class BackupPlan(NamedTuple):
     plan: Solution | None = None  # the last good one
     age: int = 0  # the steps that have failed since
 
@@ -17,7 +16,3 @@ class Reserve(NamedTuple):
             return history.clip(history.past[0])
         stage = int((self.age + 1) * stages_per_sample + 1e-9)
         return history.clip(self.plan.u[min(stage, len(self.plan.u) - 1)])
-
-    def warn(self, failed: Solution) -> None:
-        source = "the last good plan" if self.plan else "the previous input"
-        warn(f"step falls back on {source}. {failed.message}")

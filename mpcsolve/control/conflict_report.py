@@ -16,7 +16,7 @@ _SOFTEN = "Widen a limit, or make it soft (soft=... on the controller or on the 
 PROVEN = "The problem is infeasible. From this state these limits cannot all hold: {named}. {remedy}"
 LINEARISED = PROVEN.replace("The problem", "The problem, linearised about the last plan,")
 IN_SCENARIOS = PROVEN.replace("cannot all hold", "cannot all hold in every scenario")
-IN_TRANSIT = (
+IN_DELAY = (
     "The problem is infeasible. The inputs in transit take this state past {named}, before a new one can act. {remedy}"
 )
 LOCAL = (
@@ -26,19 +26,19 @@ LOCAL = (
 
 
 def describe(
-    template: str, formulation: Formulation, leanings: Sequence[Array], u_prev: Array
+    template: str, formulation: Formulation, weights: Sequence[Array], u_prev: Array
 ) -> tuple[str, tuple[Conflict, ...]]:
-    """`leanings` has an array for each limit, positive where its upper side is involved and negative at its lower.
+    """`weights` has an array for each limit, positive where its upper side is involved and negative at its lower.
 
     A limit may also have a stack of them.
     """
-    stacks: list[Any] = [each if each.ndim == 3 else each[None] for each in leanings]
+    stacks: list[Any] = [each if each.ndim == 3 else each[None] for each in weights]
     conflict, phrases, involved = [], [], set()
-    for index in [*range(STATES, len(leanings)), RATES, INPUTS]:
+    for index in [*range(STATES, len(weights)), RATES, INPUTS]:
         limit = formulation.limits[index]
-        for side, leans in ("upper", (stacks[index] > 0).any(axis=0)), ("lower", (stacks[index] < 0).any(axis=0)):
-            for row in np.flatnonzero(leans.any(axis=0)).tolist():
-                stages = tuple((limit.stages.start + np.flatnonzero(leans[:, row])).tolist())
+        for side, is_involved in ("upper", (stacks[index] > 0).any(axis=0)), ("lower", (stacks[index] < 0).any(axis=0)):
+            for row in np.flatnonzero(is_involved.any(axis=0)).tolist():
+                stages = tuple((limit.stages.start + np.flatnonzero(is_involved[:, row])).tolist())
                 name, phrase = limit.name, f"the {side} limit of {limit.name}, row {row},"
                 if index in BOUNDS:
                     name, signal = f"{name}_{'max' if side == 'upper' else 'min'}", limit.signals[row]

@@ -19,14 +19,15 @@ from mpcsolve.backends.jacobi import Jacobi
 from mpcsolve.control import controller_storage as storage
 from mpcsolve.control.cliques import Cliques, cliques_of
 from mpcsolve.control.controller_options import algebra_for
-from mpcsolve.control.disturbance_observer import Observer
 from mpcsolve.control.fitted import Fitted
-from mpcsolve.control.nonlinear_session import NonlinearSession
-from mpcsolve.control.session import Progress, Session
+from mpcsolve.control.nonlinear_ocp import NonlinearOCP
+from mpcsolve.control.session import Checkpoint, Session
 from mpcsolve.control.solution import Solution
 from mpcsolve.models.any_model import AnyModel, as_any_model, nominal_of
 from mpcsolve.models.constraints import L1Cost, LinearConstraint
 from mpcsolve.models.terms import LeastSquaresCost, NonlinearConstraint, NonlinearCost
+from mpcsolve.problems.qpsolvers_form import to_qpsolvers
+from mpcsolve.reformulation.offset_free import OffsetFree
 from mpcsolve.solvers.registry import together
 from mpcsolve.solvers.solver_contract import Solver
 
@@ -164,7 +165,7 @@ class MPCController(Parameterised[Fitted]):
         """
         fitted = self._unedited_fit or self._fit_for_use()
         with fitted.lock:
-            return fitted.session.step(x, x_ref, u_ref, y_ref, p, u_prev)
+            return fitted.session.step(x, (x_ref, u_ref, y_ref, p, u_prev))
 
     def solve(
         self,
@@ -178,7 +179,7 @@ class MPCController(Parameterised[Fitted]):
     ) -> Solution:
         """The solution that `step` would find, whatever its status. The controller does not advance."""
         with (self._unedited_fit or self._fit_for_use()).lock:
-            return self._session.solve(x, x_ref, u_ref, y_ref, p, u_prev)
+            return self._session.solve(x, (x_ref, u_ref, y_ref, p, u_prev))
 
     def simulate(
         self,
@@ -268,7 +269,11 @@ class MPCController(Parameterised[Fitted]):
         a control horizon or a delay, the states are those of the reformulation.
         """
         with self._fit_for_use().lock:
-            return self._session.to_qp(x, x_ref, u_ref, y_ref, p, u_prev)
+            session = self._session
+            if not session.formulation.is_linear:
+                raise ValueError("to_qp needs a linear problem, and this one has a nonlinear model, cost or constraint")
+            session.load(x, (x_ref, u_ref, y_ref, p, u_prev))
+            return to_qpsolvers(session.qp)
 
     def to_iosystem(self, signals: Sequence[str] | str = (), *, name: str | None = None) -> Any:
         """A reset copy of the controller as a discrete-time `control.NonlinearIOSystem`.
@@ -284,7 +289,7 @@ class MPCController(Parameterised[Fitted]):
     def cliques(self) -> Cliques:
         """The tree that `CliqueTree` passes its messages on, with the controller's options if that is its backend."""
         with self._fitted().lock:
-            return cliques_of(self._session.problem, self.backend_)
+            return cliques_of(self._session.qp, self.backend_)
 
     def convergence_factor(self, backend: Jacobi | None = None, *, fixed_reference: bool = False) -> float:
         """The share of its error that one plain sweep of the Jacobi method leaves in the end, at the last solve.
@@ -293,19 +298,19 @@ class MPCController(Parameterised[Fitted]):
         With `fixed_reference`, the regularisation is centred on fixed inputs, as in the thesis' Theorems 6.2 to 6.4.
         """
         with self._fitted().lock:
-            session = self._session
-            if not isinstance(self.backend_, Jacobi) or not isinstance(session, NonlinearSession):
+            ocp = self._session.ocp
+            if not isinstance(ocp, NonlinearOCP) or not self.backend_._capabilities.takes_sparse_stages:
                 raise ValueError(f'convergence_factor needs backend="jacobi", got {type(self.backend_).__name__}')
             if not isinstance(backend, Jacobi | None):
                 raise ValueError(f"backend must be None or a Jacobi object, got {backend!r}")
             fixed_reference = as_flag("fixed_reference", fixed_reference)
-            return session.convergence_factor(backend, fixed_reference)
+            return ocp.convergence_factor(backend, fixed_reference)
 
     def reset(self) -> Self:
         """Forget all steps, as after `fit`."""
         if self._fit:
             with self._fit.lock:
-                self._session.resume(Progress())
+                self._session.resume(Checkpoint())
         return self
 
     @property
@@ -338,19 +343,18 @@ class MPCController(Parameterised[Fitted]):
     @property
     def disturbance_(self) -> Array:
         """With `offset_free`: what the last step estimated that the model's next state lacks."""
-        return self._observer().last_load.copy()
+        return self._offset_free().last_load.copy()
 
     @property
     def target_(self) -> tuple[Array, Array]:
         """With `offset_free`: the steady state and input that the last step aimed at."""
-        target, n_states = self._observer().last_target.copy(), self.model_.n_states
+        target, n_states = self._offset_free().last_target.copy(), self.model_.n_states
         return target[:n_states], target[n_states:]
 
     @property
     def hessian_(self) -> str:
         """Either "exact", or "gauss_newton" if any curvature is left out."""
-        session = self._session
-        return "gauss_newton" if isinstance(session, NonlinearSession) and not session.nlp.is_exact else "exact"
+        return "exact" if self._session.ocp.is_exact else "gauss_newton"
 
     @property
     def solver_(self) -> Solver:
@@ -373,8 +377,8 @@ class MPCController(Parameterised[Fitted]):
     def _session(self) -> Session:
         return self._fitted().session
 
-    def _observer(self) -> Observer:
-        feed = self._session.feed
-        if feed.observer is None:
+    def _offset_free(self) -> OffsetFree:
+        offset_free = self._session.loader.offset_free
+        if offset_free is None:
             raise AttributeError("only a controller with offset_free has a disturbance_ and a target_")
-        return feed.observer
+        return offset_free

@@ -14,11 +14,11 @@ import numpy as np
 from mpcsolve._base.conflicts import Conflict
 from mpcsolve._base.status import Status
 from mpcsolve._base.stored_formats import check_format
-from mpcsolve.control.backup_plan import Reserve
-from mpcsolve.control.feed import Memory
+from mpcsolve.control.backup_plan import BackupPlan
 from mpcsolve.control.fitted import Fitted
-from mpcsolve.control.session import Progress
+from mpcsolve.control.session import Checkpoint
 from mpcsolve.control.solution import Scenarios, Solution
+from mpcsolve.reformulation.loader import Past
 
 _VERSION = 3
 
@@ -30,12 +30,12 @@ def store(attributes: dict[str, Any], fitted: Fitted | None) -> dict[str, Any]:
         if attributes[name] is fitted.given[name] and not _can_pickle(attributes[name]):
             attributes[name] = fitted.params[name]
     with fitted.lock:
-        params, model, progress = fitted.params, fitted.session.formulation.given_model, fitted.session.progress()
-    state: dict[str, Any] = {"params": params, "model": model, "solution": _plain(progress.solution)}
-    plan, age = progress.reserve
+        params, model, checkpoint = fitted.params, fitted.session.formulation.given_model, fitted.session.checkpoint()
+    state: dict[str, Any] = {"params": params, "model": model, "solution": _plain(checkpoint.solution)}
+    plan, age = checkpoint.backup
     state |= {"age": age, "reserve": _plain(plan) if age else None}
-    state |= {"point": progress.point, "is_unshifted": progress.is_unshifted}
-    return {"version": _VERSION, "attributes": attributes, "fitted": state | progress.memory._asdict()}
+    state |= {"point": checkpoint.point, "is_unshifted": checkpoint.is_unshifted}
+    return {"version": _VERSION, "attributes": attributes, "fitted": state | checkpoint.past._asdict()}
 
 
 def load(state: Mapping[str, Any], defaults: dict[str, Any]) -> tuple[dict[str, Any], Fitted | None]:
@@ -46,9 +46,9 @@ def load(state: Mapping[str, Any], defaults: dict[str, Any]) -> tuple[dict[str, 
         return attributes, None
     stored = _from_format_1(stored) if state["version"] == 1 else stored
     fitted, solution = Fitted(defaults | stored["params"], stored["model"]), _solution(stored["solution"])
-    reserve = Reserve(_solution(stored["reserve"]) if stored["age"] else solution, stored["age"])
-    memory = Memory(stored["inputs"], stored["observer"], stored.get("second_estimate"))
-    fitted.session.resume(Progress(solution, reserve, memory, stored["point"], stored.get("is_unshifted", False)))
+    backup = BackupPlan(_solution(stored["reserve"]) if stored["age"] else solution, stored["age"])
+    past = Past(stored["inputs"], stored["observer"], stored.get("second_estimate"))
+    fitted.session.resume(Checkpoint(solution, backup, past, stored["point"], stored.get("is_unshifted", False)))
     return attributes, fitted
 
 

@@ -7,18 +7,14 @@ from typing import Any
 from mpcsolve._base.options import Options
 from mpcsolve._base.parameters import copies_of
 from mpcsolve.backends.ranks import world
-from mpcsolve.control.controller_options import algebra_for, is_tree_qp, options_for
-from mpcsolve.control.nonlinear_session import NonlinearSession
-from mpcsolve.control.session import Progress, Session
-from mpcsolve.control.sparse_session import SparseSession
-from mpcsolve.control.tree_session import TreeSession
+from mpcsolve.control.controller_options import algebra_for, options_for
+from mpcsolve.control.session import Checkpoint, Session
 from mpcsolve.models.any_model import AnyModel, Model, nominal_of
 from mpcsolve.models.structured import ScenarioTree, StructuredModel
 from mpcsolve.reformulation.augmentation import Augmentation
-from mpcsolve.reformulation.build_cache import Parts
+from mpcsolve.reformulation.build_cache import BuildCache
 from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.reformulation.layout import Layout
-from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearSolver
 
 
 class Fitted:
@@ -28,7 +24,7 @@ class Fitted:
     """
 
     def __init__(self, given: Mapping[str, Any], model: AnyModel) -> None:
-        augmentation, options = _prepare(given, model, Parts())
+        augmentation, options = _prepare(given, model, BuildCache())
         self.given, self.params = dict(given), copies_of({**given, **augmentation.formulation.traced})
         self.session, self.lock = _open(augmentation, options), threading.RLock()
         self.pending: set[str] = set()  # the parameters that have been set since
@@ -43,20 +39,20 @@ class Fitted:
         if _sizes(model) != _sizes(old.model):  # a trace is for its sizes
             changes = {name: self.given[name] for name in old.traced} | dict(changes)
         augmentation, options = _prepare(
-            self.params | dict(changes), given, old.parts.without(changed) if is_alike else Parts()
+            self.params | dict(changes), given, old.cache.without(changed) if is_alike else BuildCache()
         )
         copies = copies_of({name: augmentation.formulation.traced.get(name, value) for name, value in changes.items()})
-        before, progress = (session.augmentation, session.options), session.progress()
+        before, checkpoint = (session.augmentation, session.options), session.checkpoint()
         if session.can_become(augmentation, options):
             try:
                 session.become(augmentation, options)
             except BaseException:
                 self.session = _open(*before)
-                self.session.resume(progress)
+                self.session.resume(checkpoint)
                 raise
         else:
             session = _open(augmentation, options)
-        session.resume(progress if _sizes(model)[:2] == _sizes(old.model)[:2] else Progress())
+        session.resume(checkpoint if _sizes(model)[:2] == _sizes(old.model)[:2] else Checkpoint())
         self.session, self.params, self.given = session, self.params | copies, self.given | dict(changes)
 
 
@@ -69,33 +65,25 @@ def _frame(model: Model) -> tuple[Any, ...]:
     return model.state_names, model.input_names, model.output_names, model.n_params, model.dt
 
 
-def _prepare(params: Mapping[str, Any], given: AnyModel, parts: Parts) -> tuple[Augmentation, Options]:
+def _prepare(params: Mapping[str, Any], given: AnyModel, cache: BuildCache) -> tuple[Augmentation, Options]:
     model, structure = nominal_of(given), given if isinstance(given, StructuredModel) else None
     if not model.n_inputs:
         raise ValueError("a controller needs a model with inputs, and this one has none")
-    layout = Layout(Formulation(params, model, parts, structure, algebra_for(params, model)))
+    layout = Layout(Formulation(params, model, cache, structure, algebra_for(params, model)))
     options = options_for(params, layout)
     augmentation = Augmentation(layout)
     if isinstance(given, ScenarioTree):
         augmentation.branches = [
             augmentation
             if each is model
-            else Augmentation(Layout(Formulation(params, each, parts.without({"model"}), given)))
+            else Augmentation(Layout(Formulation(params, each, cache.without({"model"}), given)))
             for each in given.models
         ]
     return augmentation, options
 
 
-def _session_type(augmentation: Augmentation, options: Options) -> type[Session]:
-    if augmentation.formulation.algebra.is_sparse:
-        return SparseSession
-    if is_tree_qp(augmentation.layout, options):
-        return TreeSession
-    return NonlinearSession if isinstance(options.solver, NonlinearSolver) else Session
-
-
 def _open(augmentation: Augmentation, options: Options) -> Session:
-    session = _session_type(augmentation, options)(augmentation, options)
+    session = Session(augmentation, options)
     for name in ("step", "solve") if options.backend._capabilities.spans_ranks else ():
         setattr(session, name, world().together()(getattr(session, name)))
     return session

@@ -1,81 +1,146 @@
-"""From the vectors of the stage-wise problem to a `Solution` in the user's terms, and back."""
+"""From the vectors of the problem that was solved to a `Solution` in the user's terms, and back."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from mpcsolve._base.array_types import Array
-from mpcsolve._base.conflicts import Conflict
 from mpcsolve._base.status import SUCCESSES, Status
-from mpcsolve.control.feed import Feed
-from mpcsolve.control.lifted_feed import LiftedFeed
-from mpcsolve.control.solution import Solution
-from mpcsolve.problems.stagewise_qp import StagewiseQP
+from mpcsolve.control.solution import Scenarios, Solution
+from mpcsolve.kernels.kkt.kkt_conditions import Iterate
+from mpcsolve.kernels.mpc.accepted_plan import Plan
+from mpcsolve.models.structured import ScenarioTree
+from mpcsolve.problems.sparse_nlp import SparseNLP
+from mpcsolve.problems.stagewise_nlp import StagewiseNLP
+from mpcsolve.problems.tree_qp import TreeQP
 from mpcsolve.reformulation.augmentation import Augmentation
+from mpcsolve.reformulation.loader import AnyProblem, Loader
 
 
-class Outcome(NamedTuple):
-    status: Status
-    iterations: int
-    solve_time: float
-    method: str
-    message: str
-    conflict: tuple[Conflict, ...]
-    measures: list[float]  # the cost, and the primal, dual and gap errors
+class SolutionMapping:
+    """For a stage-wise problem. Its `source` is the accepted plan, or the iterate of the last solve."""
+
+    on_accept: tuple[Callable[[], None], ...] = ()
+
+    def __init__(self, augmentation: Augmentation, loader: Loader, qp: Any) -> None:
+        self._augmentation = augmentation
+        self._loader = loader
+        self._qp = qp
+
+    def solution(self, source: Plan | Iterate, status: Status, **outcome: Any) -> Solution:
+        """The `outcome` has the fields of a `Solution` that say how the solve went."""
+        formulation, delay = self._augmentation.formulation, self._loader.delay
+        nx = formulation.model.n_states
+        point, row_multipliers = self._stagewise(source)
+        x, u, costates = self._qp.split(point)
+        x, costates = x[:, :nx].copy(), costates[:, :nx].copy()
+        u = u.clip(formulation.inputs.lower, formulation.inputs.upper)
+        if isinstance(source, Iterate) and status in SUCCESSES:
+            u[0] = self._loader.history.clip(u[0])
+        multipliers = self._augmentation.gather(self._qp.table.unpack(row_multipliers))
+        cost = source.cost
+        if delay:
+            prediction = delay.accepted if isinstance(source, Plan) else delay.prediction
+            cost += delay.complete(prediction, multipliers)
+            x = np.concatenate([prediction.states, x[1:]])[: len(x)]
+            costates = np.concatenate([np.zeros(prediction.states.shape), costates[1:]])[: len(x)]
+        on_inputs, on_rates, on_states, on_outputs, *on_constraints = multipliers
+        return Solution(
+            status=status,
+            x=x,
+            u=self._augmentation.inputs_in_force(u),
+            cost=cost,
+            costates=costates,
+            x_multipliers=np.concatenate([np.zeros((1, nx)), on_states]),
+            y_multipliers=np.concatenate([np.zeros((1, on_outputs.shape[1])), on_outputs]),
+            u_multipliers=on_inputs,
+            du_multipliers=on_rates,
+            constraint_multipliers=tuple(on_constraints[: formulation.n_constraints]),
+            l1_multipliers=tuple(on_constraints[formulation.n_constraints :]),
+            primal_residual=source.primal_error,
+            dual_residual=source.dual_error,
+            gap=source.gap_error,
+            **outcome,
+        )
+
+    def row_multipliers(self, plan: Solution | None) -> Array:
+        """The plan's multipliers, as far as the problem has such rows and they can bear them."""
+        multipliers, rows = np.zeros(self._qp.n_rows), self._qp.program.rows
+        if plan is None:
+            return multipliers
+        by_limit = [plan.u_multipliers, plan.du_multipliers, plan.x_multipliers[1:], plan.y_multipliers[1:]]
+        by_limit += plan.constraint_multipliers + plan.l1_multipliers
+        if [each.shape for each in by_limit] == [limit.shape for limit in self._augmentation.formulation.limits]:
+            self._qp.table.pack(self._augmentation.scatter(by_limit), multipliers)
+        most = np.where(rows.soft > 0, np.inf, rows.soft_l1)
+        return multipliers.clip(np.where(np.isinf(rows.lower), 0.0, -most), np.where(np.isinf(rows.upper), 0.0, most))
+
+    def by_limit(self, weights: Array) -> list[Array]:
+        """From the weights of the rows in a certificate, to those that `conflict_report.describe` takes."""
+        return self._augmentation.gather(self._qp.table.unpack(weights))
+
+    def _stagewise(self, source: Plan | Iterate) -> tuple[Array, Array]:
+        """The point and the multipliers of the rows."""
+        return source.point, source.multipliers
 
 
-class Vectors(NamedTuple):
-    point: Array
-    multipliers: Array
-    is_kept: bool  # whether they are those of the last accepted plan, and not of the last solve
+class _TreeMapping(SolutionMapping):
+    """A tree's plan is the expectation over its scenarios, and its multipliers are their sums."""
+
+    def __init__(self, augmentation: Augmentation, loader: Loader, tree: TreeQP) -> None:
+        super().__init__(augmentation, loader, tree.trunk)
+        self._tree = tree
+
+    def solution(self, source: Plan | Iterate, status: Status, **outcome: Any) -> Solution:
+        solution = super().solution(source, status, **outcome)
+        formulation, model = self._augmentation.formulation, self._augmentation.formulation.structure
+        if not isinstance(model, ScenarioTree):
+            return solution
+        nodes, paths = self._tree.nodes, self._tree.nodes.paths()
+        x, u = self._tree.trajectories(source.point)
+        u = self._augmentation.inputs_in_force(u.swapaxes(0, 1)).swapaxes(0, 1)
+        u = u.clip(formulation.inputs.lower, formulation.inputs.upper)
+        u[:, : 1 if formulation.n_moves > 1 else None] = solution.u[0]
+        models = nodes.model[paths[:, 1 : model.robust_horizon + 1]]
+        scenarios = Scenarios(x[:, :, : model.n_states].copy(), u, nodes.probability[paths[:, -1]], models)
+        return replace(solution, scenarios=scenarios)
+
+    def row_multipliers(self, plan: Solution | None) -> Array:
+        return self._tree.spread_rows(super().row_multipliers(plan))
+
+    def by_limit(self, weights: Array) -> list[Array]:
+        """One scenario may press on the upper side of a limit and another on the lower, so they are kept apart."""
+        upper = super().by_limit(self._tree.collapse_rows(np.maximum(weights, 0.0)))
+        lower = super().by_limit(self._tree.collapse_rows(np.minimum(weights, 0.0)))
+        return [np.array(pair) for pair in zip(upper, lower, strict=True)]
+
+    def _stagewise(self, source: Plan | Iterate) -> tuple[Array, Array]:
+        return self._tree.collapse(source.point), self._tree.collapse_rows(source.multipliers)
 
 
-def read_solution(
-    augmentation: Augmentation, problem: StagewiseQP, feed: Feed, source: Vectors, outcome: Outcome
-) -> Solution:
-    kept, nx, inputs = source.is_kept, augmentation.layout.n_plant, augmentation.formulation.inputs
-    x, u, costates = problem.split(source.point)
-    x, u, costates = x[:, :nx].copy(), u.clip(inputs.lower, inputs.upper), costates[:, :nx].copy()
-    if not kept and outcome.status in SUCCESSES:
-        u[0] = feed.history.clip(u[0])
-    multipliers, (cost, *errors) = augmentation.gather(problem.table.unpack(source.multipliers)), outcome.measures
-    if isinstance(feed, LiftedFeed) and feed.transit:
-        prediction = feed.kept_prediction if kept else feed.prediction
-        cost += feed.transit.complete(prediction, multipliers)
-        x = np.concatenate([prediction.states, x[1:]])[: len(x)]
-        costates = np.concatenate([np.zeros(prediction.states.shape), costates[1:]])[: len(x)]
-    on_inputs, on_rates, on_states, on_outputs, *on_constraints = multipliers
-    return Solution(
-        status=outcome.status,
-        x=x,
-        u=augmentation.inputs_in_force(u),
-        cost=cost,
-        costates=costates,
-        x_multipliers=np.concatenate([np.zeros((1, nx)), on_states]),
-        y_multipliers=np.concatenate([np.zeros((1, on_outputs.shape[1])), on_outputs]),
-        u_multipliers=on_inputs,
-        du_multipliers=on_rates,
-        constraint_multipliers=tuple(on_constraints[: augmentation.formulation.n_constraints]),
-        l1_multipliers=tuple(on_constraints[augmentation.formulation.n_constraints :]),
-        primal_residual=errors[0],
-        dual_residual=errors[1],
-        gap=errors[2],
-        iterations=outcome.iterations,
-        solve_time=outcome.solve_time,
-        method=outcome.method,
-        message=outcome.message,
-        conflict=outcome.conflict,
-    )
+class _SparseMapping(SolutionMapping):
+    """Its stages may be implicit. The costates of the forward form depend on their Jacobians at the plan."""
+
+    def __init__(self, augmentation: Augmentation, loader: Loader, nlp: SparseNLP) -> None:
+        super().__init__(augmentation, loader, nlp.qp)
+        self._nlp = nlp
+        self._accepted_links = nlp.expansion.links.copy()
+        self.on_accept = (partial(np.copyto, self._accepted_links, nlp.expansion.links),)
+
+    def _stagewise(self, source: Plan | Iterate) -> tuple[Array, Array]:
+        links = self._accepted_links if isinstance(source, Plan) else self._nlp.expansion.links
+        point = self._nlp.forward_costates(source.point.copy(), links)
+        if delay := self._augmentation.formulation.model._lag.whole:  # no input moves these states
+            self._qp.split(point)[2][: delay + 1] = 0.0
+        return point, source.multipliers
 
 
-def row_multipliers(augmentation: Augmentation, problem: StagewiseQP, plan: Solution | None) -> Array:
-    """The plan's multipliers, as far as the problem has such rows and they can bear them."""
-    multipliers, rows = np.zeros(problem.n_rows), problem.program.rows
-    if plan is None:
-        return multipliers
-    parts = [plan.u_multipliers, plan.du_multipliers, plan.x_multipliers[1:], plan.y_multipliers[1:]]
-    parts += plan.constraint_multipliers + plan.l1_multipliers
-    if [part.shape for part in parts] == [limit.shape for limit in augmentation.formulation.limits]:
-        problem.table.pack(augmentation.scatter(parts), multipliers)
-    most = np.where(rows.soft > 0, np.inf, rows.soft_l1)
-    return multipliers.clip(np.where(np.isinf(rows.lower), 0.0, -most), np.where(np.isinf(rows.upper), 0.0, most))
+def mapping_for(augmentation: Augmentation, loader: Loader, problem: AnyProblem) -> SolutionMapping:
+    if isinstance(problem, TreeQP):
+        return _TreeMapping(augmentation, loader, problem)
+    if isinstance(problem, SparseNLP):
+        return _SparseMapping(augmentation, loader, problem)
+    return SolutionMapping(augmentation, loader, problem.qp if isinstance(problem, StagewiseNLP) else problem)

@@ -12,7 +12,6 @@ from mpcsolve._base.memory_limit import Size
 from mpcsolve.backends.cliques.pattern import Entries
 from mpcsolve.backends.indices import owners_of
 from mpcsolve.kernels.linalg.tiles import operand
-from mpcsolve.kernels.mpc.accepted_plan import load_state
 from mpcsolve.kernels.nlp import sparse_expansion as kernels
 from mpcsolve.kernels.nlp.stage_functions import Part
 from mpcsolve.kernels.qp.sparse_products import Sparse, apply_sparse
@@ -36,7 +35,6 @@ class SparseLinearisation(OverHorizon, SparseQP):
         matrices = sparse_of(compressed(hessian), compressed(links), self.defines)
         SparseQP.__init__(self, matrices, table.rows, np.ones(n), deadline)
         self.table, self.successor, self.parameter = table, table.successor, slice(n, n + self.n_states)
-        self.load_state = load_state.bind(self.program.rhs[self.parameter])
 
     def with_hessian(self, hessian: Any, links: Any) -> "SparseLinearisation":
         """The same vectors and iterate, for a Hessian of another pattern."""

@@ -20,7 +20,6 @@ from mpcsolve.backends.cliques.pattern import Entries, Pattern
 from mpcsolve.kernels.kkt.kkt_conditions import Program
 from mpcsolve.kernels.kkt.stage_products import Stages, apply_stages, measure_stages
 from mpcsolve.kernels.linalg.tiles import as_operand, operand, vectors
-from mpcsolve.kernels.mpc.accepted_plan import load_state, load_target
 from mpcsolve.kernels.qp.infeasibility_certificate import prove_infeasible
 from mpcsolve.problems.definiteness import next_state_shows_every_input, penalises_every_input
 from mpcsolve.problems.natural_units import natural_units, seen_signals
@@ -129,10 +128,6 @@ class StagewiseQP(OverHorizon):
         self.guess, self.parameter = operand(m), slice(n, n + nx)
         self.certificate = certificate_for(program, iterate, self._input_bounds())
 
-        # The loaders take a flat vector, and return False if it cannot be used; see `kernels.mpc.accepted_plan`.
-        self.load_state = load_state.bind(self.program.rhs[self.parameter])
-        self.load_state_target = load_target.bind(self.program, self.stages, width, horizon, nx)
-        self.load_input_target = load_target.bind(self.program, self.stages, nx, horizon, width - nx)
         self.prove_infeasible = prove_infeasible.bind(self.certificate, self.stages)
         self._multiply = self.bind_product(self.program.target, iterate.curved, iterate.coupled)
         self._measure = measure_stages.bind(self.stages, self.program, iterate)
@@ -147,23 +142,26 @@ class StagewiseQP(OverHorizon):
             and [block.structure for block in data.blocks] == [block.structure for block in self.table.blocks]
         )
 
-    def assign(self, data: StageData) -> bool:
-        """Become that problem in place, with targets of zero. Return whether a matrix has changed."""
-        stages, program = self.stages, self.program
-        pairs = [(data.dynamics, stages.dynamics), (data.hessians, stages.hessian)]
-        pairs += [(new.matrix, old.matrix) for new, old in zip(data.blocks, self.table.blocks, strict=True)]
+    def assign(self, data: StageData) -> None:
+        """Become that problem in place, with targets of zero."""
+        self.clear_vectors(data.offset)
         self.table.assign_limits(data.blocks)
+        self.assign_matrices(data)
+
+    def clear_vectors(self, offset: Array | float) -> None:
+        program = self.program
         program.target[:] = program.gradient[:] = program.rhs[:] = program.constant = 0.0
-        self.split(program.rhs)[2][1:] -= data.offset
+        self.split(program.rhs)[2][1:] -= offset
         program.revision += 1
-        if all(new is old or np.array_equal(new, old) for new, old in pairs):
-            return False
+
+    def assign_matrices(self, data: StageData) -> None:
+        """The `table` must have these blocks already."""
+        stages = self.stages
         stages.dynamics[:], stages.dynamics_transposed[:] = data.dynamics, data.dynamics.transpose(0, 2, 1)
         set_hessians(stages, data.hessians)
         self.assign_units(self._find_units(None, data.blocks))
         self._mark_seen(data.blocks)
         self.table.assign_matrices(self._reach)
-        return True
 
     def assign_units(self, unit: Array) -> None:
         """Take the natural size of each signal of (x, u)."""

@@ -62,7 +62,7 @@ class TreeQP(SparseQP):
     """With `is_dense`, each node is a clique. Otherwise the backend looks for sparsity within the stages."""
 
     def __init__(self, branches: Sequence[StagewiseQP], nodes: Nodes, is_dense: bool, memory_limit: float) -> None:
-        self._branches, self.nodes, self.trunk = branches, nodes, branches[nodes.model[0]]
+        self.branches, self.nodes, self.trunk = branches, nodes, branches[nodes.model[0]]
         trunk, stage, model = self.trunk, nodes.stage, nodes.model
         self.n_states, self.n_inputs = nx, nu = trunk.n_states, trunk.n_inputs
         self.horizon, self.dynamics = trunk.horizon, trunk.dynamics
@@ -100,7 +100,7 @@ class TreeQP(SparseQP):
 
     def follow_branches(self) -> None:
         """Take their targets, gradients and offsets."""
-        program, n, programs = self.program, self.n_variables, [each.program for each in self._branches]
+        program, n, programs = self.program, self.n_variables, [each.program for each in self.branches]
         np.take(np.concatenate([each.target for each in programs]), self._variable_source, out=program.target)
         np.take(np.concatenate([each.gradient for each in programs]), self._variable_source, out=program.gradient)
         np.take(np.concatenate([each.rhs for each in programs]), self._source, out=program.rhs)
@@ -131,7 +131,7 @@ class TreeQP(SparseQP):
 
     def _rows(self) -> Rows:
         """The rows keep the order of the trunk's, with each repeated for the nodes of its stage."""
-        branches, nodes, trunk = self._branches, self.nodes, self.trunk
+        branches, nodes, trunk = self.branches, self.nodes, self.trunk
         twin = np.zeros(
             (len(branches), trunk.n_rows), np.int64
         )  # each of the trunk's rows, among those of all branches

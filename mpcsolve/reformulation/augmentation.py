@@ -17,7 +17,7 @@ from mpcsolve.reformulation.limits import Limit
 
 
 class Augmentation:
-    """`data` is the problem without its functions, references and disturbances. See `layout` for its signals.
+    """`stages` is the problem without its functions, references and disturbances. See `layout` for its signals.
 
     `tail` is the infinite horizon if there is one, and `tangent` the matrices [A B] and C that it is found for.
     For a scenario tree, `branches` has the augmentation of each model, with this one among them.
@@ -47,11 +47,11 @@ class Augmentation:
         self._owned: list[tuple[int, int, RowBlock]] = []
         setting = layout.n_remembered, layout.skipped, formulation.n_moves, self.functions.parameters
         for index, limit in enumerate(formulation.limits):
-            lifted = formulation.parts.get(index, limit.sources, partial(self._lift, limit), setting)
+            lifted = formulation.cache.get(index, limit.sources, partial(self._lift, limit), setting)
             self._owned += [(index, first, block) for first, block in lifted]
         offset = model.offset if layout.is_plain and isinstance(model, LinearModel) else 0.0
         blocks = [each[2] for each in self._owned] + self.functions.wide_residuals
-        self.data = StageData(dynamics, hessians, hessian_at, blocks, offset, dynamics_at)
+        self.stages = StageData(dynamics, hessians, hessian_at, blocks, offset, dynamics_at)
 
     @property
     def Qf(self) -> Array:
@@ -147,8 +147,7 @@ class Augmentation:
         if isinstance(model, LinearModel):
             self.tangent = self._plant[-1], self.C[-1]
         else:
-            assert formulation.p is not None
-            x, u, p = formulation.x_ref[-1], formulation.u_ref[-1], formulation.p[-1]
+            x, u, p = (formulation.defaults[name][-1] for name in ("x_ref", "u_ref", "p"))
             C = model._linearised_output(x, p)[1] if formulation.weighs_outputs else np.zeros((model.n_outputs, nx))
             self.tangent = model._linearised(x, u, p)[1], C
             if not all(np.isfinite(matrix).all() for matrix in self.tangent):

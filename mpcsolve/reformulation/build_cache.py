@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 Part = TypeVar("Part")
 
 
-class Parts:
+class BuildCache:
     def __init__(self) -> None:
         self._built: dict[Hashable, tuple[Collection[str], Hashable, Any]] = {}
 
@@ -18,12 +18,12 @@ class Parts:
             self._built[name] = sources, setting, build()
         return self._built[name][2]
 
-    def made_with(self, setting: Hashable) -> "Parts":
+    def made_with(self, setting: Hashable) -> "BuildCache":
         """These, or none if they were made with another value of a setting that all depend on."""
-        return self if self.get("setting", (), lambda: setting) == setting else Parts().made_with(setting)
+        return self if self.get("setting", (), lambda: setting) == setting else BuildCache().made_with(setting)
 
-    def without(self, changed: set[str]) -> "Parts":
+    def without(self, changed: set[str]) -> "BuildCache":
         """Those that do not depend on these parameters."""
-        kept = Parts()
+        kept = BuildCache()
         kept._built = {name: entry for name, entry in self._built.items() if changed.isdisjoint(entry[0])}
         return kept

@@ -15,30 +15,14 @@ _CONDITION = 1e8
 
 
 class DataMaps:
-    """`columns` says where each kind of data is in a row, and `pick` has the matrices that take it out.
-
-    `load` is the estimate of offset-free tracking. `drift` and `bias` are what a nonlinear model adds, at the last
-    references, to the tangents that the infinite horizon was found for.
-    """
+    """`pick` has the matrices that take each of the `Layout.columns` out of a row."""
 
     def __init__(self, augmentation: Augmentation) -> None:
-        self._augmentation, self._layout, formulation = augmentation, augmentation.layout, augmentation.formulation
-        self._model = model = formulation.model
-        nx, ny = model.n_states, model.n_outputs * formulation.weighs_outputs
-        # With Q and R alone the references name a point, about which the terminal weight counts. Outputs and rates
-        # leave a part of it open, and a delay its time. The terminal cost is then the whole cost-to-go, unless the
-        # references have been made a steady state.
-        self._has_open_end = bool(
-            augmentation.tail
-            and (formulation.weighs_outputs or formulation.weighs_rates or model._lag.depth)
-            and not formulation.observer_gain
-        )
-        self.needs_drift = self._has_open_end and not isinstance(model, LinearModel)
-        sizes = {"x_ref": nx, "u_ref": model.n_inputs, "y_ref": ny, "p": model.n_params, "one": 1}
-        sizes["load"] = nx * bool(formulation.observer_gain)
-        sizes["drift"], sizes["bias"] = nx * self.needs_drift, ny * self.needs_drift
-        self.size, ends = sum(sizes.values()), np.cumsum(list(sizes.values())).tolist()
-        self.columns = {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
+        formulation = augmentation.formulation
+        self._augmentation = augmentation
+        self._layout = layout = augmentation.layout
+        self._model = formulation.model
+        self.columns, self.size = layout.columns, layout.n_columns
         identity = np.eye(self.size)
         self.pick = {name: identity[columns] for name, columns in self.columns.items()}
         self._has_residuals = formulation.weighs_outputs and not augmentation.functions.output
@@ -48,10 +32,9 @@ class DataMaps:
         return self._layout.tabulate(self._layout.horizon, self._layout.step, lambda step: self._of_step(step).T)
 
     def predictors(self) -> Array:
-        """For the skipped samples of a linear model, transposed."""
+        """For the predicted samples of a linear model, transposed."""
         model, layout = self._model, self._layout
-        if not isinstance(model, LinearModel) or not layout.skipped:
-            return np.zeros((0, 0, layout.n_plant))
+        assert isinstance(model, LinearModel)
         F, entries = model._dynamics(), range(min(layout.skipped, layout.horizon) if layout.formulation.varies else 1)
         return np.array([np.hstack([F[entry % len(F)], self.forcing(entry)]).T for entry in entries])
 
@@ -75,8 +58,8 @@ class DataMaps:
         if augmentation.tail and step.weighing == TERMINAL:
             H = augmentation.tail.P
             state = slice(width - nx, width - nx + len(H))
-            rhs[state] = self._tail_slope(step, point) if self._has_open_end else H @ target[state]
-            is_open = self._has_open_end
+            rhs[state] = self._tail_gradient(step, point) if layout.has_open_end else H @ target[state]
+            is_open = layout.has_open_end
         else:
             (Q, Qy), C = augmentation.state_weights(step.weighing), augmentation.C[step.entry % len(augmentation.C)]
             state, H, is_open = slice(width - nx, width), Q + C.T @ Qy @ C, self._has_residuals
@@ -93,7 +76,7 @@ class DataMaps:
             e[:nx] = -self.forcing(step.entry)
         return np.vstack([target, rhs, gradient, e, *self._parameters(step), residuals])
 
-    def _tail_slope(self, step: Step, point: Array) -> Array:
+    def _tail_gradient(self, step: Step, point: Array) -> Array:
         augmentation, formulation, pick, nx = (
             self._augmentation,
             self._augmentation.formulation,
@@ -102,11 +85,14 @@ class DataMaps:
         )
         assert augmentation.tail
         b, e = augmentation.input_hessian(False) @ point, np.zeros((len(augmentation.tail.P), self.size))
-        b[:nx], e[:nx] = formulation.Q @ point[:nx], pick["drift"] if self.needs_drift else self.forcing(step.entry)
+        b[:nx], e[:nx] = (
+            formulation.Q @ point[:nx],
+            pick["drift"] if self._layout.needs_drift else self.forcing(step.entry),
+        )
         if formulation.weighs_outputs:
-            wanted = pick["y_ref"] - pick["bias"] if self.needs_drift else pick["y_ref"]
+            wanted = pick["y_ref"] - pick["bias"] if self._layout.needs_drift else pick["y_ref"]
             b[:nx] += augmentation.tangent[1].T @ formulation.Qy @ wanted
-        return augmentation.tail.slope(b[augmentation.tail_signals()], e)
+        return augmentation.tail.linear_term(b[augmentation.tail_signals()], e)
 
     def _parameters(self, step: Step) -> list[Array]:
         pick, one, lengths = self.pick, self.pick["one"], self._augmentation.functions.parameters

@@ -17,10 +17,10 @@ from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.models.structured import ScenarioTree, StructuredModel
 from mpcsolve.models.terms import LeastSquaresCost, NonlinearConstraint, NonlinearCost
 from mpcsolve.problems.horizon_nlp import Term, as_hessian
-from mpcsolve.reformulation.build_cache import Parts
+from mpcsolve.reformulation.build_cache import BuildCache
 from mpcsolve.reformulation.limits import BOUNDS, OUTPUTS, STATES, Limit, bounds_of
+from mpcsolve.reformulation.signals import SIGNALS, as_rows, sizes_of
 
-NO_PARAMETERS = "p must be None, because the model has no parameters or disturbances"
 _OBSERVER_GAIN = 0.2
 _MOST_MEMBERS = 100_000
 
@@ -29,8 +29,9 @@ class Formulation:
     """Holds nothing that grows with the horizon faster than the model does, so that a problem can be refused early.
 
     `limits` has the bounds, the constraints and the l1 costs. `model` is a part of `structure`, if there is one.
-    `traced` has the constraints and costs with their functions as
-    graphs. `Qf` is None where it is to be the cost of the infinite horizon. The `parts` that are given must be from a
+    `defaults` has the rows of the `SIGNALS` for steps that give none, but for the `p` that a nonlinear model needs.
+    `traced` has the constraints and costs with their functions as graphs.
+    `Qf` is None where it is to be the cost of the infinite horizon. The `cache` must be from a
     formulation with the same horizon, sample time and signals. `algebra` says how the matrices are stored.
     """
 
@@ -38,12 +39,12 @@ class Formulation:
         self,
         params: Mapping[str, Any],
         model: Model,
-        parts: Parts,
+        cache: BuildCache,
         structure: StructuredModel | None = None,
         algebra: Algebra = DENSE,
     ) -> None:
-        parts = parts.made_with(algebra)
-        self.parts, self.structure, self.algebra = parts, structure, algebra
+        cache = cache.made_with(algebra)
+        self.cache, self.structure, self.algebra = cache, structure, algebra
         self.model, nx, nu, ny = model, model.n_states, model.n_inputs, model.n_outputs
         self.horizon = horizon = as_count("horizon", params["horizon"])
         counts = model._stage_counts() if isinstance(model, LinearModel) else {}
@@ -53,24 +54,21 @@ class Formulation:
         self.varies = bool(counts)
 
         def read(convert: Callable[[str, Any, int], Array], name: str, size: int) -> Array:
-            return parts.get(name, [name], lambda: convert(name, params[name], size))
+            return cache.get(name, [name], lambda: convert(name, params[name], size))
 
         self.Q, self.R, self.Qy, self.R_delta = (
             read(algebra.as_weight, name, size) for name, size in (("Q", nx), ("R", nu), ("Qy", ny), ("R_delta", nu))
         )
-        self.Qf = parts.get("Qf", ["Q", "Qf"], lambda: self._terminal_weight(params["Qf"]))
-        self.x_ref, self.u_ref, self.y_ref = (
-            np.zeros((1, size)) if params[name] is None else read(as_reference, name, size)
-            for name, size in (("x_ref", nx), ("u_ref", nu), ("y_ref", ny))
-        )
-        if params["p"] is not None and not model.n_params:
-            raise ValueError(NO_PARAMETERS)
-        self.p, self.x_guess, self.u_guess = (
+        self.Qf = cache.get("Qf", ["Q", "Qf"], lambda: self._terminal_weight(params["Qf"]))
+        self.defaults = {
+            name: np.zeros((1, size)) if params[name] is None else read(as_rows, name, size)
+            for name, size in sizes_of(model).items()
+            if params[name] is not None or name != "p" or not size or isinstance(model, LinearModel)
+        }
+        self.x_guess, self.u_guess = (
             None if params[name] is None else read(as_reference, name, size)
-            for name, size in (("p", model.n_params), ("x_guess", nx), ("u_guess", nu))
+            for name, size in (("x_guess", nx), ("u_guess", nu))
         )
-        if self.p is None and (isinstance(model, LinearModel) or not model.n_params):
-            self.p = np.zeros((1, model.n_params))
         self.sample_time = _as_sample_time(params["sample_time"], model)
         self.stages_per_sample = self.sample_time / (model.dt or 1.0)
         self.shift = min(round(self.stages_per_sample), horizon)
@@ -80,13 +78,13 @@ class Formulation:
         if params["control_horizon"] is not None:
             self.n_moves = as_count("control_horizon", params["control_horizon"])
 
-        self.limits = bounds_of(params, model, horizon, 1 / self.stages_per_sample, parts, algebra)
+        self.limits = bounds_of(params, model, horizon, 1 / self.stages_per_sample, cache, algebra)
         self.inputs, self.rates, self.states, self.outputs = (self.limits[index].rows for index in BOUNDS)
-        constraints, limits = parts.get(
+        constraints, limits = cache.get(
             "constraints", ["constraints"], lambda: self._constraints(params["constraints"])
         )
-        costs, self.terms, priced = parts.get("costs", ["costs"], lambda: self._costs(params["costs"]))
-        self.limits += limits + priced
+        costs, self.terms, l1_costs = cache.get("costs", ["costs"], lambda: self._costs(params["costs"]))
+        self.limits += limits + l1_costs
         self.n_constraints = len(limits)
         self.traced = {"constraints": constraints, "costs": costs}
 
@@ -104,6 +102,13 @@ class Formulation:
     def u_at_rest(self) -> Array:
         """What counts as the input before the first one."""
         return np.clip(0.0, self.inputs.lower, self.inputs.upper)
+
+    def default(self, name: str) -> Array:
+        """The rows of this signal for a step that gives none."""
+        if name not in self.defaults:
+            size = f"{SIGNALS[name].size} = {sizes_of(self.model)[name]}"
+            raise ValueError(f"{name} must be given, here or to the controller, because the model has {size}")
+        return self.defaults[name]
 
     def state_costs(self, x: Array, x_ref: Array, y: Array | None, y_ref: Array) -> Array:
         """The running cost of each state and its outputs, with the penalties of their soft bounds."""
@@ -134,17 +139,17 @@ class Formulation:
 
     def _costs(self, given: Any) -> tuple[list[Any], list[Term], list[Limit]]:
         traced: list[Any] = []
-        terms, priced = [], []
+        terms, l1_costs = [], []
         for index, each in enumerate(_as_list("costs", given, LeastSquaresCost, NonlinearCost, L1Cost)):
             label = f"costs[{index}]"
             if isinstance(each, L1Cost):  # its place among the limits depends on the constraints
                 traced.append(each)
                 rows = each._rows(label, *self._sizes[:2], self.horizon, self.algebra)
-                priced.append(Limit(label, [rows], ("constraints", "costs"), is_cost=True, is_terminal=each.terminal))
+                l1_costs.append(Limit(label, [rows], ("constraints", "costs"), is_cost=True, is_terminal=each.terminal))
             else:
                 traced.append(each._traced(label, self._sizes))
                 terms.append(traced[-1]._term(label, self.horizon, self.algebra))
-        return traced, terms, priced
+        return traced, terms, l1_costs
 
     @property
     def _sizes(self) -> tuple[int, int, int]:
@@ -170,7 +175,7 @@ class Formulation:
                 f"horizon must exceed the delay of {model._lag.whole} samples, or no input affects a state within it, "
                 f'got {horizon}. Lengthen it, or give Qf="dare", which counts what comes after.'
             )
-        if self.Qf is None and self.p is None:
+        if self.Qf is None and "p" not in self.defaults:
             raise ValueError('Qf="dare" linearises the model at x_ref, u_ref and p, so the controller needs p')
         if self.observer_gain and self.varies:
             raise ValueError("offset_free needs a model with steady states, got a time-varying one")

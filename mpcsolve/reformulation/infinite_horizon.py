@@ -52,7 +52,7 @@ class InfiniteHorizon:
         P, self._closed_loop = self._reduce.T @ self._P @ self._reduce, F @ self._policy
         self.P = (P + P.T) / 2
 
-    def slope(self, b: Array, e: Array) -> Array:
+    def linear_term(self, b: Array, e: Array) -> Array:
         """β, for each column of b and e."""
         closed = self._closed_loop
         forcing = self._policy.T @ self._signals.T @ b - closed.T @ self._P @ self._reduce @ e

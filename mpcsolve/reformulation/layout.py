@@ -8,6 +8,7 @@ and a problem with sparse matrices, in which remembering costs little.
 """
 
 from collections.abc import Callable, Hashable
+from itertools import accumulate
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -17,6 +18,7 @@ from mpcsolve._base.array_types import Array
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.models.structured import ScenarioTree
 from mpcsolve.reformulation.formulation import Formulation
+from mpcsolve.reformulation.signals import sizes_of
 
 Key = TypeVar("Key", bound=Hashable)
 # How the state at the end of a step is weighed. Past the user's horizon it costs nothing and stays where it is.
@@ -57,6 +59,19 @@ class Layout:
             or formulation.observer_gain
             or model.n_params
         )
+        # With Q and R alone the references name a point, about which the terminal weight counts. Outputs and rates
+        # leave a part of it open, and a delay its time. The terminal cost is then the whole cost-to-go, unless the
+        # references have been made a steady state.
+        is_open = formulation.weighs_outputs or formulation.weighs_rates or model._lag.depth
+        self.has_open_end = bool(formulation.Qf is None and is_open and not formulation.observer_gain)
+        self.needs_drift = self.has_open_end and isinstance(model, NonlinearModel)
+        # The columns of the step data. "load" is the disturbance estimate of offset-free tracking.
+        sizes = sizes_of(model) | {"one": 1, "load": self.n_plant * bool(formulation.observer_gain)}
+        sizes["y_ref"] *= formulation.weighs_outputs
+        sizes |= {"drift": self.n_plant * self.needs_drift, "bias": sizes["y_ref"] * self.needs_drift}
+        edges = [0, *accumulate(sizes.values())]
+        self.columns = dict(zip(sizes, map(slice, edges, edges[1:]), strict=True))
+        self.n_columns = edges[-1]
 
     def memory_needed(self) -> float:
         """The bytes of the reformulation's own tables and matrices."""

@@ -12,7 +12,7 @@ from mpcsolve.models.algebra import Algebra
 from mpcsolve.models.any_model import Model
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.problems.row_blocks import RowBlock
-from mpcsolve.reformulation.build_cache import Parts
+from mpcsolve.reformulation.build_cache import BuildCache
 
 # The first limits of every controller, in this order. Its constraints follow.
 BOUNDS = INPUTS, RATES, STATES, OUTPUTS = range(4)
@@ -54,8 +54,8 @@ class Limit:
         """The cost of the soft rows, for each line of `excess`."""
         return 0.5 * excess**2 @ self.rows.soft + np.abs(excess) @ self._linear_penalty
 
-    def force(self, excess: Array) -> Array:
-        """The slope of that cost."""
+    def multipliers(self, excess: Array) -> Array:
+        """The gradient of that cost."""
         return excess * self.rows.soft + np.sign(excess) * self._linear_penalty
 
     @property
@@ -64,7 +64,7 @@ class Limit:
 
 
 def bounds_of(
-    params: Mapping[str, Any], model: Model, horizon: int, stride: float, parts: Parts, algebra: Algebra
+    params: Mapping[str, Any], model: Model, horizon: int, stride: float, cache: BuildCache, algebra: Algebra
 ) -> list[Limit]:
     """The limits that `BOUNDS` lists. A stage lasts `stride` samples."""
     nx, nu = model.n_states, model.n_inputs
@@ -72,7 +72,7 @@ def bounds_of(
 
     def limits(name: str, size: int) -> tuple[Array, Array]:
         names = f"{name}_min", f"{name}_max"
-        return parts.get(names, names, lambda: as_limits(names, params[names[0]], params[names[1]], size))
+        return cache.get(names, names, lambda: as_limits(names, params[names[0]], params[names[1]], size))
 
     def on_inputs(name: str, stretch: float) -> Limit:
         rows = RowBlock(algebra.eye(nu, nx + nu, nx), early, *limits(name, nu), *as_penalties("", None, None, nu))
@@ -91,12 +91,12 @@ def bounds_of(
         return Limit("y", pieces, (*_SOFT, "model"), model.output_names)
 
     x, y = limits("x", nx), limits("y", model.n_outputs)
-    penalties = parts.get("penalties", _SOFT, lambda: _penalties(params, x, y))
+    penalties = cache.get("penalties", _SOFT, lambda: _penalties(params, x, y))
     return [
-        parts.get("u", ("u_min", "u_max"), lambda: on_inputs("u", 1.0)),
-        parts.get("du", ("du_min", "du_max"), lambda: on_inputs("du", stride)),
-        parts.get("x", _SOFT, on_states),
-        parts.get("y", (*_SOFT, "model"), on_outputs),
+        cache.get("u", ("u_min", "u_max"), lambda: on_inputs("u", 1.0)),
+        cache.get("du", ("du_min", "du_max"), lambda: on_inputs("du", stride)),
+        cache.get("x", _SOFT, on_states),
+        cache.get("y", (*_SOFT, "model"), on_outputs),
     ]
 
 

@@ -15,6 +15,7 @@ from mpcsolve._base.array_arguments import square_root
 from mpcsolve._base.array_types import Array
 from mpcsolve._base.status import Status
 from mpcsolve.backends import Riccati
+from mpcsolve.kernels.mpc.data_loading import write_vector
 from mpcsolve.problems.row_blocks import RowBlock
 from mpcsolve.problems.stagewise_qp import StageData, StagewiseQP
 from mpcsolve.reformulation.formulation import Formulation
@@ -99,7 +100,8 @@ class WithinLimits:
                 np.hstack([np.eye(nx), effect])[None], hessians, np.arange(2), [rows], 0.0, np.zeros(1, int)
             )
             if index in self._stages and (stage := self._stages[index]).problem.has_structure_of(data):
-                stage.run.revise(stage.problem.assign(data))
+                stage.problem.assign(data)
+                stage.run.revise(has_new_matrices=True)
             else:
                 self._stages[index] = _Stage(data)
         self._choice = choice
@@ -110,7 +112,7 @@ class WithinLimits:
         move = np.zeros(self._G.shape[1])
         for index, (matrix, error, free) in enumerate(self._choice.priorities):
             stage, state = self._stages[index], [values[self._chosen] + self._G @ move, error @ column + matrix @ move]
-            if stage.problem.load_state(np.concatenate(state)) and stage.run.solve() is Status.SOLVED:
+            if stage.write_rhs(-np.concatenate(state)) and stage.run.solve() is Status.SOLVED:
                 move += free @ stage.input
             elif index == 0:
                 return None
@@ -121,4 +123,5 @@ class _Stage:
     def __init__(self, data: StageData) -> None:
         self.problem = StagewiseQP(*data)
         self.run = Auto()._prepare(self.problem, Riccati(), 1e-8, None)
+        self.write_rhs = write_vector.bind(self.problem.program.rhs[self.problem.parameter])
         self.input = self.problem.split(self.problem.iterate.point)[1][0]

@@ -38,8 +38,8 @@ class SteadyStates(ABC):
         everything, hard = np.arange(len(penalty)), np.flatnonzero(np.isinf(penalty))
         attempts = [everything, hard] if 0 < len(hard) < len(everything) else [everything]
         self._attempts = [WithinLimits(self._lower, self._upper, chosen) for chosen in attempts if len(chosen)]
-        s = np.concatenate([formulation.x_ref[-1], formulation.u_ref[-1]])
-        p = np.zeros(self._model.n_params) if formulation.p is None else formulation.p[-1]
+        s = np.concatenate([formulation.defaults[name][-1] for name in ("x_ref", "u_ref")])
+        p = formulation.defaults.get("p", np.zeros((1, self._model.n_params)))[-1]
         F, C, G = (usable(slopes) for _, slopes in self._tangents(s, p))
         self._priorities = Priorities(formulation, F, C)
         self._prepare(maps, F, C, G)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from mpcsolve._base.array_types import Array
-from mpcsolve.control.feed import Memory
-from mpcsolve.control.session import Progress, Session
-
-_SIGNALS = "x_ref", "u_ref", "y_ref", "p", "u_prev"  # in the order of a step's arguments
+from mpcsolve._base.status import SUCCESSES
+from mpcsolve.control.session import Checkpoint, Session
+from mpcsolve.reformulation.loader import Past
+from mpcsolve.reformulation.signals import sizes_of
 
 
 def to_iosystem(session: Session, signals: Sequence[str] | str, name: str | None) -> Any:
@@ -24,30 +24,32 @@ def to_iosystem(session: Session, signals: Sequence[str] | str, name: str | None
         raise ImportError("to_iosystem needs python-control: pip install control") from None
 
     model, signals = session.formulation.model, [signals] if isinstance(signals, str) else list(signals)
-    sizes = dict(
-        zip(_SIGNALS, (model.n_states, model.n_inputs, model.n_outputs, model.n_params, model.n_inputs), strict=True)
-    )
+    sizes = sizes_of(model) | {"u_prev": model.n_inputs}  # in the order of a step's arguments
     if len({signal for signal in signals if isinstance(signal, str) and sizes.get(signal)}) < len(signals):
         known = ", ".join(repr(signal) for signal, size in sizes.items() if size)
         raise ValueError(f"signals must list some of {known}, got {signals!r}")
-    n_applied, observer = session.feed.history.past.size, session.feed.memory().observer
+    n_applied, observer = session.data.history.past.size, session.loader.past().observer
     edges = np.cumsum([model.n_states, *(sizes[signal] for signal in signals)])
 
-    def arguments(state: Array, inputs: Array) -> list[Any]:
+    def arguments(state: Array, inputs: Array) -> tuple[Array, list[Any]]:
         if state[0]:
-            session.feed.remember(Memory(state[1 : 1 + n_applied].reshape(-1, model.n_inputs), state[1 + n_applied :]))
+            session.loader.restore(Past(state[1 : 1 + n_applied].reshape(-1, model.n_inputs), state[1 + n_applied :]))
         else:
-            session.resume(Progress())
+            session.resume(Checkpoint())
         x, *given, _ = np.split(inputs, edges)
-        return [x, *map(dict(zip(signals, given, strict=True)).get, _SIGNALS)]
+        return x, list(map(dict(zip(signals, given, strict=True)).get, sizes))
 
     def update(t: float, state: Array, inputs: Array, params: Any) -> Array:
         session.step(*arguments(state, inputs))
-        return np.concatenate([[1.0], *(part.ravel() for part in session.feed.memory() if part is not None)])
+        return np.concatenate([[1.0], *(part.ravel() for part in session.loader.past() if part is not None)])
+
+    def output(t: float, state: Array, inputs: Array, params: Any) -> Array:
+        solution = session.solve(*arguments(state, inputs))
+        return solution.u[0] if solution.status in SUCCESSES else session.backup_input()
 
     return control.NonlinearIOSystem(
         update,
-        lambda t, state, inputs, params: session.foresee(*arguments(state, inputs)),
+        output,
         inputs=[*_labels(model.state_names), *(f"{signal}[{i}]" for signal in signals for i in range(sizes[signal]))],
         outputs=_labels(model.input_names),
         states=1 + n_applied + (0 if observer is None else len(observer)),

@@ -9,23 +9,22 @@ from numpy.typing import ArrayLike
 
 from mpcsolve._base.array_arguments import as_reference, as_vector
 from mpcsolve._base.array_types import Array
-from mpcsolve.reformulation.formulation import NO_PARAMETERS, Formulation
+from mpcsolve.reformulation.formulation import Formulation
+from mpcsolve.reformulation.signals import SIGNALS, check_has, sizes_of
 
 Schedule = ArrayLike | Callable[[float], ArrayLike] | None
-# From a sample's number to the rows of x_ref, u_ref, y_ref and p that its step takes.
+# From a sample's number to the rows of the `SIGNALS` that its step takes.
 References = Callable[[int], list[Array | None]]
 
 
 def reference_schedule(formulation: Formulation, given: Sequence[Schedule], preview: bool) -> References:
-    x_ref, u_ref, y_ref, p = given
-    model, horizon, dt = formulation.model, formulation.horizon, formulation.sample_time
-    stride = (model.dt or 1.0) / dt  # samples per stage
-    if p is not None and not model.n_params:
-        raise ValueError(NO_PARAMETERS)
+    horizon, dt = formulation.horizon, formulation.sample_time
+    stride = (formulation.model.dt or 1.0) / dt  # samples per stage
 
     def schedule(name: str, reference: Any, size: int, lead: int) -> Callable[[int], Array | None]:
         if reference is None:
             return lambda k: None
+        check_has(name, size)
         if not callable(reference):
             rows = as_reference(name, reference, size)
             if stride == 1 or len(rows) == 1:
@@ -37,10 +36,8 @@ def reference_schedule(formulation: Formulation, given: Sequence[Schedule], prev
         at_sample = lru_cache(horizon)(lambda k: as_vector(f"{name}(t)", reference(k * dt), size, spread=True))
         return lambda k: np.array([at_sample(k + (lead + stage) * stride) for stage in range(horizon)])
 
+    sizes = sizes_of(formulation.model).items()
     schedules = [
-        schedule("x_ref", x_ref, model.n_states, lead=1),
-        schedule("u_ref", u_ref, model.n_inputs, lead=0),
-        schedule("y_ref", y_ref, model.n_outputs, lead=1),
-        schedule("p", p, model.n_params, lead=0),
+        schedule(name, each, size, SIGNALS[name].lead) for (name, size), each in zip(sizes, given, strict=True)
     ]
     return lambda k: [each(k) for each in schedules]

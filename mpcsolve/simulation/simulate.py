@@ -13,14 +13,14 @@ from mpcsolve._base.memory_limit import check_memory
 from mpcsolve._base.notices import warn
 from mpcsolve._base.scalar_arguments import as_count, as_limit
 from mpcsolve._base.status import SolverError, Status
-from mpcsolve.control.feed import Memory
 from mpcsolve.control.fitted import Fitted
-from mpcsolve.control.lifted_feed import LiftedFeed
-from mpcsolve.control.session import Progress
+from mpcsolve.control.session import Checkpoint
 from mpcsolve.models.any_model import Model
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.structured import ScenarioTree
 from mpcsolve.reformulation.formulation import Formulation
+from mpcsolve.reformulation.loader import Past
+from mpcsolve.reformulation.signals import SIGNALS, sizes_of
 from mpcsolve.simulation.closed_loop import ClosedLoop
 from mpcsolve.simulation.output_feedback import model_of, output_feedback
 from mpcsolve.simulation.schedule import References
@@ -48,7 +48,8 @@ def simulate(
     sensing: Sensing,
 ) -> ClosedLoop:
     session, formulation, model = fitted.session, fitted.session.formulation, fitted.session.formulation.model
-    nx, nu, ny, steps = model.n_states, model.n_inputs, model.n_outputs, as_count("steps", steps)
+    nx, nu = model.n_states, model.n_inputs
+    steps = as_count("steps", steps)
     past = formulation.u_at_rest[None] if u_prev is None else as_reference("u_prev", u_prev, nu)[::-1]
     rng = as_generator(sensing.seed) if isinstance(given_plant, ScenarioTree) else None
     plant = Plant(given_plant, formulation, past, rng)
@@ -56,30 +57,30 @@ def simulate(
     limit = as_limit("memory_limit", fitted.params["memory_limit"])
     _check_memory(steps, [model, sensed or model, *plant.models], limit)
     has_own_y, has_own_sensors = _choose_outputs(plant, formulation, sensed)
-    defaults = formulation.x_ref, formulation.u_ref, formulation.y_ref, formulation.p
-    x_ref, u_ref, y_ref, p = records = [np.empty((steps, size)) for size in (nx, nu, ny, model.n_params)]
+    x_ref, u_ref, y_ref, p = records = [np.empty((steps, size)) for size in sizes_of(model).values()]
     x, u = np.empty((steps + 1, nx)), np.empty((steps, nu))
     seconds, iterations, statuses = np.empty(steps), np.empty(steps, np.int64), [Status.SOLVED] * steps
     x[0] = as_vector("x0", x0, nx)
 
-    observer = session.feed.observer if isinstance(session.feed, LiftedFeed) else None
-    before = session.progress()
+    observer = session.loader.offset_free
+    before = session.checkpoint()
     try:
         with output_feedback(sensing.estimator, past, formulation.observer_gain) as feedback:
             is_measured = feedback is not None or has_noise(sensing.noise)
             sensors = Sensors(model, feedback, sensing.noise, rng or sensing.seed, steps) if is_measured else None
             if sensors and has_own_sensors:
                 sensors.read = lambda k, x, p: plant.measure(k, x, u[k - 1] if k else past[0], p)
-            session.resume(Progress(memory=Memory(past)))
+            session.resume(Checkpoint(past=Past(past)))
             for k in _counting(steps, progress):
-                x_rows, u_rows, y_rows, p_rows = given = references(k)
-                for record, rows, default in zip(records, given, defaults, strict=True):
-                    record[k] = (default if rows is None else rows)[0]  # type: ignore[index]
+                given = references(k)
+                for name, record, rows in zip(SIGNALS, records, given, strict=True):
+                    record[k] = (formulation.default(name) if rows is None else rows)[0]
                 state = sensors.observe(k, x[k], u[k - 1] if k else None, p[k]) if sensors else x[k]
                 if observer and feedback and (revised := feedback.revised_estimate) is not None:
                     observer.revise(revised)
+                arguments = *given, None
                 start = perf_counter()
-                applied = session.step(state, x_rows, u_rows, y_rows, p_rows, None)
+                applied = session.step(state, arguments)
                 seconds[k], u[k] = perf_counter() - start, applied
                 statuses[k], iterations[k] = session.last_outcome()  # type: ignore[misc]
                 x[k + 1] = as_vector(f"the plant's state after step {k}", plant.advance(x[k].copy(), applied, p[k]), nx)

@@ -29,9 +29,9 @@ def test_degree_one_gives_the_iterates_of_newton(name):
 @pytest.mark.parametrize("degree", [2, 4, 15])
 def test_a_step_is_that_of_algorithm_5_2_with_dense_matrices(degree):
     """Each segment is an LQ problem that ends at the last iteration's sensitivity W, plus its own state's weights."""
-    problem = CASES["hard state bound"].controller()._session
-    problem.solve(CASES["hard state bound"].x0, *[None] * 5)
-    qp, rng = problem.problem, np.random.default_rng(0)
+    mpc = CASES["hard state bound"].controller()
+    mpc.solve(CASES["hard state bound"].x0)
+    qp, rng = mpc._session.qp, np.random.default_rng(0)
     system, (A, B), nx = LaggedRiccati(degree, threads=2).prepare(qp), qp.dynamics(), qp.n_states
     cuts, lagged, regularization = set(np.arange(degree) * 15 // degree), {}, np.full(qp.n_variables, 3.0)
     for _ in range(3):

@@ -134,6 +134,6 @@ def test_interior_point_memory_is_linear_in_the_horizon(integrator):
 @pytest.mark.parametrize("backend", ["riccati", "clique_tree"])
 def test_a_dropped_controller_frees_its_workspace_without_the_garbage_collector(integrator, backend):
     mpc = integrator(backend=backend)
-    stages = weakref.ref(mpc._session.problem.stages)
+    stages = weakref.ref(mpc._session.qp.stages)
     del mpc
     assert stages() is None

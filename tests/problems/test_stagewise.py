@@ -24,7 +24,7 @@ def test_the_problem_describes_its_matrices():
 @pytest.mark.parametrize("seed", range(10))
 def test_cross_terms_and_gradients_give_clarabels_solution(solver, seed):
     problem, H, E, G = random_stagewise(seed, 6, 3, 2)
-    problem.load_state(np.array([0.5, -0.5, 0.2]))
+    problem.program.rhs[problem.parameter] = -np.array([0.5, -0.5, 0.2])
     assert solver._prepare(problem, Riccati(), 1e-6, None).solve() is Status.SOLVED
     P, sides, A = map(sparse.csc_matrix, (H, np.vstack([G, -G]), E))
     q, e = problem.program.gradient, problem.program.rhs[len(H) :]
@@ -37,7 +37,7 @@ def test_cross_terms_and_gradients_give_clarabels_solution(solver, seed):
 @pytest.mark.parametrize("part", ["point", "multipliers"])
 def test_the_check_notices_any_one_wrong_entry(part):
     problem, *_ = random_stagewise(0, 6, 3, 2)
-    problem.load_state(np.array([0.5, -0.5, 0.2]))
+    problem.program.rhs[problem.parameter] = -np.array([0.5, -0.5, 0.2])
     ActiveSet()._prepare(problem, Riccati(), 1e-6, None).solve()
     vector = getattr(problem.iterate, part)
     for i, right in enumerate(vector.copy()):

@@ -1,10 +1,7 @@
-"""Move one sample's data into a stage-wise problem, and its answer out."""
+"""Accept a plan: keep it, apply its first input, and guess the next sample's multipliers from it."""
 
-import math
-
-from mpcsolve.kernels.kkt.kkt_conditions import Iterate, Program
-from mpcsolve.kernels.kkt.stage_products import Stages
-from mpcsolve.kernels.linalg.dense import copy, largest
+from mpcsolve.kernels.kkt.kkt_conditions import Iterate
+from mpcsolve.kernels.linalg.dense import copy
 from mpcsolve.kernels.runtime.jit import inline, kernel, routine
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Indices, Vector
@@ -27,56 +24,18 @@ class Plan(Struct):
     iterate: Iterate
     point: Vector
     multipliers: Vector
-    measures: Vector  # cost, then the primal, dual and gap errors
     successor: Indices  # the same row one stage later, or the row itself at its last stage
     guess: Vector  # the multipliers that the next search starts from; empty without warm starts
     first_input: Vector  # the place of u₀ in `point`
     history: History
     is_unshifted: int = 0  # whether the guess leaves the multipliers at their stages, or moves them one on
-    # After a fast path, `point` has only u₀, and the measures have not been taken.
+    cost: float = 0.0
+    primal_error: float = 0.0
+    dual_error: float = 0.0
+    gap_error: float = 0.0
+    # After the fast path, `point` has only u₀, and the cost and the errors have not been measured.
     is_pending: int = 0
     iterations: int = 0
-
-
-@kernel
-def load_state(initial_rhs: Vector, x: Vector) -> bool:
-    """Set the initial state, unless it has the wrong length or is not finite."""
-    if len(x) != len(initial_rhs) or not largest(x) < math.inf:
-        return False
-    for i in range(len(x)):
-        initial_rhs[i] = -x[i]
-    return True
-
-
-@kernel
-def load_target(program: Program, stages: Stages, first: int, stage_count: int, size: int, rows: Vector) -> bool:
-    """Set the target of `size` variables at `stage_count` stages, beginning at variable `first`.
-
-    `rows` holds one row per stage, of which the last is held. False if it is not finite. The right-hand side is
-    brought up to date at the stages whose target changed.
-    """
-    if not largest(rows) < math.inf:
-        return False
-    width, last_row = stages.dynamics.shape[2], len(rows) - size
-    for k in range(stage_count):
-        source, target = rows[min(k * size, last_row) :], program.target[first + k * width :]
-        changed = False
-        for i in range(size):
-            changed |= target[i] != source[i]
-            target[i] = source[i]
-        if changed:
-            program.revision += 1
-            stage = first // width + k
-            begin, end = stage * width, min((stage + 1) * width, len(program.target))
-            at = stages.hessian_at[stage]
-            for i in range(begin, end):
-                total = stages.diagonal[i] * program.target[i]
-                if stages.is_dense[at]:
-                    total, line, targets = 0.0, stages.hessian[at, i - begin], program.target[begin:end]
-                    for j in range(len(targets)):
-                        total += line[j] * targets[j]
-                program.rhs[i] = total - program.gradient[i]
-    return True
 
 
 @inline
@@ -124,8 +83,10 @@ def apply_first_input(plan: Plan, u: Vector) -> None:
 def _keep_point(plan: Plan) -> None:
     iterate = plan.iterate
     copy(plan.point, iterate.point)
-    plan.measures[0], plan.measures[1] = iterate.cost, iterate.primal_error
-    plan.measures[2], plan.measures[3] = iterate.dual_error, iterate.gap_error
+    plan.cost = iterate.cost
+    plan.primal_error = iterate.primal_error
+    plan.dual_error = iterate.dual_error
+    plan.gap_error = iterate.gap_error
     plan.is_pending = 0
 
 

@@ -1,13 +1,14 @@
-"""Turn one sample's references and disturbances into the vectors of a reformulated problem.
+"""Write a step's numbers into the step data, and load those into the vectors of the stage-wise problem.
 
-Stage j's state is the plant's, `skipped` samples on, followed by the remembered inputs w. All that belongs to the step
-from stage j to the next is a linear function of one row of data. That covers wⱼ, uⱼ and the plant's xⱼ₊₁, which lie
-side by side among the variables, and at the last step also w_N.
+Stage j's state is the plant's, followed by the remembered inputs w. All that belongs to the step from stage j to the
+next is a linear function of row j of the data. That covers wⱼ, uⱼ and the plant's xⱼ₊₁, which lie side by side among
+the variables, and at the last step also w_N.
 """
 
 import math
 
 from mpcsolve.kernels.kkt.kkt_conditions import Program
+from mpcsolve.kernels.kkt.stage_products import Stages
 from mpcsolve.kernels.linalg.dense import copy, dot, largest
 from mpcsolve.kernels.linalg.tiles import row_product
 from mpcsolve.kernels.runtime.jit import inline, kernel, routine
@@ -15,34 +16,61 @@ from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Indices, Matrix, Stack, Vector
 
 
-class Feed(Struct):
+class Revisions(Struct):
+    """Each counts the changes to one class of the step data. The measured state and the past inputs do not count."""
+
+    vectors: int = 0
+    limits: int = 0
+    matrices: int = 0
+
+
+class Columns(Struct):
+    """The part of the step data's table that one signal fills. It is empty if the problem has no use for the signal."""
+
+    revisions: Revisions
+    table: Matrix
+    size: int  # of the signal
+    first: int  # the signal's first row is for this row of the table
+    horizon: int  # and no more of its rows than so many count
+    is_constant: int = 1  # whether all rows of the table are known to be equal
+
+
+class Loading(Struct):
     program: Program
-    data: Matrix  # one row for each skipped sample, and then for each step of the horizon
-    posed: Matrix  # the rows of the horizon that the problem now has
-    maps: Stack  # from a row to (target, right-hand side, gradient, e, parameters, residuals of the cost at the target)
-    map_at: Indices
-    mapped: Vector
+    revisions: Revisions
+    rows: Matrix  # of the table, one for each step of the horizon
+    state: Vector  # the plant's, at stage 0
+    past: Vector  # the inputs so far, newest first
+    n_states: int  # of a stage
+    n_inputs: int
+    revision: int = -1  # of the vectors that the program has
+
+
+class Maps(Struct):
+    """From a row to (target, right-hand side, gradient, e, parameters, residuals of the cost at the target)."""
+
+    matrices: Stack
+    matrix_at: Indices
+    loaded: Matrix  # the rows that the program has
+    image: Vector  # of the row at hand
     gradient: Vector
     constants: Vector  # one for each stage
     parameters: Matrix
 
-    states: Matrix  # the measured state, and its predictions over the skipped samples
-    predictors: Stack  # from (x, acting inputs, row) to x⁺, of which the last is held; none for a nonlinear model
-    past: Vector  # the inputs so far, newest first
+
+class Predictor(Struct):
+    """The states of a linear model while the inputs in its delay line act."""
+
+    measured: Vector
+    states: Matrix
+    rows: Matrix
+    past: Vector
+    matrices: Stack  # from (x, acting inputs, row) to x⁺; the last is held
     n_inputs: int
-    n_states: int  # of a stage
-
-
-class Columns(Struct):
-    """The part of the data that one argument fills."""
-
-    table: Matrix
-    lead: int  # the argument's first row is for this row of the table
-    horizon: int  # and it has no more than so many
 
 
 @kernel
-def load_vector(out: Vector, vector: Vector) -> bool:
+def write_vector(out: Vector, vector: Vector) -> bool:
     """Copy it, unless it has the wrong length or is not finite."""
     if len(vector) != len(out) or not largest(vector) < math.inf:
         return False
@@ -50,16 +78,70 @@ def load_vector(out: Vector, vector: Vector) -> bool:
     return True
 
 
+@inline
+def _take(out: Vector, source: Vector) -> bool:
+    """Copy, and return whether that has changed anything."""
+    has_changed = False
+    for i in range(len(out)):
+        has_changed |= out[i] != source[i]
+        out[i] = source[i]
+    return has_changed
+
+
 @kernel
-def load_rows(columns: Columns, rows: Vector) -> bool:
+def write_rows(columns: Columns, rows: Vector) -> bool:
     """Fill the columns, unless the rows are not finite. The first and the last row are held."""
-    table, size = columns.table, columns.table.shape[1]
     if not largest(rows) < math.inf:
         return False
-    last = min(len(rows) // size, columns.horizon) - 1
-    for k in range(len(table)):
-        copy(table[k], rows[min(max(k - columns.lead, 0), last) * size :])
+    table = columns.table
+    last = min(len(rows) // columns.size, columns.horizon) - 1
+    has_changed = _take(table[0], rows)
+    if has_changed or last or not columns.is_constant:
+        for k in range(1, len(table)):
+            has_changed |= _take(table[k], rows[min(max(k - columns.first, 0), last) * columns.size :])
+    columns.is_constant = last == 0
+    columns.revisions.vectors += has_changed
     return True
+
+
+@inline
+def _load_initial_state(loading: Loading) -> None:
+    initial_rhs = loading.program.rhs[len(loading.program.target) :]
+    n_plant = len(loading.state)
+    for i in range(loading.n_states):
+        initial_rhs[i] = -(loading.state[i] if i < n_plant else loading.past[i - n_plant])
+
+
+@inline
+def _follow_target(program: Program, stages: Stages, stage: int) -> None:
+    """Bring a stage's right-hand side up to date."""
+    width = stages.dynamics.shape[2]
+    begin, end = stage * width, min((stage + 1) * width, len(program.target))
+    at = stages.hessian_at[stage]
+    for i in range(begin, end):
+        total = stages.diagonal[i] * program.target[i]
+        if stages.is_dense[at]:
+            total = dot(program.target[begin:end], stages.hessian[at, i - begin])
+        program.rhs[i] = total - program.gradient[i]
+
+
+@kernel
+def load_targets(loading: Loading, stages: Stages) -> None:
+    """For a problem that is not augmented: a row starts with x_ref and u_ref, and those are the targets."""
+    _load_initial_state(loading)
+    if loading.revision == loading.revisions.vectors:
+        return
+    loading.revision = loading.revisions.vectors
+    program, rows = loading.program, loading.rows
+    nx, nu = loading.n_states, loading.n_inputs
+    for stage in range(len(rows) + 1):
+        target = program.target[stage * (nx + nu) :]
+        has_changed = stage > 0 and _take(target[:nx], rows[stage - 1])
+        if stage < len(rows):
+            has_changed |= _take(target[nx : nx + nu], rows[stage][nx:])
+        if has_changed:
+            _follow_target(program, stages, stage)
+            program.revision += 1
 
 
 @inline
@@ -71,54 +153,57 @@ def _differ(first: Vector, second: Vector) -> bool:
 
 
 @routine
-def _pose_step(feed: Feed, j: int) -> None:
-    """Deal out what `mapped` has."""
-    program, mapped, nx, n_plant = feed.program, feed.mapped, feed.n_states, feed.states.shape[1]
-    n, width = len(program.target), nx + feed.n_inputs
-    first, room = j * width + n_plant, width + nx - n_plant
-    end = n if j == len(feed.posed) - 1 else first + width
-    copy(program.target[first:end], mapped)
-    copy(program.rhs[first:end], mapped[room:])
-    copy(feed.gradient[first:end], mapped[2 * room :])
-    copy(program.rhs[n + (j + 1) * nx :][:nx], mapped[3 * room :])
-    copy(feed.parameters[j], mapped[3 * room + nx :])
-    residuals = mapped[3 * room + nx + feed.parameters.shape[1] :]
-    feed.constants[j + 1] = 0.5 * dot(residuals, residuals) - dot(feed.gradient[first:end], mapped)
-
-
-@routine
-def _predict(feed: Feed) -> None:
-    skipped, n_plant = len(feed.states) - 1, feed.states.shape[1]
-    n_acting = feed.predictors.shape[1] - n_plant - feed.data.shape[1]
-    for k in range(skipped):
-        M, following = feed.predictors[min(k, len(feed.predictors) - 1)], feed.states[k + 1]
-        acting = feed.past[(skipped - 1 - k) * feed.n_inputs :][:n_acting]
-        row_product(following, 1.0, feed.states[k], M, 0.0, feed.states[k])
-        row_product(following, 1.0, acting, M[n_plant:], 1.0, following)
-        row_product(following, 1.0, feed.data[k], M[n_plant + n_acting :], 1.0, following)
+def _load_image(loading: Loading, maps: Maps, j: int) -> None:
+    """Deal out the image of row j."""
+    program, image = loading.program, maps.image
+    nx, n_plant = loading.n_states, len(loading.state)
+    n = len(program.target)
+    width = nx + loading.n_inputs
+    room = width + nx - n_plant
+    first = j * width + n_plant
+    end = n if j == len(loading.rows) - 1 else first + width
+    copy(program.target[first:end], image)
+    copy(program.rhs[first:end], image[room:])
+    copy(maps.gradient[first:end], image[2 * room :])
+    copy(program.rhs[n + (j + 1) * nx :][:nx], image[3 * room :])
+    copy(maps.parameters[j], image[3 * room + nx :])
+    residuals = image[3 * room + nx + maps.parameters.shape[1] :]
+    maps.constants[j + 1] = 0.5 * dot(residuals, residuals) - dot(maps.gradient[first:end], image)
 
 
 @kernel
-def pose(feed: Feed) -> bool:
-    """Bring the problem up to date with the data and the state. Return whether more than the state has changed."""
-    program, skipped, n_plant, latest = feed.program, len(feed.states) - 1, feed.states.shape[1], -1
-    for j in range(len(feed.posed)):
-        row = feed.data[skipped + j]
-        if _differ(row, feed.posed[j]):
-            if latest < 0 or feed.map_at[j] != feed.map_at[latest] or _differ(row, feed.posed[latest]):
-                row_product(feed.mapped, 1.0, row, feed.maps[feed.map_at[j]], 0.0, feed.maps[0, 0])
-            _pose_step(feed, j)
-            copy(feed.posed[j], row)
+def load_mapped(loading: Loading, maps: Maps) -> None:
+    """For an augmented problem. Only the rows that have changed are mapped, and equal ones once."""
+    _load_initial_state(loading)
+    if loading.revision == loading.revisions.vectors:
+        return
+    loading.revision = loading.revisions.vectors
+    program = loading.program
+    latest = -1
+    for j in range(len(loading.rows)):
+        row = loading.rows[j]
+        if _take(maps.loaded[j], row):
+            if latest < 0 or maps.matrix_at[j] != maps.matrix_at[latest] or _differ(row, maps.loaded[latest]):
+                row_product(maps.image, 1.0, row, maps.matrices[maps.matrix_at[j]], 0.0, maps.matrices[0, 0])
+            _load_image(loading, maps, j)
             latest = j
     if latest >= 0:
         program.revision += 1
         program.constant = 0.0
-        for j in range(len(feed.constants)):
-            program.constant += feed.constants[j]
+        for j in range(len(maps.constants)):
+            program.constant += maps.constants[j]
 
-    if len(feed.predictors):
-        _predict(feed)
-    initial_rhs = program.rhs[len(program.target) :]
-    for i in range(feed.n_states):
-        initial_rhs[i] = -(feed.states[skipped, i] if i < n_plant else feed.past[i - n_plant])
-    return latest >= 0
+
+@kernel
+def predict(predictor: Predictor) -> None:
+    states, matrices = predictor.states, predictor.matrices
+    count, nx = len(states) - 1, states.shape[1]
+    n_acting = matrices.shape[1] - nx - predictor.rows.shape[1]
+    copy(states[0], predictor.measured)
+    for k in range(count):
+        M = matrices[min(k, len(matrices) - 1)]
+        following = states[k + 1]
+        acting = predictor.past[(count - 1 - k) * predictor.n_inputs :][:n_acting]
+        row_product(following, 1.0, states[k], M, 0.0, states[k])
+        row_product(following, 1.0, acting, M[nx:], 1.0, following)
+        row_product(following, 1.0, predictor.rows[k], M[nx + n_acting :], 1.0, following)

@@ -1,4 +1,7 @@
-"""The states that the inputs in transit have already decided: x₁ to x_d under a delay of d samples."""
+"""Predict the states that the inputs in the delay line have already decided: x₁ to x_d under a delay of d samples.
+
+They are no variables of the problem, but their costs count and their limits hold.
+"""
 
 import math
 from collections.abc import Iterator
@@ -8,26 +11,41 @@ import numpy as np
 
 from mpcsolve._base.array_types import Array, held
 from mpcsolve.kernels.kkt.kkt_conditions import OWN_SHARE, PLAN_SHARE, ROUNDING
+from mpcsolve.kernels.linalg.tiles import as_operand, operand
+from mpcsolve.kernels.mpc.data_loading import Predictor, predict
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.problems.row_blocks import RowBlock
+from mpcsolve.reformulation.data_maps import DataMaps
 from mpcsolve.reformulation.formulation import half_squares
 from mpcsolve.reformulation.layout import Layout
+from mpcsolve.reformulation.step_data import StepData
 from mpcsolve.symbolic.graph import LOCK
+
+_NOT_FINITE = (
+    "The state, or a function of it, is not finite by the time that the inputs in transit have acted. Check x, u_prev "
+    "and the delay."
+)
 
 
 class Prediction(NamedTuple):
-    """`data[k]` has the references and disturbances of the step to `states[k + 1]`."""
+    """`rows[k]` has the step data of the step to `states[k + 1]`."""
 
     states: Array
-    data: Array
+    rows: Array
 
 
-class Transit:
-    """They are no variables of the problem, but their costs count and their limits hold."""
+class DelayPrediction:
+    """`prediction` is that of the step at hand, and `accepted` that of the last accepted plan."""
 
-    def __init__(self, layout: Layout, columns: dict[str, slice]) -> None:
-        self._layout, self._formulation, self._columns = layout, layout.formulation, columns
+    def __init__(self, data: StepData, layout: Layout, maps: DataMaps, table: Array) -> None:
+        self._data = data
+        self._layout = layout
+        self._formulation = layout.formulation
+        self._columns = layout.columns
+        self.prediction = self.accepted = Prediction(
+            operand(layout.skipped + 1, layout.n_plant), table[: layout.skipped]
+        )
         # The pieces of limits that begin within these stages, each with its limit's number.
         self._pieces = [
             (index, piece)
@@ -42,14 +60,43 @@ class Transit:
         self._functions += [(each.function.select(each.kept), each.stages) for _, each in self._pieces if each.function]
         if isinstance(model, NonlinearModel) and model.output and self._formulation.weighs_outputs:
             self._functions.append((model.output, range(1, layout.skipped + 1)))
-        self._roll_out = _roll_out(model, layout.skipped) if isinstance(model, NonlinearModel) else None
+        self._roll_out: Any = None
+        self._predict: Any = None
+        if isinstance(model, LinearModel):
+            predictor = Predictor(
+                measured=data.x,
+                past=data.history.struct.past,
+                matrices=as_operand(maps.predictors()),
+                n_inputs=layout.n_inputs,
+                **self.prediction._asdict(),
+            )
+            self._predict = predict.bind(predictor)
+        else:
+            self._roll_out = _roll_out(model, layout.skipped)
 
-    def predict(self, prediction: Prediction, past: Array) -> None:
-        """For a nonlinear model; the kernels predict a linear one. A state that cannot be found is NaN."""
-        (states, data), model, count = prediction, self._formulation.model, self._layout.skipped
+    def predict(self) -> str:
+        """The states, and the costs and constraints at them, must be finite."""
+        (self._predict or self._simulate)()
+        prediction = self.prediction
+        is_finite = math.isfinite(sum(prediction.states[-1].tolist()))
+        for function, stages in self._functions:
+            is_finite = is_finite and bool(np.isfinite(function.at_rows(*self._at(prediction, stages))).all())
+        if is_finite:
+            return ""
+        prediction.states[1:] = self._data.x
+        return _NOT_FINITE
+
+    def accept(self) -> None:
+        self.accepted = Prediction(self.prediction.states.copy(), self.prediction.rows.copy())
+
+    def _simulate(self) -> None:
+        """For a nonlinear model. A state that cannot be found is NaN."""
+        states, rows = self.prediction
+        model, past, count = self._formulation.model, self._data.history.past, len(rows)
+        states[0] = self._data.x
         assert isinstance(model, NonlinearModel)
         acting = np.hstack([past[age : count + age][::-1] for age in range(model._lag.n_acting)])
-        p, load = data[:, self._columns["p"]], data[:, self._columns["load"]]
+        p, load = rows[:, self._columns["p"]], rows[:, self._columns["load"]]
         load = load if load.size else np.zeros((count, model.n_states))
         if self._roll_out:
             states[1:] = self._roll_out(states[0], acting.T, p.T, load.T).full().T
@@ -60,16 +107,11 @@ class Transit:
         except ValueError:
             states[1:] = np.nan
 
-    def is_finite(self, prediction: Prediction) -> bool:
-        """The states, and the costs and constraints at them."""
-        if not math.isfinite(sum(prediction.states[-1].tolist())):
-            return False
-        return all(np.isfinite(function.at_rows(*self._at(prediction, at))).all() for function, at in self._functions)
-
-    def violations(self, prediction: Prediction, tol: float, extent: float, unit: Array) -> list[Array] | None:
+    def violations(self, tol: float, extent: float, unit: Array) -> list[Array] | None:
         """By how much each hard limit is passed, if any is by more than the solved problem's own rows may be."""
-        found, states = None, prediction.states
-        for index, piece, lines, excess in self._excesses(prediction, self._hard):
+        found = None
+        states = self.prediction.states
+        for index, piece, lines, excess in self._excesses(self.prediction, self._hard):
             if np.count_nonzero(excess):
                 matrix = np.abs(piece.matrix[:, : states.shape[1]])
                 sizes = np.maximum(OWN_SHARE * np.ptp(states, axis=0), PLAN_SHARE * extent * unit[: states.shape[1]])
@@ -82,22 +124,23 @@ class Transit:
         return found
 
     def complete(self, prediction: Prediction, multipliers: list[Array]) -> float:
-        """Return the cost of these states, and write the forces of their soft limits among the multipliers."""
-        formulation, (states, data), columns = self._formulation, prediction, self._columns
-        cost = half_squares(states[1:] - data[:, columns["x_ref"]], formulation.Q).sum()
+        """Return the cost of these states, and write the multipliers of their soft limits among the others."""
+        formulation, columns = self._formulation, self._columns
+        states, rows = prediction
+        cost = half_squares(states[1:] - rows[:, columns["x_ref"]], formulation.Q).sum()
         if formulation.weighs_outputs:
             y = self._outputs(*self._at(prediction, range(1, len(states))))
-            cost += half_squares(y - data[:, columns["y_ref"]], formulation.Qy).sum()
+            cost += half_squares(y - rows[:, columns["y_ref"]], formulation.Qy).sum()
         cost += sum(term.costs(*self._at(prediction, term.stages)).sum() for term in self._terms)
         for index, _, lines, excess in self._excesses(prediction, self._pieces):
             cost += formulation.limits[index].penalty(excess).sum()
-            multipliers[index][lines] = formulation.limits[index].force(excess)
+            multipliers[index][lines] = formulation.limits[index].multipliers(excess)
         return float(cost)
 
     def _at(self, prediction: Prediction, stages: range) -> tuple[Array, Array, Array]:
         """The arguments of a function of the state, at those of these stages that are predicted."""
         x = prediction.states[stages.start : stages.stop]
-        p = prediction.data[stages.start - 1 : stages.stop - 1, self._columns["p"]]
+        p = prediction.rows[stages.start - 1 : stages.stop - 1, self._columns["p"]]
         return x, np.zeros((len(x), self._layout.n_inputs)), p
 
     def _outputs(self, x: Array, u: Array, p: Array) -> Array:

@@ -1,0 +1,36 @@
+"""The signals that a step takes along the horizon. A new one is one entry here."""
+
+from typing import Any, NamedTuple
+
+from mpcsolve._base.array_arguments import as_reference
+from mpcsolve._base.array_types import Array
+from mpcsolve.models.any_model import Model
+
+
+class Signal(NamedTuple):
+    size: str  # the model's attribute that has it
+    lead: int  # row 0 is for the sample so far after the present one
+    is_of_input: bool = False  # under a delay it stays with the inputs, while the others move with the states
+
+
+# In the order of a step's arguments, which `u_prev` follows.
+SIGNALS = {
+    "x_ref": Signal("n_states", lead=1),
+    "u_ref": Signal("n_inputs", lead=0, is_of_input=True),
+    "y_ref": Signal("n_outputs", lead=1),
+    "p": Signal("n_params", lead=0),
+}
+
+
+def sizes_of(model: Model) -> dict[str, int]:
+    return {name: getattr(model, signal.size) for name, signal in SIGNALS.items()}
+
+
+def check_has(name: str, size: int) -> None:
+    if not size and name == "p":
+        raise ValueError("p must be None, because the model has no parameters or disturbances")
+
+
+def as_rows(name: str, value: Any, size: int) -> Array:
+    check_has(name, size)
+    return as_reference(name, value, size)
