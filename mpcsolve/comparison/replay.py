@@ -52,12 +52,45 @@ def compare(
     preview: bool = False,
     progress: bool | None = None,
 ) -> Comparison:
-    """Time a fitted controller in closed loop, and other solvers on the same problems at the same tolerance.
+    """Time a controller in closed loop, and other solvers on the same problems at the same tolerance.
 
-    `solvers` names installed solvers of qpsolvers; the default is "osqp" and "qpoases". A nonlinear problem goes to
-    "ipopt" and "fatrop" instead. The other arguments are those of `MPCController.simulate`. Each error is that of the
-    first input against a separate, tighter solve. A solver that fails is reported in its row, but a failure of the
-    controller raises `SolverError`, unless its `on_failure` is "fallback". The controller is unchanged.
+    Each error is that of the first input against a separate, tighter solve. A solver that fails is reported in its row.
+
+    Parameters
+    ----------
+    controller : MPCController
+        A fitted controller. It is left as it was.
+    x0 : array_like of shape (n_states,)
+        The plant's first state.
+    steps : int
+        The number of samples.
+    solvers : str or sequence of str, default=None
+        Names of installed solvers of qpsolvers. None is "osqp" and "qpoases". A nonlinear problem goes to "ipopt" and
+        "fatrop" instead.
+    plant : model, system or callable, default=None
+        As for `MPCController.simulate`.
+    x_ref, u_ref, y_ref, p, u_prev : array_like or callable, default=None
+        As for `MPCController.simulate`.
+    preview, progress : bool, default=False and None
+        As for `MPCController.simulate`.
+
+    Returns
+    -------
+    Comparison
+        The times and errors of each solver. It prints as a table.
+
+    Raises
+    ------
+    SolverError
+        If the controller itself fails, unless its `on_failure` is "fallback".
+
+    Examples
+    --------
+    >>> from mpcsolve import MPCController, compare
+    >>> mpc = MPCController(10, Q=1, R=1, u_min=-1, u_max=1).fit([[1, 0.1], [0, 1]], [0.005, 0.1])
+    >>> result = compare(mpc, [5, 0], steps=20, solvers="osqp")
+    >>> list(result)
+    ['mpcsolve', 'osqp']
     """
     if not isinstance(controller, MPCController):
         raise ValueError(f"controller must be a fitted MPCController, got {type(controller).__name__}")

@@ -18,17 +18,38 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Cliques:
-    """One entry for each clique, with children before their parents.
+    """The clique tree of a controller's problem, from `MPCController.cliques`.
 
-    A name is a signal and a stage, such as "x3". In a scenario tree, "x3.2" is that of the stage's node 2. A network's
-    cliques have only some entries of a signal, and also the multipliers λ of the dynamics.
+    Each attribute has one entry per clique, with children before their parents. A name is a signal and a stage, such
+    as "x3". In a scenario tree, "x3.2" is that of the stage's node 2. A network's cliques have only some entries of a
+    signal, and also the multipliers λ of the dynamics.
+
+    Attributes
+    ----------
+    parent : ndarray of int
+        The number of the parent, or −1 for a root.
+    size : ndarray of int
+        How many variables it has.
+    eliminated : list of tuple of str
+        The names of what it minimises over.
+    shared : list of tuple of str
+        The names of what its message to the parent is a function of.
+    branch : ndarray of int
+        Which task of the threads it is in. The last is the trunk.
+
+    Examples
+    --------
+    >>> from mpcsolve import MPCController
+    >>> cliques = MPCController(3, Q=1, R=1).fit(1, 1).cliques()
+    >>> cliques.eliminated[0], cliques.shared[0]
+    (('u2', 'x3'), ('x2',))
     """
 
-    parent: Integers  # −1 for a root
-    size: Integers  # how many numbers it has
-    eliminated: list[tuple[str, ...]]  # the names of what it minimises over
-    shared: list[tuple[str, ...]]  # those of what its message to the parent is a function of
-    branch: Integers  # which task of the threads it is in; the last is the trunk
+    parent: Integers
+    size: Integers
+    eliminated: list[tuple[str, ...]]
+    shared: list[tuple[str, ...]]
+    branch: Integers
 
     def __len__(self) -> int:
         return len(self.parent)
@@ -37,7 +58,18 @@ class Cliques:
         return f"<Cliques: {len(self)}, of up to {self.size.max()} numbers>"
 
     def plot(self, path: str | PathLike[str] | None = None) -> Figure:
-        """Draw the tree, with its root at the top. `path` is as for `ClosedLoop.plot`."""
+        """Draw the tree, with its root at the top.
+
+        Parameters
+        ----------
+        path : str or path-like, default=None
+            Where to save the figure. Without, it is a pyplot figure, which `plt.show()` and notebooks show.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from mpcsolve.plotting import plot_tree
 
         pairs = zip(self.eliminated, self.shared, strict=True)

@@ -41,44 +41,118 @@ _Cost = L1Cost | LeastSquaresCost | NonlinearCost
 
 
 class MPCController(Parameterised[Fitted]):
-    """Minimises, over a horizon of N samples from the measured state x₀,
+    """A model predictive controller: call `fit` once, and `step` at every sample.
+
+    Over a horizon of N samples from the measured state x₀ it minimises, within the limits,
 
         Σ_{k=1..N-1} ½‖x_k − x_ref,k‖²_Q + ½‖x_N − x_ref,N‖²_Qf + Σ_{k=1..N} ½‖y_k − y_ref,k‖²_Qy
         + Σ_{k=0..N-1} ( ½‖u_k − u_ref,k‖²_R + ½‖u_k − u_{k-1}‖²_R_delta )
 
+    All numbers are in the units of the model. A weight is a number, a diagonal or a positive semidefinite matrix. A
+    bound is a number or a vector, in which None, ±inf and magnitudes from 1e20 mean no bound.
+
     Parameters
     ----------
-    horizon : N.
-    Q, R, Qy, R_delta : A number, a diagonal or a positive semidefinite matrix. None is zero.
-    Qf : Likewise. None is Q, and "dare" is the cost of the infinite horizon without constraints.
-    u_min, u_max : Bounds on u₀…u_{N-1}. None, ±inf and magnitudes from 1e20 mean no bound.
-    du_min, du_max : Bounds on the inputs' change per sample.
-    x_min, x_max, y_min, y_max : Bounds on the states and outputs of stages 1…N.
-    soft, soft_l1 : Make the state and output bounds soft: a violation s costs ½·soft·s² + soft_l1·s. One number, or
-        one per signal; a signal with neither penalty keeps hard bounds.
-    constraints : A list of `LinearConstraint` and `NonlinearConstraint`.
-    costs : Further terms of the cost: a list of `L1Cost`, `LeastSquaresCost` and `NonlinearCost`.
-    x_ref, u_ref, y_ref : The references of steps that give none. None is zero.
-    p : The parameters, or the measured disturbances, of steps that give none.
-    control_horizon : So many inputs are free, and the last of them is held.
-    offset_free : Whether to estimate what the model gets wrong, and to aim at the steady state that makes up for it.
-        A number from 0 to 1 is the observer's gain, and True is 0.2.
-    solver : "auto", "active_set", "interior_point", "aihs", "ihs", "rti", or an object from `mpcsolve.solvers`.
-    backend : "auto", "riccati", "parallel_riccati", "tree_reduction", "cyclic_reduction", "clique_tree",
-        "sparse_lu", "lagged_riccati", "jacobi", "mpi", or any `NewtonStepBackend`.
-    tol : The largest relative error in the optimality conditions that counts as solved.
-    max_iter : The iteration limit of each method. None lets each choose.
-    time_limit : The seconds after which a step gives up.
-    on_failure : "raise", or "fallback": warn, and return the next input of the last good plan.
-    warm_start : Whether a step starts from the last one's active constraints, or if nonlinear from its whole plan.
-    memory_limit : `fit` refuses a problem that would need more bytes than this.
+    horizon : int
+        N, the number of samples that a plan looks ahead.
+    Q : float or array_like of shape (n_states,) or (n_states, n_states), default=None
+        The weight of the states. None is zero.
+    R : float or array_like of shape (n_inputs,) or (n_inputs, n_inputs), default=None
+        The weight of the inputs. None is zero.
+    Qf : float, array_like or "dare", default=None
+        The weight of the last state. None is `Q`, and "dare" is the cost of the infinite horizon without limits.
+    Qy : float or array_like of shape (n_outputs,) or (n_outputs, n_outputs), default=None
+        The weight of the outputs. None is zero.
+    R_delta : float or array_like of shape (n_inputs,) or (n_inputs, n_inputs), default=None
+        The weight of the inputs' change per sample. None is zero.
+    u_min, u_max : float or array_like of shape (n_inputs,), default=None
+        Bounds on u₀…u_{N-1}.
+    du_min, du_max : float or array_like of shape (n_inputs,), default=None
+        Bounds on the inputs' change per sample.
+    x_min, x_max : float or array_like of shape (n_states,), default=None
+        Bounds on x₁…x_N.
+    y_min, y_max : float or array_like of shape (n_outputs,), default=None
+        Bounds on y₁…y_N.
+    soft, soft_l1 : float or array_like, default=None
+        Penalty weights that make the state and output bounds soft: a violation s costs ½·soft·s² + soft_l1·s. Give one
+        number, or one per state or per output. A signal with neither penalty keeps hard bounds.
+    constraints : list of LinearConstraint or NonlinearConstraint, default=None
+        Limits that join several signals.
+    costs : list of L1Cost, LeastSquaresCost or NonlinearCost, default=None
+        Further terms of the cost.
+    x_ref, u_ref, y_ref : array_like, default=None
+        The references of steps that give none, in the shapes that `step` takes. None is zero.
+    p : array_like of shape (n_params,) or (n_rows, n_params), default=None
+        The measured disturbances or parameters of steps that give none. None is zero for a linear model. A nonlinear
+        model needs them, here or in every step.
+    control_horizon : int, default=None
+        So many inputs are free, and the last of them is held. None is N.
+    offset_free : bool or float, default=False
+        Whether to estimate what the model gets wrong, and to aim at the steady state that makes up for it. A number
+        from 0 to 1 is the observer's gain, and True is 0.2.
+    solver : str or object from `mpcsolve.solvers`, default="auto"
+        The outer loop: "auto", "active_set", "interior_point", "aihs", "ihs" or "rti".
+    backend : str or NewtonStepBackend, default="auto"
+        What solves the KKT systems: "auto", "riccati", "parallel_riccati", "tree_reduction", "cyclic_reduction",
+        "clique_tree", "sparse_lu", "lagged_riccati", "jacobi" or "mpi".
+    tol : float, default=1e-6
+        The largest relative error in the KKT conditions that counts as solved.
+    max_iter : int, default=None
+        The iteration limit of each method. None lets each choose.
+    time_limit : float, default=None
+        The seconds after which a step gives up.
+    on_failure : {"raise", "fallback"}, default="raise"
+        With "fallback", a step that fails warns and returns the next input of the last good plan.
+    warm_start : bool, default=True
+        Whether a step starts from the last one's active constraints, or if nonlinear from its whole plan.
+    memory_limit : float, default=4e9
+        `fit` refuses a problem that would need more bytes than this.
+    hessian : {"auto", "exact", "gauss_newton"}, default="auto"
+        For nonlinear problems. "auto" is exact, but without the curvature of a large model's dynamics. Real-time
+        iteration always takes Gauss-Newton.
+    sample_time : float, default=None
+        For a nonlinear model in continuous time: the seconds between two steps, if that is not its `dt`.
+    x_guess, u_guess : array_like, default=None
+        For nonlinear problems: where a cold start begins, shaped like references. None is x₀ and `u_ref`.
 
-    For nonlinear problems only:
+    Attributes
+    ----------
+    solution_ : Solution
+        The whole plan of the last step.
+    status_ : Status
+        How the last step ended.
+    model_ : LinearModel, NonlinearModel, ScenarioTree or NetworkModel
+        The controller's own copy of the model.
+    solver_, backend_ : object
+        Those in use, which shows what "auto" has chosen.
+    hessian_ : str
+        The Hessian in use.
+    Qf_ : ndarray
+        The terminal weight as a matrix.
+    disturbance_, target_ : ndarray, and a pair of them
+        With `offset_free`: the disturbance estimate, and the steady state and input that make up for it.
 
-    hessian : "exact", "gauss_newton", or "auto": exact, but without the curvature of a large model's dynamics.
-        Real-time iteration always takes Gauss-Newton.
-    sample_time : The seconds between two steps, if that is not the model's `dt`.
-    x_guess, u_guess : Where a cold start begins, shaped like references. By default, at x₀ and u_ref.
+    See Also
+    --------
+    LinearModel : A linear plant.
+    NonlinearModel : A plant that is given by a function.
+    MovingHorizonEstimator : Estimates the state where only outputs are measured.
+    compare : Times a controller against other solvers.
+
+    Examples
+    --------
+    Move a cart by one metre, with a force of at most one:
+
+    >>> from mpcsolve import LinearModel, MPCController
+    >>> cart = LinearModel.from_continuous([[0, 1], [0, 0]], [0, 1], dt=0.05)
+    >>> mpc = MPCController(horizon=20, Q=[10, 1], R=0.1, u_min=-1, u_max=1).fit(cart)
+    >>> mpc.step([0, 0], x_ref=[1, 0]).round(3)
+    array([1.])
+    >>> mpc.solution_.x.shape
+    (21, 2)
+    >>> loop = mpc.simulate([0, 0], steps=200, x_ref=[1, 0])
+    >>> round(float(loop.x[-1, 0]), 3)
+    1.0
     """
 
     _REMEDY = "Call update() or fit."
@@ -135,7 +209,27 @@ class MPCController(Parameterised[Fitted]):
         self.hessian, self.sample_time, self.x_guess, self.u_guess = hessian, sample_time, x_guess, u_guess
 
     def fit(self, model: Any, B: ArrayLike | None = None) -> Self:
-        """Check, allocate and compile everything for a model, a python-control or SciPy system, or A and B."""
+        """Check the parameters, and allocate and compile all that the steps will need.
+
+        Parameters
+        ----------
+        model : model, system or array_like of shape (n_states, n_states)
+            A `LinearModel`, `NonlinearModel`, `ScenarioTree` or `NetworkModel`, a discrete-time system of
+            python-control or SciPy, or the matrix A of x⁺ = A x + B u. The controller keeps a copy.
+        B : array_like of shape (n_states, n_inputs), default=None
+            If `model` is A.
+
+        Returns
+        -------
+        MPCController
+            This controller, with no steps behind it.
+
+        Raises
+        ------
+        ValueError
+            If a parameter does not suit the model, or the problem would exceed `memory_limit`. An earlier fit then
+            stays in force.
+        """
         with together(self.backend), guard_interrupts():
             params = self.get_params()
             if isinstance(model, AnyModel):
@@ -154,14 +248,39 @@ class MPCController(Parameterised[Fitted]):
         p: ArrayLike | None = None,
         u_prev: ArrayLike | None = None,
     ) -> Array:
-        """The input to apply at the measured state `x`, exactly inside its bounds. Sets `solution_`.
+        """Solve this sample's problem, and return the input to apply.
 
         A reference or `p` is one vector, or one row per stage: row 0 is for x₁ and u₀, and the last row is held. It
-        applies to this step only. `u_prev` is the input that was last applied, if that is not the one last returned,
-        or the last few as rows, oldest first.
+        applies to this step only, and None is the constructor's. The whole plan is then in `solution_`.
 
-        Without a solution this raises `SolverError` and leaves the controller as it was, unless `on_failure` says not.
-        Under `offset_free` its reading still counts for later steps that would fail without it.
+        Parameters
+        ----------
+        x : array_like of shape (n_states,)
+            The measured state.
+        x_ref : array_like of shape (n_states,) or (n_rows, n_states), default=None
+            The reference of the states.
+        u_ref : array_like of shape (n_inputs,) or (n_rows, n_inputs), default=None
+            The reference of the inputs.
+        y_ref : array_like of shape (n_outputs,) or (n_rows, n_outputs), default=None
+            The reference of the outputs.
+        p : array_like of shape (n_params,) or (n_rows, n_params), default=None
+            The measured disturbances, or the parameters of a nonlinear model.
+        u_prev : array_like of shape (n_inputs,) or (n_rows, n_inputs), default=None
+            The input that was last applied, if that is not the one last returned. Rows are the last few, oldest first.
+
+        Returns
+        -------
+        ndarray of shape (n_inputs,)
+            The first input of the plan, exactly inside its bounds.
+
+        Raises
+        ------
+        SolverError
+            If there is no solution, unless `on_failure` is "fallback". It is an `InfeasibleError` if the limits cannot
+            all hold. The controller stays as it was, except that under `offset_free` the reading still counts for
+            later steps that would fail without it.
+        ValueError
+            If an argument has the wrong shape or is not finite.
         """
         fitted = self._unedited_fit or self._fit_for_use()
         with fitted.lock:
@@ -177,7 +296,20 @@ class MPCController(Parameterised[Fitted]):
         p: ArrayLike | None = None,
         u_prev: ArrayLike | None = None,
     ) -> Solution:
-        """The solution that `step` would find, whatever its status. The controller does not advance."""
+        """Find the plan that `step` would, without advancing the controller.
+
+        Parameters
+        ----------
+        x : array_like of shape (n_states,)
+            The measured state.
+        x_ref, u_ref, y_ref, p, u_prev : array_like, default=None
+            As for `step`.
+
+        Returns
+        -------
+        Solution
+            Whatever its status: a failure raises no error.
+        """
         with (self._unedited_fit or self._fit_for_use()).lock:
             return self._session.solve(x, (x_ref, u_ref, y_ref, p, u_prev))
 
@@ -200,19 +332,43 @@ class MPCController(Parameterised[Fitted]):
     ) -> ClosedLoop:
         """Run the closed loop from a reset controller, and leave the controller as it was.
 
-        `plant` is another model or system, or a function of (x, u) that gives the next state. By default a
-        `ScenarioTree` runs on its most probable model; as the `plant`, it draws one at each sample with this `seed`.
-        A reference or `p` is one
-        vector; or one row per sample, which the controller sees coming; or a function of time that returns what `step`
-        takes. With `preview`, such a function is evaluated at every stage of the plan instead of at the present.
-        `u_prev` is as for the first `step`. By default a progress bar appears on a terminal after two seconds.
+        Parameters
+        ----------
+        x0 : array_like of shape (n_states,)
+            The plant's first state.
+        steps : int
+            The number of samples.
+        plant : model, system or callable, default=None
+            Another model, or a function of (x, u) that gives the next state. None is the controller's model, or the
+            most probable one of a `ScenarioTree`. A tree that is given here draws one of its models at each sample.
+            The loop's `y` are the plant's outputs. A plant without any is read through those of the model.
+        x_ref, u_ref, y_ref, p : array_like or callable, default=None
+            Each is one vector; or one row per sample, which the controller sees coming; or a function of the time in
+            seconds that returns what `step` takes.
+        u_prev : array_like, default=None
+            As for the first `step`.
+        preview : bool, default=False
+            Whether a function of time is evaluated at every stage of the plan, instead of at the present.
+        progress : bool, default=None
+            Whether to show a progress bar. With None, one appears on a terminal after two seconds.
+        estimator : MovingHorizonEstimator, default=None
+            A fitted estimator, on whose estimates from the plant's outputs the controller acts. It too starts reset
+            and is left as it was. Under `offset_free` the estimates are cleared of the bias that a load gives them.
+        noise : bool or tuple of array_like, default=None
+            True draws noise from the estimator's covariances. A pair (w, v) is the process and the measurement noise,
+            each with a row per step.
+        seed : int or numpy.random.Generator, default=None
+            For the noise, and for the models of a tree.
 
-        The loop's `y` are the plant's outputs. A plant without any is read through those of the model.
+        Returns
+        -------
+        ClosedLoop
+            The signals, costs and solve times. Its `plot` draws them.
 
-        With an `estimator`, the controller acts on its estimates of the state, which it makes from the plant's
-        outputs. It too starts reset and is left as it was. Under `offset_free` the estimates are cleared of the bias
-        that a load gives them. `noise` is True, to draw from the estimator's covariances with this `seed`; or the
-        process and the measurement noise (w, v), each with a row per step.
+        Raises
+        ------
+        SolverError
+            If a step fails, unless `on_failure` is "fallback". A note on it names the step.
         """
         from mpcsolve.simulation.schedule import reference_schedule
         from mpcsolve.simulation.simulate import Sensing, simulate
@@ -225,9 +381,25 @@ class MPCController(Parameterised[Fitted]):
             )
 
     def update(self, **changes: Any) -> Self:
-        """Change parameters, or `model`, between steps. What follows is as after a fresh `fit`, but for the past.
+        """Change parameters or the model between steps.
 
-        The controller keeps the inputs that it has applied, its estimate of the load and its last plan.
+        What follows is as after a fresh `fit`, except that the controller keeps the inputs that it has applied, its
+        disturbance estimate and its last plan.
+
+        Parameters
+        ----------
+        **changes : dict
+            Arguments of the constructor, and `model` for anything that `fit` takes, with A and B as a pair.
+
+        Returns
+        -------
+        MPCController
+            This controller.
+
+        Raises
+        ------
+        ValueError
+            As `fit` does. Nothing has then changed.
         """
         with (fitted := self._fitted()).lock, together(changes.get("backend", self.backend)):
             model = changes.pop("model", None)
@@ -247,7 +419,18 @@ class MPCController(Parameterised[Fitted]):
         return self
 
     def set_params(self, **params: Any) -> Self:
-        """Change constructor arguments. They take effect at the next `fit` or `update`."""
+        """Change constructor arguments, with effect from the next `fit` or `update`.
+
+        Parameters
+        ----------
+        **params : dict
+            The new values by name.
+
+        Returns
+        -------
+        MPCController
+            This controller.
+        """
         super().set_params(**params)
         if self._fit:
             self._fit.pending.update(params)
@@ -263,10 +446,27 @@ class MPCController(Parameterised[Fitted]):
         p: ArrayLike | None = None,
         u_prev: ArrayLike | None = None,
     ) -> Any:
-        """This step's problem as a sparse `qpsolvers.Problem`, without the constant of its cost.
+        """Write out this step's problem, for another solver.
 
         Its variables are (u₀, x₁, u₁, …, x_N), followed by one violation for each soft limit at each stage. With rates,
         a control horizon or a delay, the states are those of the reformulation.
+
+        Parameters
+        ----------
+        x : array_like of shape (n_states,)
+            The measured state.
+        x_ref, u_ref, y_ref, p, u_prev : array_like, default=None
+            As for `step`.
+
+        Returns
+        -------
+        qpsolvers.Problem
+            With sparse matrices, and without the constant of the cost.
+
+        Raises
+        ------
+        ValueError
+            If the problem is nonlinear.
         """
         with self._fit_for_use().lock:
             session = self._session
@@ -276,10 +476,19 @@ class MPCController(Parameterised[Fitted]):
             return to_qpsolvers(session.qp)
 
     def to_iosystem(self, signals: Sequence[str] | str = (), *, name: str | None = None) -> Any:
-        """A reset copy of the controller as a discrete-time `control.NonlinearIOSystem`.
+        """Make a reset copy of the controller into a discrete-time system of python-control.
 
-        Its inputs are the model's states, and then the `signals`: any of "x_ref", "u_ref", "y_ref", "p" and "u_prev".
-        Its outputs are the model's inputs.
+        Parameters
+        ----------
+        signals : str or sequence of str, default=()
+            The system's inputs after the model's states: any of "x_ref", "u_ref", "y_ref", "p" and "u_prev".
+        name : str, default=None
+            The system's name.
+
+        Returns
+        -------
+        control.NonlinearIOSystem
+            Its outputs are the model's inputs.
         """
         from mpcsolve.simulation.iosystem import to_iosystem
 
@@ -287,15 +496,36 @@ class MPCController(Parameterised[Fitted]):
         return to_iosystem(copy.deepcopy(self).reset()._session, signals, name)
 
     def cliques(self) -> Cliques:
-        """The tree that `CliqueTree` passes its messages on, with the controller's options if that is its backend."""
+        """Find the tree that the `CliqueTree` backend passes its messages on.
+
+        Returns
+        -------
+        Cliques
+            Under the options of the controller's backend, if that is a `CliqueTree`.
+        """
         with self._fitted().lock:
             return cliques_of(self._session.qp, self.backend_)
 
     def convergence_factor(self, backend: Jacobi | None = None, *, fixed_reference: bool = False) -> float:
-        """The share of its error that one plain sweep of the Jacobi method leaves in the end, at the last solve.
+        """Find how fast the sweeps of the Jacobi backend converge, at the last solve.
 
-        Below one the sweeps converge without acceleration. `backend` has other options to judge than the controller's.
-        With `fixed_reference`, the regularisation is centred on fixed inputs, as in the thesis' Theorems 6.2 to 6.4.
+        Parameters
+        ----------
+        backend : Jacobi, default=None
+            Other options to judge than the controller's.
+        fixed_reference : bool, default=False
+            Whether the regularisation is centred on fixed inputs, as in Theorems 6.2 to 6.4 of Deng's thesis.
+
+        Returns
+        -------
+        float
+            The share of its error that one plain sweep leaves in the end. Below one the sweeps converge without
+            acceleration.
+
+        Raises
+        ------
+        ValueError
+            If the controller has another backend.
         """
         with self._fitted().lock:
             ocp = self._session.ocp
@@ -307,7 +537,13 @@ class MPCController(Parameterised[Fitted]):
             return ocp.convergence_factor(backend, fixed_reference)
 
     def reset(self) -> Self:
-        """Forget all steps, as after `fit`."""
+        """Forget all steps, as after `fit`.
+
+        Returns
+        -------
+        MPCController
+            This controller.
+        """
         if self._fit:
             with self._fit.lock:
                 self._session.resume(Checkpoint())
@@ -315,7 +551,7 @@ class MPCController(Parameterised[Fitted]):
 
     @property
     def solution_(self) -> Solution:
-        """The solution of the last step that returned an input. After a fallback, that is the failed one."""
+        """The whole plan of the last step. It is written out when it is first read."""
         with self._fitted().lock:
             solution = self._session.last_solution()
         if solution is None:
@@ -333,6 +569,7 @@ class MPCController(Parameterised[Fitted]):
 
     @property
     def model_(self) -> AnyModel:
+        """The controller's own copy of the model."""
         return self._session.formulation.given_model
 
     @property
@@ -353,15 +590,17 @@ class MPCController(Parameterised[Fitted]):
 
     @property
     def hessian_(self) -> str:
-        """Either "exact", or "gauss_newton" if any curvature is left out."""
+        """The Hessian in use: "exact", or "gauss_newton" if any curvature is left out."""
         return "exact" if self._session.ocp.is_exact else "gauss_newton"
 
     @property
     def solver_(self) -> Solver:
+        """The solver in use, as an object of `mpcsolve.solvers`."""
         return self._session.options.solver
 
     @property
     def backend_(self) -> NewtonStepBackend:
+        """The `NewtonStepBackend` in use."""
         return self._session.options.backend
 
     def __getstate__(self) -> dict[str, Any]:
