@@ -116,7 +116,13 @@ class NonlinearWindow(Window):
         self._guess.states[self.n_prior_stages + len(self.samples) :] = self._idle_state
         if isinstance(self.run, IntegrationCheck):
             self.run.end_at(self.n_prior_stages + len(self.samples) - 1)
-        status = self.run.solve()
+        status = None
+        try:
+            status = self.run.solve()
+        finally:
+            if status not in SUCCESSES:  # the solver may have stopped before it found the iterate's errors
+                self._nlp.linearise()
+                self._nlp.measure()
         if isinstance(self._solver_run, Remedies) and status in SUCCESSES:
             self._solver_run.advance()
         return status

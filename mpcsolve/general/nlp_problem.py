@@ -131,3 +131,6 @@ class GeneralNLP:
             return math.nan
         iterate.cost = cost + iterate.penalty
         return self._check() if self.is_hard else max(iterate.dual_error, iterate.gap_error)
+
+    def fill_residuals(self) -> float:
+        return self.measure()

@@ -19,7 +19,7 @@ from mpcsolve._base.scalar_arguments import as_choice
 from mpcsolve.backends.indices import owners_of
 from mpcsolve.kernels.kkt.kkt_conditions import Iterate, Program
 from mpcsolve.kernels.linalg.tiles import LANES, operand
-from mpcsolve.kernels.nlp.stage_functions import DIFFERENCES, Part
+from mpcsolve.kernels.nlp.stage_functions import DIFFERENCES, StageCode
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.problems.row_blocks import RowTable
 from mpcsolve.problems.stage_kinks import KinkedFunction, KinkTable, StageReader
@@ -79,7 +79,7 @@ class Functions(NamedTuple):
 
 
 class _Source(NamedTuple):
-    """What a part was compiled from."""
+    """What a `StageCode` was compiled from."""
 
     functions: StageFunctions
     is_exact: bool
@@ -98,17 +98,18 @@ class HorizonNLP(ABC):
     tracking_diagonal: Array  # of the quadratic cost's Hessian
     linearise: Callable[[], None]
     measure: Callable[[], float]
+    fill_residuals: Callable[[], float]
     curve: Callable[[], None]
     _multiply: Callable[[Array], None]  # the QP's product, about zero
-    _parts: list[Part]  # the dynamics, and then the terms
-    _originals: list[Part]  # of a variant: those that its parts stand in for
+    _codes: list[StageCode]  # the dynamics, and then the terms
+    _originals: list[StageCode]  # of a variant: what its own code stands in for
     takes_differences: bool  # whether a Hessian is so small that differences can stand in for code
     kinks: KinkTable  # of a smoothed variant
 
     def __init__(self, data: StageData, functions: Functions, is_exact: bool) -> None:
         self.functions, self._is_asked_exact, dynamics = functions, is_exact, functions.dynamics
-        self._code: list[MachineCode] = []
-        self._sources: dict[Part, _Source] = {}
+        self._machine_code: list[MachineCode] = []
+        self._sources: dict[StageCode, _Source] = {}
         self.is_exact = is_exact and (dynamics is None or dynamics.is_curved)
         self.is_reverse = bool(dynamics and dynamics.is_reverse)
         has_curved_rows = is_exact and any(block.function for block in data.blocks)
@@ -127,8 +128,8 @@ class HorizonNLP(ABC):
         """Change the Hessian where a general cost curves downwards. False if it is not finite."""
 
     @abstractmethod
-    def _expand_by(self, parts: list[Part]) -> None:
-        """Make a copy of a program evaluate these parts in place of its own."""
+    def _expand_by(self, codes: list[StageCode]) -> None:
+        """Make a copy of a program evaluate this code in place of its own."""
 
     @property
     def is_quadratic(self) -> bool:
@@ -136,24 +137,24 @@ class HorizonNLP(ABC):
 
     @cached_property
     def has_kinks(self) -> bool:
-        return any(self._has_kinks(part) for part in self._parts)
+        return any(self._has_kinks(code) for code in self._codes)
 
     def variant(self, is_smoothed: bool) -> Self:
         """The same program and iterate with all curvature, and perhaps with the kinks smoothed; see `in_use`."""
         twin, kinked = copy.copy(self), list[KinkedFunction]()
         twin.is_exact = twin.has_curvature = True
-        twin._code, twin._originals = list(self._code), self._parts
-        twin._parts = [twin._vary(part, kinked if is_smoothed else None) for part in self._parts]
-        twin._expand_by(twin._parts)
+        twin._machine_code, twin._originals = list(self._machine_code), self._codes
+        twin._codes = [twin._vary(code, kinked if is_smoothed else None) for code in self._codes]
+        twin._expand_by(twin._codes)
         if is_smoothed:
             twin.kinks = KinkTable(kinked)
         return twin
 
     def in_use(self, increments: Array) -> AbstractContextManager[None]:
         """A variant may be solved only inside this block. Differences take these steps in the first stage's signals."""
-        for part, original in zip(self._parts, self._originals, strict=True):
-            part.end = original.end
-            part.increment[:] = increments[: len(part.increment)]
+        for code, original in zip(self._codes, self._originals, strict=True):
+            code.end = original.end
+            code.increment[:] = increments[: len(code.increment)]
         return nullcontext()
 
     def assign_units(self, unit: Array) -> None:
@@ -165,54 +166,58 @@ class HorizonNLP(ABC):
     def complete_qp(self) -> None:
         """After `measure` and `curve`, give `qp` the vectors that go with its matrices, for the QP solvers."""
         program, iterate, n = self.program, self.iterate, self.qp.n_variables
-        cost, slope, e = iterate.cost, iterate.curved + program.gradient, iterate.residual[n:].copy()
+        cost, gradient, e = iterate.cost, iterate.curved + program.gradient, iterate.residual[n:].copy()
         self._multiply(iterate.point)
         if self.functions.dynamics:
             program.rhs[self.qp.parameter.stop :] = (iterate.coupled[n:] + e)[self.qp.n_states :]
         if self.has_curvature:
-            program.rhs[:n] = iterate.curved - slope
+            program.rhs[:n] = iterate.curved - gradient
             self.qp.check()
-            program.gradient[:] = slope - iterate.curved
+            program.gradient[:] = gradient - iterate.curved
             self.qp.check()
             program.constant += cost - iterate.cost
         program.revision += 1
 
-    def _has_kinks(self, part: Part) -> bool:
-        return any(find_kinks(graph) for graph in self._sources[part].functions.graphs)
+    def _has_kinks(self, code: StageCode) -> bool:
+        return any(find_kinks(graph) for graph in self._sources[code].functions.graphs)
 
-    def _vary(self, part: Part, kinked: list[KinkedFunction] | None) -> Part:
+    def _vary(self, code: StageCode, kinked: list[KinkedFunction] | None) -> StageCode:
         """With all of its curvature. Given a list, its kinks are smoothed and added to that."""
-        (functions, is_exact), width = self._sources[part], part.n_states + part.n_inputs
-        if kinked is not None and self._has_kinks(part):
+        (functions, is_exact), width = self._sources[code], code.n_states + code.n_inputs
+        if kinked is not None and self._has_kinks(code):
             functions, smoothed = functions.smoothed()
-            tuning = operand(len(self.expansion.parameters) + 1 - part.first, smoothed.function.sizes[-1])
-            kinked.append(KinkedFunction(smoothed, tuning, StageReader(part, self.expansion.parameters)))
-            self._code.append(functions.first_order())
-            return changed(part, first_order=self._code[-1].address, tuning=tuning, **self._exact_code(functions))
+            tuning = operand(len(self.expansion.parameters) + 1 - code.first, smoothed.function.sizes[-1])
+            kinked.append(KinkedFunction(smoothed, tuning, StageReader(code, self.expansion.parameters)))
+            self._machine_code.append(functions.first_order())
+            return changed(
+                code, first_order=self._machine_code[-1].address, tuning=tuning, **self._exact_code(functions)
+            )
         if is_exact or not functions.graphs:
-            return changed(part)
+            return changed(code)
         if not self.takes_differences:
-            return changed(part, **self._exact_code(functions))
+            return changed(code, **self._exact_code(functions))
         row, column = (np.array(each, np.int64) for each in np.tril_indices(width))
         workspace = {"increment": operand(width), "gradients": operand(width + 2, width, LANES)}
-        return changed(part, second_order=DIFFERENCES, hessian_row=row, hessian_column=column, **workspace)
+        return changed(code, second_order=DIFFERENCES, hessian_row=row, hessian_column=column, **workspace)
 
     def _exact_code(self, functions: StageFunctions) -> dict[str, Any]:
-        self._code.append(code := functions.second_order(is_exact=True))
-        row, column = (np.array(each, np.int64) for each in code.notes)
-        return {"second_order": code.address, "hessian_row": row, "hessian_column": column}
+        self._machine_code.append(compiled := functions.second_order(is_exact=True))
+        row, column = (np.array(each, np.int64) for each in compiled.notes)
+        return {"second_order": compiled.address, "hessian_row": row, "hessian_column": column}
 
-    def _dynamics_part(self, horizon: int) -> Part:
+    def _compile_dynamics(self, horizon: int) -> StageCode:
         dynamics = self.functions.dynamics
         step = StageFunctions(rows=(dynamics.step,), slopes=dynamics.slopes) if dynamics else StageFunctions()
-        return self._part(step, self.functions.stages or range(horizon), [], self.is_exact, state_lead=self.is_reverse)
+        return self._compile(
+            step, self.functions.stages or range(horizon), [], self.is_exact, state_lead=self.is_reverse
+        )
 
-    def _terms_parts(self, table: RowTable) -> list[Part]:
-        """The rows and costs, with one part for each range of stages."""
+    def _compile_terms(self, table: RowTable) -> list[StageCode]:
+        """The rows and costs, with one `StageCode` for each range of stages."""
         ranges = [block.stages for block in table.blocks if block.function] + [t.stages for t in self.functions.terms]
-        return [self._terms_part(stages, table) for stages in dict.fromkeys(ranges)]
+        return [self._compile_terms_at(stages, table) for stages in dict.fromkeys(ranges)]
 
-    def _terms_part(self, stages: range, table: RowTable) -> Part:
+    def _compile_terms_at(self, stages: range, table: RowTable) -> StageCode:
         rows, numbers, terms = [], [], self.functions.terms
         for index, block in enumerate(table.blocks):
             if block.function and block.stages == stages and len(block.kept):
@@ -222,27 +227,27 @@ class HorizonNLP(ABC):
             tuple(term.function for term in terms if term.stages == stages and term.is_squared == is_squared)
             for is_squared in (True, False)
         )
-        return self._part(StageFunctions(tuple(rows), residuals, costs), stages, numbers, self._is_asked_exact)
+        return self._compile(StageFunctions(tuple(rows), residuals, costs), stages, numbers, self._is_asked_exact)
 
-    def _part(
+    def _compile(
         self,
         functions: StageFunctions,
         stages: range,
         numbers: list[tuple[int, int]],
         is_exact: bool,
         state_lead: int = 0,
-    ) -> Part:
+    ) -> StageCode:
         pattern, addresses, places = sparse.csr_array((0, 0)), [0, 0], [[], []]  # type: ignore[var-annotated]
         if functions.graphs:
             pattern = functions.pattern
-            self._code.append(functions.first_order())
-            addresses[0] = self._code[-1].address
+            self._machine_code.append(functions.first_order())
+            addresses[0] = self._machine_code[-1].address
             if is_exact or functions.has_cost:
-                self._code.append(functions.second_order(is_exact))
-                addresses[1], places = self._code[-1].address, self._code[-1].notes
+                self._machine_code.append(functions.second_order(is_exact))
+                addresses[1], places = self._machine_code[-1].address, self._machine_code[-1].notes
         row, row_stride = np.array(numbers, np.int64).reshape(-1, 2).T.copy()
         is_aligned = stages.start == 0 or self.functions.stages is not None
-        part = Part(
+        code = StageCode(
             first=stages.start,
             end=stages.stop if functions.graphs else 0,
             n_states=self.functions.sizes[0],
@@ -265,13 +270,13 @@ class HorizonNLP(ABC):
             increment=operand(0),
             gradients=operand(0, 0, 0),
         )
-        self._sources[part] = _Source(functions, is_exact)
-        return part
+        self._sources[code] = _Source(functions, is_exact)
+        return code
 
     def _buffer_size(self) -> int:
-        """For the inputs or the outputs of any of the parts."""
-        needs = [max(part.n_rows + part.tuning.shape[1], len(part.hessian_row)) for part in self._parts]
-        return LANES * (max(0, *needs, *(code.n_places for code in self._code)) + sum(self.functions.sizes))
+        """For the inputs or the outputs of any stage function."""
+        needs = [max(code.n_rows + code.tuning.shape[1], len(code.hessian_row)) for code in self._codes]
+        return LANES * (max(0, *needs, *(each.n_places for each in self._machine_code)) + sum(self.functions.sizes))
 
 
 def changed(struct: AnyStruct, **changes: Any) -> AnyStruct:

@@ -13,7 +13,7 @@ from mpcsolve.backends.cliques.pattern import Entries
 from mpcsolve.backends.indices import owners_of
 from mpcsolve.kernels.linalg.tiles import operand
 from mpcsolve.kernels.nlp import sparse_expansion as kernels
-from mpcsolve.kernels.nlp.stage_functions import Part
+from mpcsolve.kernels.nlp.stage_functions import StageCode
 from mpcsolve.kernels.qp.sparse_products import Sparse, apply_sparse
 from mpcsolve.problems.horizon_nlp import Functions, HorizonNLP, changed
 from mpcsolve.problems.natural_units import usable
@@ -64,12 +64,12 @@ class SparseNLP(HorizonNLP):
         super().__init__(data, functions, is_exact)
         horizon, (nx, width), (n_plant, _, n_params) = len(data.dynamics_at), data.dynamics[0].shape, functions.sizes
         n, table = horizon * width + nx, RowTable(data.blocks, np.ones(width))
-        self._parts = moving, *_ = [self._dynamics_part(horizon), *self._terms_parts(table)]
+        self._codes = moving, *_ = [self._compile_dynamics(horizon), *self._compile_terms(table)]
         self._quadratic = sparse.block_diag([data.hessians[at] for at in data.hessian_at], "csr")[:n, :n]
         lines = np.add.outer(nx * np.arange(1, horizon + 1), moving.entry_row).ravel()
-        slopes = Entries(lines, _columns(moving, moving.entry_column))
-        self._links = links = _with_room(self._constant_links(data), [slopes])
-        self._slope_places, hessian = _places(links, slopes), self._hessian_with_room()
+        jacobian = Entries(lines, _columns(moving, moving.entry_column))
+        self._links = links = _with_room(self._constant_links(data), [jacobian])
+        self._jacobian_places, hessian = _places(links, jacobian), self._hessian_with_room()
         self.qp = qp = SparseLinearisation((horizon, nx, width - nx), hessian, links, table, deadline)
         self.program, self.iterate, self.tracking_diagonal = qp.program, qp.iterate, self._quadratic.diagonal()
         qp.is_definite = _penalises_every_input(data.hessians, data.hessian_at, nx)
@@ -100,6 +100,9 @@ class SparseNLP(HorizonNLP):
     def measure(self) -> float:
         self._track(self.iterate.point)
         return self._measure()
+
+    def fill_residuals(self) -> float:
+        return self.measure()
 
     def curve(self) -> None:
         if self.has_curvature:
@@ -150,24 +153,24 @@ class SparseNLP(HorizonNLP):
         )
         return point
 
-    def _expand_by(self, parts: list[Part]) -> None:
+    def _expand_by(self, codes: list[StageCode]) -> None:
         hessian = self._hessian_with_room()
         self.qp = self.qp.with_hessian(hessian, self._links)
         self.expansion = changed(self.expansion, hessian=hessian.data, buffers=operand(2, self._buffer_size()))
         self._bind_kernels(hessian)
 
     def _hessian_with_room(self) -> sparse.csr_array:
-        places = [entries for part in self._parts for entries in _hessian_entries(part)]
+        places = [entries for code in self._codes for entries in _hessian_entries(code)]
         return _with_room(self._quadratic, [_diagonal_of(self._quadratic), *places])
 
     def _bind_kernels(self, hessian: sparse.csr_array) -> None:
-        work, (moving, *terms) = self.expansion, self._parts
-        self._linearise = [kernels.linearise_sparse_dynamics.bind(work, moving, self._slope_places)]
-        self._linearise += [kernels.linearise_sparse_terms.bind(work, part) for part in terms]
+        work, (moving, *terms) = self.expansion, self._codes
+        self._linearise = [kernels.linearise_sparse_dynamics.bind(work, moving, self._jacobian_places)]
+        self._linearise += [kernels.linearise_sparse_terms.bind(work, code) for code in terms]
         self._curve = [
-            kernels.curve_sparse.bind(work, part, *(_places(hessian, entries) for entries in _hessian_entries(part)))
-            for part in self._parts
-            if len(part.hessian_row)
+            kernels.curve_sparse.bind(work, code, *(_places(hessian, entries) for entries in _hessian_entries(code)))
+            for code in self._codes
+            if len(code.hessian_row)
         ]
         self._tracking, self._diagonal = hessian.data.copy(), _places(hessian, _diagonal_of(hessian))
         self._multiply = _bound_product(self.qp.sparse, operand(self.qp.n_variables), self.qp)
@@ -195,16 +198,16 @@ def _bound_product(matrices: Sparse, origin: Array, qp: SparseQP) -> Callable[[A
     return apply_sparse.bind(matrices, origin, qp.iterate.curved, qp.iterate.coupled)
 
 
-def _columns(part: Part, signals: Integers) -> Integers:
-    """The variables that these arguments of a part are at each of its stages."""
-    width = part.n_states + part.n_inputs
-    shifted = signals + width * part.state_lead * (signals < part.n_states)
-    return np.add.outer(width * np.arange(part.first, part.end), shifted).ravel()
+def _columns(code: StageCode, signals: Integers) -> Integers:
+    """The variables that these arguments of stage functions are at each of their stages."""
+    width = code.n_states + code.n_inputs
+    shifted = signals + width * code.state_lead * (signals < code.n_states)
+    return np.add.outer(width * np.arange(code.first, code.end), shifted).ravel()
 
 
-def _hessian_entries(part: Part) -> tuple[Entries, Entries]:
+def _hessian_entries(code: StageCode) -> tuple[Entries, Entries]:
     """Those of the lower triangle at all of its stages, and their mirror images."""
-    row, column = _columns(part, part.hessian_row), _columns(part, part.hessian_column)
+    row, column = _columns(code, code.hessian_row), _columns(code, code.hessian_column)
     return Entries(row, column), Entries(column, row)
 
 

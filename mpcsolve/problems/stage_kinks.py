@@ -7,7 +7,7 @@ import numpy as np
 
 from mpcsolve._base.array_types import Array
 from mpcsolve.backends.indices import starts_of
-from mpcsolve.kernels.nlp.stage_functions import Part
+from mpcsolve.kernels.nlp.stage_functions import StageCode
 from mpcsolve.symbolic.graph import LOCK
 from mpcsolve.symbolic.kink_smoothing import Smoothed
 
@@ -71,15 +71,15 @@ class KinkTable:
 
 @dataclass(frozen=True)
 class StageReader:
-    """The arguments (x, u, p) of a part at each of its stages, as `kernels.nlp.stage_functions.evaluate` takes them."""
+    """The arguments (x, u, p) of stage functions at each stage, as `kernels.nlp.stage_functions.evaluate` has them."""
 
-    part: Part
+    code: StageCode
     parameters: Array
 
     def __call__(self, point: Array) -> Array:
-        part, nx = self.part, self.part.n_states
-        stages, width = np.arange(part.first, part.end), nx + part.n_inputs
+        code, nx = self.code, self.code.n_states
+        stages, width = np.arange(code.first, code.end), nx + code.n_inputs
         places = np.add.outer(width * stages, np.arange(width))
-        places[:, :nx] += width * part.state_lead
-        places[:, nx:] *= part.reads_input
-        return np.hstack([point[places], self.parameters[stages - part.parameter_lag]])
+        places[:, :nx] += width * code.state_lead
+        places[:, nx:] *= code.reads_input
+        return np.hstack([point[places], self.parameters[stages - code.parameter_lag]])

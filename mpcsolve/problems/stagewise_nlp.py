@@ -13,14 +13,14 @@ from mpcsolve.backends.workspaces import scratch
 from mpcsolve.kernels.linalg.tiles import LANES, operand, vectors
 from mpcsolve.kernels.nlp.expansion import (
     SQUARES,
-    TERM_PARTS,
+    TERM_FIELDS,
     Expansion,
     SerialExpansion,
     curve,
     linearise,
     measure_expansion,
 )
-from mpcsolve.kernels.nlp.stage_functions import Part, Table, tabulate
+from mpcsolve.kernels.nlp.stage_functions import StageCode, Table, tabulate
 from mpcsolve.problems.horizon_nlp import Functions, HorizonNLP, changed
 from mpcsolve.problems.natural_units import usable
 from mpcsolve.problems.stagewise_qp import StageData, StagewiseQP, set_hessians, stages_of
@@ -49,9 +49,9 @@ class StagewiseNLP(HorizonNLP):
         self.program, self.iterate = qp.program, qp.iterate
         qp.stages.is_dense[:] |= self.has_curvature
 
-        moving, terms = self._dynamics_part(horizon), self._terms_parts(qp.table)
-        terms += [self._part(StageFunctions(), range(0), [], False)] * (len(TERM_PARTS) - len(terms))
-        self._parts = [moving, *terms]
+        moving, terms = self._compile_dynamics(horizon), self._compile_terms(qp.table)
+        terms += [self._compile(StageFunctions(), range(0), [], False)] * (len(TERM_FIELDS) - len(terms))
+        self._codes = [moving, *terms]
         defect, n_reversed = operand(horizon, nx), horizon * is_reverse
         stacks = qp.stages.dynamics, qp.stages.dynamics_transposed, qp.stages.dynamics_at
         tracking = stages_of(*stacks, data.hessians, data.hessian_at)
@@ -62,7 +62,7 @@ class StagewiseNLP(HorizonNLP):
             tracking=tracking,
             flat_hessians=_flat(qp.stages.hessian),
             flat_tracking=_flat(tracking.hessian),
-            **_named(self._parts),
+            **_named(self._codes),
             parameters=operand(horizon, n_params),
             tracking_gradient=operand(qp.n_variables),
             **vectors(horizon + 1, "tracking_constant", "intercept"),
@@ -91,13 +91,13 @@ class StagewiseNLP(HorizonNLP):
         set_hessians(self.expansion.tracking, data.hessians)
         self.expansion.tracking_gradient[:] = self.expansion.tracking_constant[:] = 0.0
 
-    def bind_table(self, function: Graph, stages: range, values: Array, slopes: Array) -> Callable[[int], None]:
+    def bind_table(self, function: Graph, stages: range, values: Array, jacobians: Array) -> Callable[[int], None]:
         """A function that writes the values and Jacobians at the iterate, for so many of these stages."""
-        part = self._part(StageFunctions(rows=(function,)), stages, [], is_exact=False)
-        buffers = operand(2, LANES * (self._code[-1].n_places + sum(function.sizes)))
+        code = self._compile(StageFunctions(rows=(function,)), stages, [], is_exact=False)
+        buffers = operand(2, LANES * (self._machine_code[-1].n_places + sum(function.sizes)))
         point, parameters = self.iterate.point, self.expansion.parameters
         return tabulate.bind(
-            Table(part=part, point=point, parameters=parameters, buffers=buffers, values=values, slopes=slopes)
+            Table(code=code, point=point, parameters=parameters, buffers=buffers, values=values, jacobians=jacobians)
         )
 
     def diagonal(self) -> Array:
@@ -137,9 +137,9 @@ class StagewiseNLP(HorizonNLP):
             for array, values in zip(arrays, kept, strict=True):
                 array[:] = values
 
-    def _expand_by(self, parts: list[Part]) -> None:
+    def _expand_by(self, codes: list[StageCode]) -> None:
         exact = {"may_approximate": 0, "has_oversight": 0}
-        self.expansion = changed(self.expansion, **_named(parts), **exact, buffer_size=self._buffer_size())
+        self.expansion = changed(self.expansion, **_named(codes), **exact, buffer_size=self._buffer_size())
         self._bind_kernels()
 
     def _bind_kernels(self) -> None:
@@ -148,7 +148,10 @@ class StagewiseNLP(HorizonNLP):
             buffers=operand(2, self.expansion.buffer_size),
             scratch=scratch(SQUARES, self.qp.n_states + self.qp.n_inputs),
         )
-        self.linearise, self.measure = linearise.bind(serial), measure_expansion.bind(self.expansion)
+        self.linearise_stages = linearise.bind(serial)  # from the first to before the second
+        self.linearise = linearise.bind(serial, 0, self.qp.horizon + 1)
+        self.measure = measure_expansion.bind(self.expansion, True)
+        self.fill_residuals = measure_expansion.bind(self.expansion, False)
         self.curve = curve.bind(serial) if self.has_curvature else lambda: None
 
     def _spread(self, data: StageData) -> StageData:
@@ -163,8 +166,8 @@ class StagewiseNLP(HorizonNLP):
         return data._replace(hessians=data.hessians[padded], hessian_at=data.hessian_at.copy())
 
 
-def _named(parts: list[Part]) -> dict[str, Any]:
-    return dict(zip(("dynamics", *TERM_PARTS), parts, strict=True))
+def _named(codes: list[StageCode]) -> dict[str, Any]:
+    return dict(zip(("dynamics", *TERM_FIELDS), codes, strict=True))
 
 
 def _flat(stack: Array) -> Array:

@@ -212,9 +212,9 @@ class Starts:
         lower, upper = (problem.qp.split(np.append(each, x))[0] for each in (self._lower, self._upper))
         for k, defect in enumerate(problem.expansion.defect):
             problem.qp.deadline.check()
-            x[k + 1 :] = x[k]
+            x[k + 1] = x[k]
             for _ in range(_IMPLICIT_STEPS if problem.is_reverse else 1):
-                problem.linearise()
+                problem.linearise_stages(k, k + 1)
                 x[k + 1] = np.clip(x[k + 1] + usable(defect), lower[k + 1], upper[k + 1])
 
     def renew_units(self, has_travelled: bool) -> bool:

@@ -13,7 +13,7 @@ the width of limits. The distance from the origin only says how much of a residu
 import math
 
 from mpcsolve.kernels.kkt.inequality_rows import Rows, add_offsets, evaluate_rows, subtract_row
-from mpcsolve.kernels.linalg.dense import fill, largest_product, magnitude, rank
+from mpcsolve.kernels.linalg.dense import largest, largest_product, magnitude, rank
 from mpcsolve.kernels.runtime.jit import inline, kernel, routine
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Vector
@@ -128,16 +128,14 @@ def _measure_extent(program: Program, iterate: Iterate, quadratic: float, size: 
     gradient = max(iterate.gradient_norm, math.sqrt(2.0 * max(quadratic, 0.0) / max(n, 1)))
     if nx == 0:
         return gradient / PLAN_SHARE
-    fill(travel, 0.0)
-    at = 0
     end = _end_of_stages(program)
-    while at < n:
-        state = point[at:]
-        for j in range(nx):
-            travel[j] = magnitude(max(rank(travel[j]), rank(state[j] - point[j])))
-        at += nx + program.n_inputs if at < end else nx
     motion = 0.0
     for j in range(nx):
+        at = farthest = 0
+        while at < n:
+            farthest = max(farthest, rank(point[at + j] - point[j]))
+            at += nx + program.n_inputs if at < end else nx
+        travel[j] = magnitude(farthest)
         motion = max(motion, travel[j] * program.inverse_unit[j] * program.is_seen[j])
     band = narrowest_band(program.rows)
     return plan_extent(motion, gradient, band, size if band < math.inf else max(size, smallest_limit(program.rows)))
@@ -299,15 +297,21 @@ def _measure_rows(program: Program, iterate: Iterate, size: float) -> tuple[floa
 def _worst_defect(program: Program, iterate: Iterate, size: float) -> tuple[float, float]:
     """The largest error of an equality beyond rounding, and the share of them all in the gap."""
     n, nx = len(program.target), program.n_states
+    period = nx or len(iterate.point) - n
     worst, gap = 0, 0.0
-    for first in range(n, len(iterate.point), max(nx, 1)):
-        for j in range(max(nx, 1)):
-            defect = abs(iterate.residual[first + j]) - ROUNDING * size * program.unit[first + j]
-            if nx and not program.is_seen[first + j]:
-                defect -= ROUNDING * (abs(iterate.point[j]) + iterate.travel[j] + abs(program.rhs[first + j]))
+    for j in range(period):
+        at = n + j
+        largest_rank = 0
+        while at < len(iterate.point):
+            defect = abs(iterate.residual[at]) - ROUNDING * size * program.unit[at]
+            if nx and not program.is_seen[at]:
+                defect -= ROUNDING * (abs(iterate.point[j]) + iterate.travel[j] + abs(program.rhs[at]))
             if not defect <= 0.0:
-                worst = max(worst, rank(defect / defect_scale(program, iterate, j if nx else first - n)))
-                gap += abs(iterate.point[first + j]) * defect
+                largest_rank = max(largest_rank, rank(defect))
+                gap += abs(iterate.point[at]) * defect
+            at += period
+        if largest_rank:
+            worst = max(worst, rank(magnitude(largest_rank) / defect_scale(program, iterate, j)))
     return magnitude(worst), gap
 
 
@@ -325,9 +329,12 @@ def _worst_dual_residual(program: Program, iterate: Iterate, grain: float) -> tu
     return magnitude(worst), total
 
 
-@kernel
-def measure(program: Program, iterate: Iterate) -> float:
-    """Fill in the values, residual, cost and errors from `curved` and `coupled`. Return the largest error, or NaN."""
+@inline
+def _cost_terms(program: Program, iterate: Iterate) -> tuple[float, float, float]:
+    """Set the level, the gradient's norm and the residual of stationarity without the rows.
+
+    Return the quadratic and the linear part of the cost, and the size of the point in units.
+    """
     n = len(program.target)
     unit = program.unit
     point = iterate.point
@@ -341,10 +348,40 @@ def measure(program: Program, iterate: Iterate) -> float:
         linear += program.gradient[i] * point[i]
         gradient_rank = max(gradient_rank, rank(gradient * unit[i]))
         size_rank = max(size_rank, rank(point[i] * program.inverse_unit[i] * program.is_seen[i]))
-    iterate.level = level = magnitude(max(gradient_rank, size_rank))
-    iterate.gradient_norm = gradient_norm = magnitude(gradient_rank)
+    iterate.level = magnitude(max(gradient_rank, size_rank))
+    iterate.gradient_norm = magnitude(gradient_rank)
+    return quadratic, linear, max(magnitude(size_rank), program.least_level)
+
+
+@routine
+def fill_residuals(program: Program, iterate: Iterate) -> bool:
+    """The part of `measure` that a Newton step needs: the values, residual and level. False if any is not finite."""
+    n = len(program.target)
+    rows = program.rows
+    residual = iterate.residual
+    quadratic, linear, _ = _cost_terms(program, iterate)
+    for i in range(n, len(residual)):
+        residual[i] = program.rhs[i] - iterate.coupled[i]
+    evaluate_rows(rows, iterate.point, iterate.values)
+    add_offsets(rows, iterate.values)
+    for i in range(len(rows.lower)):
+        if iterate.multipliers[i] != 0.0:
+            subtract_row(rows, i, iterate.multipliers[i], residual)
+    cost = quadratic + linear + program.constant
+    return math.isfinite(cost + iterate.level + largest(residual) + largest(iterate.values))
+
+
+@kernel
+def measure(program: Program, iterate: Iterate) -> float:
+    """Fill in the values, residual, cost and errors from `curved` and `coupled`. Return the largest error, or NaN."""
+    n = len(program.target)
+    unit = program.unit
+    point = iterate.point
+    residual = iterate.residual
+    quadratic, linear, size = _cost_terms(program, iterate)
+    level = iterate.level
+    gradient_norm = iterate.gradient_norm
     grain = max(level, program.least_level)  # the size that rounding errors are relative to
-    size = max(magnitude(size_rank), program.least_level)
     iterate.extent = _measure_extent(program, iterate, quadratic, size)
 
     defect_rank = costate_rank = 0

@@ -28,19 +28,19 @@ class Line(Struct):
     multipliers: Vector
     slack: Vector
     dual: Vector
-    state_price: Vector  # the weights of the merit function, for each state and for each row
-    row_price: Vector
+    state_weight: Vector  # the weights of the merit function, for each state and for each row
+    row_weight: Vector
 
     mu: float = 0.0
     stiffness: float = 1.0  # how much more than its unit says it costs to move a variable
     # Of the step.
     dual_length: float = 0.0
-    slope: float = 0.0  # of the objective
+    slope: float = 0.0  # the objective's directional derivative
     # Of the iterate.
     objective: float = 0.0
     infeasibility: float = 0.0
-    penalty: float = 0.0  # the infeasibility at the prices of the merit function
-    error: float = 0.0  # of the barrier problem's optimality conditions, in units
+    penalty: float = 0.0  # the infeasibility under the weights of the merit function
+    error: float = 0.0  # of the barrier problem's KKT conditions, in units
 
 
 @inline
@@ -57,8 +57,8 @@ def _is_hard(barrier: Barrier, side: int) -> bool:
 def _margin(line: Line, side: int) -> float:
     """The slack that a side with its present multiplier would have on the central path."""
     barrier, row = line.barrier, line.barrier.row[side]
-    force = max(barrier.sign[side] * barrier.iterate.multipliers[row], 0.0)
-    return line.mu / max(force, math.sqrt(line.mu * line.stiffness) / barrier.rows.unit[row])
+    multiplier = max(barrier.sign[side] * barrier.iterate.multipliers[row], 0.0)
+    return line.mu / max(multiplier, math.sqrt(line.mu * line.stiffness) / barrier.rows.unit[row])
 
 
 @inline
@@ -71,22 +71,27 @@ def _best_slack(gap: float, soft: float, mu: float) -> float:
 @kernel
 def move_inside(line: Line) -> bool:
     """Put every variable strictly inside its hard bounds, where it then stays. Return whether any had to move."""
-    barrier, rows, z, has_moved = line.barrier, line.barrier.rows, line.barrier.iterate.point, False
+    barrier, rows = line.barrier, line.barrier.rows
+    z = barrier.iterate.point
+    has_moved = False
     for side in range(len(barrier.row)):
         row = barrier.row[side]
-        if row < rows.n_bounds and _is_hard(barrier, side) and rows.column[row] >= len(line.state_price):
+        if row < rows.n_bounds and _is_hard(barrier, side) and rows.column[row] >= len(line.state_weight):
             margin = max(
                 min(_margin(line, side), 0.25 * (rows.upper[row] - rows.lower[row])), 1e-14 * abs(barrier.limit[side])
             )
             if barrier.limit[side] - barrier.sign[side] * z[rows.column[row]] < 0.5 * margin:
-                z[rows.column[row]], has_moved = barrier.sign[side] * (barrier.limit[side] - margin), True
+                z[rows.column[row]] = barrier.sign[side] * (barrier.limit[side] - margin)
+                has_moved = True
     return has_moved
 
 
 @kernel
 def centre_sides(line: Line) -> None:
     """Choose slacks that fit the rows' values as far as they can, and duals that make every product μ."""
-    barrier, rows, mu, sides = line.barrier, line.barrier.rows, line.mu, len(line.barrier.row)
+    barrier, rows = line.barrier, line.barrier.rows
+    mu = line.mu
+    sides = len(barrier.row)
     first_l1 = 2 * sides - len(barrier.slack)
     for side in range(sides):
         row, gap = barrier.row[side], _gap(barrier, side)
@@ -97,8 +102,9 @@ def centre_sides(line: Line) -> None:
         elif side < first_l1:
             barrier.slack[side] = _best_slack(gap, rows.soft[row], mu)
         else:  # slack − violation = gap, and μ/slack + μ/violation is the marginal penalty
-            price = rows.soft_l1[row] + rows.soft[row] * max(-gap, 0.0) + math.sqrt(rows.soft[row] * mu)
-            lesser = mu / price * (1.0 + 2.0 * mu / (math.sqrt((price * gap) ** 2 + 4.0 * mu**2) + price * abs(gap)))
+            marginal = rows.soft_l1[row] + rows.soft[row] * max(-gap, 0.0) + math.sqrt(rows.soft[row] * mu)
+            root = math.sqrt((marginal * gap) ** 2 + 4.0 * mu**2)
+            lesser = mu / marginal * (1.0 + 2.0 * mu / (root + marginal * abs(gap)))
             barrier.slack[side] = lesser + max(gap, 0.0)
             barrier.slack[sides + side - first_l1] = lesser + max(-gap, 0.0)
     for pair in range(len(barrier.slack)):
@@ -109,16 +115,18 @@ def centre_sides(line: Line) -> None:
 @kernel
 def assess(line: Line) -> None:
     """Judge the iterate, which has just been measured. A hard side's slack first takes up any room that it has."""
-    barrier, rows, iterate, program = line.barrier, line.barrier.rows, line.barrier.iterate, line.program
+    barrier, rows = line.barrier, line.barrier.rows
+    program, iterate = line.program, barrier.iterate
     sides, n = len(barrier.row), len(program.target)
     first_l1 = 2 * sides - len(barrier.slack)
-    objective, infeasibility, penalty = iterate.cost - iterate.penalty, 0.0, 0.0
+    objective = iterate.cost - iterate.penalty
+    infeasibility = penalty = 0.0
     worst = rank(largest_product(iterate.residual[:n], program.unit))
     worst = max(worst, rank(largest_product(iterate.residual[n:], program.inverse_unit[n:])))
     for k in range(len(line.mismatch)):
-        for i in range(len(line.state_price)):
+        for i in range(len(line.state_weight)):
             infeasibility += abs(line.mismatch[k, i]) * program.inverse_unit[i]
-            penalty += abs(line.mismatch[k, i]) * line.state_price[i]
+            penalty += abs(line.mismatch[k, i]) * line.state_weight[i]
     for side in range(sides):
         row, gap = barrier.row[side], _gap(barrier, side)
         if _is_hard(barrier, side):
@@ -130,25 +138,26 @@ def assess(line: Line) -> None:
             pair = sides + side - first_l1
             violation = barrier.slack[pair]
             objective += (rows.soft_l1[row] + 0.5 * soft * violation) * violation
-            imbalance = rows.soft_l1[row] + soft * violation - barrier.dual[side] - barrier.dual[pair]
-            worst = max(worst, rank(imbalance * min(rows.unit[row], violation / math.sqrt(line.mu))))
+            dual_residual = rows.soft_l1[row] + soft * violation - barrier.dual[side] - barrier.dual[pair]
+            worst = max(worst, rank(dual_residual * min(rows.unit[row], violation / math.sqrt(line.mu))))
             miss -= violation
         elif soft > 0.0:
             objective += 0.5 * soft * miss**2
             worst = max(worst, rank((miss - barrier.dual[side] / soft) * min(math.sqrt(soft), 1.0 / rows.unit[row])))
             miss = 0.0
         infeasibility += abs(miss) / rows.unit[row]
-        penalty += abs(miss) * line.row_price[row]
+        penalty += abs(miss) * line.row_weight[row]
         worst = max(worst, rank(miss / rows.unit[row]))
     for i in range(len(barrier.equalities)):
         row = barrier.equalities[i]
         miss = abs(iterate.values[row] - rows.upper[row])
         infeasibility += miss / rows.unit[row]
-        penalty += miss * line.row_price[row]
+        penalty += miss * line.row_weight[row]
         worst = max(worst, rank(miss / rows.unit[row]))
 
     # One logarithm serves many slacks.
-    product, logarithm, root = 1.0, 0.0, math.sqrt(line.mu)
+    product, logarithm = 1.0, 0.0
+    root = math.sqrt(line.mu)
     for pair in range(len(barrier.slack)):
         worst = max(worst, rank(0.3 * (barrier.slack[pair] * barrier.dual[pair] - line.mu) / root))
         product *= barrier.slack[pair]
@@ -161,13 +170,16 @@ def assess(line: Line) -> None:
 @kernel
 def begin_line(line: Line, fraction: float) -> float:
     """Remember the iterate, and return the length of the step that leaves `fraction` of some slack, or 1."""
-    barrier, rows, iterate, sides = line.barrier, line.barrier.rows, line.barrier.iterate, len(line.barrier.row)
+    barrier, rows = line.barrier, line.barrier.rows
+    iterate = barrier.iterate
+    sides = len(barrier.row)
     first_l1 = 2 * sides - len(barrier.slack)
     copy(line.point, iterate.point)
     copy(line.multipliers, iterate.multipliers)
     copy(line.slack, barrier.slack)
     copy(line.dual, barrier.dual)
-    slope, primal, dual = dot(iterate.curved, barrier.step) + dot(line.program.gradient, barrier.step), 0, 0
+    slope = dot(iterate.curved, barrier.step) + dot(line.program.gradient, barrier.step)
+    primal = dual = 0
     for pair in range(len(barrier.slack)):
         shrinkage = -barrier.slack_step[pair] / barrier.slack[pair]
         slope += line.mu * shrinkage
@@ -187,32 +199,32 @@ def begin_line(line: Line, fraction: float) -> float:
 
 
 @kernel
-def set_prices(line: Line, length: float) -> None:
-    """Price each state's and each row's mismatch by the multipliers after the step, as (5.14) of Deng's thesis does."""
-    barrier, program, n, nx = line.barrier, line.program, len(line.program.target), len(line.state_price)
-    costate, step = (
-        as_rows(line.point[n:], len(line.mismatch) + 1, nx),
-        as_rows(barrier.step[n:], len(line.mismatch) + 1, nx),
-    )
-    fill(line.state_price, 0.0)
+def set_penalty_weights(line: Line, length: float) -> None:
+    """Weigh each state's and each row's mismatch by the multipliers after the step, as (5.14) of Deng's thesis does."""
+    barrier, program = line.barrier, line.program
+    n, nx = len(program.target), len(line.state_weight)
+    costate = as_rows(line.point[n:], len(line.mismatch) + 1, nx)
+    step = as_rows(barrier.step[n:], len(line.mismatch) + 1, nx)
+    fill(line.state_weight, 0.0)
     for k in range(1, len(costate)):
         for i in range(nx):
-            line.state_price[i] = max(line.state_price[i], abs(costate[k, i] + length * step[k, i]))
-    floor = 1e-3 * largest_product(line.state_price, program.unit) + math.sqrt(line.mu)
+            line.state_weight[i] = max(line.state_weight[i], abs(costate[k, i] + length * step[k, i]))
+    floor = 1e-3 * largest_product(line.state_weight, program.unit) + math.sqrt(line.mu)
     for i in range(nx):
-        line.state_price[i] += floor * program.inverse_unit[i]
-    for row in range(len(line.row_price)):
-        line.row_price[row] = abs(line.multipliers[row] + length * barrier.multiplier_step[row])
-        line.row_price[row] += floor / barrier.rows.unit[row]
+        line.state_weight[i] += floor * program.inverse_unit[i]
+    for row in range(len(line.row_weight)):
+        line.row_weight[row] = abs(line.multipliers[row] + length * barrier.multiplier_step[row])
+        line.row_weight[row] += floor / barrier.rows.unit[row]
 
 
 @kernel
 def move_along(line: Line, length: float) -> None:
     """Put the iterate at this length along the line. The duals go their own length, or nowhere if this one is zero."""
-    barrier, iterate, dual_length = line.barrier, line.barrier.iterate, line.dual_length if length else 0.0
+    barrier, iterate = line.barrier, line.barrier.iterate
+    dual_length = line.dual_length if length else 0.0
     copy(iterate.point, line.point)
     copy(iterate.multipliers, line.multipliers)
-    nx = len(line.state_price)
+    nx = len(line.state_weight)
     add_multiple(iterate.point[nx:], length, barrier.step[nx:])
     add_multiple(iterate.multipliers, length, barrier.multiplier_step)
     for pair in range(len(barrier.slack)):

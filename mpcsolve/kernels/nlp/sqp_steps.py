@@ -1,4 +1,4 @@
-"""Active-set Newton steps on the linearisation of a nonlinear program, and the hand-over from sample to sample."""
+"""Active-set Newton steps on the linearisation of a nonlinear program, and the warm start of the next sample."""
 
 from mpcsolve.kernels.kkt.inequality_rows import evaluate_rows, subtract_row
 from mpcsolve.kernels.kkt.kkt_conditions import ROUNDING, Iterate, Program
@@ -16,21 +16,33 @@ class Travel(Struct):
     program: Program
     origin: Vector  # z where the program was linearised
     initial_rhs: Vector  # −x₀
+    factored: Vector  # the rows' weights in the last step
     distance: float = 0.0  # from the origin, in units
 
 
 @kernel
-def set_out(travel: Travel, damping: float) -> None:
-    """Guess the active set at a new linearisation. A row with a multiplier stays active if it moved a little."""
+def set_out(travel: Travel, damping: float) -> bool:
+    """Guess the active set at a new linearisation, and return whether it is that of the last step.
+
+    A row with a multiplier stays active if it moved a little.
+    """
     copy(travel.origin, travel.guess.iterate.point)
     guess_active_set(travel.guess, 1.0, damping)
+    is_same = True
+    for i in range(len(travel.factored)):
+        is_same &= travel.guess.weight[i] == travel.factored[i]
+    return is_same
 
 
 @kernel
 def move_on(travel: Travel, damping: float) -> float:
     """Take the step and guess again. Return how far the rows are from agreeing with the old guess, in units."""
-    guess, iterate, rows = travel.guess, travel.guess.iterate, travel.guess.rows
-    y, worst = iterate.multipliers, 0
+    guess = travel.guess
+    iterate = guess.iterate
+    rows = guess.rows
+    y = iterate.multipliers
+    worst = 0
+    copy(travel.factored, guess.weight)
     add_multiple(iterate.point, 1.0, guess.step)
     for i in range(len(travel.initial_rhs)):
         iterate.point[i] = -travel.initial_rhs[i]

@@ -18,8 +18,8 @@ from mpcsolve.kernels.runtime.views import Indices, Matrix, Stack, Vector, as_ro
 DIFFERENCES = -1
 
 
-class Part(Struct):
-    """Functions of (x, u, p) that apply at the stages from `first` to before `end`."""
+class StageCode(Struct):
+    """The compiled functions of (x, u, p) that apply at the stages from `first` to before `end`."""
 
     first: int
     end: int
@@ -61,61 +61,63 @@ def lanes_of(buffer: Vector) -> Matrix:
 
 
 @routine
-def _lagrangian_gradient(part: Part, n_parameters: int, buffers: Matrix, gradient: Matrix) -> None:
-    _call(part.first_order, buffers[0], buffers[1])
+def _lagrangian_gradient(code: StageCode, n_parameters: int, buffers: Matrix, gradient: Matrix) -> None:
+    _call(code.first_order, buffers[0], buffers[1])
     multipliers = lanes_of(buffers[0])[len(gradient) + n_parameters :]
-    entries = lanes_of(buffers[1])[part.n_rows + part.has_cost :]
+    entries = lanes_of(buffers[1])[code.n_rows + code.has_cost :]
     for j in range(len(gradient)):
         fill(gradient[j], 0.0)
-    for entry in range(len(part.entry_row)):
-        i, j = part.entry_row[entry], part.entry_column[entry]
+    for entry in range(len(code.entry_row)):
+        i, j = code.entry_row[entry], code.entry_column[entry]
         for lane in range(LANES):
-            gradient[j, lane] += entries[entry, lane] * (multipliers[i, lane] if i < part.n_rows else 1.0)
+            gradient[j, lane] += entries[entry, lane] * (multipliers[i, lane] if i < code.n_rows else 1.0)
 
 
 @routine
-def _take_differences(part: Part, n_parameters: int, buffers: Matrix) -> None:
+def _take_differences(code: StageCode, n_parameters: int, buffers: Matrix) -> None:
     """Write what the exact second-order code would, but zero where a step leaves the functions' domain."""
-    inputs, outputs, width = lanes_of(buffers[0]), lanes_of(buffers[1]), len(part.increment)
-    before, kept = part.gradients[width], part.gradients[width + 1, 0]
-    _lagrangian_gradient(part, n_parameters, buffers, before)
+    inputs, outputs, width = lanes_of(buffers[0]), lanes_of(buffers[1]), len(code.increment)
+    before, kept = code.gradients[width], code.gradients[width + 1, 0]
+    _lagrangian_gradient(code, n_parameters, buffers, before)
     for j in range(width):
-        after = part.gradients[j]
+        after = code.gradients[j]
         for lane in range(LANES):
             kept[lane] = inputs[j, lane]
-            inputs[j, lane] += part.increment[j]
-        _lagrangian_gradient(part, n_parameters, buffers, after)
+            inputs[j, lane] += code.increment[j]
+        _lagrangian_gradient(code, n_parameters, buffers, after)
         for lane in range(LANES):
             for i in range(width):
-                slope = (after[i, lane] - before[i, lane]) / part.increment[j]
-                after[i, lane] = slope if math.isfinite(slope) else 0.0
+                derivative = (after[i, lane] - before[i, lane]) / code.increment[j]
+                after[i, lane] = derivative if math.isfinite(derivative) else 0.0
             inputs[j, lane] = kept[lane]
-    for entry in range(len(part.hessian_row)):
-        i, j = part.hessian_row[entry], part.hessian_column[entry]
+    for entry in range(len(code.hessian_row)):
+        i, j = code.hessian_row[entry], code.hessian_column[entry]
         for lane in range(LANES):
-            outputs[entry, lane] = 0.5 * (part.gradients[i, j, lane] + part.gradients[j, i, lane])
+            outputs[entry, lane] = 0.5 * (code.gradients[i, j, lane] + code.gradients[j, i, lane])
 
 
 @routine
-def evaluate(part: Part, code: int, k: int, end: int, point: Vector, parameters: Matrix, buffers: Matrix) -> None:
-    """Run the code from `buffers[0]` to `buffers[1]`, at stage k and the next ones before `end`."""
-    inputs, nx, nu = lanes_of(buffers[0]), part.n_states, part.n_inputs
+def evaluate(
+    code: StageCode, address: int, k: int, end: int, point: Vector, parameters: Matrix, buffers: Matrix
+) -> None:
+    """Run the code at this address from `buffers[0]` to `buffers[1]`, at stage k and the next ones before `end`."""
+    inputs, nx, nu = lanes_of(buffers[0]), code.n_states, code.n_inputs
     for lane in range(LANES):
         stage = min(k + lane, end - 1)
-        x, u = point[(stage + part.state_lead) * (nx + nu) :], point[stage * (nx + nu) + nx :]
-        p = parameters[stage - part.parameter_lag]
+        x, u = point[(stage + code.state_lead) * (nx + nu) :], point[stage * (nx + nu) + nx :]
+        p = parameters[stage - code.parameter_lag]
         for i in range(nx):
             inputs[i, lane] = x[i]
-        for i in range(nu * part.reads_input):
+        for i in range(nu * code.reads_input):
             inputs[nx + i, lane] = u[i]
         for i in range(len(p)):
             inputs[nx + nu + i, lane] = p[i]
-        for i in range(part.tuning.shape[1]):
-            inputs[nx + nu + len(p) + part.n_rows + i, lane] = part.tuning[stage - part.first, i]
-    if code == DIFFERENCES:
-        _take_differences(part, parameters.shape[1], buffers)
+        for i in range(code.tuning.shape[1]):
+            inputs[nx + nu + len(p) + code.n_rows + i, lane] = code.tuning[stage - code.first, i]
+    if address == DIFFERENCES:
+        _take_differences(code, parameters.shape[1], buffers)
     else:
-        _call(code, buffers[0], buffers[1])
+        _call(address, buffers[0], buffers[1])
 
 
 @routine
@@ -128,23 +130,23 @@ def excuse_measured_state(columns: Indices, nx: int, derivatives: Matrix, lane: 
 
 @routine
 def linearise_terms(
-    part: Part, program: Program, point: Vector, intercepts: Vector, k: int, outputs: Matrix, lane: int
+    code: StageCode, program: Program, point: Vector, intercepts: Vector, k: int, outputs: Matrix, lane: int
 ) -> None:
     """Write the tangents of stage k's rows, and add that of its cost to the gradient and the `intercepts`."""
-    rows, first = program.rows, k * (part.n_states + part.n_inputs)
-    z, entries = point[first:], outputs[part.n_rows + part.has_cost :]
+    rows, first = program.rows, k * (code.n_states + code.n_inputs)
+    z, entries = point[first:], outputs[code.n_rows + code.has_cost :]
     if k == 0:
-        excuse_measured_state(part.entry_column, part.n_states, entries, lane)
-    for i in range(part.n_rows + part.has_cost):
-        row = part.row[i] + (k - part.first) * part.row_stride[i] if i < part.n_rows else -1
+        excuse_measured_state(code.entry_column, code.n_states, entries, lane)
+    for i in range(code.n_rows + code.has_cost):
+        row = code.row[i] + (k - code.first) * code.row_stride[i] if i < code.n_rows else -1
         intercept = outputs[i, lane]
-        for entry in range(part.entry_start[i], part.entry_start[i + 1]):
-            j, slope = part.entry_column[entry], entries[entry, lane]
-            intercept -= slope * z[j]
+        for entry in range(code.entry_start[i], code.entry_start[i + 1]):
+            j, derivative = code.entry_column[entry], entries[entry, lane]
+            intercept -= derivative * z[j]
             if row < 0:
-                program.gradient[first + j] += slope
+                program.gradient[first + j] += derivative
             else:
-                rows.coefficient[rows.start[row] + entry - part.entry_start[i]] = slope
+                rows.coefficient[rows.start[row] + entry - code.entry_start[i]] = derivative
         if row < 0:
             intercepts[k] += intercept
         else:
@@ -152,28 +154,27 @@ def linearise_terms(
 
 
 class Table(Struct):
-    """The values of a part's rows at a point, and their Jacobians, stage by stage."""
+    """The values of some stage functions at a point, and their Jacobians, stage by stage."""
 
-    part: Part
+    code: StageCode
     point: Vector
     parameters: Matrix
     buffers: Matrix
     values: Matrix
-    slopes: Stack
+    jacobians: Stack
 
 
 @kernel
 def tabulate(table: Table, count: int) -> None:
     """Fill in the first `count` stages. Entries that cannot be nonzero are left alone."""
-    part, outputs = table.part, lanes_of(table.buffers[1])
+    code, outputs = table.code, lanes_of(table.buffers[1])
     for k in range(0, count, LANES):
         evaluate(
-            part, part.first_order, part.first + k, part.first + count, table.point, table.parameters, table.buffers
+            code, code.first_order, code.first + k, code.first + count, table.point, table.parameters, table.buffers
         )
         for lane in range(min(LANES, count - k)):
-            for i in range(part.n_rows):
+            for i in range(code.n_rows):
                 table.values[k + lane, i] = outputs[i, lane]
-            for entry in range(len(part.entry_row)):
-                table.slopes[k + lane, part.entry_row[entry], part.entry_column[entry]] = outputs[
-                    part.n_rows + entry, lane
-                ]
+            for entry in range(len(code.entry_row)):
+                i, j = code.entry_row[entry], code.entry_column[entry]
+                table.jacobians[k + lane, i, j] = outputs[code.n_rows + entry, lane]

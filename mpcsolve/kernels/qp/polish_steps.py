@@ -40,14 +40,20 @@ def guess_active_set(guess: Guess, caution: float, damping: float) -> bool:
     for i in range(len(rows.lower)):
         y = guess.iterate.multipliers[i]
         value = guess.iterate.values[i]
+        threshold = rows.soft_l1[i]
+        soft = rows.soft[i]
+        far = math.inf if soft > 0.0 else threshold
+        if y == 0.0 and rows.lower[i] < value < rows.upper[i]:  # most rows, which are spared the divisions
+            changed |= guess.weight[i] != 0.0
+            guess.weight[i] = guess.shift[i] = 0.0
+            guess.least[i], guess.most[i] = -far, 0.0
+            continue
         variance = rows.unit[i] ** 2
         above = y + (value - rows.upper[i]) / (caution * variance)
         below = y + (value - rows.lower[i]) / (caution * variance)
         side, trial, limit = (1.0, above, rows.upper[i]) if above > 0.0 else (-1.0, -below, rows.lower[i])
         is_equality = rows.lower[i] == rows.upper[i]
-        threshold = rows.soft_l1[i]
-        soft = rows.soft[i]
-        near, far = -math.inf if is_equality else 0.0, math.inf if soft > 0.0 else threshold
+        near = -math.inf if is_equality else 0.0
         if trial <= 0.0 and not is_equality:
             weight, shift = 0.0, -y
         elif trial <= threshold:

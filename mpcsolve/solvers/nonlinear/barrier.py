@@ -38,8 +38,8 @@ class BarrierMethod:
             program=qp.program,
             mismatch=problem.expansion.mismatch,
             point=operand(len(qp.iterate.point)),
-            state_price=operand(qp.n_states),
-            **vectors(qp.n_rows, "multipliers", "row_price"),
+            state_weight=operand(qp.n_states),
+            **vectors(qp.n_rows, "multipliers", "row_weight"),
             **vectors(len(barrier.slack), "slack", "dual"),
         )
         barrier.damping, self._iterate, self._point = _DAMPING, qp.iterate, qp.iterate.point

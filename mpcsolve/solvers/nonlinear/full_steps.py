@@ -22,27 +22,33 @@ _NEAR = 1e3  # within so many times the tolerance, the last factors serve for on
 
 class ActiveSetNewton:
     def __init__(self, problem: NonlinearProgram, steps: Steps) -> None:
-        qp, guess = problem.qp, guess_for(problem.qp, steps.weights)
+        qp = problem.qp
+        guess = guess_for(qp, steps.weights)
         travel = Travel(
-            guess=guess, program=qp.program, origin=operand(qp.n_variables), initial_rhs=qp.program.rhs[qp.parameter]
+            guess=guess,
+            program=qp.program,
+            origin=operand(qp.n_variables),
+            initial_rhs=qp.program.rhs[qp.parameter],
+            factored=operand(qp.n_rows),
         )
-        self._steps, self._rhs, self._step = steps, guess.rhs, guess.step
-        self.origin, self.travel = travel.origin, travel.memory
-        self._force, self._values = guess.shift, qp.iterate.values
-        self._set_out, self._move_on = set_out.bind(travel, _DAMPING), move_on.bind(travel, _DAMPING)
+        self._steps = steps
+        self._rhs, self._shift, self._step = guess.rhs, guess.shift, guess.step
+        self._values = qp.iterate.values
+        self.origin = travel.origin
+        self.travel = travel.memory
+        self._set_out = set_out.bind(travel, _DAMPING)
+        self._move_on = move_on.bind(travel, _DAMPING)
         self._is_exact = problem.is_exact and problem.has_curvature
-        self._weights, self._factored = steps.weights, b""
         self.iterations = self.factorisations = 0
 
     def solve_subproblem(self, accuracy: float) -> bool:
         """Move the iterate, measured and curved, to the solution of its expansion. False if no guess settles."""
         self._set_out()
         for self.factorisations in range(1, _GUESSES + 1):
-            if not self._steps.solve(self._rhs, self._force, self._step, _MOST_CORRECTION):
+            if not self._steps.solve(self._rhs, self._shift, self._step, _MOST_CORRECTION):
                 break
-            self._factored = self._weights.tobytes()
             if (slip := self._steps.slip) is not None:
-                self._force += self._steps.weights * slip
+                self._shift += self._steps.weights * slip
                 self._values += slip
             if self._move_on() <= accuracy * self.travel.distance:
                 return True
@@ -50,8 +56,7 @@ class ActiveSetNewton:
 
     def _take_chord_step(self) -> bool:
         """Take a step with the last factors, unless the active set has changed."""
-        self._set_out()
-        if self._weights.tobytes() != self._factored:
+        if not self._set_out():
             return False
         self._steps.solve_again(self._rhs, self._step)
         self._move_on()
@@ -63,7 +68,7 @@ class ActiveSetNewton:
             return False
         self._steps.curve()
         self._set_out()
-        is_definite = self._steps.solve(self._rhs, self._force, self._step, _MOST_CORRECTION)
+        is_definite = self._steps.solve(self._rhs, self._shift, self._step, _MOST_CORRECTION)
         return not is_definite or self._steps.has_hidden_saddle()
 
     def converge(self, tol: float, max_iter: int) -> bool:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from mpcsolve.kernels.nlp.line_search_terms import Line, assess, set_prices
+from mpcsolve.kernels.nlp.line_search_terms import Line, assess, set_penalty_weights
 
 _ARMIJO, _MARGIN = 1e-6, 1e-5
 _WORST = 3.0  # no infeasibility is accepted that is so many times the size of the problem
@@ -41,11 +41,11 @@ class Merit(Acceptance):
 
     def __init__(self, line: Line) -> None:
         super().__init__(line)
-        self._set_prices, self._assess = set_prices.bind(line), assess.bind(line)
+        self._set_weights, self._assess = set_penalty_weights.bind(line), assess.bind(line)
 
     def begin(self, length: float) -> None:
         line = self._line
-        self._set_prices(length)
+        self._set_weights(length)
         self._assess()
         # The thesis' prices are a heuristic. Where they would not make the step lead downhill, they are raised.
         self._factor = max(1.5, 2 * line.slope / line.penalty) if line.penalty > 0 else 1.5

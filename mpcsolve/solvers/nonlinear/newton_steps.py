@@ -38,19 +38,25 @@ class Steps:
         self.are_rough = bool(self._sweeping and self._sweeping.options.sweeps)
         self.keeps_factors = not (self.lagged or self._sweeping)  # for a `solve_again` after the iterate has moved
         self.revise = newton.revise
-        self.measure, self._expansion = problem.measure, problem.expansion
+        self.measure = problem.measure
+        # Sweeps take their accuracy from the errors.
+        self.fill_residuals = problem.measure if self._sweeping else problem.fill_residuals
+        self._expansion = problem.expansion
         self._may_approximate, self._allowance = bool(problem.expansion.has_oversight), 0
         self._n, self._is_convex = problem.qp.n_variables, not problem.has_curvature
         self._tangent_rhs, self._tangent = (operand(len(problem.iterate.point)) for _ in range(2))
         self._inverse_unit = problem.program.inverse_unit[: self._n]
         self.correction = self._last_correction = 0.0
 
-    def check(self) -> float:
-        """The error of the iterate in the optimality conditions, or NaN if the program is not finite there."""
+    def check(self, needs_errors: bool = True) -> float:
+        """The error of the iterate in the KKT conditions, or NaN if the program is not finite there.
+
+        Unless the caller `needs_errors`, only NaN has a meaning, and the iterate is fit for a full step alone.
+        """
         if self._allowance:
             self._allow_approximation(self._allowance - 1)
         self.linearise()
-        return self.measure()
+        return self.measure() if needs_errors else self.fill_residuals()
 
     def begin_warm(self) -> None:
         self._last_correction = 0.0

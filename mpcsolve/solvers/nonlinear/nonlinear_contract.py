@@ -19,6 +19,7 @@ class NonlinearProgram(Protocol):
     has_curvature: bool  # whether the Hessian changes at all
     linearise: Callable[[], None]
     measure: Callable[[], float]
+    fill_residuals: Callable[[], float]  # as much of `measure` as a Newton step needs; NaN where that would be
     curve: Callable[[], None]
 
     @property

@@ -37,17 +37,16 @@ class RealTimeStep(Run):
         self._qp_run.revise(has_new_matrices)
 
     def solve(self, load: Callable[[StartingPoints, Steps], bool] = begin) -> Status:
-        """`load` sets and measures the point to linearise about, and says whether the program is finite there."""
+        """`load` linearises about a point, finds its residuals, and says whether the program is finite there."""
         self.iterations, self.advice, is_solved = 0, NOT_FINITE, False
         if not load(self._starts, self._steps):
             return Status.NUMERICAL_ERROR
-        self._steps.curve()
         if self._polishes:
+            self._steps.curve()
             is_solved = self._newton.solve_subproblem(self._tol)
             self.iterations = self._newton.factorisations
             if not is_solved:
                 load(self._starts, self._steps)
-                self._steps.curve()
         if not is_solved and (status := self._solve_qp()) is not Status.SOLVED:
             return status
         self.error = self._steps.check()
@@ -58,6 +57,8 @@ class RealTimeStep(Run):
 
     def _solve_qp(self) -> Status:
         problem, run, n = self._problem, self._qp_run, len(self.origin)
+        self._steps.measure()
+        self._steps.curve()
         if problem.has_curvature and not problem.make_convex():
             return Status.NUMERICAL_ERROR
         self.origin[:] = problem.iterate.point[:n]
