@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpcsolve._base.array_types import Integers
+from mpcsolve._base.array_types import Array, Integers
 from mpcsolve.kernels.linalg.chordal import group_by
 
 
@@ -22,3 +22,8 @@ def starts_of(lengths: Integers) -> Integers:
 def owners_of(start: Integers) -> Integers:
     """The list that each item of a list of lists belongs to."""
     return np.repeat(np.arange(len(start) - 1), start[1:] - start[:-1])
+
+
+def norms_of(owner: Integers, items: Array, count: int = 0) -> Array:
+    """The Euclidean norm of each of `count` lists, such as the rows of a sparse matrix. See `owners_of`."""
+    return np.sqrt(np.bincount(owner, items**2, count))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mpcsolve._base.array_types import Array
+from mpcsolve._base.array_types import Array, irregular
 from mpcsolve.backends.indices import owners_of
 from mpcsolve.general.log_fit import Products, fitted_scales
 from mpcsolve.problems.nonlinear_units import move_about
@@ -67,7 +67,7 @@ def plain_sizes(problem: "GeneralNLP", x: Array) -> Array:
 
 def _bends_of_rows(problem: "GeneralNLP", x: Array, at: "Derivatives", sizes: Sizes) -> Array:
     """The diagonal of the Hessian of an irregular sum of the rows, each divided by its size."""
-    signs = np.sign(np.sin(np.arange(1.0, len(sizes.rows) + 1) ** 2))
+    signs = np.sign(irregular(len(sizes.rows)))
     bends = np.abs(problem.derivatives(x, signs * sizes.cost / sizes.rows).bends - at.bends)
     return np.where(bends > 1e-10 * at.bends, bends / sizes.cost, 0.0)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from mpcsolve._base.array_types import Array
 from mpcsolve.backends.backend_contract import NewtonStepBackend
+from mpcsolve.backends.indices import norms_of, owners_of
 from mpcsolve.general.nlp_problem import GeneralNLP
 from mpcsolve.problems.nonlinear_units import move_about
 
@@ -32,7 +33,7 @@ class Start:
         # The corrections of the Hessian are round shares of this curvature, and must not just cancel it.
         unit = 1.2 * size / np.sqrt(stake)
         problem.qp.assign_units(unit)
-        norms = np.sqrt(problem.row_sums((nearby.coefficients * unit[rows.column]) ** 2))
+        norms = norms_of(owners_of(rows.start), nearby.coefficients * unit[rows.column], len(rows.unit))
         rows.unit[:] = np.where(norms > 0, norms, problem.sizes.rows / np.sqrt(stake))
         problem.program.least_level = float(np.sqrt(stake))
 

@@ -67,7 +67,11 @@ class IntegrationCheck(Run):
     """The run, followed by the checks at the `stages` on which the model acts."""
 
     def __init__(self, run: Run, problem: HorizonNLP, trajectory: Trajectory, stages: range) -> None:
-        self._run, self._problem, self._trajectory, self.can_revise = run, problem, trajectory, run.can_revise
+        self._run = run
+        self._problem = problem
+        self._trajectory = trajectory
+        self.can_revise = run.can_revise
+        self.accept = run.accept  # type: ignore[method-assign]
         qp, model = problem.qp, trajectory.model
         self._states = qp.split(qp.iterate.point)[0][:, : model.n_states]
         self._defects = qp.split(qp.iterate.residual)[2][1:, : model.n_states]
@@ -95,9 +99,6 @@ class IntegrationCheck(Run):
 
     def revise(self, has_new_matrices: bool) -> None:
         self._run.revise(has_new_matrices)
-
-    def accept(self) -> None:
-        self._run.accept()
 
     def forget(self) -> None:
         self._run.forget()

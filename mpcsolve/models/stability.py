@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.linalg import ArpackError, eigs
 
-from mpcsolve._base.array_types import Array
+from mpcsolve._base.array_types import Array, irregular
 from mpcsolve._base.lazy import cached_property
 from mpcsolve._base.notices import warn
 from mpcsolve.models.integrators import REVERSE, amplification
@@ -36,7 +36,7 @@ class Modes:
         matrix = jacobian.sparse()
         matrix.data[~np.isfinite(matrix.data)] = 0.0
         try:
-            start = np.sin(np.arange(1.0, len(x) + 1) ** 2)
+            start = irregular(len(x))
             return eigs(matrix, 2, v0=start, maxiter=50, tol=1e-2, return_eigenvectors=False)
         except ArpackError as error:
             return np.asarray(getattr(error, "eigenvalues", []))

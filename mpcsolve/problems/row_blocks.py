@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpcsolve._base.array_types import Array
+from mpcsolve.backends.indices import norms_of
 from mpcsolve.kernels.kkt.inequality_rows import Rows
 from mpcsolve.symbolic.graph import Graph
 
@@ -122,7 +123,7 @@ class RowTable:
             (line, column, values), first = block.entries, self._starts[index]
             entries = rows.coefficient[rows.start[first] : rows.start[first + block.size]]
             entries.reshape(len(block.stages), len(values))[:] = values
-            unit = np.sqrt(np.bincount(line, (values * signal_unit[column]) ** 2, len(block.kept)))
+            unit = norms_of(line, values * signal_unit[column], len(block.kept))
             self._view(rows.unit, index)[:] = np.where(unit > 0, unit, 1.0)
 
     def unpack(self, vector: Array) -> list[Array]:

@@ -106,8 +106,9 @@ class StagewiseNLP(HorizonNLP):
     def gain(self) -> Array:
         """Stages at which a poor guess makes the model explode do not count."""
         dynamics = usable(self.qp.stages.dynamics)
-        growth = np.abs(np.diagonal(dynamics, axis1=1, axis2=2)).max(axis=1)
-        return np.mean(dynamics[growth <= _EXPLOSIVE * max(growth.min(), 1.0)] ** 2, axis=0)
+        growth = abs(dynamics.diagonal(axis1=1, axis2=2)).max(axis=1)
+        tame = dynamics[growth <= _EXPLOSIVE * max(growth.min(), 1.0)]
+        return np.einsum("kij,kij->ij", tame, tame) / len(tame)
 
     def make_convex(self) -> bool:
         """Mirror the negative eigenvalues of each stage's Hessian, in natural units."""

@@ -14,6 +14,7 @@ from mpcsolve.problems.horizon_nlp import HorizonNLP
 from mpcsolve.problems.natural_units import usable
 from mpcsolve.problems.nonlinear_units import SavedUnits, Units, move_about
 from mpcsolve.problems.stagewise_nlp import StagewiseNLP
+from mpcsolve.solvers.nonlinear.variable_bounds import variable_bounds
 
 _IMPLICIT_STEPS = 8  # of Newton's method, for a stage in reverse time
 
@@ -49,16 +50,19 @@ class Starts:
     translates_plan = False  # whether `load_plan` moves all the plant's states by the error in the predicted x₀
 
     def __init__(self, problem: HorizonNLP, shift: int, n_moves: int) -> None:
-        self._problem, self._shift, qp = problem, shift, problem.qp
+        self._problem = problem
+        self._shift = shift
+        qp = problem.qp
         self._x, self._u, _ = qp.split(qp.iterate.point)
-        self._initial_rhs, self._n_plant = qp.program.rhs[qp.parameter], problem.functions.sizes[0]
+        self._initial_rhs = qp.program.rhs[qp.parameter]
+        self._n_plant = problem.functions.sizes[0]
         self._moves = self._u[:n_moves]
         places: Any = np.arange(len(qp.iterate.point))
         self._point_source, self._row_source = places.copy(), np.arange(qp.n_rows)
         for source, place in zip(qp.split(self._point_source), qp.split(places), strict=True):
             source[:] = place[np.minimum(np.arange(len(place)) + shift, len(place) - 1)]
-        moves, later = qp.split(self._point_source)[1][:n_moves], np.minimum(np.arange(n_moves) + shift, n_moves - 1)
-        moves[:] = qp.split(places)[1][later]
+        later = np.minimum(np.arange(n_moves) + shift, n_moves - 1)
+        qp.split(self._point_source)[1][:n_moves] = qp.split(places)[1][later]
         for _ in range(min(shift, qp.horizon)):
             self._row_source = qp.table.successor[self._row_source]
         self._plan = self.new_memory(with_previous=not shift)
@@ -78,11 +82,7 @@ class Starts:
         """Take the guesses, whose last rows are held, and the problem's present bounds and weights."""
         qp = self._problem.qp
         self._x_guess, self._u_guess = (None if rows is None else held(rows, qp.horizon) for rows in (x_guess, u_guess))
-        rows, n = qp.program.rows, qp.n_variables
-        self._lower, self._upper = np.full(n, -np.inf), np.full(n, np.inf)
-        hard = np.flatnonzero(np.isinf(rows.soft_l1[: rows.n_bounds]))
-        np.maximum.at(self._lower, rows.column[hard], rows.lower[hard])
-        np.minimum.at(self._upper, rows.column[hard], rows.upper[hard])
+        self._lower, self._upper = variable_bounds(qp.program)
         self._units = Units(self._problem, self._lower, self._upper)
 
     def new_memory(self, with_previous: bool = False) -> Memory:
@@ -196,7 +196,7 @@ class Starts:
             self._x[1:, : self._n_plant] = self._x_guess
         if self._u_guess is not None:
             self._u[:] = self._u_guess
-        np.clip(z, self._lower, self._upper, out=z)
+        z.clip(self._lower, self._upper, out=z)
         if qp.n_states > self._n_plant:
             self._x[1:, self._n_plant : self._n_plant + qp.n_inputs] = held(self._moves, qp.horizon)
         if scatter:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mpcsolve._base.array_types import Array
+from mpcsolve._base.array_types import Array, irregular
 from mpcsolve.backends.sweeps.block_splitting import Splitting
 
 if TYPE_CHECKING:
@@ -73,7 +73,7 @@ class Layers:
 
     def _any_error(self) -> Array:
         splitting, error = self._splitting, np.zeros(self._splitting.size)
-        error[splitting.place] = np.sin(np.arange(1.0, len(splitting.place) + 1) ** 2)
+        error[splitting.place] = irregular(len(splitting.place))
         return error * splitting.scale
 
     def _growth(self, shrink: Callable[[Array], None], error: Array, iterations: int) -> float:

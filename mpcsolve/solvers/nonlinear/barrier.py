@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mpcsolve.backends.indices import owners_of
+from mpcsolve.backends.indices import norms_of, owners_of
 from mpcsolve.kernels.kkt.inequality_rows import row_values
 from mpcsolve.kernels.linalg.tiles import operand, vectors
 from mpcsolve.kernels.nlp import line_search_terms as along
@@ -42,11 +42,15 @@ class BarrierMethod:
             **vectors(qp.n_rows, "multipliers", "row_weight"),
             **vectors(len(barrier.slack), "slack", "dual"),
         )
-        barrier.damping, self._iterate, self._point = _DAMPING, qp.iterate, qp.iterate.point
-        self.line, self._barrier, self._steps = line.memory, barrier, steps
+        barrier.damping = _DAMPING
+        self._iterate, self._point = qp.iterate, qp.iterate.point
+        self.line = line.memory
+        self._barrier = barrier
+        self._steps = steps
         self._rule = (Whole if steps.are_rough else Filter if line_search == "filter" else Merit)(line)
         self._region = TrustRegion(barrier.step[: qp.n_variables], qp.program.inverse_unit[: qp.n_variables])
-        self._weigh_rows, self._aim_at = primal_dual.weigh_rows.bind(barrier), primal_dual.assemble_rhs.bind(barrier)
+        self._weigh_rows = primal_dual.weigh_rows.bind(barrier)
+        self._assemble_rhs = primal_dual.assemble_rhs.bind(barrier)
         self._complete_step = primal_dual.complete_step.bind(barrier)
         self._move_inside, self._centre_sides = along.move_inside.bind(line), along.centre_sides.bind(line)
         self._assess, self._begin_line = along.assess.bind(line), along.begin_line.bind(line)
@@ -108,10 +112,9 @@ class BarrierMethod:
         return 0.0
 
     def shrink_row_units(self) -> None:
-        """Of hard rows whose slope has fallen far since their unit was found. The damping would hold those still."""
-        rows, unit = self._barrier.rows, self._unit
-        squares = (rows.coefficient * unit[rows.column]) ** 2
-        size = np.sqrt(np.bincount(owners_of(rows.start), squares, len(rows.unit)))
+        """Of hard rows whose gradient has fallen far since their unit was found. The damping would hold those still."""
+        rows = self._barrier.rows
+        size = norms_of(owners_of(rows.start), rows.coefficient * self._unit[rows.column], len(rows.unit))
         size = np.maximum(size, _FALLEN**2 * rows.unit)
         if (has_fallen := (size < _FALLEN * rows.unit) & np.isinf(rows.soft_l1)).any():
             rows.unit[has_fallen] = size[has_fallen]
@@ -126,7 +129,7 @@ class BarrierMethod:
         steps, barrier, region = self._steps, self._barrier, self._region
         steps.curve()
         self._weigh_rows()
-        self._aim_at(self.line.mu, 0.0)
+        self._assemble_rhs(self.line.mu, 0.0)
         self._residual[:] = self._iterate.residual
         if not steps.solve(barrier.rhs, barrier.row_work, barrier.step, least_correction=region.damping):
             return False
@@ -157,19 +160,22 @@ class BarrierMethod:
 
         Return whether one was accepted. If none was, the step is as before.
         """
-        barrier, iterate, line, n = self._barrier, self._iterate, self.line, self._n
+        barrier, line = self._barrier, self.line
+        iterate, n = self._iterate, self._n
         parts = barrier.step, barrier.slack_step, barrier.dual_step, barrier.multiplier_step
-        copies, slope, dual_length = [part.copy() for part in parts], line.slope, line.dual_length
+        copies = [part.copy() for part in parts]
+        slope, dual_length = line.slope, line.dual_length
         residual, infeasibility = self._residual.copy(), math.inf
         for _ in range(_CORRECTIONS):
-            length, values, defects = self._length, iterate.values.copy(), iterate.residual[n:].copy()
+            length = self._length
+            values, defects = iterate.values.copy(), iterate.residual[n:].copy()
             self._try(0.0)  # the backend's solve reads the matrices that it has factored
             self._row_values(barrier.row_work)
             iterate.values[:] += (values - iterate.values) / length - barrier.row_work
             residual[n:] += self._residual[n:] + (defects - self._residual[n:]) / length
             iterate.residual[:] = residual
             self._weigh_rows()
-            self._aim_at(line.mu, 0.0)
+            self._assemble_rhs(line.mu, 0.0)
             self._steps.solve_again(barrier.rhs, barrier.step)
             if math.isnan(self._complete_step()):
                 break

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,6 @@ from mpcsolve.solvers.nonlinear.full_steps import ActiveSetNewton
 from mpcsolve.solvers.nonlinear.newton_steps import Steps
 from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram
 
-if TYPE_CHECKING:
-    from mpcsolve.solvers.nonlinear.interior_point import NonlinearInteriorPoint
-
 _ATTEMPT, _POLISHING_STEPS = 250, 30
 # A solve has jammed after so many steps in a row below this length that have not halved the infeasibility.
 _PATIENCE, _SHORT = 15, 0.02
@@ -24,15 +21,29 @@ _RUNAWAY = 1e7
 _FAR, _ROUGHLY = 1e20, 1e3
 
 
+class PathOptions(NamedTuple):
+    """See `NonlinearInteriorPoint`."""
+
+    line_search: str
+    barrier: float | None
+    decay: float
+    final_barrier: float | None
+    polish: bool
+
+
 class CentralPath:
     """`iterations` counts on from call to call, up to `max_iter`."""
 
     def __init__(
-        self, options: "NonlinearInteriorPoint", problem: NonlinearProgram, steps: Steps, tol: float, max_iter: int
+        self, options: PathOptions, problem: NonlinearProgram, steps: Steps, tol: float, max_iter: int
     ) -> None:
-        self._options, self._problem, self._steps, self._tol = options, problem, steps, tol
+        self._options = options
+        self._problem = problem
+        self._steps = steps
+        self._tol = tol
+        self._max_iter = max_iter
         self.polisher = ActiveSetNewton(problem, steps)
-        self.iterations, self._limit, self._max_iter = 0, 0, max_iter
+        self.iterations = self._limit = 0
         self.is_polished = False
         self.is_warm = False  # whether `polished` belongs to a problem like this one
         self.polished: Array | None = None  # what a lagged backend knew at the last polished solution
@@ -45,8 +56,9 @@ class CentralPath:
         """In natural units, the square of a residual is about the cost of removing it."""
         if self._options.barrier:
             return float(self._options.barrier)
-        slope = min(self._problem.iterate.gradient_norm, 1e100)
-        return max(share * max(0.1 * self.distance() ** 2, 1e-3 * slope**2), self._options.final_barrier or 1e-100)
+        gradient_norm = min(self._problem.iterate.gradient_norm, 1e100)
+        mu = share * max(0.1 * self.distance() ** 2, 1e-3 * gradient_norm**2)
+        return max(mu, self._options.final_barrier or 1e-100)
 
     def distance(self) -> float:
         """The largest residual or violation of the iterate, in units."""

@@ -18,7 +18,7 @@ from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram
 
 _WEIGHTS = 1e2, 1e4, 1e6, 1e8, 1e10, 1e12  # in natural units
 _DECISIVE = 1e6  # from this weight on, a violation that stays is the least nearby
-# A weight is too low once it pays to let the violation triple, beyond this share of the cost's slope.
+# A weight is too low once it pays to let the violation triple, beyond this share of the cost's gradient.
 _STRAY = 0.1
 # For each weight, μ starts at these shares of the problem's squared size until a solve does not jam, and ends at that.
 _FIRST_BARRIERS, _LAST_BARRIER = (1e-3, 1e-3, 1.0), 1e-8

@@ -43,13 +43,16 @@ class ActiveSetNewton:
 
     def solve_subproblem(self, accuracy: float) -> bool:
         """Move the iterate, measured and curved, to the solution of its expansion. False if no guess settles."""
+        steps = self._steps
         self._set_out()
-        for self.factorisations in range(1, _GUESSES + 1):
-            if not self._steps.solve(self._rhs, self._shift, self._step, _MOST_CORRECTION):
+        self.factorisations = 0
+        while self.factorisations < _GUESSES:
+            self.factorisations += 1
+            if not steps.solve(self._rhs, self._shift, self._step, _MOST_CORRECTION):
                 break
-            if (slip := self._steps.slip) is not None:
-                self._shift += self._steps.weights * slip
-                self._values += slip
+            if steps.slip is not None:
+                self._shift += steps.weights * steps.slip
+                self._values += steps.slip
             if self._move_on() <= accuracy * self.travel.distance:
                 return True
         return False
@@ -73,8 +76,10 @@ class ActiveSetNewton:
 
     def converge(self, tol: float, max_iter: int) -> bool:
         """Iterate from the iterate, which has just been measured. Return whether it became a solution."""
-        steps, shortest, setbacks = self._steps, math.inf, 0
-        self.iterations, is_near = 0, False
+        steps = self._steps
+        shortest = math.inf
+        self.iterations = setbacks = 0
+        is_near = False
         while self.iterations < max_iter and setbacks < 3:
             self.iterations += 1
             if not (is_chord := is_near and self._take_chord_step()):
@@ -82,9 +87,9 @@ class ActiveSetNewton:
                 if not self.solve_subproblem(_SETTLED):
                     return False
             error = steps.check()
-            is_near = error <= _NEAR * tol and steps.keeps_factors and not is_chord
             if not error > tol:
                 return error <= tol
+            is_near = error <= _NEAR * tol and steps.keeps_factors and not is_chord
             setbacks = 0 if self.travel.distance < _CONTRACTION * shortest else setbacks + 1
             shortest = min(shortest, self.travel.distance)
         return False

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from mpcsolve._base.scalar_arguments import as_choice, as_flag, as_number, check_field, optional
 from mpcsolve.backends.backend_contract import NewtonStepBackend
+from mpcsolve.solvers.nonlinear.central_path import PathOptions
 from mpcsolve.solvers.nonlinear.newton_steps import Steps
 from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram, NonlinearSolver, StartingPoints
 from mpcsolve.solvers.nonlinear.two_phase import InteriorPointRun
@@ -44,4 +45,10 @@ class NonlinearInteriorPoint(NonlinearSolver):
         tol: float,
         max_iter: int | None,
     ) -> Run:
-        return InteriorPointRun(self, problem, starts, Steps(problem, backend), tol, max_iter)
+        return self._prepare_on(Steps(problem, backend), problem, starts, tol, max_iter)
+
+    def _prepare_on(
+        self, steps: Steps, problem: NonlinearProgram, starts: StartingPoints, tol: float, max_iter: int | None
+    ) -> Run:
+        options = PathOptions(self.line_search, self.barrier, self.decay, self.final_barrier, self.polish)
+        return InteriorPointRun(options, problem, starts, steps, tol, max_iter)

@@ -2,7 +2,7 @@
 
 Each round solves a smooth program, in which a kink is rounded off over some width about a multiplier; see
 `symbolic.kink_smoothing`. The slope at the solution is the next multiplier. In the end every kink is either met or
-without effect, so the true functions have the values of the smooth ones, and the slopes of those are generalised
+without effect, so the true functions have the values of the smooth ones, and the gradients of those are generalised
 gradients.
 """
 
@@ -12,11 +12,13 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mpcsolve._base.array_types import Array, Integers
+from mpcsolve._base.array_types import Array, Integers, irregular
 from mpcsolve._base.status import SUCCESSES, Status
+from mpcsolve.backends.indices import norms_of
 from mpcsolve.kernels.kkt.kkt_conditions import ROUNDING
 from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram
-from mpcsolve.solvers.nonlinear.probes import Snapshot, free_entries, hard_bounds, irregular, reach_of
+from mpcsolve.solvers.nonlinear.probes import Snapshot, probing_direction, reach_of
+from mpcsolve.solvers.nonlinear.variable_bounds import variable_bounds
 
 _ROUNDS, _SETBACKS = 50, 2
 _NEAR = 1e-5  # with a drift below this share of its scale, a kink is worth checking
@@ -46,7 +48,7 @@ class _Values(NamedTuple):
     rows: Array
     defects: Array
     primal_error: float
-    slope: float
+    gradient_norm: float
 
 
 class KinkMethod:
@@ -57,7 +59,7 @@ class KinkMethod:
 
     def __init__(self, problem: NonlinearProgram, kinks: Kinks, tol: float, least_cost: float = 0.0) -> None:
         self._problem, self._kinks, self._tol, self._least_cost = problem, kinks, tol, least_cost
-        self._patterns = [irregular(problem.qp.n_variables, k) * free_entries(problem) for k in (1, 2)]
+        self._patterns = [probing_direction(problem, k) for k in (1, 2)]
         self._multipliers, self._widths = np.zeros(len(kinks.owner)), np.zeros(len(kinks.family))
         self._kept = np.zeros(len(kinks.owner))
         self.is_on_kink = False  # of the last solution
@@ -68,7 +70,8 @@ class KinkMethod:
         start, self._multipliers = Snapshot(problem), self._kept * is_warm
         # A round may find other units. Those of a function that has been smoothed flat say nothing of the true one.
         self._measure(self._multipliers, np.zeros(len(self._widths)))
-        self._unit, (lower, upper) = problem.program.unit[:n].copy(), hard_bounds(problem)
+        self._unit = problem.program.unit[:n].copy()
+        lower, upper = variable_bounds(problem.program)
         self._sizes = np.minimum(reach_of(problem) * self._unit, upper - lower)
         for share in _WARM_WIDTHS if is_warm else _COLD_WIDTHS:
             start.restore()
@@ -114,7 +117,7 @@ class KinkMethod:
         return Status.NUMERICAL_ERROR
 
     def _norms(self, entries: Array) -> Array:
-        return np.sqrt(np.bincount(self._kinks.owner, entries**2))
+        return norms_of(self._kinks.owner, entries)
 
     def _next_multipliers(self) -> Array:
         owner, arguments = self._kinks.owner, self._kinks.arguments(self._problem.iterate.point)
@@ -142,14 +145,14 @@ class KinkMethod:
         defects = iterate.residual[problem.qp.n_variables :].copy()
         return _Values(iterate.cost, iterate.values.copy(), defects, iterate.primal_error, iterate.gradient_norm)
 
-    def _is_true_solution(self, slopes: Array, drift: Array, scales: Array) -> bool:
+    def _is_true_solution(self, following: Array, drift: Array, scales: Array) -> bool:
         """Whether the true functions agree with the smooth ones, and do so on both sides of the kinks that are met.
 
         A jump fails the second test. Its steep ramp would pass for a slope that the true function does not have.
         """
         owner, solution = self._kinks.owner, Snapshot(self._problem)
         smooth = self._measure(self._multipliers, self._widths)
-        is_met = (self._norms(slopes) < 1 - 1e-9) & (self._widths > 0)
+        is_met = (self._norms(following) < 1 - 1e-9) & (self._widths > 0)
         if is_met.any():
             is_met &= self._movement() > 0
         self.is_on_kink = bool(is_met.any())
@@ -162,8 +165,8 @@ class KinkMethod:
         last_gap, self._gap = self._gap, np.max([self._worth(trial, smooth) for trial in trials])
         # A loop that has come to rest on a kink has no cost left to compare with, and only rounding to remove.
         rescaling = (self._unit / self._problem.program.unit[: len(self._unit)]).min()
-        slope = rescaling * max(trial.slope for trial in trials)
-        is_rounding = 0.5 * last_gap < self._gap <= ROUNDING * slope**2
+        gradient_norm = rescaling * max(trial.gradient_norm for trial in trials)
+        is_rounding = 0.5 * last_gap < self._gap <= ROUNDING * gradient_norm**2
         is_feasible = all(trial.primal_error <= self._tol for trial in trials)
         return is_feasible and bool(self._gap <= self._tol * max(abs(true.cost), self._least_cost) or is_rounding)
 

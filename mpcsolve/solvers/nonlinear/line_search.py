@@ -37,7 +37,7 @@ class Whole(Acceptance):
 
 
 class Merit(Acceptance):
-    """The objective plus the priced infeasibility (5.14) must fall."""
+    """The objective plus the weighted infeasibility (5.14) must fall."""
 
     def __init__(self, line: Line) -> None:
         super().__init__(line)
@@ -47,7 +47,7 @@ class Merit(Acceptance):
         line = self._line
         self._set_weights(length)
         self._assess()
-        # The thesis' prices are a heuristic. Where they would not make the step lead downhill, they are raised.
+        # The thesis' penalty weights are a heuristic. They are raised where the step would not lead downhill.
         self._factor = max(1.5, 2 * line.slope / line.penalty) if line.penalty > 0 else 1.5
         self._merit = line.objective + self._factor * line.penalty
         self._slope = line.slope - self._factor * line.penalty
@@ -75,8 +75,9 @@ class Filter(Acceptance):
     def accepts(self, length: float) -> bool:
         line, before = self._line, self._infeasibility
         infeasibility, objective = line.infeasibility, line.objective - _ROUNDING * abs(self._objective)
-        if not all(infeasibility < most or objective < highest for most, highest in self._pairs):
-            return False
+        for most, highest in self._pairs:
+            if not (infeasibility < most or objective < highest):
+                return False
         if objective > self._objective + _DEAREST * self._scale * before:
             return False
         is_descent = -length * line.slope > before**2

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mpcsolve._base.array_types import Array
+from mpcsolve._base.array_types import Array, irregular
 from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.backends.lagged_riccati import LaggedSystem
 from mpcsolve.backends.sweeps.sweeping_system import SweepSystem
@@ -74,18 +74,20 @@ class Steps:
             self.lagged.restart()
 
     def solve(
-        self, rhs: Array, forces: Array, out: Array, most_correction: float = _MOST, least_correction: float = 0.0
+        self, rhs: Array, shifts: Array, out: Array, most_correction: float = _MOST, least_correction: float = 0.0
     ) -> bool:
         """Solve with the least regularisation that makes the Hessian definite along the linearised dynamics.
 
-        The right-hand side is the residual less Gᵀ forces.
+        The right-hand side is the residual less Gᵀ shifts.
         """
-        newton, self.correction, failures = self._newton, least_correction, 0
+        newton = self._newton
+        self.correction = least_correction
+        failures = 0
         while self.correction <= most_correction:
             newton.regularize(self.correction + newton.least_proximal)
             if newton.factor_as_given() and (newton.system._proves_definite or self._curves_upwards(rhs)):
                 if self._sweeping:
-                    self._sweeping.solve(rhs, out, forces)
+                    self._sweeping.solve(rhs, out, shifts)
                 else:
                     newton.solve(rhs, out)
                 if failures:
@@ -106,35 +108,36 @@ class Steps:
         self._newton.solve(rhs, out)
 
     def has_hidden_saddle(self, probes: int = _LANCZOS_STEPS) -> bool:
-        """After a `solve` that could not prove the Hessian definite: Lanczos' method on its inverse, from any force."""
+        """After a `solve` that could not prove the Hessian definite: Lanczos' method on its inverse, from any start."""
         if self._is_convex or self._newton.system._proves_definite:
             return False
-        force, step, found = self._tangent_rhs[: self._n], self._tangent[: self._n], list[tuple[Array, Array, float]]()
-        force[:] = np.sin(np.arange(1.0, self._n + 1) ** 2) * self._inverse_unit
+        trial, step = self._tangent_rhs[: self._n], self._tangent[: self._n]
+        found: list[tuple[Array, Array, float]] = []
+        trial[:] = irregular(self._n) * self._inverse_unit
         for _ in range(probes):
             self._newton.solve(self._tangent_rhs, self._tangent)
-            if not (work := float(step @ force)) > (noise := 1e-4 * found[0][2] if found else 0.0):
-                return work < -noise
-            found.append((force.copy(), step.copy(), work))
-            force[:] = step * self._inverse_unit**2
-            force *= np.linalg.norm(found[0][0] / self._inverse_unit) / np.linalg.norm(step * self._inverse_unit)
-            force -= sum(earlier * (moved @ force / done) for earlier, moved, done in found)
+            if not (curvature := float(step @ trial)) > (noise := 1e-4 * found[0][2] if found else 0.0):
+                return curvature < -noise
+            found.append((trial.copy(), step.copy(), curvature))
+            trial[:] = step * self._inverse_unit**2
+            trial *= np.linalg.norm(found[0][0] / self._inverse_unit) / np.linalg.norm(step * self._inverse_unit)
+            trial -= sum(earlier * (moved @ trial / done) for earlier, moved, done in found)
         return False
 
     def _curves_upwards(self, rhs: Array) -> bool:
         """Without the inertia, test steps that keep to the dynamics, as Chiang and Zavala do.
 
-        The right-hand side's step can be ruled by heavily weighted rows. So it becomes the force of further tests.
+        The right-hand side's step can be ruled by heavily weighted rows. So it is fed back for further tests.
         """
         if self._is_convex:
             return True
         if self._sweeping and self.has_hidden_saddle(_PROBES):
             return False
-        force, step = self._tangent_rhs[: self._n], self._tangent[: self._n]
-        force[:] = rhs[: self._n] if rhs[: self._n].any() else np.sin(np.arange(self._n) ** 2.0) * self._inverse_unit
+        trial, step = self._tangent_rhs[: self._n], self._tangent[: self._n]
+        trial[:] = rhs[: self._n] if rhs[: self._n].any() else irregular(self._n) * self._inverse_unit
         for _ in range(_PROBES):
             self._newton.solve(self._tangent_rhs, self._tangent)
-            if not step @ force >= -1e-9 * (abs(step) @ abs(force)):
+            if not step @ trial >= -1e-9 * (abs(step) @ abs(trial)):
                 return False
-            force[:] = step * self._inverse_unit**2 / (abs(step * self._inverse_unit).max() + TINY)
+            trial[:] = step * self._inverse_unit**2 / (abs(step * self._inverse_unit).max() + TINY)
         return True

@@ -1,4 +1,4 @@
-"""Look for a way down from a point at which the first-order conditions hold, using gradients alone."""
+"""Look for a way down from a point at which the KKT conditions hold, using gradients alone."""
 
 import enum
 import math
@@ -6,16 +6,17 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
-from scipy import sparse
 
-from mpcsolve._base.array_types import Array
+from mpcsolve._base.array_types import Array, irregular
 from mpcsolve._base.status import Status
 from mpcsolve.backends.backend_contract import NewtonStepBackend
+from mpcsolve.backends.indices import owners_of
 from mpcsolve.kernels.kkt.kkt_conditions import Iterate
 from mpcsolve.kernels.linalg.tiles import operand
 from mpcsolve.kernels.qp.polish_steps import guess_active_set
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram
+from mpcsolve.solvers.nonlinear.variable_bounds import variable_bounds
 from mpcsolve.solvers.polish import guess_for
 
 _DIFFERENCE, _ABOVE_ROUNDING = 1e-6, 1e-12  # a step of a difference, over the reach and over the size of the point
@@ -51,34 +52,21 @@ def difference_step(problem: NonlinearProgram) -> float:
     return max(_DIFFERENCE * reach_of(problem), _ABOVE_ROUNDING * level if level < math.inf else 0.0)
 
 
-def irregular(size: int, pattern: int = 0) -> Array:
-    """Numbers of either sign and of sizes from a half to one, which no symmetry of a problem will share."""
-    wave = np.sin((np.arange(1.0, size + 1) + 1000 * pattern) ** 2)
+def probing_direction(problem: NonlinearProgram, pattern: int = 0) -> Array:
+    """Irregular numbers of either sign and of sizes from a half to one, but zeros for the measured state."""
+    wave = irregular(problem.qp.n_variables, pattern)
+    wave[: problem.qp.n_states] = 0.0
     return 0.5 * (wave + np.sign(wave))
-
-
-def free_entries(problem: NonlinearProgram) -> Array:
-    """Ones, but zeros for the measured state."""
-    free = np.ones(problem.qp.n_variables)
-    free[: problem.qp.n_states] = 0.0
-    return free
-
-
-def hard_bounds(problem: NonlinearProgram) -> tuple[Array, Array]:
-    rows, n = problem.program.rows, problem.qp.n_variables
-    lower, upper = np.full(n, -np.inf), np.full(n, np.inf)
-    hard = np.flatnonzero(np.isinf(rows.soft_l1[: rows.n_bounds]))
-    np.maximum.at(lower, rows.column[hard], rows.lower[hard])
-    np.minimum.at(upper, rows.column[hard], rows.upper[hard])
-    return lower, upper
 
 
 class Snapshot:
     """A copy of the iterate, with its cost and errors. It is restored to its own place, or to that of a twin."""
 
     def __init__(self, problem: NonlinearProgram, twin: Iterate | None = None) -> None:
-        iterate, self._iterate = problem.iterate, twin or problem.iterate
-        self._point, self._multipliers, self.cost = iterate.point.copy(), iterate.multipliers.copy(), iterate.cost
+        iterate = problem.iterate
+        self._iterate = twin or iterate
+        self._point, self._multipliers = iterate.point.copy(), iterate.multipliers.copy()
+        self.cost = iterate.cost
         self._errors = iterate.primal_error, iterate.dual_error, iterate.gap_error
 
     def restore(self) -> None:
@@ -90,18 +78,28 @@ class Snapshot:
 
 
 class Probe:
-    """Each search starts at the iterate and leaves it there, measured."""
+    """Each search starts at the iterate and leaves it there, measured.
 
-    def __init__(self, problem: NonlinearProgram) -> None:
-        self._problem, qp = problem, problem.qp
+    With a `backend`, the probe keeps a Newton system of its own. Otherwise it borrows one for each search.
+    """
+
+    def __init__(self, problem: NonlinearProgram, backend: NewtonStepBackend | None = None) -> None:
+        qp = problem.qp
+        self._problem = problem
         self._n = n = qp.n_variables
         self._z, self._unit = problem.iterate.point[:n], problem.program.unit[:n]
-        self._pattern = irregular(n) * free_entries(problem)
-        self._force, self._step = (operand(len(problem.iterate.point)) for _ in range(2))
+        self._pattern = probing_direction(problem)
+        self._rhs, self._step = (operand(len(problem.iterate.point)) for _ in range(2))
         self._guess = guess_for(qp, operand(qp.n_rows))
+        self._guess_active_set = guess_active_set.bind(self._guess, 1.0, _DAMPING)
+        self._newton = backend and Newton(qp, backend, self._guess.weight)
+
+    def revise(self) -> None:
+        if self._newton:
+            self._newton.revise()
 
     def along_negative_curvature(self, backend: NewtonStepBackend) -> list[Array]:
-        """Moves to try in turn, if the iterate is a saddle."""
+        """Moves to try in turn, if the iterate is a saddle. The `backend` serves if the probe has no system."""
         return self._moves(self._negative_curvature(backend), _FROM_SADDLE)
 
     def off_concave_kinks(self) -> list[Array]:
@@ -112,7 +110,7 @@ class Probe:
         """Solve from each of these moves away, until one ends at a lower cost. If none does, go back."""
         solution, outcome = Snapshot(self._problem), Escape.NONE_BETTER
         for move in moves:
-            np.clip(self._z + move, *hard_bounds(self._problem), out=self._z, where=move != 0)
+            np.clip(self._z + move, *variable_bounds(self._problem.program), out=self._z, where=move != 0)
             if descend() is not Status.SOLVED:
                 outcome = Escape.FAILED
             elif self._problem.iterate.cost < solution.cost - 10 * tol * abs(solution.cost):
@@ -136,6 +134,7 @@ class Probe:
                 return None
             rows, guess = self._problem.program.rows, self._guess
             soft = np.where(guess.weight * rows.unit**2 < _HELD, guess.weight, 0.0)
+            owner = owners_of(rows.start) if soft.any() else None
             residual = self._pattern / self._unit
             direction = self._precondition(newton, residual)
             first = size = residual @ direction
@@ -143,9 +142,9 @@ class Probe:
                 if not size > _LEFT * first:
                     break
                 product = self._times_hessian(direction) + _FLAT * direction / self._unit**2
-                if soft.any():
-                    G = sparse.csr_array((rows.coefficient, rows.column, rows.start), (len(soft), self._n))
-                    product += (soft * (G @ direction)) @ G
+                if owner is not None:  # Gᵀ diag(soft) G direction
+                    values = np.bincount(owner, rows.coefficient * direction[rows.column], len(soft))
+                    product += np.bincount(rows.column, rows.coefficient * (soft * values)[owner], self._n)
                 if (curvature := direction @ product) <= 0:
                     return direction
                 residual -= size / curvature * product
@@ -156,7 +155,7 @@ class Probe:
 
     def _concave_kinks(self) -> Array | None:
         with self._about_iterate():
-            lower, upper = hard_bounds(self._problem)
+            lower, upper = variable_bounds(self._problem.program)
             falls = np.zeros(self._n)
             for side in -1, 1:
                 move = np.clip(side * self._length * self._pattern * self._unit, lower - self._z, upper - self._z)
@@ -174,7 +173,8 @@ class Probe:
     @contextmanager
     def _about_iterate(self) -> Iterator[None]:
         problem = self._problem
-        solution, problem.expansion.may_approximate = Snapshot(problem), 0
+        solution = Snapshot(problem)
+        problem.expansion.may_approximate = 0
         self._measure()
         self._origin, self._residual = self._z.copy(), problem.iterate.residual[: self._n].copy()
         self._reach, self._length = reach_of(problem), difference_step(problem)
@@ -204,8 +204,8 @@ class Probe:
         return self._change_of_gradient(length * direction) / length
 
     def _factor(self, backend: NewtonStepBackend) -> Newton | None:
-        newton = Newton(self._problem.qp, backend, self._guess.weight)
-        guess_active_set(self._guess, 1.0, _DAMPING)
+        newton = self._newton or Newton(self._problem.qp, backend, self._guess.weight)
+        self._guess_active_set()
         for shift in _SHIFTS:
             newton.regularize(shift)
             if newton.factor_as_given():
@@ -213,6 +213,6 @@ class Probe:
         return None
 
     def _precondition(self, newton: Newton, residual: Array) -> Array:
-        self._force[: self._n] = residual
-        newton.solve(self._force, self._step)
+        self._rhs[: self._n] = residual
+        newton.solve(self._rhs, self._step)
         return self._step[: self._n].copy()

@@ -1,7 +1,7 @@
 """What is done around any nonlinear solver when the derivatives that it was given are to blame.
 
 A solve that is slow or fails is tried again with the curvature that was left out, and then with the kinks smoothed. A
-solution is probed for a saddle or a concave kink, and left if there is one. Nothing is built until it is needed.
+solution is probed for a saddle or a concave kink, and left if there is one. A remedy is built when it is needed.
 """
 
 import enum
@@ -48,8 +48,11 @@ class Remedies(Delegate):
     """`first` is the user's solver. A remedy that an accepted step has needed leads in the next ones."""
 
     def __init__(self, problem: VariableProgram, starts: StartingPoints, choices: Choices) -> None:
-        self._problem, self._starts, self._choices = problem, starts, choices
-        self._measures, self._schedule = problem.iterate.memory, ProbeSchedule()
+        self._problem = problem
+        self._starts = starts
+        self._choices = choices
+        self._measures = problem.iterate.memory
+        self._schedule = ProbeSchedule()
         has_time_limit = problem.qp.deadline.seconds < math.inf  # a step then has no time to compile
         self._may_curve = not problem.is_exact and (problem.takes_differences or not has_time_limit)
         # The Riccati recursion shows the inertia. A sparse problem has no room for its factors.
@@ -62,15 +65,20 @@ class Remedies(Delegate):
         hurried = choices.limited(_PATIENCE) if len(self._order) > 1 else choices
         self._order += [Method.PATIENT] * (hurried is not choices)
         self.first = hurried.prepare(problem, starts)
-        self.can_revise, self._runs = self.first.can_revise, {_FIRST: self.first}
+        self.can_revise = self.first.can_revise
+        self._runs = {_FIRST: self.first}
+        has_room = problem.takes_differences and not isinstance(self.first, SweepingRun)
+        self._probe = Probe(problem, self._own.backend if has_room else None)
         if has_time_limit and Method.SMOOTHED in self._order:
             self._run_of(Method.SMOOTHED)
 
         self._leader = self._finder = _FIRST  # the method to start with, and the one that was tried last
-        self._lease, self._steps_left, self._was_probed = 0, 0, False
+        self._lease = self._steps_left = 0
+        self._was_probed = False
 
     def solve(self) -> Status:
-        self.iterations, self._was_probed = 0, False
+        self.iterations = 0
+        self._was_probed = False
         self._finder = self._leader if self._starts.has_plan else _FIRST
         status = self._follow(self.first) if self._finder is _FIRST else self._attempt(self._finder)
         if status is _APPROXIMATE:
@@ -103,6 +111,7 @@ class Remedies(Delegate):
             run.forget()
 
     def revise(self, has_new_matrices: bool) -> None:
+        self._probe.revise()
         for run in self._runs.values():
             run.revise(has_new_matrices)
 
@@ -208,7 +217,3 @@ class Remedies(Delegate):
     @cached_property
     def _curved(self) -> VariableProgram:
         return self._problem.variant(is_smoothed=False)
-
-    @cached_property
-    def _probe(self) -> Probe:
-        return Probe(self._problem)

@@ -28,9 +28,9 @@ from mpcsolve.solvers.solver_contract import Run
 
 _APPROXIMATE = Status.APPROXIMATE
 # A step is in doubt beyond this residual of stationarity, over the cost's gradient, or this drift, over its length.
-_MOST_IMBALANCE, _MOST_DRIFT = 0.1, 0.05
+_MOST_DUAL_ERROR, _MOST_DRIFT = 0.1, 0.05
 # A step that is shorter than this share of the gradient follows no jump, and may leave a larger residual.
-_STEADY, _MOST_STEADY_IMBALANCE = 0.3, 0.25
+_STEADY, _MOST_STEADY_DUAL_ERROR = 0.3, 0.25
 # In natural units, a change below this share of the cost's gradient does not matter.
 _NEGLIGIBLE = 1e-3
 # A plan is translated if that leaves less than this share of its drift.
@@ -55,12 +55,20 @@ class Safeguard(Run):
     def __init__(
         self, step: RealTimeStep, problem: NonlinearProgram, starts: StartingPoints, steps: Steps, tol: float
     ) -> None:
-        self._step, self._problem, self._starts, self._steps, self._tol = step, problem, starts, steps, tol
-        self._iterate, self._saved = problem.iterate, BestIterate(problem.qp)
+        self._step = step
+        self._problem = problem
+        self._starts = starts
+        self._steps = steps
+        self._tol = tol
+        self._iterate = problem.iterate
+        self._measures = problem.iterate.memory
+        self._saved = BestIterate(problem.qp)
         drift = Drift(program=problem.program, iterate=problem.iterate, sums=operand(problem.qp.n_states))
         self._drift = measure_drift.bind(drift)
         self._full_solve = SQP()._prepare_on(steps, problem, starts, max(tol, _LOOSE_TOL), _MAX_ITER)
-        self._debt, self._spent, self._has_warned = 0.0, 0, False
+        self._debt = 0.0
+        self._spent = 0
+        self._has_warned = False
 
     def revise(self, has_new_matrices: bool) -> None:
         self._step.revise(has_new_matrices)
@@ -71,11 +79,14 @@ class Safeguard(Run):
             self._debt += self._spent - _REPAYMENT
 
     def forget(self) -> None:
-        self._debt, self._has_warned = 0.0, False
+        self._debt = 0.0
+        self._has_warned = False
         self._full_solve.forget()
 
     def solve(self) -> Status:
-        step, self.remark, self._spent = self._step, "", 0
+        step = self._step
+        self.remark = ""
+        self._spent = 0
         try:
             status = step.solve()
         finally:
@@ -88,18 +99,20 @@ class Safeguard(Run):
             self._starts.translates_plan = False
 
     def _is_sound(self) -> bool:
-        step, iterate = self._step, self._iterate
+        step, measures = self._step, self._measures
         if step.error <= self._tol:
             return True
-        if iterate.dual_error > _MOST_IMBALANCE and (
-            iterate.dual_error > _MOST_STEADY_IMBALANCE or step.travel.distance > _STEADY * iterate.gradient_norm
+        distance = step.travel.distance
+        if (dual_error := measures.dual_error) > _MOST_DUAL_ERROR and (
+            dual_error > _MOST_STEADY_DUAL_ERROR or distance > _STEADY * measures.gradient_norm
         ):
             return False
-        drift = self._drift()
-        return bool(drift <= _MOST_DRIFT * step.travel.distance or drift <= _NEGLIGIBLE * iterate.gradient_norm)
+        drift: float = self._drift()
+        return bool(drift <= _MOST_DRIFT * distance or drift <= _NEGLIGIBLE * measures.gradient_norm)
 
     def _mend(self, status: Status) -> Status:
-        has_plan, may_iterate = self._save(status), self._debt < _MOST_DEBT or not self._starts.has_plan
+        has_plan = self._save(status)
+        may_iterate = self._debt < _MOST_DEBT or not self._starts.has_plan
         reason = "further iterations " + ("did not converge" if may_iterate else "have been needed too often")
         try:
             if self._translate():
@@ -148,18 +161,20 @@ class Safeguard(Run):
         """Whether a second QP, about the saved plan, leaves it much as it is."""
         step = self._step
         self._restore()
-        distance, change, slope = step.travel.distance, self._input_change().max(), self._iterate.gradient_norm
+        distance = step.travel.distance
+        gradient_norm = self._measures.gradient_norm
         # Beyond a steep rise, as that of an exponential, Newton's steps are short although the solution is far.
-        if max(self._drift(), self._iterate.dual_error * slope) > distance:
+        if max(self._drift(), self._measures.dual_error * gradient_norm) > distance:
             return False
+        change = self._input_change().max()
         try:
             status = step.solve(lambda *_: self._restore())
         finally:
             self.iterations += step.iterations
         return bool(
             status is _APPROXIMATE
-            and step.travel.distance <= _CONTRACTION * distance + _NEGLIGIBLE * slope
-            and self._input_change()[0] <= _INPUT_ERROR * change + _NEGLIGIBLE * slope
+            and step.travel.distance <= _CONTRACTION * distance + _NEGLIGIBLE * gradient_norm
+            and self._input_change()[0] <= _INPUT_ERROR * change + _NEGLIGIBLE * gradient_norm
         )
 
     def _input_change(self) -> Array:

@@ -28,9 +28,15 @@ class RealTimeStep(Run):
     def __init__(
         self, problem: NonlinearProgram, starts: StartingPoints, steps: Steps, qp_run: Run, tol: float, polishes: bool
     ) -> None:
-        self._problem, self._starts, self._steps, self._qp_run, self._tol = problem, starts, steps, qp_run, tol
-        self._newton, self._polishes = ActiveSetNewton(problem, steps), polishes
-        self.origin, self.travel, self.error = self._newton.origin, self._newton.travel, math.nan
+        self._problem = problem
+        self._starts = starts
+        self._steps = steps
+        self._qp_run = qp_run
+        self._tol = tol
+        self._polishes = polishes
+        self._newton = ActiveSetNewton(problem, steps)
+        self.origin, self.travel = self._newton.origin, self._newton.travel
+        self.error = math.nan
 
     def revise(self, has_new_matrices: bool) -> None:
         self._steps.revise()
@@ -38,8 +44,10 @@ class RealTimeStep(Run):
 
     def solve(self, load: Callable[[StartingPoints, Steps], bool] = begin) -> Status:
         """`load` linearises about a point, finds its residuals, and says whether the program is finite there."""
-        self.iterations, self.advice, is_solved = 0, NOT_FINITE, False
+        self.iterations = 0
+        is_solved = False
         if not load(self._starts, self._steps):
+            self.advice = NOT_FINITE
             return Status.NUMERICAL_ERROR
         if self._polishes:
             self._steps.curve()
@@ -56,17 +64,20 @@ class RealTimeStep(Run):
         return _APPROXIMATE
 
     def _solve_qp(self) -> Status:
-        problem, run, n = self._problem, self._qp_run, len(self.origin)
+        problem, run = self._problem, self._qp_run
+        n = len(self.origin)
         self._steps.measure()
         self._steps.curve()
         if problem.has_curvature and not problem.make_convex():
+            self.advice = NOT_FINITE
             return Status.NUMERICAL_ERROR
         self.origin[:] = problem.iterate.point[:n]
         problem.qp.guess[:] = problem.iterate.multipliers
         problem.complete_qp()
         run.refresh()
         status = run.solve()
-        self.iterations, self.advice = self.iterations + run.iterations, run.advice
+        self.iterations += run.iterations
+        self.advice = run.advice
         self._starts.fix_initial_state()
         if status is Status.SOLVED:
             moved = (problem.iterate.point[:n] - self.origin) * problem.program.inverse_unit[:n]

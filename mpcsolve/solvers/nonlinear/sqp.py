@@ -10,7 +10,7 @@ from mpcsolve.solvers.nonlinear.full_steps import ActiveSetNewton
 from mpcsolve.solvers.nonlinear.interior_point import NonlinearInteriorPoint
 from mpcsolve.solvers.nonlinear.newton_steps import Steps
 from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram, NonlinearSolver, StartingPoints
-from mpcsolve.solvers.nonlinear.two_phase import NOT_FINITE, InteriorPointRun
+from mpcsolve.solvers.nonlinear.two_phase import NOT_FINITE
 from mpcsolve.solvers.solver_contract import Run
 
 _MAX_ITER = 100
@@ -47,7 +47,7 @@ class SQP(NonlinearSolver):
         first = _SQPRun(problem, starts, steps, tol, max_iter or _MAX_ITER)
         if self.fallback is None:
             return first
-        return FallbackRun(first, InteriorPointRun(self.fallback, problem, starts, steps, tol, max_iter))
+        return FallbackRun(first, self.fallback._prepare_on(steps, problem, starts, tol, max_iter))
 
 
 class _SQPRun(Run):
@@ -56,7 +56,9 @@ class _SQPRun(Run):
     def __init__(
         self, problem: NonlinearProgram, starts: StartingPoints, steps: Steps, tol: float, max_iter: int
     ) -> None:
-        self._newton, self._starts, self._steps = ActiveSetNewton(problem, steps), starts, steps
+        self._newton = ActiveSetNewton(problem, steps)
+        self._starts = starts
+        self._steps = steps
         self._tol, self._max_iter = tol, max_iter
 
     def revise(self, has_new_matrices: bool) -> None:

@@ -22,7 +22,7 @@ class TrustRegion:
         self.reset(1.0)
 
     def reset(self, size: float) -> None:
-        """For a problem whose slopes and distances are about this large, in units."""
+        """For a problem whose gradients and distances are about this large, in units."""
         self._size = size
         self._radius = _RADIUS * size
         self._is_held = False
@@ -31,8 +31,12 @@ class TrustRegion:
     def damping_for_step(self, correction: float) -> float:
         """The regularisation that would keep the step within the radius, or zero if it has had enough."""
         wanted = self._size / self._radius
-        self._is_held = wanted > correction and np.abs(self._step * self._inverse_unit).max() > self._radius
+        self._is_held = wanted > correction and self._step_length() > self._radius
         return wanted if self._is_held else 0.0
+
+    def _step_length(self) -> float:
+        lengths = abs(self._step * self._inverse_unit)
+        return float(lengths[lengths.argmax()])  # several times quicker than `max`
 
     def adapt(self, share: float, correction: float, slope: float) -> None:
         """The line search has taken this share of a step with this regularisation, and this slope of the objective."""

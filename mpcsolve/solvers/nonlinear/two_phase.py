@@ -6,19 +6,15 @@ A solve that jams is repeated by the penalty method, and one that fails or ends 
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from mpcsolve._base.status import Status
 from mpcsolve.solvers.nonlinear.barrier import BarrierMethod
-from mpcsolve.solvers.nonlinear.central_path import CentralPath
+from mpcsolve.solvers.nonlinear.central_path import CentralPath, PathOptions
 from mpcsolve.solvers.nonlinear.elastic import PenaltyMethod
 from mpcsolve.solvers.nonlinear.newton_steps import Steps
 from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram, StartingPoints
 from mpcsolve.solvers.polish import BestIterate
 from mpcsolve.solvers.solver_contract import Run
-
-if TYPE_CHECKING:
-    from mpcsolve.solvers.nonlinear.interior_point import NonlinearInteriorPoint
 
 _MAX_ITER = 2000
 _ASTRAY = 1e-3  # a method that jams with a larger primal error has gone astray, and its iterate is of no use
@@ -62,15 +58,19 @@ class InteriorPointRun(Run):
 
     def __init__(
         self,
-        options: "NonlinearInteriorPoint",
+        options: PathOptions,
         problem: NonlinearProgram,
         starts: StartingPoints,
         steps: Steps,
         tol: float,
         max_iter: int | None,
     ) -> None:
-        self._options, self._problem, self._starts, self._steps = options, problem, starts, steps
-        self._tol, self._max_iter, self._final = tol, max_iter or _MAX_ITER, float(options.final_barrier or 0.0)
+        self._problem = problem
+        self._starts = starts
+        self._steps = steps
+        self._tol = tol
+        self._max_iter = max_iter or _MAX_ITER
+        self._final = float(options.final_barrier or 0.0)
         self._barrier = BarrierMethod(problem, steps, options.line_search)
         self._path = CentralPath(options, problem, steps, tol, self._max_iter)
         self._penalty = PenaltyMethod(problem, steps, self._path, self._barrier, tol)
@@ -100,9 +100,13 @@ class InteriorPointRun(Run):
 
         Where scattered starts lead is a matter of chance, so all of them are tried.
         """
-        iterate, best, path = self._problem.iterate, self._best, self._path
-        path.iterations, path.is_warm, self._next_centre.is_known = 0, self._starts.has_plan, False
-        status, self.advice, cost = Status.NUMERICAL_ERROR, NOT_FINITE, math.inf
+        iterate = self._problem.iterate
+        best, path = self._best, self._path
+        path.iterations = 0
+        path.is_warm = self._starts.has_plan
+        self._next_centre.is_known = False
+        status, self.advice = Status.NUMERICAL_ERROR, NOT_FINITE
+        cost = math.inf
         standing: Status | None = None
         for error, mu, is_scattered in self._starting_points():
             if standing is Status.SOLVED and not is_scattered:

@@ -1,0 +1,16 @@
+"""The hard bounds of a program's variables, as two vectors."""
+
+import numpy as np
+
+from mpcsolve._base.array_types import Array
+from mpcsolve.kernels.kkt.kkt_conditions import Program
+
+
+def variable_bounds(program: Program) -> tuple[Array, Array]:
+    """The lower and the upper ones, infinite where there is none."""
+    rows, n = program.rows, len(program.target)
+    lower, upper = np.full(n, -np.inf), np.full(n, np.inf)
+    hard = np.flatnonzero(np.isinf(rows.soft_l1[: rows.n_bounds]))
+    np.maximum.at(lower, rows.column[hard], rows.lower[hard])
+    np.minimum.at(upper, rows.column[hard], rows.upper[hard])
+    return lower, upper
