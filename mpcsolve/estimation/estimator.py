@@ -223,6 +223,11 @@ class MovingHorizonEstimator(Parameterised[_Fitted]):
             If no trajectory explains the measurements within the bounds. The estimator is left as it was.
         SolverError
             If the solver fails in another way. The estimator is left as it was.
+
+        Warns
+        -----
+        RuntimeWarning
+            If the step of a nonlinear model succeeds only once an earlier outlier is taken as missing.
         """
         fitted = self._unedited_fit or self._fit_for_use()
         with fitted.lock:
@@ -383,7 +388,7 @@ class MovingHorizonEstimator(Parameterised[_Fitted]):
         if fitted := self._fit:
             with fitted.lock:
                 progress = storage.store_progress(fitted.filter.progress)
-            state["fitted"] = {"params": fitted.params, "model": fitted.problem.model, "progress": progress}
+            state["fitted"] = {"params": fitted.params, "model": fitted.problem.model, **progress}
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -391,7 +396,7 @@ class MovingHorizonEstimator(Parameterised[_Fitted]):
         vars(self).update(self._defaults() | state["attributes"])
         if stored := state["fitted"]:
             fitted = _Fitted(self._defaults() | stored["params"], stored["model"])
-            fitted.filter.progress = storage.load_progress(stored["progress"])
+            fitted.filter.progress = storage.load_progress(stored)
             self._adopt(fitted, state.get("edits", ()))
 
     @contextmanager

@@ -6,16 +6,19 @@ see `kernels.mpc.arrival_cost`. Without bounds the estimate is the Kalman filter
 """
 
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mpcsolve._base.array_types import Array
+from mpcsolve._base.notices import warn
 from mpcsolve._base.options import Options
-from mpcsolve._base.status import SUCCESSES, failure
+from mpcsolve._base.status import SUCCESSES, SolverError, failure
+from mpcsolve.estimation import outliers
 from mpcsolve.estimation.estimate import Estimate, Outcome, outcome_of, read_estimate
 from mpcsolve.estimation.estimation_problem import EstimationProblem
 from mpcsolve.estimation.estimator_options import check_window_memory
+from mpcsolve.estimation.filter_progress import Checkpoint, Progress, Step
 from mpcsolve.estimation.linear_window import LinearWindow
 from mpcsolve.estimation.nonlinear_window import NonlinearWindow
 from mpcsolve.estimation.sample_rows import as_sample
@@ -24,20 +27,8 @@ from mpcsolve.models.linear import LinearModel
 
 # Stage groups that stay defined after their samples have left the window.
 _SPARE_GROUPS = 16
-
-
-class Progress(NamedTuple):
-    """All that the next step depends on. No step changes these arrays."""
-
-    count: int  # type: ignore[assignment]  # the samples so far
-    samples: Array  # those of the last window
-    prior: Array  # of its first sample
-    next_prior: Array  # of the next window's
-    sent: Array  # under a delay: the last inputs, newest first, of which the oldest stands for all before it
-    point: Array | None = None  # the last solution
-    multipliers: Array | None = None
-    units: Array | None = None
-    outcome: Outcome | None = None
+# An outlier can be taken back for at least so many steps after it has left the window.
+_AFTERMATH = 50
 
 
 class Filter:
@@ -52,6 +43,7 @@ class Filter:
         window_type = LinearWindow if isinstance(problem.model, LinearModel) else NonlinearWindow
         self._window = window = window_type(problem, options, capacity, n_groups)
         window.prepare_covariances()
+        self._checkpoint_interval = capacity + _AFTERMATH if window_type is NonlinearWindow else 0
         self._groups = RecentGroups(window.define, window.first_group, n_groups[0], bool(problem.lengths))
         self.reset()
         self._groups.of(0, np.zeros((1, problem.model.n_outputs), bool))
@@ -65,32 +57,21 @@ class Filter:
     def step(self, y: Any, u: Any, p: Any) -> Progress:
         """The progress after this sample. The caller is to keep it."""
         start = perf_counter()
-        problem = self.problem
-        past = self.progress
-        given = as_sample(problem, y, u, p)
-        lag = problem.model._lag
-        if problem.lengths:
-            problem.check_length(past.count + 1)
-        ny, nu = problem.y.stop, problem.model.n_inputs
-        applied = given[ny : ny + nu]
-        given[ny : ny + nu] = [0.0] * (lag.n_acting * nu)
+        step = Step(as_sample(self.problem, y, u, p), u is not None)
+        if self.problem.lengths:
+            self.problem.check_length(self.progress.count + 1)
+        try:
+            return self._take(self.progress, step, start)
+        except SolverError:
+            if (progress := self._take_without_outliers(step, start)) is None:
+                raise
+        return progress
 
-        kept = past.samples[-problem.horizon :]
-        samples = np.empty((len(kept) + 1, problem.n_columns))
-        samples[:-1] = kept
-        samples[-1] = [*given, 1.0]
-        sent = past.sent
-        if lag.depth and (past.count or u is not None):
-            sent = np.vstack([applied, sent[: lag.depth * bool(past.count)]])
-            applied = sent[np.minimum(np.arange(lag.whole, lag.depth + 1), len(sent) - 1)].ravel().tolist()
-        if past.count:
-            samples[-2, problem.u] = applied
-        return self.estimate(samples, sent, start)
-
-    def estimate(self, samples: Array, sent: Array, start: float) -> Progress:
-        """Solve the window that follows the last one, and has these samples."""
+    def estimate(
+        self, past: Progress, samples: Array, sent: Array, start: float, checkpoints: tuple[Checkpoint, ...] = ()
+    ) -> Progress:
+        """Solve the window that follows that of `past`, and has these samples."""
         window = self._window
-        past = self.progress
         iterate = window.qp.iterate
         count = past.count + 1
         prior = past.next_prior
@@ -110,7 +91,8 @@ class Filter:
         if len(samples) == window.capacity:
             window.advance(following := prior.copy())
         solution = iterate.point.copy(), iterate.multipliers.copy(), window.units
-        return Progress(count, samples, prior, following, sent, *solution, outcome_of(window, status, start))
+        outcome = outcome_of(window, status, start)
+        return Progress(count, samples, prior, following, sent, *solution, outcome, checkpoints)
 
     def states(self) -> Array:
         """Those of the window that has just been solved, until the next call of any method."""
@@ -124,6 +106,45 @@ class Filter:
     def last_covariance(self) -> Array:
         self._restore()
         return self._window.covariances()[-1].copy()
+
+    def _take(self, past: Progress, step: Step, start: float) -> Progress:
+        """The input of a step belongs to the sample before it, or under a delay to later ones."""
+        problem = self.problem
+        lag = problem.model._lag
+        ny, nu = problem.y.stop, problem.model.n_inputs
+        row = [*step.values, 1.0]
+        applied = row[ny : ny + nu]
+        row[ny : ny + nu] = [0.0] * (lag.n_acting * nu)
+
+        kept = past.samples[-problem.horizon :]
+        samples = np.empty((len(kept) + 1, problem.n_columns))
+        samples[:-1] = kept
+        samples[-1] = row
+        sent = past.sent
+        if lag.depth and (past.count or step.has_input):
+            sent = np.vstack([applied, sent[: lag.depth * bool(past.count)]])
+            applied = sent[np.minimum(np.arange(lag.whole, lag.depth + 1), len(sent) - 1)].ravel().tolist()
+        if past.count:
+            samples[-2, problem.u] = applied
+        checkpoints = past.checkpoints_after(step, self._checkpoint_interval) if self._checkpoint_interval else ()
+        return self.estimate(past, samples, sent, start, checkpoints)
+
+    def _take_without_outliers(self, step: Step, start: float) -> Progress | None:
+        """After this step has failed. None, if there are no earlier outliers or it fails without them too."""
+        if not (checkpoints := self.progress.checkpoints):
+            return None
+        progress = checkpoints[0].progress
+        recent = [each for checkpoint in checkpoints for each in checkpoint.steps]
+        steps, faulty = outliers.without_outliers(self.problem, progress, [*recent, step])
+        if not faulty:
+            return None
+        try:
+            for each in steps:
+                progress = self._take(progress, each, start)
+        except SolverError:
+            return None
+        warn(outliers.describe(faulty))
+        return progress
 
     def _restore(self) -> Outcome:
         """Put the last step's problem and solution back in the window, which a failed step may have used since."""

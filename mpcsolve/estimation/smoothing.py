@@ -160,15 +160,15 @@ def _are_alike(ranks: Ranks, arrays: list[Array]) -> bool:
 
 def _filtered_guess(problem: EstimationProblem, options: Options, samples: Array) -> Array:
     """A start for a nonlinear record: the moving window's last estimate of each state. It restarts where it fails."""
-    estimator = Filter(problem, options._replace(solver=SQP(), backend=Riccati(), tol=1e-4, max_iter=None))
+    moving = Filter(problem, options._replace(solver=SQP(), backend=Riccati(), tol=1e-4, max_iter=None))
     states = np.tile(problem.prior[0], (len(samples), 1))
-    initial = estimator.progress
+    progress = initial = moving.progress
     for end in range(1, len(samples) + 1):
-        first = end - 1 - min(len(estimator.progress.samples), problem.horizon)
+        first = end - 1 - min(len(progress.samples), problem.horizon)
         try:
-            estimator.progress = estimator.estimate(samples[first:end], initial.sent, 0.0)
-            states[first:end] = estimator.states()
+            progress = moving.estimate(progress, samples[first:end], initial.sent, 0.0)
+            states[first:end] = moving.states()
         except SolverError:
             states[end - 1] = states[max(end - 2, 0)]
-            estimator.progress = initial._replace(count=end, next_prior=np.vstack([states[end - 1], initial.prior[1:]]))
+            progress = initial._replace(count=end, next_prior=np.vstack([states[end - 1], initial.prior[1:]]))
     return states
