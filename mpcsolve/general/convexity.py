@@ -1,5 +1,7 @@
 """Refuse a quadratic cost that is not convex."""
 
+import math
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
@@ -16,6 +18,17 @@ _SIX_DIGITS = 2e-6
 _MOST_FOR_DENSE = 300
 
 
+def is_strictly_convex(P: sparse.csr_array) -> bool:
+    """Whether the curvature along every direction is at least 1e-9 of its terms."""
+    if not ((diagonal := P.diagonal()) > 0).all():
+        return False
+    line = owners_of(P.indptr)
+    root = np.sqrt(diagonal)
+    entries = P.data / root[line] / root[P.indices]
+    shift: Array = np.bincount(line, -1e-9 * np.abs(entries), len(root)).astype(float)
+    return _is_definite(sparse.csr_array((entries, P.indices, P.indptr), P.shape), shift, math.inf)
+
+
 class Convexity:
     """P, with a unit diagonal, must become definite when its entries move by their rounding.
 
@@ -23,14 +36,20 @@ class Convexity:
     """
 
     def __init__(self, data: QPData, memory_limit: float) -> None:
-        P, n, self._memory_limit, self.in_doubt = data.P, len(data.q), memory_limit, False
-        self._diagonal, line, is_used = P.diagonal(), owners_of(P.indptr), P.indptr[1:] > P.indptr[:-1]
+        P = data.P
+        n = len(data.q)
+        self._memory_limit = memory_limit
+        self.in_doubt = False
+        self._diagonal = P.diagonal()
+        line = owners_of(P.indptr)
+        is_used = P.indptr[1:] > P.indptr[:-1]
         if (is_wrong := is_used & (self._diagonal <= 0)).any():
             i = is_wrong.argmax()
             _refuse(f"P[{i}, {i}] is {P[i, i]:g}" + " in a row that is not zero" * bool(P[i, i] == 0))
         root = np.sqrt(np.where(is_used, self._diagonal, 1.0))
         entries = P.data / root[line] / root[P.indices]
-        sums, self._data = np.bincount(line, np.abs(entries), n), data
+        sums = np.bincount(line, np.abs(entries), n)
+        self._data = data
         if sums.max() <= 2.0:  # the diagonal dominates
             return
         self._scaled = sparse.csr_array((entries, P.indices, P.indptr), P.shape)
@@ -59,8 +78,10 @@ class Convexity:
 
 def _widths(data: QPData) -> Array:
     """How far each variable can move: between its bounds, or until one constraint stops it, as a budget does."""
-    C, n = data.C, len(data.q)
-    lower, upper, line = data.lower[:n], data.upper[:n], owners_of(C.indptr)
+    C = data.C
+    n = len(data.q)
+    lower, upper = data.lower[:n], data.upper[:n]
+    line = owners_of(C.indptr)
     width = upper - lower
     for entries, limit in (C.data, data.upper[n:]), (-C.data, -data.lower[n:]):
         least = np.bincount(line, entries * np.where(entries > 0, lower[C.indices], upper[C.indices]), len(limit))

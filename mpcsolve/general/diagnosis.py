@@ -12,6 +12,7 @@ from scipy import sparse
 from mpcsolve._base.array_types import Array
 from mpcsolve._base.options import Options
 from mpcsolve._base.status import Status
+from mpcsolve.general.convexity import is_strictly_convex
 from mpcsolve.general.general_options import deadline_of
 from mpcsolve.general.qp_check import NormwiseCheck, QPCheck
 from mpcsolve.general.qp_data import QPData
@@ -29,46 +30,57 @@ _CANCELLED, _FLAT, _LEVEL = 1e-10, 1e-15, 1e-12
 class Diagnosis:
     """After `run`, `status` is INFEASIBLE with `multipliers` as the proof, UNBOUNDED with a `ray` from x, or None."""
 
-    def __init__(self, judge: QPCheck, options: Options) -> None:
-        self._judge, self._options = judge, options
+    def __init__(self, checker: QPCheck, options: Options) -> None:
+        self._checker = checker
+        self._options = options
         self.status: Status | None = None
-        self.x, self.multipliers = np.zeros(len(judge.data.q)), np.zeros(len(judge.unit))
+        self.x, self.multipliers = np.zeros(len(checker.data.q)), np.zeros(len(checker.unit))
         self.ray: Array | None = None
-        self.iterations, self.has_run = 0, False
+        self.iterations = 0
+        self.has_run = False
 
     def run(self) -> None:
-        judge, self.has_run, centre = self._judge, True, self._judge.centre
+        checker = self._checker
+        self.has_run = True
+        centre = self._checker.centre
         # Each pass starts from the last one's point, where a violation that is small beside x stands out.
         for _ in range(_PASSES):
-            if judge.feasible_point is None and self.status is None:
+            if checker.feasible_point is None and self.status is None:
                 self._seek_feasible_point()
-        if judge.feasible_point is not None and not judge.is_bounded and self.status is None:
+        if checker.feasible_point is not None and not checker.is_bounded and self.status is None:
             self.ray = self._descent_ray()
             if self.ray is not None:
-                if not judge.is_feasible_to_tol:  # it may have run far along the ray, and lost its digits
+                if not checker.is_feasible_to_tol:  # it may have run far along the ray, and lost its digits
                     self._seek_feasible_point()
-                self.status, self.x = Status.UNBOUNDED, judge.feasible_point
-        judge.centre, judge.trusts_length = centre, False
+                self.status = Status.UNBOUNDED
+                self.x = checker.feasible_point
+        checker.centre = centre
+        checker.trusts_length = False
 
     def _seek_feasible_point(self) -> None:
-        judge, options, data = self._judge, self._options, self._judge.data.about(self.x)
-        step, multipliers = self.least_violation(data, judge.unit)
-        judge.centre, judge.trusts_length = self.x, True
-        problem = SlackForm(data, judge, deadline_of(options), options.memory_limit)
+        checker = self._checker
+        options = self._options
+        data = self._checker.data.about(self.x)
+        step, multipliers = self.least_violation(data, checker.unit)
+        checker.centre = self.x
+        checker.trusts_length = True
+        problem = SlackForm(data, checker, deadline_of(options), options.memory_limit)
         problem.iterate.point[: problem.n_variables] = np.append(step, data.C @ step)
         problem.check()
-        self.x = judge.found.x.copy()
-        if judge.feasible_point is None:
+        self.x = checker.found.x.copy()
+        if checker.feasible_point is None:
             run = GeneralRun(problem, options.backend, max_iter=1, polish=False)
             if run.is_refuted_by(multipliers[problem.program.rows.column]):
-                self.status, self.multipliers = Status.INFEASIBLE, problem.proof()
+                self.status = Status.INFEASIBLE
+                self.multipliers = problem.proof()
 
     def least_violation(self, data: QPData, unit: Array) -> tuple[Array, Array]:
         """The x within its bounds that comes nearest to the constraints, and the multipliers of the limits there.
 
         If it does not meet them, those multipliers are nearly a proof that nothing does.
         """
-        (m, n), free = data.C.shape, np.full(data.C.shape[0], np.inf)
+        m, n = data.C.shape
+        free = np.full(data.C.shape[0], np.inf)
         P = sparse.diags_array(np.append(np.full(n, _PROXIMAL), np.ones(m)) / unit**2, format="csr")
         C = sparse.hstack([data.C, -sparse.eye_array(m)], format="csr")
         lower, upper = np.insert(data.lower, n, -free), np.insert(data.upper, n, free)
@@ -78,11 +90,15 @@ class Diagnosis:
 
     def _descent_ray(self) -> Array | None:
         """A direction in which the cost falls for ever and no limit is in the way."""
-        data, n = self._judge.data, len(self.x)
+        data = self._checker.data
+        n = len(self.x)
         # Every gradient has the same slope along a ray. Far from the origin, q hides it behind large entries.
-        unit, x = self._judge.unit[:n], self._judge.flattest_point
+        unit = self._checker.unit[:n]
+        x = self._checker.flattest_point
         gradient = data.q + data.P @ x
         if not (data.q.any() and (steepest := np.abs(gradient * unit).max())):
+            return None
+        if is_strictly_convex(data.P):
             return None
         curved = data.P[np.flatnonzero(np.diff(data.P.indptr))]
         lower, upper = (
@@ -99,7 +115,7 @@ class Diagnosis:
         found, multipliers = self._solve(cone, np.ones(len(lower)))
         if 0 < (length := np.abs(found).max()) < 1e-3:  # a slight slope leaves few digits, which a projection restores
             found = self._solve(replace(cone, q=-found / length), np.ones(len(lower)))[0]
-        prices = steepest * np.abs(multipliers[n:]) / sizes
+        weights = steepest * np.abs(multipliers[n:]) / sizes
         for share in CUTOFFS:
             ray = np.where(np.abs(found) > share * np.abs(found).max(), found * unit, 0.0).clip(lower[:n], upper[:n])
             values = C @ ray
@@ -107,15 +123,17 @@ class Diagnosis:
             is_free = np.all(blocked <= _CANCELLED * (abs(C) @ np.abs(ray)))
             is_flat = ray @ (data.P @ ray) <= _FLAT * (np.abs(ray) @ (abs(data.P) @ np.abs(ray)))
             # What is left of the limits in the way could, at their multipliers, explain a slope.
-            doubt = 10 * prices @ blocked + np.abs(x) @ np.abs(data.P @ ray) + _LEVEL * np.abs(data.q) @ np.abs(ray)
-            if is_free and is_flat and data.q @ ray < -doubt:
+            uncertainty = (
+                10 * weights @ blocked + np.abs(x) @ np.abs(data.P @ ray) + _LEVEL * np.abs(data.q) @ np.abs(ray)
+            )
+            if is_free and is_flat and data.q @ ray < -uncertainty:
                 return ray / np.abs(ray).max()
         return None
 
     def _solve(self, data: QPData, unit: Array) -> tuple[Array, Array]:
-        judge = NormwiseCheck(data, _TIGHT, unit)
-        problem = SlackForm(data, judge, deadline_of(self._options), math.inf)
+        checker = NormwiseCheck(data, _TIGHT, unit)
+        problem = SlackForm(data, checker, deadline_of(self._options), math.inf)
         run = GeneralRun(problem, self._options.backend, _MAX_ITER, polish=True)
         run.solve()
         self.iterations += run.iterations
-        return judge.found.x.copy(), judge.found.multipliers.copy()
+        return checker.found.x.copy(), checker.found.multipliers.copy()

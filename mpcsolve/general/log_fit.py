@@ -7,7 +7,7 @@ import numpy as np
 
 from mpcsolve._base.array_types import Array
 from mpcsolve.kernels.linalg.log_scaling import LogFit, fit_scales
-from mpcsolve.kernels.linalg.tiles import operand, vectors
+from mpcsolve.kernels.linalg.tiles import vectors
 
 
 class Products(NamedTuple):
@@ -22,18 +22,27 @@ class Products(NamedTuple):
 
 def fitted_scales(groups: Sequence[Products], count: int, **options: Any) -> Array:
     """So many scales. One that no product has is one. The `options` are those of a `LogFit`."""
-    factor, first, second, power, importance = (
-        np.concatenate([np.broadcast_to(part, len(group.factor)) for part, group in zip(parts, groups, strict=True)])
-        for parts in zip(*groups, strict=True)
-    )
-    kept = np.isfinite(factor) & (factor != 0)
+    n_terms = sum(len(group.factor) for group in groups)
+    columns = [np.empty(n_terms, dtype) for dtype in (float, np.int64, np.int64, float, float)]
+    end = 0
+    for group in groups:
+        start = end
+        end = end + len(group.factor)
+        for column, values in zip(columns, group, strict=True):
+            column[start:end] = values
+    size, first, second, power, importance = columns
+    with np.errstate(divide="ignore"):
+        np.log(np.abs(size, out=size), out=size)
+    # A term without importance adds nothing to the fit, and that is quicker than copying all the others.
+    silent = np.flatnonzero(~np.isfinite(size))
+    size[silent] = importance[silent] = 0.0
     fit = LogFit(
-        first=first[kept].astype(np.int64),
-        second=second[kept].astype(np.int64),
-        sign=power[kept],
-        size=np.log(np.abs(factor[kept])),
-        importance=importance[kept],
-        weight=operand(int(kept.sum())),
+        first=first,
+        second=second,
+        sign=power,
+        size=size,
+        importance=importance,
+        weight=np.empty(n_terms),
         **vectors(count, "scale", "diagonal", "residual", "direction", "product"),
         **options,
     )

@@ -47,17 +47,25 @@ class Attempt:
     """
 
     def __init__(self, data: QPData, options: Options, tolerance: Tolerance, polish: bool) -> None:
-        self._options, self._polish, self.iterations = options, polish, 0
+        self._options = options
+        self._polish = polish
+        self.iterations = 0
         self.x, self.multipliers = np.zeros(len(data.q)), np.zeros(len(data.lower))
         self.ray: Array | None = None
         if (is_crossed := data.lower > data.upper).any():
-            self.status, i = Status.INFEASIBLE, is_crossed.argmax()
+            self.status = Status.INFEASIBLE
+            i = is_crossed.argmax()
             self.message = (
                 f"The problem is infeasible: lb exceeds ub at index {i}, {data.lower[i]:g} > {data.upper[i]:g}."
             )
             return
-        self._judge = judge = QPCheck(data, tolerance)
-        self._diagnosis, self._is_exhausted = Diagnosis(judge, options), False
+        if (row := data.violated_empty_row(tolerance.tol)) is not None:
+            self.status, self.message = Status.INFEASIBLE, _MESSAGES[Status.INFEASIBLE]
+            self.multipliers[row] = 1.0 if data.upper[row] < 0 else -1.0
+            return
+        self._checker = checker = QPCheck(data, tolerance)
+        self._diagnosis = Diagnosis(checker, options)
+        self._is_exhausted = False
         try:
             self.status = self._solve()
         except OutOfTime:
@@ -66,10 +74,14 @@ class Attempt:
         self._conclude()
 
     def _solve(self) -> Status:
-        judge, options, data = self._judge, self._options, self._judge.data
-        settled, violation, unresolved = np.zeros(len(judge.unit)), np.inf, np.inf
+        checker = self._checker
+        options = self._options
+        data = self._checker.data
+        settled = np.zeros(len(checker.unit))
+        violation = np.inf
+        unresolved = np.inf
         for number in range(_ROUNDS):
-            problem = SlackForm(data, judge, deadline_of(options), options.memory_limit, settled)
+            problem = SlackForm(data, checker, deadline_of(options), options.memory_limit, settled)
             max_iter = options.max_iter - self.iterations if options.max_iter else _MAX_ITER
             run = GeneralRun(problem, options.backend, max_iter, self._polish)
             try:
@@ -81,57 +93,67 @@ class Attempt:
                 self.multipliers = problem.proof()
             if status in (Status.SOLVED, Status.INFEASIBLE) or self.iterations == options.max_iter:
                 return status
-            finest = judge.backup.errors.unresolved if judge.backup else np.inf
-            is_finest, unresolved = number > 0 and finest > 0.1 * unresolved, finest
+            finest = checker.backup.errors.unresolved if checker.backup else np.inf
+            is_finest = number > 0 and finest > 0.1 * unresolved
+            unresolved = finest
             is_far = number == 0 and problem.least_error > _NEAR
             if self._diagnosis.status or self._has_solution(is_finest) or is_far:
                 break
             is_hopeless = problem.was_resolved and problem.nearest.errors.aimed_at > _HOPELESS
-            if number > 0 and is_hopeless and not judge.tolerance.may_yield:
+            if number > 0 and is_hopeless and not checker.tolerance.may_yield:
                 break
-            judge.return_to(problem.nearest)
-            is_stuck, violation = judge.found.violation > 0.1 * violation, judge.found.violation
-            data = about_the_answer(judge, is_stuck)
-            data, settled = without_penalties(data, judge.found, self._diagnosis.least_violation)
+            checker.return_to(problem.nearest)
+            is_stuck = checker.found.violation > 0.1 * violation
+            violation = checker.found.violation
+            data = about_the_answer(checker, is_stuck)
+            data, settled = without_penalties(data, checker.found, self._diagnosis.least_violation)
         if not (self._diagnosis.has_run or self._has_solution(False)):
             self._diagnosis.run()
-        return self._diagnosis.status or (Status.SOLVED if judge.backup else status)
+        return self._diagnosis.status or (Status.SOLVED if checker.backup else status)
 
     def _is_round_over(self, problem: SlackForm, is_last: bool, starts: int) -> bool:
-        judge, diagnosis = self._judge, self._diagnosis
+        checker = self._checker
+        diagnosis = self._diagnosis
         if self._has_solution(is_last):
             return True
         # A first start often just jams, and the search for a feasible point is as dear as a solve.
         if not diagnosis.has_run and (
-            starts > 1 or judge.feasible_point is not None or problem.least_error < _VERY_NEAR
+            starts > 1 or checker.feasible_point is not None or problem.least_error < _VERY_NEAR
         ):
             diagnosis.run()
         return diagnosis.status is not None or (problem.least_error < _VERY_NEAR and not is_last)
 
     def _has_solution(self, may_be_unresolved: bool) -> bool:
-        if self._judge.backup is None:
+        if self._checker.backup is None:
             return False
-        errors = self._judge.backup.errors
+        errors = self._checker.backup.errors
         return errors.passes and (may_be_unresolved or errors.is_resolved)
 
     def _conclude(self) -> None:
-        judge, diagnosis, answer = self._judge, self._diagnosis, self._judge.answer()
+        checker = self._checker
+        diagnosis = self._diagnosis
+        answer = self._checker.answer()
         if diagnosis.status:
             self.status, self.message = diagnosis.status, _MESSAGES[diagnosis.status]
-            self.x, self.multipliers, self.ray = diagnosis.x, diagnosis.multipliers, diagnosis.ray
+            self.x = diagnosis.x
+            self.multipliers = diagnosis.multipliers
+            self.ray = diagnosis.ray
             return
         if self.status is Status.INFEASIBLE:
-            self.x, self.message = answer.x, _MESSAGES[self.status]
+            self.x = answer.x
+            self.message = _MESSAGES[self.status]
             return
-        if judge.backup and not (self.status is Status.SOLVED and answer.errors.is_final):
-            answer = judge.backup
+        if checker.backup and not (self.status is Status.SOLVED and answer.errors.is_final):
+            answer = checker.backup
             # A solve that was cut short has had no time to find that its length is wrong.
             if max(answer.errors.relative, answer.errors.absolute) <= 1 or self._has_solution(False):
                 self.status = Status.SOLVED
-        self.x, self.multipliers, self.message = answer.x, answer.multipliers, _MESSAGES[self.status]
+        self.x = answer.x
+        self.multipliers = answer.multipliers
+        self.message = _MESSAGES[self.status]
         if self.status is Status.SOLVED and answer.errors.absolute > 1:
             self.message = _YIELDED
-            if not judge.tolerance.may_yield:
+            if not checker.tolerance.may_yield:
                 self.status, self.message = Status.NUMERICAL_ERROR, _EXHAUSTED
         elif self.status is Status.NUMERICAL_ERROR and self._is_exhausted and answer.errors.relative <= 1:
             self.message = _EXHAUSTED

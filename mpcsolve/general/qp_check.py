@@ -10,7 +10,7 @@ from mpcsolve.general.qp_data import QPData
 from mpcsolve.general.qp_units import natural_units
 from mpcsolve.kernels.linalg.tiles import operand, vectors
 from mpcsolve.kernels.qp.general_residuals import EPSILON, PRIMAL_SHARE, SUM_ROUNDING, Residuals, measure_answer
-from mpcsolve.solvers.solver_contract import LENIENCE
+from mpcsolve.solvers.solver_contract import EXACT, LENIENCE
 
 _RESOLVED = 10.0  # an answer so near to the finest resolution is not worth another round
 _LAST_RESORT = 1e2  # how many times the relative tolerance may be missed once all else has failed
@@ -70,11 +70,13 @@ class QPCheck:
 
     def __init__(self, data: QPData, tolerance: Tolerance, unit: Array | None = None) -> None:
         self.data = data = data.without_empty_rows(tolerance.tol)
-        self.tolerance, n = tolerance, len(data.q)
+        self.tolerance = tolerance
+        n = len(data.q)
         self.unit = natural_units(data) if unit is None else unit
-        curvature, slopes = data.P.diagonal() * self.unit[:n] ** 2, np.abs(data.q) * self.unit[:n]
+        curvature = data.P.diagonal() * self.unit[:n] ** 2
+        linear_terms = np.abs(data.q) * self.unit[:n]
         # A solution that is not zero is about as large as one of these at least.
-        sizes = np.abs(np.concatenate([data.lower / self.unit, data.upper / self.unit, slopes / curvature]))
+        sizes = np.abs(np.concatenate([data.lower / self.unit, data.upper / self.unit, linear_terms / curvature]))
         sizes = sizes[(sizes > 0) & (sizes < math.inf)]
         self.found = Residuals(
             matrices=data.slack_matrices,
@@ -89,18 +91,22 @@ class QPCheck:
             relative_tol=min(max(tolerance.tol, 1e-9), 1e-3),
             least_level=1e-3 * sizes.min() if len(sizes) else 1.0,
             largest_curvature=curvature.max(),
-            largest_q=slopes.max(),
+            largest_q=linear_terms.max(),
         )
-        self.found.q[:], self._measure = data.q, measure_answer.bind(self.found)
-        self._has_cost = bool(slopes.any() or curvature.any())
-        self.errors, self._least_error = Errors(), math.inf
+        self.found.q[:] = data.q
+        self._measure = measure_answer.bind(self.found)
+        self._has_cost = bool(linear_terms.any() or curvature.any())
+        self.errors = Errors()
+        self._least_error = math.inf
         self.backup: Answer | None = None
         self.feasible_point: Array | None = None
         self._feasible_rank = True, math.inf  # whether its violation needs an excuse, and its size
-        self.flattest_point, self._least_slope = np.zeros(n), self.found.largest_q
+        self.flattest_point = np.zeros(n)
+        self._least_gradient = self.found.largest_q
         self.is_bounded = False
         self.trusts_length = False  # only at the least violation is it known not to come from an early iterate
-        self.centre, self.slope_at_centre = np.zeros(n), 0.0
+        self.centre = np.zeros(n)
+        self.gradient_at_centre = 0.0
 
     @property
     def is_feasible_to_tol(self) -> bool:
@@ -127,26 +133,31 @@ class QPCheck:
         relative = max(found.primal_error, found.dual_error, found.gap_error)
         self.errors = Errors(relative, absolute, aimed_at, found.unresolved)
         self._remember(min(aimed_at, excused) if self.tolerance.may_yield else aimed_at)
-        # Among answers that are no solution yet, the resolution should count for little.
-        unresolved = 1 + math.log10(found.unresolved) if found.unresolved > 1 else found.unresolved
+        # Among answers that are no solution yet, the resolution should count for little. Below one it is all rounding.
+        unresolved = 1 + math.log10(found.unresolved) if found.unresolved > 1 else EXACT * found.unresolved
         return self.tolerance.tol * max(relative, aimed_at, unresolved)
 
     def normwise_error(self) -> float:
         """Of the last answer, beside the largest numbers about the centre. It measures the solver's progress."""
-        length, force = self._normwise_scales()
+        length, dual_scale = self._normwise_scales()
         found = self.found
-        error = max(found.violation / length, found.dual_infeasibility / force, found.complementarity / length / force)
+        error = max(
+            found.violation / length, found.dual_infeasibility / dual_scale, found.complementarity / length / dual_scale
+        )
         return error if self.errors.relative < math.inf or error > 1 else math.inf
 
     def allowed_violations(self, length: float) -> Array:
         """Of each limit at the last answer, if the problem's length were this."""
-        found, (tol, rtol, may_yield) = self.found, self.tolerance
+        found = self.found
+        tol, rtol, may_yield = self.tolerance
         absolute = np.maximum(tol + rtol * found.primal_terms, may_yield * PRIMAL_SHARE * found.terms)
         return np.minimum(absolute, found.relative_tol * length * self.unit + SUM_ROUNDING * found.terms)
 
     def is_refuted_by(self, multipliers: Array, length: float) -> bool:
         """Whether these, whose rows cancel, weigh the limits to less than zero by more than the tolerance explains."""
-        data, n, sizes = self.data, len(self.centre), np.maximum(np.abs(self.centre), np.abs(self.found.x))
+        data = self.data
+        n = len(self.centre)
+        sizes = np.maximum(np.abs(self.centre), np.abs(self.found.x))
         limits = np.where(multipliers > 0, data.upper, np.where(multipliers < 0, data.lower, 0.0))
         noise = SUM_ROUNDING * (np.abs(limits) + np.append(sizes, abs(data.C) @ sizes))
         give = LENIENCE * self.allowed_violations(length) + noise
@@ -156,14 +167,18 @@ class QPCheck:
     def _normwise_scales(self) -> tuple[float, float]:
         found = self.found
         step = float(np.abs((found.x - self.centre) / self.unit[: len(self.centre)]).max())
-        force = max(
-            min(found.gradient_norm, 1e4 * found.dual_scale), self.slope_at_centre, 1e-9 * found.hessian_terms, 1e-300
+        dual_scale = max(
+            min(found.gradient_norm, 1e4 * found.dual_scale),
+            self.gradient_at_centre,
+            1e-9 * found.hessian_terms,
+            1e-300,
         )
-        return step + found.length, force
+        return step + found.length, dual_scale
 
     def _absolute_errors(self) -> tuple[float, float, float]:
         """The strict one, the one to aim at, and the one that is excused by large terms."""
-        found, (tol, rtol, may_yield) = self.found, self.tolerance
+        found = self.found
+        tol, rtol, may_yield = self.tolerance
         residuals = [found.primal, found.dual, found.gap]
         terms = [found.primal_terms, found.dual_terms, found.gap_terms]
         allowed = [tol + rtol * size for size in terms]
@@ -181,14 +196,17 @@ class QPCheck:
         return strict, excused if is_out_of_reach else strict, excused
 
     def _remember(self, absolute: float) -> None:
-        found, errors = self.found, self.errors
+        found = self.found
+        errors = self.errors
         is_beyond = found.primal > self.tolerance.tol + self.tolerance.rtol * found.primal_terms
         is_within = not is_beyond or (self.tolerance.may_yield and found.excused_primal <= 1)
         is_met = found.primal_error <= 1 and (self.trusts_length or found.violation <= 1e-13 * found.level)
         if is_within and is_met and (rank := (is_beyond, found.level)) < self._feasible_rank:
-            self.feasible_point, self._feasible_rank = found.x.copy(), rank
-        if (slope := found.gradient_norm + 1e-8 * found.hessian_terms) < self._least_slope:
-            self.flattest_point, self._least_slope = found.x.copy(), slope
+            self.feasible_point = found.x.copy()
+            self._feasible_rank = rank
+        if (gradient_norm := found.gradient_norm + 1e-8 * found.hessian_terms) < self._least_gradient:
+            self.flattest_point = found.x.copy()
+            self._least_gradient = gradient_norm
         self.is_bounded |= errors.relative <= 1 and found.dual_error <= 1e-3
 
         lenient = max(found.primal_error, found.lenient_dual_error, found.gap_error)

@@ -11,6 +11,7 @@ from scipy import sparse
 from mpcsolve._base.array_arguments import NO_BOUND, as_array, as_matrix, as_vector, check_entries, is_single_precision
 from mpcsolve._base.array_types import Array
 from mpcsolve.backends.indices import starts_of
+from mpcsolve.kernels.qp.general_residuals import PRIMAL_SHARE
 from mpcsolve.kernels.qp.sparse_products import Sparse
 from mpcsolve.problems.sparse_qp import compressed, sparse_of
 
@@ -29,20 +30,39 @@ class QPData:
 
     def residuals(self, x: Array, multipliers: Array) -> tuple[float, float, float]:
         """The primal and the dual residual and the duality gap, by their definitions and in the problem's units."""
-        n, split, curved = len(x), len(x) + self.n_inequalities, self.P @ x
-        values, lower, upper, y = np.append(x, self.C @ x), self.lower, self.upper, multipliers
+        n = len(x)
+        split = len(x) + self.n_inequalities
+        curved = self.P @ x
+        values = np.append(x, self.C @ x)
+        lower, upper = self.lower, self.upper
+        y = multipliers
         primal = np.maximum(values - upper, lower - values).max(initial=0.0)
         dual = np.abs(curved + self.q + self._transposed @ y[n:] + y[:n]).max()
         gap = x @ curved + self.q @ x
-        for limits, forces in (
+        for limits, weights in (
             (upper[n:split], y[n:split]),
             (upper[split:], y[split:]),
             (lower[:n], np.minimum(y[:n], 0.0)),
             (upper[:n], np.maximum(y[:n], 0.0)),
         ):
             is_finite = np.isfinite(limits)
-            gap += limits[is_finite] @ forces[is_finite]
+            gap += limits[is_finite] @ weights[is_finite]
         return float(primal), float(dual), abs(float(gap))
+
+    def violated_empty_row(self, tol: float) -> int | None:
+        """The index among the limits of a constraint without coefficients that excludes zero by more than rounding.
+
+        Such a row has no natural unit in which a violation could be small. Its limit can only be the rounding left of a
+        difference, whose terms are taken to be as large as a typical limit, or one.
+        """
+        n = len(self.q)
+        is_empty = self.C.indptr[1:] == self.C.indptr[:-1]
+        if not is_empty.any():
+            return None
+        violation = np.where(is_empty, np.maximum(self.lower[n:], -self.upper[n:]), 0.0)
+        sizes = np.abs(self.upper[n:][~is_empty & np.isfinite(self.upper[n:])])
+        typical = max(float(np.median(sizes)), 1.0) if len(sizes) else 1.0
+        return n + int(violation.argmax()) if violation.max() > min(tol, PRIMAL_SHARE * typical) else None
 
     def without_empty_rows(self, tol: float) -> "QPData":
         """Lift the limits of constraints without coefficients that hold to `tol`. They have no interior to keep to."""
@@ -79,7 +99,8 @@ def read_qp(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any) ->
     hessian = sparse.csr_array((n, n)) if P is None else _as_sparse("P", P, n, n)
     rounding = 1e-6 if P is not None and is_single_precision(P) else 1e-12
     hessian = _symmetric(hessian, rounding)
-    parts, lower, upper = [], [_limit("lb", lb, n, -1)], [_limit("ub", ub, n, 1)]
+    parts = []
+    lower, upper = [_limit("lb", lb, n, -1)], [_limit("ub", ub, n, 1)]
     for name, matrix, limit_name, limit in ("G", G, "h", h), ("A", A, "b", b):
         if (matrix is None) != (limit is None):
             raise ValueError(
@@ -139,7 +160,8 @@ def _symmetric(P: sparse.csr_array, rounding: float) -> sparse.csr_array:
     mirrored = P.tocsc()
     if np.array_equal(mirrored.data, P.data) and np.array_equal(mirrored.indices, P.indices):
         return P
-    difference, size = sparse.coo_array(P - P.T), np.sqrt(abs(P).max(axis=1).toarray().ravel())
+    difference = sparse.coo_array(P - P.T)
+    size = np.sqrt(abs(P).max(axis=1).toarray().ravel())
     excess = np.abs(difference.data) - max(1e2 * rounding, 1e-7) * size[difference.row] * size[difference.col]
     if excess.max(initial=0.0) > 0:
         i, j = difference.row[excess.argmax()], difference.col[excess.argmax()]

@@ -10,7 +10,7 @@ from mpcsolve.kernels.qp.sparse_products import equilibrate
 
 _RUIZ_PASSES = 10
 # The vectors depend on the origin, and may hold huge penalties and limits. They settle what the matrices leave open.
-_SAY_OF_VECTORS = 0.03
+_WEIGHT_OF_VECTORS = 0.03
 
 
 def natural_units(data: QPData) -> Array:
@@ -25,18 +25,22 @@ def natural_units(data: QPData) -> Array:
 
 def _fitted_units(data: QPData) -> Array:
     """Those in which C and the diagonal of P are near one, and q and the limits near a common size."""
-    C, n, common = data.C, len(data.q), len(data.lower)
-    variable, curvature, width = np.arange(n), np.abs(data.P.diagonal()), data.upper - data.lower
+    C = data.C
+    n = len(data.q)
+    common = len(data.lower)
+    variable = np.arange(n)
+    curvature = np.abs(data.P.diagonal())
+    width = data.upper - data.lower
     limit = np.maximum(np.where(width < np.inf, width, 0.0), np.minimum(np.abs(data.lower), np.abs(data.upper)))
     is_limited = (limit != 0) & np.isfinite(limit)
-    wishes = [
+    products = [
         Products(C.data, C.indices, n + owners_of(C.indptr), -1.0),
         Products(np.sqrt(curvature), variable, common, 0.0),
-        Products(data.q, variable, common, -1.0, _SAY_OF_VECTORS),
-        Products(1 / np.where(is_limited, limit, np.inf), np.arange(common), common, 1.0, _SAY_OF_VECTORS),
+        Products(data.q, variable, common, -1.0, _WEIGHT_OF_VECTORS),
+        Products(1 / np.where(is_limited, limit, np.inf), np.arange(common), common, 1.0, _WEIGHT_OF_VECTORS),
     ]
-    scale = fitted_scales(wishes, common + 1)
-    # A huge price would shrink the unit of a variable that is in no constraint, until its size dwarfs all the others.
+    scale = fitted_scales(products, common + 1)
+    # A huge penalty weight would shrink the unit of a variable in no constraint, until its size dwarfs all the others.
     is_alone = (curvature == 0) & is_limited[:n]
     is_alone[C.indices] = False
     if len(alone := np.flatnonzero(is_alone)):

@@ -17,18 +17,20 @@ from mpcsolve.solvers.deadline import Deadline
 
 
 class SlackForm(SparseQP):
-    """`data` is the program of the `judge` about its centre, perhaps with limits that have moved a little.
+    """`data` is the program of the `checker` about its centre, perhaps with limits that have moved a little.
 
-    The multipliers of the answer are the `settled` ones plus this problem's. All units are `scale` times the judge's,
+    The multipliers of the answer are the `settled` ones plus this problem's. All units are `scale` times the checker's,
     which sets the balance between the primal and the dual regularisation.
     """
 
     _least_pivot = 1e-24  # the solver regularises every variable
 
     def __init__(
-        self, data: QPData, judge: QPCheck, deadline: Deadline, memory_limit: float, settled: Array | None = None
+        self, data: QPData, checker: QPCheck, deadline: Deadline, memory_limit: float, settled: Array | None = None
     ) -> None:
-        self.judge, self.scale, n = judge, 1.0, len(data.q)
+        self.checker = checker
+        self.scale = 1.0
+        n = len(data.q)
         column = np.flatnonzero(np.isfinite(data.lower) | np.isfinite(data.upper))
         count = len(column)
         rows = Rows(
@@ -40,27 +42,31 @@ class SlackForm(SparseQP):
             upper=data.upper[column],
             soft=np.zeros(count),
             soft_l1=np.full(count, math.inf),
-            unit=judge.unit[column],
+            unit=checker.unit[column],
             offset=np.zeros(0),
         )
-        super().__init__(judge.data.slack_matrices, rows, judge.unit, deadline, memory_limit)
-        self.program.gradient[:n], self.program.rhs[:n] = data.q, -data.q
+        super().__init__(checker.data.slack_matrices, rows, checker.unit, deadline, memory_limit)
+        self.program.gradient[:n] = data.q
+        self.program.rhs[:n] = -data.q
         settled = np.zeros(self.n_variables) if settled is None else settled
-        self._read_answer = read_answer.bind(judge.found, self.program, self.iterate, judge.centre, settled)
-        judge.slope_at_centre = float(np.abs(data.q * judge.unit[:n]).max())
-        self._is_reduced = bool(settled.any())  # it then holds limits that the judge's program may leave
-        self._balance, self.prove_infeasible = self.prove_infeasible, self._proves_infeasible
+        self._read_answer = read_answer.bind(checker.found, self.program, self.iterate, checker.centre, settled)
+        checker.gradient_at_centre = float(np.abs(data.q * checker.unit[:n]).max())
+        self._is_reduced = bool(settled.any())  # it then holds limits that the checker's program may leave
+        self._balance = self.prove_infeasible
+        self.prove_infeasible = self._proves_infeasible
         self.normwise_error = self.least_error = math.inf
-        self.nearest, self.was_resolved = judge.answer(), False
+        self.nearest = checker.answer()
+        self.was_resolved = False
 
     def check(self) -> float:
         super().check()
         self._read_answer()
-        error = self.judge.measure()
-        self.normwise_error = self.judge.normwise_error()
-        self.was_resolved |= self.judge.errors.is_resolved
+        error = self.checker.measure()
+        self.normwise_error = self.checker.normwise_error()
+        self.was_resolved |= self.checker.errors.is_resolved
         if self.normwise_error < self.least_error:
-            self.least_error, self.nearest = self.normwise_error, self.judge.answer()
+            self.least_error = self.normwise_error
+            self.nearest = self.checker.answer()
         return error
 
     def rescale(self, factor: float) -> None:
@@ -76,7 +82,7 @@ class SlackForm(SparseQP):
         return multipliers / np.abs(multipliers).max()
 
     def _proves_infeasible(self, ray: Array, tolerance: float) -> bool:
-        """The judge sets the tolerance. An iterate on its way says little of the length, so its size stands in."""
-        found = self.judge.found
-        length = found.length if self.judge.trusts_length else found.level
-        return not self._is_reduced and self._balance(ray, 0.0) and self.judge.is_refuted_by(self.proof(), length)
+        """The checker sets the tolerance. An iterate on its way says little of the length, so its size stands in."""
+        found = self.checker.found
+        length = found.length if self.checker.trusts_length else found.level
+        return not self._is_reduced and self._balance(ray, 0.0) and self.checker.is_refuted_by(self.proof(), length)

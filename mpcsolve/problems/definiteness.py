@@ -12,10 +12,10 @@ def next_state_shows_every_input(stages: Stages, unit: Array) -> NDArray[np.bool
     nx, at = stages.dynamics.shape[1], stages.hessian_at
     if stages.hessian[:, nx:, :nx].any():
         return np.zeros(len(at) - 1, bool)
-    (own, moving, following), kind = np.unique([at[:-1], stages.dynamics_at, at[1:]], return_inverse=True, axis=1)
+    (own, moving, following), group = np.unique([at[:-1], stages.dynamics_at, at[1:]], return_inverse=True, axis=1)
     B = stages.dynamics[moving, :, nx:]
     curvature = stages.hessian[own, nx:, nx:] + B.mT @ stages.hessian[following, :nx, :nx] @ B
-    return np.linalg.eigvalsh(curvature * np.outer(unit[nx:], unit[nx:]))[kind.ravel(), 0] > 1e-6
+    return np.linalg.eigvalsh(curvature * np.outer(unit[nx:], unit[nx:]))[group.ravel(), 0] > 1e-6
 
 
 def penalises_every_input(hessians: Array, nx: int, unit: Array) -> bool:

@@ -13,10 +13,11 @@ _MOST_ATTEMPTS = 40
 def plainest_certificate(problem: StagewiseQP, tolerance: float, deadline: float) -> Array:
     """The multipliers of the problem's certificate, or of a smaller one that has been checked as well.
 
-    An interior-point method's certificate leans on every limit that could help. Often one row is beyond the inputs'
+    An interior-point method's certificate involves every limit that could help. Often one row is beyond the inputs'
     reach by itself. If not, the proof may do without its late stages, or without some signals.
     """
-    best, (stage, signal) = problem.certificate.multipliers.copy(), problem.row_labels()
+    best = problem.certificate.multipliers.copy()
+    stage, signal = problem.row_labels()
     # The proof chooses the multipliers of the inputs' bounds itself.
     is_chosen = np.ones(problem.n_rows, bool)
     is_chosen[problem.certificate.input_bound[problem.certificate.input_bound >= 0]] = False
@@ -30,10 +31,10 @@ def plainest_certificate(problem: StagewiseQP, tolerance: float, deadline: float
     def involved(labels: np.ndarray) -> np.ndarray:
         return np.unique(labels[(best != 0) & is_chosen])
 
-    leaning = np.sign(np.bincount(signal, best * is_chosen))[signal]
-    candidates = np.flatnonzero((leaning != 0) & (stage <= involved(stage).max(initial=0)))
+    sign = np.sign(np.bincount(signal, best * is_chosen))[signal]
+    candidates = np.flatnonzero((sign != 0) & (stage <= involved(stage).max(initial=0)))
     for row in candidates[np.argsort(stage[candidates], kind="stable")][:_MOST_ATTEMPTS]:
-        if proves(np.where(np.arange(len(best)) == row, leaning, 0.0)):
+        if proves(np.where(np.arange(len(best)) == row, sign, 0.0)):
             return best
     for last in involved(stage)[:-1][:_MOST_ATTEMPTS]:
         if proves(best * (stage <= last)):
@@ -46,5 +47,5 @@ def plainest_certificate(problem: StagewiseQP, tolerance: float, deadline: float
 def strongest_multipliers(problem: StagewiseQP) -> Array:
     """Of a nonlinear program's hard rows at their least violation, where they are nearly a certificate."""
     rows = problem.program.rows
-    leanings = np.where(np.isinf(rows.soft_l1), problem.iterate.multipliers * rows.unit, 0.0)
-    return np.where(np.abs(leanings) < 1e-5 * np.abs(leanings).max(), 0.0, leanings)
+    weights = np.where(np.isinf(rows.soft_l1), problem.iterate.multipliers * rows.unit, 0.0)
+    return np.where(np.abs(weights) < 1e-5 * np.abs(weights).max(), 0.0, weights)

@@ -47,14 +47,17 @@ class SharedQP(StagewiseQP):
     """Its products, its check and its proofs are those of the whole problem, so all ranks must ask for them at once."""
 
     def __init__(self, ranks: Ranks, *data: Any, **options: Any) -> None:
-        self._ranks, self.consensus = ranks, _RankConsensus(ranks)
+        self._ranks = ranks
+        self.consensus = _RankConsensus(ranks)
         super().__init__(*data, **options)
         self.prove_infeasible = partial(_prove_infeasible, ranks, self.certificate, self.stages)
 
     def bind_product(self, origin: Array, curved: Array, coupled: Array) -> Callable[[Array], None]:
-        multiply_own, ranks = super().bind_product(origin, curved, coupled), self._ranks
+        multiply_own = super().bind_product(origin, curved, coupled)
+        ranks = self._ranks
         n, nx = self.n_variables, self.n_states
-        last_state, first_multiplier = slice(n - nx, n), slice(n, n + nx)
+        last_state = slice(n - nx, n)
+        first_multiplier = slice(n, n + nx)
 
         def multiply(point: Array) -> None:
             multiply_own(point)
@@ -65,7 +68,8 @@ class SharedQP(StagewiseQP):
         return multiply
 
     def check(self) -> float:
-        ranks, iterate = self._ranks, self.iterate
+        ranks = self._ranks
+        iterate = self.iterate
         self.program.least_level = 0.0
         error = super().check()
         level, gradient_norm = ranks.largest([iterate.level, iterate.gradient_norm]).tolist()
@@ -80,11 +84,10 @@ class SharedQP(StagewiseQP):
         ]
         error, iterate.primal_error, dual_residual, complementarity = ranks.largest(own).tolist()
         iterate.cost, gap, gap_scale = ranks.total([iterate.cost, iterate.gap, iterate.gap_scale]).tolist()
-        iterate.level, iterate.gradient_norm = level, gradient_norm
-        iterate.dual_error, iterate.gap_error = (
-            dual_residual / (gradient_norm + TINY),
-            max(gap / gap_scale, complementarity),
-        )
+        iterate.level = level
+        iterate.gradient_norm = gradient_norm
+        iterate.dual_error = dual_residual / (gradient_norm + TINY)
+        iterate.gap_error = max(gap / gap_scale, complementarity)
         return math.nan if math.isnan(error) else max(iterate.primal_error, iterate.dual_error, iterate.gap_error)
 
 

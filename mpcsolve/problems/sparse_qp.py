@@ -27,7 +27,10 @@ from mpcsolve.solvers.deadline import Deadline
 class SparseQP:
     """`unit` is the natural size of each variable. The factors of one Newton system may take `memory_limit` bytes."""
 
-    varies, is_definite, consensus, n_applied = False, False, Consensus(), 0
+    varies = False
+    is_definite = False
+    consensus = Consensus()
+    n_applied = 0
     in_doubt: slice | NDArray[np.bool_] = slice(None)
     _least_pivot = Pattern.least_pivot
 
@@ -41,11 +44,15 @@ class SparseQP:
         homes: Homes | None = None,
     ) -> None:
         self.n_variables, self.n_equalities, self.n_rows = n, p, m = len(unit), len(matrices.defines), len(rows.lower)
-        self.sparse, self.deadline, self.program = matrices, deadline, program_for(rows, n, p)
+        self.sparse = matrices
+        self.deadline = deadline
+        self.program = program_for(rows, n, p)
         self.assign_units(unit)
         self.iterate = iterate = iterate_for(self.program)
-        self.guess, self.parameter = operand(m), slice(n, n)
-        H, links = matrices.hessian, matrices.links
+        self.guess = operand(m)
+        self.parameter = slice(n, n)
+        H = matrices.hessian
+        links = matrices.links
         self.solve_work = 4 * (len(H.entry) + len(links.entry)) + 30 * (n + p)
         self.factor_work = 4 * self.solve_work
 

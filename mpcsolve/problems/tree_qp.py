@@ -34,7 +34,8 @@ class Nodes:
     """
 
     def __init__(self, probabilities: Array, robust_horizon: int, horizon: int) -> None:
-        self.fan, stages = len(probabilities), np.arange(horizon + 1)
+        self.fan = len(probabilities)
+        stages = np.arange(horizon + 1)
         self.counts = self.fan ** np.minimum(stages, robust_horizon)
         self.first = starts_of(self.counts)
         self.stage = stage = owners_of(self.first)
@@ -46,7 +47,8 @@ class Nodes:
         has_branches = stage < robust_horizon
         self.first_child = self.first[stage + 1] + place * np.where(has_branches, self.fan, 1)
         self.heir = np.where(stage < horizon, self.first_child + has_branches * self.model, np.arange(len(stage)))
-        levels, shares = [np.ones(1)], probabilities / probabilities.sum()
+        levels = [np.ones(1)]
+        shares = probabilities / probabilities.sum()
         for k in range(horizon):
             levels.append(np.kron(levels[-1], shares) if k < robust_horizon else levels[-1])
         self.probability = np.concatenate(levels)
@@ -62,10 +64,15 @@ class TreeQP(SparseQP):
     """With `is_dense`, each node is a clique. Otherwise the backend looks for sparsity within the stages."""
 
     def __init__(self, branches: Sequence[StagewiseQP], nodes: Nodes, is_dense: bool, memory_limit: float) -> None:
-        self.branches, self.nodes, self.trunk = branches, nodes, branches[nodes.model[0]]
-        trunk, stage, model = self.trunk, nodes.stage, nodes.model
+        self.branches = branches
+        self.nodes = nodes
+        self.trunk = branches[nodes.model[0]]
+        trunk = self.trunk
+        stage = nodes.stage
+        model = nodes.model
         self.n_states, self.n_inputs = nx, nu = trunk.n_states, trunk.n_inputs
-        self.horizon, self.dynamics = trunk.horizon, trunk.dynamics
+        self.horizon = trunk.horizon
+        self.dynamics = trunk.dynamics
         self._at = at = starts_of(np.where(stage < trunk.horizon, nx + nu, nx))
         node = owners_of(at)
         signal = np.arange(len(node)) - at[node]
@@ -78,12 +85,12 @@ class TreeQP(SparseQP):
         self._share = share = nodes.weight[node]
 
         hessians, first = _stacked([each.stages.hessian for each in branches])
-        kind = first[model] + np.array([each.stages.hessian_at for each in branches])[model, stage]
-        hessian = _gather(hessians, kind[node] * (nx + nu) + signal, at[node], share)
+        group = first[model] + np.array([each.stages.hessian_at for each in branches])[model, stage]
+        hessian = _gather(hessians, group[node] * (nx + nu) + signal, at[node], share)
         dynamics, first = _stacked([*(each.stages.dynamics for each in branches), np.zeros((1, nx, nx + nu))])
-        kind = first[model] + np.array([each.stages.dynamics_at for each in branches])[model, stage - 1]
-        kind[0] = first[-2]
-        links = _gather(dynamics, kind[defined] * nx + state, at[nodes.parent[defined]], np.ones(len(state)))
+        group = first[model] + np.array([each.stages.dynamics_at for each in branches])[model, stage - 1]
+        group[0] = first[-2]
+        links = _gather(dynamics, group[defined] * nx + state, at[nodes.parent[defined]], np.ones(len(state)))
 
         unit = trunk.program.unit[self._place[: len(node)]] * nodes.unit[node]
         homes = self._homes(node, signal < nx) if is_dense else None
@@ -100,7 +107,9 @@ class TreeQP(SparseQP):
 
     def follow_branches(self) -> None:
         """Take their targets, gradients and offsets."""
-        program, n, programs = self.program, self.n_variables, [each.program for each in self.branches]
+        program = self.program
+        n = self.n_variables
+        programs = [each.program for each in self.branches]
         np.take(np.concatenate([each.target for each in programs]), self._variable_source, out=program.target)
         np.take(np.concatenate([each.gradient for each in programs]), self._variable_source, out=program.gradient)
         np.take(np.concatenate([each.rhs for each in programs]), self._source, out=program.rhs)
@@ -122,7 +131,8 @@ class TreeQP(SparseQP):
 
     def trajectories(self, point: Array) -> tuple[Array, Array]:
         """The states and the inputs of each scenario."""
-        at, nx = self._at[self.nodes.paths()][:, :, None], self.n_states
+        at = self._at[self.nodes.paths()][:, :, None]
+        nx = self.n_states
         return point[at + np.arange(nx)], point[at[:, :-1] + nx + np.arange(self.n_inputs)]
 
     def row_labels(self) -> tuple[Integers, Integers]:
@@ -131,7 +141,9 @@ class TreeQP(SparseQP):
 
     def _rows(self) -> Rows:
         """The rows keep the order of the trunk's, with each repeated for the nodes of its stage."""
-        branches, nodes, trunk = self.branches, self.nodes, self.trunk
+        branches = self.branches
+        nodes = self.nodes
+        trunk = self.trunk
         twin = np.zeros(
             (len(branches), trunk.n_rows), np.int64
         )  # each of the trunk's rows, among those of all branches
@@ -142,13 +154,16 @@ class TreeQP(SparseQP):
         first = starts_of(nodes.counts[stage])
         self._row_place = place = owners_of(first)
         node = nodes.first[stage[place]] + np.arange(len(place)) - first[place]
-        source, self._row_share, later = twin[nodes.model[node], place], nodes.weight[node], trunk.successor[place]
+        source = twin[nodes.model[node], place]
+        self._row_share = nodes.weight[node]
+        later = trunk.successor[place]
         self.successor = first[later] + np.where(later == place, node, nodes.heir[node]) - nodes.first[stage[later]]
 
         every = [each.program.rows for each in branches]
         G = sparse.vstack([row_matrix(rows, trunk.n_variables) for rows in every], "csr")
         shift = self._at[node] - nodes.stage[node] * (self.n_states + self.n_inputs)
-        G, share = _gather(G, source, shift, np.ones(len(source))), self._row_share
+        G = _gather(G, source, shift, np.ones(len(source)))
+        share = self._row_share
         factors = {"lower": 1.0, "upper": 1.0, "soft": share, "soft_l1": share, "unit": nodes.unit[node]}
         fields = {
             name: np.concatenate([getattr(rows, name) for rows in every])[source] * factor
@@ -168,7 +183,8 @@ class TreeQP(SparseQP):
 
     def _homes(self, node: Integers, is_state: np.ndarray) -> Homes:
         """A node's clique eliminates its state. That of the first child also eliminates the input, for all children."""
-        nodes, last = self.nodes, len(self.nodes.stage) - 1
+        nodes = self.nodes
+        last = len(self.nodes.stage) - 1
         eldest = nodes.first_child[nodes.parent]
         above = np.where(eldest == np.arange(last + 1), nodes.parent, eldest)
         return Homes(last - np.where(is_state, node, nodes.first_child[node]), np.append((last - above)[:0:-1], -1))

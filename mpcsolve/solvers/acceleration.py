@@ -15,14 +15,16 @@ def accelerate(correction_of: Callable[[Array], Array], step: Array, scale: Arra
     Each trial is the combination of the corrected earlier ones that should need the least correction. For a linear
     system that is GMRES, with the factorisation as its preconditioner.
     """
-    trial, least = step.copy(), np.inf
+    trial = step.copy()
+    least = np.inf
     corrected: list[Array] = []
     changes: list[Array] = []
     for _ in range(_DEPTH):
         correction = correction_of(trial)
         size = np.abs(correction * scale).max()
         if size < 0.9 * least:
-            step[:], least = trial, size
+            step[:] = trial
+            least = size
         if not tolerance < size < 1e100:
             return
         corrected.append(trial + correction)

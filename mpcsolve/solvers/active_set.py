@@ -1,8 +1,14 @@
-"""A warm-started dual active-set method that factors the Newton system once, in `fit`.
+"""The dual active-set method of Goldfarb and Idnani, warm-started, on a KKT matrix K that `fit` factors once.
 
-It starts from the unconstrained optimum, searches for the multipliers on the Gram matrix of the rows, and recovers
-the trajectory with one Newton solve. The search is of the kind of Goldfarb and Idnani's; see
-`kernels.qp.working_set_search`.
+With the multipliers y, the rows G z have the values  free − M y,  where `free` are those at the unconstrained optimum
+and M = G K⁻¹ Gᵀ is the Gram matrix (`gram`). So the search for the active set needs y alone:
+
+1. Start from the unconstrained optimum, with the rows of the guess as the working set.
+2. Step y to the dual's optimum on the working set. If a multiplier reaches zero on the way, drop its row and repeat.
+3. Add the most violated rows, and go to 2. If a row depends on the set and none can be dropped, no plan exists.
+4. Once no row is violated, one solve with K turns y into the plan, which is checked and if need be refined.
+
+Steps 1 to 3 are one kernel, `kernels.qp.working_set_search`. It returns early for what only Python can give it.
 """
 
 import math
@@ -33,11 +39,11 @@ from mpcsolve.kernels.qp.working_set_search import (
 from mpcsolve.solvers.fast_path import FastPath
 from mpcsolve.solvers.gram import GramCache, UnconstrainedSolution
 from mpcsolve.solvers.newton import Newton
-from mpcsolve.solvers.polish import HiddenPull
+from mpcsolve.solvers.polish import ProximalBias
 from mpcsolve.solvers.solver_contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver, SolverCapabilities
 
 _SOLVED = Status.SOLVED  # looking a member up takes as long as a small kernel
-_CORRECTIONS = 20
+_REFINEMENTS = 20
 # The Gram matrix of a singular problem grows as the inverse of this, and so does its rounding error.
 _PROXIMAL = 1e-6
 # The search comes back to Python after so many multiplications, so that Ctrl-C works.
@@ -48,10 +54,30 @@ _WORK_RATE = 1e8
 
 @dataclass(frozen=True)
 class ActiveSet(Solver):
-    """The dual active-set method: the fastest in closed loop while the active rows are few.
+    """A warm-started dual active-set method, for linear MPC.
 
-    `cache_bytes` limits the stored columns of the Gram matrix, each of 8 bytes per row. If all fit, `fit` computes
-    them. If not, steps compute those they need, and no more rows can be active than columns fit.
+    It is the fastest in closed loop while the active limits are few, since `fit` does the only factorisation of the
+    whole problem. Alone it can fail where the active limits nearly depend on each other.
+
+    Parameters
+    ----------
+    cache_bytes : float, default=64e6
+        The memory, in bytes, for columns of the Gram matrix. There is one column for each limited signal at each stage,
+        with 8 bytes for each of those. If all fit, `fit` computes them. If not, steps compute the ones they need, and
+        fewer limits can be active than columns fit.
+
+    See Also
+    --------
+    Auto : The default, which falls back on the interior-point method when this one fails or is slow.
+
+    Examples
+    --------
+    >>> from mpcsolve import LinearModel, MPCController
+    >>> from mpcsolve.solvers import ActiveSet
+    >>> cart = LinearModel([[1, 0.2], [0, 1]], [0.02, 0.2])
+    >>> mpc = MPCController(10, Q=1, R=0.1, u_min=-1, u_max=1, solver=ActiveSet(cache_bytes=1e6)).fit(cart)
+    >>> mpc.step([3, 0]).round(3)
+    array([-1.])
     """
 
     cache_bytes: float = 64e6
@@ -73,7 +99,8 @@ class ActiveSet(Solver):
 class ActiveSetRun(Run):
     """`budget` is the number of multiplications after which a solve gives up."""
 
-    method, can_revise = "active_set", True
+    method = "active_set"
+    can_revise = True
 
     def __init__(
         self,
@@ -84,30 +111,117 @@ class ActiveSetRun(Run):
         max_iter: int | None,
         budget: float = math.inf,
     ) -> None:
-        m = problem.n_rows
-        self._problem, self._tol, self._exact, self._budget = problem, tol, EXACT * tol, budget
-        self._pull = HiddenPull(problem, tol)
-        self._newton = Newton(problem, backend, operand(m), _PROXIMAL)
-        self._is_factored = not problem.varies and self._newton.factor()  # if it does, `refresh` comes first
+        self._problem = problem
+        self._tol = tol
+        self._exact = EXACT * tol
+        self._budget = budget
+        self._bias = ProximalBias(problem, tol)
+        self._newton = Newton(problem, backend, operand(problem.n_rows), _PROXIMAL)
+        self._is_factored = not problem.varies and self._newton.factor()  # if it varies, `refresh` comes first
         self._gram = gram = GramCache(problem, self._newton, options.cache_bytes, problem.n_applied)
-        variance = problem.program.rows.unit**2
-        capacity = min(m if gram.size == m else gram.size - 1, (12 * budget) ** (1 / 3))
-        if gram.size == m and self._is_factored:
-            for row in range(m):
-                gram.compute(row, keep=gram.slot[:0])
-            variance = np.fmax(gram.columns.diagonal(), 1e-12 * variance)
-        self._unconstrained = unconstrained = UnconstrainedSolution(problem, self._newton, gram.bounds)
+        diagonal = problem.program.rows.unit**2  # about that of M
+        if gram.is_complete and self._is_factored:
+            gram.compute_all()
+            diagonal = np.fmax(gram.columns.diagonal(), 1e-12 * diagonal)
+        self._unconstrained = UnconstrainedSolution(problem, self._newton, gram.bounds)
         if self._is_factored:
-            unconstrained.compute_sensitivity()
-        self._search = search = _workspace(problem, gram, unconstrained, int(capacity), variance)
+            self._unconstrained.compute_sensitivity()
+        self._search = search = _workspace(problem, gram, self._unconstrained, diagonal, max_iter, budget)
         self._relative_priority = search.priority * problem.program.rows.unit
-        search.slack, search.max_iterations = 0.5 * ROUNDING, max_iter or 100 + 10 * m
-        search.work_slice = int(min(budget, _WORK_SLICE, _WORK_RATE * problem.deadline.seconds + 1000))
-        self._state, self._program = search.memory, problem.program.memory
 
-        self._point, self._residual = problem.iterate.point, problem.iterate.residual
+        # What a step reads, looked up once.
+        self._state = search.memory
+        self._program = problem.program.memory
+        self._point = problem.iterate.point
+        self._residual = problem.iterate.residual
         self._step = operand(problem.n_variables + problem.n_equalities)
-        self._run_search, self._add = run_search.bind(search), accumulate.bind(self._point)
+        self._run_search = run_search.bind(search)
+        self._add_to_point = accumulate.bind(self._point)
+
+    def solve(self) -> Status:
+        if not self._is_factored:
+            self._point[:] = self._problem.iterate.multipliers[:] = 0.0
+            return self._fail(Status.NUMERICAL_ERROR, "The backend could not factor the unconstrained problem.")
+        if self._unconstrained.revision != self._program.revision:
+            self._unconstrained.update()
+        return self.finish(self._run_search(FROM_GUESS))
+
+    def finish(self, event: int) -> Status:
+        """Complete the search, recover the plan from its multipliers, and check it."""
+        if event > CHANGED and (failure := self._complete_search(event)):
+            return failure
+        self.iterations = self._state.iterations
+        self._newton.solve(self._residual, self._point)
+        if not self._unconstrained.is_zero:
+            self._add_to_point(self._unconstrained.point)
+        error = self._problem.check()
+        return _SOLVED if error <= self._exact and not self._bias.size() else self._refine(error)
+
+    def _complete_search(self, event: int) -> Status | None:
+        """Resume the search until it ends. Return the status of a failure."""
+        if self._search.start == FROM_GUESS:  # the iterate is still the last solve's, and a failure would report it
+            self._newton.solve(self._problem.program.rhs, self._point)
+        while event > CHANGED:
+            if failure := self._handle(event):
+                return failure
+            event = self._run_search(RESUME)
+        return None
+
+    def _handle(self, event: int) -> Status | None:
+        """Give the search what it stopped for, or return the status that ends the solve."""
+        search = self._search
+        problem = self._problem
+        self.iterations = self._state.iterations
+        problem.deadline.check()
+        if event == events.NEEDS_COLUMN:
+            self._gram.compute(search.queue[search.head], keep=search.member[: search.factor.size])
+            search.work += problem.solve_work
+        elif event == events.RAY:  # the dual is unbounded
+            problem.check()
+            if problem.prove_infeasible(search.ray, LENIENCE * self._tol):
+                return self._fail(Status.INFEASIBLE, "")
+        elif event == events.FULL:
+            return self._fail(Status.MAX_ITER, "More rows are active than ActiveSet(cache_bytes=...) has room for.")
+        elif event == events.EXHAUSTED or search.work > self._budget:
+            return self._fail(Status.MAX_ITER, "The working set did not settle within max_iter iterations.")
+        else:
+            search.pause_at = int(min(search.work + search.work_slice, self._budget))
+        return None
+
+    def _refine(self, error: float) -> Status:
+        """Rounding or regularisation has left a residual: solve for it, and let the multipliers follow."""
+        self._bias.reset()
+        for _ in range(_REFINEMENTS):
+            self._take_step()
+            event = self._run_search(FROM_ITERATE)
+            if event > CHANGED and (failure := self._complete_search(event)):
+                return failure
+            if event != UNCHANGED:
+                self._take_step()
+            previous, error = error, self._problem.check()
+            if error <= self._exact and self._bias.is_falling():
+                continue
+            if error <= self._exact or not error < 0.5 * previous:
+                break
+        self.iterations = self._state.iterations
+        if error <= self._tol:
+            return Status.SOLVED
+        return self._fail(Status.NUMERICAL_ERROR, "The active rows are too nearly dependent for this method.")
+
+    def _take_step(self) -> None:
+        self._newton.solve(self._residual, self._step)
+        self._add_to_point(self._step)
+
+    def _fail(self, status: Status, cause: str) -> Status:
+        self.iterations = self._search.iterations
+        self.advice = f'{cause} Try solver="auto".'
+        return status
+
+    def fast_path(self, plan: Plan) -> FastPath | None:
+        bounds = self._gram.bounds
+        if not (bounds and self._is_factored):
+            return None
+        return FastPath(self._problem, self._search, self._unconstrained, bounds.responses, plan, self._tol)
 
     def refresh(self) -> None:
         self._is_factored = self._newton.factor()
@@ -122,102 +236,25 @@ class ActiveSetRun(Run):
             self.refresh()
             self._search.priority[:] *= self._relative_priority
 
-    def solve(self) -> Status:
-        unconstrained = self._unconstrained
-        if not self._is_factored:
-            self._point[:] = self._problem.iterate.multipliers[:] = 0.0
-            return self._fail(Status.NUMERICAL_ERROR, "The backend could not factor the unconstrained problem.")
-        if unconstrained.revision != self._program.revision:
-            unconstrained.update()
-        return self.finish(self._run_search(FROM_GUESS))
-
-    def fast_path(self, plan: Plan) -> FastPath | None:
-        bounds = self._gram.bounds
-        if not (bounds and self._is_factored):
-            return None
-        return FastPath(self._problem, self._search, self._unconstrained, bounds.responses, plan, self._tol)
-
-    def finish(self, event: int) -> Status:
-        unconstrained = self._unconstrained
-        if event > CHANGED and (failure := self._finish_search(event)):
-            return failure
-        self.iterations = self._state.iterations
-        self._newton.solve(self._residual, self._point)
-        if not unconstrained.is_zero:
-            self._add(unconstrained.point)
-        error = self._problem.check()
-        return _SOLVED if error <= self._exact and not self._pull.size() else self._correct(error)
-
-    def _correct(self, error: float) -> Status:
-        """Rounding or regularisation has left a residual: solve for it, and let the multipliers follow."""
-        self._pull.reset()
-        for _ in range(_CORRECTIONS):
-            self._take_step()
-            event = self._run_search(FROM_ITERATE)
-            if event > CHANGED and (failure := self._finish_search(event)):
-                return failure
-            if event != UNCHANGED:
-                self._take_step()
-            previous, error = error, self._problem.check()
-            if error <= self._exact and self._pull.is_falling():
-                continue
-            if error <= self._exact or not error < 0.5 * previous:
-                break
-        self.iterations = self._state.iterations
-        if error <= self._tol:
-            return Status.SOLVED
-        return self._fail(Status.NUMERICAL_ERROR, "The active rows are too nearly dependent for this method.")
-
-    def _take_step(self) -> None:
-        self._newton.solve(self._residual, self._step)
-        self._add(self._step)
-
-    def _finish_search(self, event: int) -> Status | None:
-        """Serve the search until it ends. Return the status of a failure."""
-        if self._search.start == FROM_GUESS:  # the iterate is still the last solve's, and a failure would report it
-            self._newton.solve(self._problem.program.rhs, self._point)
-        while event > CHANGED:
-            if failure := self._handle(event):
-                return failure
-            event = self._run_search(RESUME)
-        return None
-
-    def _handle(self, event: int) -> Status | None:
-        """Give the search what it stopped for, or return the status that ends the solve."""
-        search, problem = self._search, self._problem
-        self.iterations = self._state.iterations
-        problem.deadline.check()
-        if event == events.NEEDS_COLUMN:
-            self._gram.compute(search.queue[search.head], keep=search.member[: search.factor.size])
-            search.work += problem.solve_work
-        elif event == events.RAY:
-            problem.check()
-            if problem.prove_infeasible(search.ray, LENIENCE * self._tol):
-                return self._fail(Status.INFEASIBLE, "")
-        elif event == events.FULL:
-            return self._fail(Status.MAX_ITER, "More rows are active than ActiveSet(cache_bytes=...) has room for.")
-        elif event == events.EXHAUSTED or search.work > self._budget:
-            return self._fail(Status.MAX_ITER, "The working set did not settle within max_iter iterations.")
-        else:
-            search.pause_at = int(min(search.work + search.work_slice, self._budget))
-        return None
-
-    def _fail(self, status: Status, cause: str) -> Status:
-        self.iterations, self.advice = self._search.iterations, f'{cause} Try solver="auto".'
-        return status
-
 
 def _workspace(
-    problem: QuadraticProgram, gram: GramCache, unconstrained: UnconstrainedSolution, capacity: int, variance: Array
+    problem: QuadraticProgram,
+    gram: GramCache,
+    unconstrained: UnconstrainedSolution,
+    diagonal: Array,
+    max_iter: int | None,
+    budget: float,
 ) -> Search:
-    m, room = problem.n_rows, capacity + 1
+    m = problem.n_rows
+    most_active = min(m if gram.is_complete else gram.size - 1, (12 * budget) ** (1 / 3))
+    room = int(most_active) + 1
     return Search(
         rows=problem.program.rows,
         iterate=problem.iterate,
         gram=gram.columns,
         slot=gram.slot,
         response_size=gram.response_size,
-        priority=1 / np.sqrt(variance),
+        priority=1 / np.sqrt(diagonal),
         factor=Cholesky(U=operand(room, room), inverse_pivot=operand(room)),
         member=np.full(room, 0),
         queue=np.full(m, 0),
@@ -226,6 +263,9 @@ def _workspace(
         sensitivity=unconstrained.sensitivity,
         unconstrained_values=unconstrained.values,
         guess=problem.guess,
+        slack=0.5 * ROUNDING,
+        max_iterations=max_iter or 100 + 10 * m,
+        work_slice=int(min(budget, _WORK_SLICE, _WORK_RATE * problem.deadline.seconds + 1000)),
         **vectors(m, "floor", "ceiling", "base", "counted", "applied", "ray"),
         **vectors(room, "least", "most", "aim", "compliance", "direction"),
     )

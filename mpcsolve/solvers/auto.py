@@ -14,7 +14,28 @@ _TYPICAL_ITERATIONS = 12
 
 @dataclass(frozen=True)
 class Auto(Solver):
-    """Hands over from `active_set` to `interior_point` when the first fails, or has cost what the second would."""
+    """The active-set method, with the interior-point method as its fallback. The default for linear MPC.
+
+    The fallback takes over when the active-set method fails, or has taken as much work as a typical interior-point
+    solve. That bounds the time of a step. The solution's `method` says which of them ended it.
+
+    Parameters
+    ----------
+    active_set : ActiveSet, default=ActiveSet()
+        The options of the first method.
+    interior_point : InteriorPoint, default=InteriorPoint()
+        The options of the fallback.
+
+    Examples
+    --------
+    >>> from mpcsolve import LinearModel, MPCController
+    >>> from mpcsolve.solvers import ActiveSet, Auto
+    >>> cart = LinearModel([[1, 0.2], [0, 1]], [0.02, 0.2])
+    >>> solver = Auto(active_set=ActiveSet(cache_bytes=1e6))
+    >>> mpc = MPCController(10, Q=1, R=0.1, u_min=-1, u_max=1, solver=solver).fit(cart)
+    >>> mpc.solve([3, 0]).method
+    'active_set'
+    """
 
     active_set: ActiveSet = field(default_factory=ActiveSet)
     interior_point: InteriorPoint = field(default_factory=InteriorPoint)

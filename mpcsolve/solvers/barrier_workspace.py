@@ -10,11 +10,13 @@ from mpcsolve.solvers.solver_contract import QuadraticProgram
 
 
 def barrier_for(problem: QuadraticProgram, weights: Array) -> Barrier:
-    rows, size = problem.program.rows, problem.n_variables + problem.n_equalities
+    rows = problem.program.rows
+    size = problem.n_variables + problem.n_equalities
     has_l1 = np.isfinite(rows.soft_l1) & (rows.soft_l1 > 0)
     listed = sides_of(rows, comes_last=has_l1)
     row = listed["row"]
-    sides, pairs = len(row), len(row) + int(has_l1[row].sum())
+    sides = len(row)
+    pairs = len(row) + int(has_l1[row].sum())
     return Barrier(
         **listed,
         iterate=problem.iterate,
@@ -30,9 +32,11 @@ def barrier_for(problem: QuadraticProgram, weights: Array) -> Barrier:
 
 def follow_rows(barrier: Barrier) -> None:
     """Take the present limits, penalties and units of the rows."""
-    rows, row = barrier.rows, barrier.row
+    rows = barrier.rows
+    row = barrier.row
     barrier.limit[:] = np.where(barrier.sign > 0, rows.upper[row], -rows.lower[row])
-    barrier.compliance[:], barrier.unit[:] = _compliance(rows.soft[row]), rows.unit[row]
+    barrier.compliance[:] = _compliance(rows.soft[row])
+    barrier.unit[:] = rows.unit[row]
 
 
 def _compliance(soft: Array) -> Array:

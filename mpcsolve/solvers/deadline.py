@@ -12,7 +12,8 @@ class Deadline:
     """`seconds` is the limit of each solve, and `at` is when the present one must end, on `perf_counter`'s clock."""
 
     def __init__(self, seconds: float = math.inf) -> None:
-        self.seconds, self.at = seconds, math.inf
+        self.seconds = seconds
+        self.at = math.inf
 
     @property
     def has_passed(self) -> bool:

@@ -13,7 +13,9 @@ class FallbackRun(Run):
     """`method` names the one that ended the solve. If `is_remarkable`, `remark` says why the first did not."""
 
     def __init__(self, first: Run, second: Run, is_remarkable: bool = False) -> None:
-        self._first, self._second, self._is_remarkable = first, second, is_remarkable
+        self._first = first
+        self._second = second
+        self._is_remarkable = is_remarkable
         self.can_revise = first.can_revise and second.can_revise
 
     def revise(self, has_new_matrices: bool) -> None:
@@ -35,13 +37,16 @@ class FallbackRun(Run):
         try:
             status = first.solve() if event is None else first.finish(event)
         finally:
-            self.iterations, self.method, self.remark = first.iterations, first.method, ""
+            self.iterations = first.iterations
+            self.method = first.method
+            self.remark = ""
         if status is not _SOLVED and status is not Status.INFEASIBLE:
             try:
                 status = second.solve()
             finally:
                 self.iterations += second.iterations
-                self.method, self.advice = second.method, second.advice
+                self.method = second.method
+                self.advice = second.advice
             if self._is_remarkable:
                 self.remark = f" The {second.method} method took over, because {first.advice}"
         return status

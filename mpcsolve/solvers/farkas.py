@@ -20,15 +20,21 @@ class RayProjector:
     """Borrows `newton`, and overwrites its weights and its factorisation."""
 
     def __init__(self, problem: QuadraticProgram, newton: Newton) -> None:
-        rows, size = problem.program.rows, problem.n_variables + problem.n_equalities
-        self._problem, self._newton, self._rows = problem, newton, rows
-        self._ray, self._change = operand(problem.n_rows), operand(problem.n_rows)
+        rows = problem.program.rows
+        size = problem.n_variables + problem.n_equalities
+        self._problem = problem
+        self._newton = newton
+        self._rows = rows
+        self._ray = operand(problem.n_rows)
+        self._change = operand(problem.n_rows)
         self._rhs, self._step = operand(size), operand(size)
         self._set_rhs = multiplier_rhs.bind(rows, self._ray, self._rhs)
         self._set_change = row_values.bind(rows, self._step, self._change)
 
     def proves_infeasible(self, estimate: Array, tolerance: float) -> bool:
-        rows, ray, agree = self._rows, self._ray, self._problem.consensus
+        rows = self._rows
+        ray = self._ray
+        agree = self._problem.consensus
         with np.errstate(all="ignore"):
             ray[:] = np.where(np.isinf(rows.soft_l1), estimate, 0.0)
             for negligible in 1e-9, 1e-6, 1e-3:

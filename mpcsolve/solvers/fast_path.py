@@ -16,7 +16,7 @@ _MARGIN = 0.1
 
 
 class FastPath:
-    """Before `take(u)`, the `unconstrained` must have the revision of the `program`."""
+    """Before `take(u)`, the `unconstrained` solution must have the revision of the `program`."""
 
     def __init__(
         self,
@@ -27,12 +27,10 @@ class FastPath:
         plan: Plan,
         tol: float,
     ) -> None:
-        self.unconstrained, self.program, self._guess, self._plan = (
-            unconstrained,
-            problem.program.memory,
-            problem.guess,
-            plan,
-        )
+        self.unconstrained = unconstrained
+        self.program = problem.program.memory
+        self._guess = problem.guess
+        self._plan = plan
         first = len(search.parameter) + problem.n_applied
         self._work = work = kernels.FastPath(
             search=search,
@@ -47,13 +45,15 @@ class FastPath:
             **vectors(problem.n_variables, "target", "gradient"),
             rhs=operand(len(problem.program.rhs)),
         )
-        self.take, self._exchange = kernels.take_fast_path.bind(work), kernels.exchange_problems.bind(work)
+        self.take = kernels.take_fast_path.bind(work)
+        self._exchange = kernels.exchange_problems.bind(work)
         self.complete_plan = complete_plan.bind(plan)
 
     @contextmanager
     def last_problem(self) -> Iterator[None]:
         """Within this, the problem is that of the last step taken, and the guess is its multipliers."""
-        guess, is_same = self._guess.copy(), self._work.revision == self.program.revision
+        guess = self._guess.copy()
+        is_same = self._work.revision == self.program.revision
         try:
             self._exchange()
             self._guess[:] = self._plan.multipliers

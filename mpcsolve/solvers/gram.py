@@ -15,9 +15,13 @@ class ResponseBounds:
     """The residual bound, size and u₀ of each response, for `kernels.mpc.fast_step`. z must start with x₀ and u₀."""
 
     def __init__(self, problem: QuadraticProgram, n_columns: int, n_inputs: int) -> None:
-        program, n, nx = problem.program, problem.n_variables, problem.parameter.stop - problem.parameter.start
-        curved, coupled, self.first_column = operand(n), operand(n + problem.n_equalities), 1 + nx
-        lines, costates = operand(1 + nx + n_columns, FIRST_INPUT + n_inputs), operand(1 + nx, nx)
+        program = problem.program
+        n, nx = problem.n_variables, problem.parameter.stop - problem.parameter.start
+        curved = operand(n)
+        coupled = operand(n + problem.n_equalities)
+        self.first_column = 1 + nx
+        lines = operand(1 + nx + n_columns, FIRST_INPUT + n_inputs)
+        costates = operand(1 + nx, nx)
         self.responses = Responses(program=program, curved=curved, coupled=coupled, lines=lines, costates=costates)
         self._products = [problem.bind_product(origin, curved, coupled) for origin in (program.target, operand(n))]
         self._record = record_response.bind(self.responses)
@@ -27,7 +31,9 @@ class ResponseBounds:
         self._record(index, rhs, point)
 
     def follow_units(self) -> None:
-        responses, rows, unit = self.responses, self.responses.program.rows, self.responses.program.unit
+        responses = self.responses
+        rows = self.responses.program.rows
+        unit = self.responses.program.unit
         terms = np.bincount(owners_of(rows.start), np.abs(rows.coefficient) * unit[rows.column], len(rows.unit))
         responses.magnification = (terms / rows.unit).max(initial=1.0)
 
@@ -37,27 +43,39 @@ class GramCache:
 
     def __init__(self, problem: QuadraticProgram, newton: Newton, memory: float, n_inputs: int) -> None:
         """With `n_inputs`, each response is recorded for a fast path to so many inputs."""
-        m, rows = problem.n_rows, problem.program.rows
+        m = problem.n_rows
+        rows = problem.program.rows
         self.size = min(m, max(2, int(memory / (8 * m + 1))))
+        self.is_complete = self.size == m
         self.bounds = ResponseBounds(problem, self.size, n_inputs) if n_inputs else None
         self.columns = operand(self.size, m)
         self.response_size = operand(self.size)
         self.slot = np.full(m, -1)
-        self._owner, self._next = np.full(self.size, -1), 0
+        self._owner = np.full(self.size, -1)
+        self._next = 0
         self._newton = newton
         self._rhs, self._response = (operand(problem.n_variables + problem.n_equalities) for _ in range(2))
-        self._set_rhs, self._evaluate = row_gradient.bind(rows, self._rhs), row_values.bind(rows, self._response)
+        self._set_rhs = row_gradient.bind(rows, self._rhs)
+        self._evaluate = row_values.bind(rows, self._response)
 
     def clear(self) -> None:
-        self.slot[:], self._owner[:], self._next = -1, -1, 0
+        self.slot[:] = -1
+        self._owner[:] = -1
+        self._next = 0
+
+    def compute_all(self) -> None:
+        for row in range(self.size):
+            self.compute(row, keep=self.slot[:0])
 
     def compute(self, row: int, keep: np.ndarray) -> None:
         """Cache this row's column, in place of one that is not in `keep`."""
         while (evicted := self._owner[self._next]) >= 0 and evicted in keep:
             self._next = (self._next + 1) % self.size
-        slot, self._next = self._next, (self._next + 1) % self.size
+        slot = self._next
+        self._next = (self._next + 1) % self.size
         if evicted >= 0:
-            self.slot[evicted], self._owner[slot] = -1, -1
+            self.slot[evicted] = -1
+            self._owner[slot] = -1
         self._set_rhs(row)
         self._newton.solve(self._rhs, self._response)
         self._evaluate(self.columns[slot])
@@ -65,7 +83,8 @@ class GramCache:
             line = self.bounds.first_column + slot
             self.bounds.record(line, self._rhs, self._response)
             self.response_size[slot] = self.bounds.responses.lines[line, SIZE]
-        self._owner[slot], self.slot[row] = row, slot
+        self._owner[slot] = row
+        self.slot[row] = slot
 
 
 class UnconstrainedSolution:
@@ -75,16 +94,21 @@ class UnconstrainedSolution:
     """
 
     def __init__(self, problem: QuadraticProgram, newton: Newton, bounds: ResponseBounds | None) -> None:
-        self._program, self._parameter, self._newton, self._bounds = problem.program, problem.parameter, newton, bounds
+        self._program = problem.program
+        self._parameter = problem.parameter
+        self._newton = newton
+        self._bounds = bounds
         self._rhs, self.point = (operand(problem.n_variables + problem.n_equalities) for _ in range(2))
         self.values = operand(problem.n_rows)
         self.sensitivity = operand(len(self._rhs[self._parameter]), problem.n_rows)
         self._evaluate = row_values.bind(problem.program.rows, self.point)
-        self.revision, self.is_zero = -1, True
+        self.revision = -1
+        self.is_zero = True
 
     def compute_sensitivity(self) -> None:
         for entry, line in enumerate(self.sensitivity, self._parameter.start):
-            self._rhs[:], self._rhs[entry] = 0.0, 1.0
+            self._rhs[:] = 0.0
+            self._rhs[entry] = 1.0
             self._newton.solve(self._rhs, self.point)
             self._evaluate(line)
             if self._bounds:
@@ -96,10 +120,12 @@ class UnconstrainedSolution:
 
     def update(self) -> None:
         """Follow the problem's right-hand side."""
-        self._rhs[:], self._rhs[self._parameter] = self._program.rhs, 0.0
-        self._newton.centre(self._rhs)
+        self._rhs[:] = self._program.rhs
+        self._rhs[self._parameter] = 0.0
+        self._newton.centre(self._rhs, self._program.target)
         self._newton.solve(self._rhs, self.point)
         self._evaluate(self.values)
         if self._bounds:
             self._bounds.record(0, self._rhs, self.point)
-        self.revision, self.is_zero = self._program.revision, False
+        self.revision = self._program.revision
+        self.is_zero = False

@@ -1,34 +1,65 @@
-"""Mehrotra's predictor-corrector method, for a quadratic program of any structure."""
+"""Mehrotra's predictor-corrector method, for a quadratic program of any structure.
+
+`InteriorPointRun` opens with the method as Nocedal and Wright state it. Its starting point and its ways to end follow.
+The arithmetic of each step is in `kernels.qp.interior_point_steps`.
+"""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+
+import numpy as np
 
 from mpcsolve._base.array_types import Array
 from mpcsolve._base.scalar_arguments import as_flag, check_field
 from mpcsolve._base.status import Status
 from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.kernels.kkt.inequality_rows import multiplier_rhs, row_values
-from mpcsolve.kernels.kkt.kkt_conditions import Iterate
 from mpcsolve.kernels.linalg.tiles import operand
 from mpcsolve.kernels.qp import interior_point_steps as steps
 from mpcsolve.solvers.barrier_workspace import barrier_for, follow_rows
 from mpcsolve.solvers.farkas import RayProjector
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.polish import BestIterate, Polisher
+from mpcsolve.solvers.progress_monitor import ProgressMonitor
 from mpcsolve.solvers.solver_contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver, SolverCapabilities
 
 _MAX_ITER = 100
 _DAMPING = 1e-13
-_RUNAWAY = 1e4
-_PRICES = 1.0, 1e4, 1e8, 1e12, 1e18, 1e24
+_RUNAWAY = 1e4  # the growth of a first point that an unstable mode has carried off
+_FAR = 1e4  # a first stage this many times the gradient from its targets is not held to them
+_HUGE = 1e9  # a violation, over the plan's extent
+# The first μ of each start, over the square of the worst violation.
+_MU_FACTORS = 1.0, 1e4, 1e8, 1e12, 1e18, 1e24
 
 
 @dataclass(frozen=True)
 class InteriorPoint(Solver):
-    """The interior-point method: ten to twenty factorisations, however many rows are active.
+    """Mehrotra's primal-dual interior-point method, for linear MPC.
 
-    With `polish`, the result is the exact solution on its active set rather than one within the tolerance.
+    A step of the controller takes about ten to twenty factorisations, however many limits are active, and does not
+    start from the last plan. Choose it for a steady time per step, or for long horizons with many active limits.
+
+    Parameters
+    ----------
+    polish : bool, default=True
+        Whether to end with the exact solution on the active set, rather than with one within the controller's `tol`.
+
+    See Also
+    --------
+    ActiveSet : Quicker in closed loop while few limits are active.
+    Auto : The default, which combines the two.
+
+    Examples
+    --------
+    >>> from mpcsolve import LinearModel, MPCController
+    >>> from mpcsolve.solvers import InteriorPoint
+    >>> cart = LinearModel([[1, 0.2], [0, 1]], [0.02, 0.2])
+    >>> mpc = MPCController(10, Q=1, R=0.1, u_min=-1, u_max=1, solver=InteriorPoint()).fit(cart)
+    >>> mpc.step([3, 0]).round(3)
+    array([-1.])
+    >>> mpc.solution_.method
+    'interior_point'
     """
 
     polish: bool = True
@@ -42,61 +73,40 @@ class InteriorPoint(Solver):
         return InteriorPointRun(self, problem, backend, tol, max_iter or _MAX_ITER)
 
 
-class Watch:
-    """The progress from one start. It is stuck after `patience` short steps in a row, or when the error stays."""
-
-    def __init__(self, iterate: Iterate, tol: float, patience: int) -> None:
-        self._iterate, self._tol, self._patience = iterate, tol, patience
-        self._short_steps = self._stalls = 0
-
-    def begin(self, error: float, mu: float) -> None:
-        self._error, self._mu, self.is_stuck, self.needs_refinement = error, mu, False, error < 1e-3
-
-    def record(self, length: float, error: float, mu: float) -> None:
-        iterate, tol = self._iterate, self._tol
-        is_short = length < 0.1 and error > self._error and iterate.primal_error > tol
-        # The gap is relative to the cost, so it stays put while both fall towards a cost of nearly zero.
-        is_closing = max(iterate.primal_error, iterate.dual_error) <= tol and mu < 0.5 * self._mu
-        self._short_steps = self._short_steps + 1 if is_short else 0
-        self._stalls = 0 if error < 0.9 * self._error or is_closing else self._stalls + 1
-        self._error, self._mu, self.needs_refinement = error, mu, error < 1e-3 or self._stalls > 0
-        self.is_stuck = self._short_steps >= self._patience or self._stalls >= 8
-
-
 class InteriorPointRun(Run):
-    method, can_revise = "interior_point", True
+    method = "interior_point"
+    can_revise = True
 
     def __init__(
         self, options: InteriorPoint, problem: QuadraticProgram, backend: NewtonStepBackend, tol: float, max_iter: int
     ) -> None:
-        self._problem, self._tol, self._max_iter, self._always_polish = problem, tol, max_iter, options.polish
+        self._problem = problem
+        self._tol = tol
+        self._max_iter = max_iter
+        self._always_polish = options.polish
         self._barrier = barrier = barrier_for(problem, operand(problem.n_rows))
         self._newton = Newton(problem, backend, barrier.row_weight)
-        self._polisher, self._best = Polisher(problem, self._newton, tol), BestIterate(problem)
+        self._polisher = Polisher(problem, self._newton, tol)
+        self._best = BestIterate(problem)
         self._projector = RayProjector(problem, self._newton)
         agree = problem.consensus
         self._growth = agree.on_least(steps.growth.bind(problem.program, problem.iterate))
         self._evaluate_rows = row_values.bind(problem.program.rows)
-        self._react = multiplier_rhs.bind(problem.program.rows)
+        self._multiplier_rhs = multiplier_rhs.bind(problem.program.rows)
         self._start_barrier = steps.start_barrier.bind(barrier)
         self._weigh_rows = steps.weigh_rows.bind(barrier)
-        self._aim_at = steps.assemble_rhs.bind(barrier)
+        self._assemble_rhs = steps.assemble_rhs.bind(barrier)
         self._complete_step = agree.on_least(steps.complete_step.bind(barrier))
-        self._mean_product = agree.on_mean(steps.duality_measure.bind(barrier), len(barrier.slack))
+        self._duality_measure = agree.on_mean(steps.duality_measure.bind(barrier), len(barrier.slack))
         self._take_step = steps.take_step.bind(barrier)
-
-    def revise(self, has_new_matrices: bool) -> None:
-        follow_rows(self._barrier)
-        if has_new_matrices:
-            self._newton.revise()
 
     def solve(self) -> Status:
         self.iterations = 0
         if self._find_first_point():
             return Status.SOLVED
         self._best.save(math.inf)
-        for watch in self._starts():
-            if status := self._follow_central_path(watch):
+        for monitor in self._starts():
+            if status := self._follow_central_path(monitor):
                 return status
             if self._is_infeasible(LENIENCE * self._tol, thorough=True):
                 return Status.INFEASIBLE
@@ -104,108 +114,129 @@ class InteriorPointRun(Run):
                 break
         return self._conclude()
 
-    def _follow_central_path(self, watch: Watch) -> Status | None:
-        """Iterate until there is an answer, or until the `watch` sees no more progress."""
-        problem, iterate, tol = self._problem, self._problem.iterate, self._tol
-        error, mu = problem.check(), self._mean_product(0.0)
-        # The active set can mostly be guessed long before the error is small.
-        polish_at = max(100 * tol, min(1e4 * tol, 1e-2)) if self._always_polish else 0.0
-        polish_at_mu = 1e-16 * mu
-        watch.begin(error, mu)
-        while self.iterations < self._max_iter and not watch.is_stuck:
+    def _follow_central_path(self, monitor: ProgressMonitor) -> Status | None:
+        """Iterate until there is an answer, or until the `monitor` sees no more progress."""
+        small_enough = EXACT * self._tol if self._always_polish else self._tol
+        error, mu = self._problem.check(), self._duality_measure(0.0)
+        monitor.begin(error, mu)
+        while self.iterations < self._max_iter and not monitor.is_stuck:
             self.iterations += 1
-            length = self._predict_and_correct(mu, watch.needs_refinement)
+            length = self._predict_and_correct(mu, monitor.needs_refinement)
             if not length > 0:
                 return None
             self._take_step(length)
-            previous, violation = error, iterate.primal_error
-            error, mu = problem.check(), self._mean_product(0.0)
-            if error <= (EXACT * tol if self._always_polish else tol):
-                self._settle()
+            error, mu = self._problem.check(), self._duality_measure(0.0)
+            if error <= small_enough:
+                self._remove_bias()
                 return Status.SOLVED
             self._best.offer(error)
-            watch.record(length, error, mu)
-
-            if error <= polish_at or mu < polish_at_mu:
-                if self._polisher.polish():
-                    return Status.SOLVED
-                polish_at, polish_at_mu = min(polish_at, 0.01 * error), min(polish_at_mu, 1e-4 * mu)
-            is_slow = not error < 0.5 * previous
-            if (
-                is_slow
-                and iterate.primal_error > max(tol, 0.7 * violation)
-                and self._is_infeasible(LENIENCE * tol, thorough=False)
-            ):
+            monitor.record(length, error, mu)
+            if self._try_polishing(monitor):
+                return Status.SOLVED
+            if monitor.may_be_infeasible and self._is_infeasible(LENIENCE * self._tol, thorough=False):
                 return Status.INFEASIBLE
         return None
-
-    def _settle(self) -> None:
-        """At a solution, which stays one."""
-        if self._always_polish and self._polisher.pull.size():
-            self._polisher.polish()
-
-    def _find_first_point(self) -> bool:
-        """Return whether it is the solution."""
-        if self._solve_weighted(None) <= EXACT * self._tol:
-            self._settle()
-            return True
-        if not self._growth() < _RUNAWAY:  # the cost ignores an unstable mode, which only the rows hold back
-            self._solve_weighted(self._problem.program.rows.unit**-2)
-        return False
-
-    def _starts(self) -> Iterator[Watch]:
-        """Multipliers far above those of the starting point jam the method. It starts again, with dearer violations."""
-        barrier = self._barrier
-        barrier.distance = 0.0
-        for price in _PRICES:
-            barrier.damping = _DAMPING / price
-            self._start_barrier(price)
-            if (distance := self._problem.consensus.largest(barrier.distance)) > barrier.distance:
-                barrier.distance = distance
-                self._start_barrier(price)
-            yield Watch(self._problem.iterate, self._tol, patience=2 if price < _PRICES[-1] else 10)
-
-    def _solve_weighted(self, weights: Array | None) -> float:
-        """Move to the optimum with these weights in place of the rows' limits, and return its error.
-
-        They pull each row towards its feasible value nearest to that at the targets.
-        """
-        program, iterate, rhs = self._problem.program, self._problem.iterate, self._barrier.rhs
-        self._barrier.row_weight[:] = 0.0 if weights is None else weights
-        iterate.multipliers[:] = self._barrier.multiplier_step[:] = 0.0
-        if self._newton.factor():
-            if weights is None:
-                rhs[:] = program.rhs
-            else:
-                aim = self._barrier.row_work
-                self._evaluate_rows(program.target, aim)
-                self._react(-weights * aim.clip(program.rows.lower, program.rows.upper), rhs)
-                rhs += program.rhs
-            self._newton.centre(rhs)
-            self._newton.solve(rhs, iterate.point)
-        else:
-            iterate.point[:] = 0.0
-        return self._problem.check()
 
     def _predict_and_correct(self, mu: float, refine: bool) -> float:
         """Compute the next step, and return how far to take it: NaN after a breakdown."""
         self._weigh_rows()
         if not self._newton.factor():
             return math.nan
-        length = min(self._direction(0.0, 0.0, refine=False), 1.0)
-        centring = min(self._mean_product(length) / mu, 1.0) ** 3 if mu > 0 else 0.0
-        length = self._direction(centring * mu, 1.0, refine)
-        if self._mean_product(min(length, 1.0)) > 2 * mu:  # the second-order term has misled
-            length = self._direction(centring * mu, 0.0, refine)
-        return min(length * (0.99 + 0.0099 * min(length, 1.0) ** 2), 1.0)
+        # The predictor is the affine-scaling direction. How far it would lower μ sets the centring parameter σ.
+        affine_length = min(self._direction(0.0, second_order=0.0, refine=False), 1.0)
+        sigma = min(self._duality_measure(affine_length) / mu, 1.0) ** 3 if mu > 0 else 0.0
+        # The corrector aims at σμ, and makes up for the predictor's second-order term unless that misleads.
+        longest = self._direction(sigma * mu, second_order=1.0, refine=refine)
+        if self._duality_measure(min(longest, 1.0)) > 2 * mu:
+            longest = self._direction(sigma * mu, second_order=0.0, refine=refine)
+        fraction_to_boundary = 0.99 + 0.0099 * min(longest, 1.0) ** 2
+        return min(fraction_to_boundary * longest, 1.0)
 
-    def _direction(self, product: float, second_order: float, refine: bool) -> float:
-        self._aim_at(product, second_order)
-        if refine:
-            self._newton.solve_refined(self._barrier.rhs, self._barrier.step)
-        else:
-            self._newton.solve(self._barrier.rhs, self._barrier.step)
+    def _direction(self, target_mu: float, second_order: float, refine: bool) -> float:
+        """Solve the KKT system, and return the length at which the first slack or dual reaches zero."""
+        self._assemble_rhs(target_mu, second_order)
+        solve = self._newton.solve_refined if refine else self._newton.solve
+        solve(self._barrier.rhs, self._barrier.step)
         return self._complete_step()
+
+    def _find_first_point(self) -> bool:
+        """Move to the unconstrained optimum, and return whether it is the solution."""
+        program = self._problem.program
+        centre = program.target
+        error = self._solve_weighted(None, centre)
+        if (nearer := self._nearer_centre()) is not None:
+            centre = nearer
+            error = self._solve_weighted(None, centre)
+        if error <= EXACT * self._tol:
+            self._remove_bias()
+            return True
+        if not self._growth() < _RUNAWAY:  # the cost ignores an unstable mode, which only the rows hold back
+            self._solve_weighted(program.rows.unit**-2, centre)
+        return False
+
+    def _nearer_centre(self) -> Array | None:
+        """The first stage held over the horizon, if the targets are far from it and the proximal term matters.
+
+        A signal without a weight has its target at the origin, wherever that is. Along a direction in which the cost is
+        nearly flat, a proximal term about it would hold the plan out there, where rounding hides the gradient.
+        """
+        problem = self._problem
+        program, iterate = problem.program, problem.iterate
+        if problem.is_definite or problem.varies or not (program.n_states and problem.consensus.is_alone):
+            return None
+        width = program.n_states + program.n_inputs
+        distance = np.abs((iterate.point[:width] - program.target[:width]) * program.inverse_unit[:width]).max()
+        if not _FAR * iterate.gradient_norm < distance < math.inf:
+            return None
+        n_stages = (problem.n_variables - problem.n_equalities) // program.n_inputs
+        last_states = np.resize(iterate.point[: program.n_states], problem.n_variables - n_stages * width)
+        return np.append(np.tile(iterate.point[:width], n_stages), last_states)
+
+    def _solve_weighted(self, weights: Array | None, centre: Array) -> float:
+        """Move to the optimum with these weights in place of the rows' limits, and return its error.
+
+        They penalise each row's distance from its feasible value nearest to that at the targets.
+        """
+        program, iterate = self._problem.program, self._problem.iterate
+        rhs = self._barrier.rhs
+        self._barrier.row_weight[:] = 0.0 if weights is None else weights
+        iterate.multipliers[:] = self._barrier.multiplier_step[:] = 0.0
+        if self._newton.factor():
+            if weights is None:
+                rhs[:] = program.rhs
+            else:
+                values = self._barrier.row_work
+                self._evaluate_rows(program.target, values)
+                self._multiplier_rhs(-weights * values.clip(program.rows.lower, program.rows.upper), rhs)
+                rhs += program.rhs
+            self._newton.centre(rhs, centre)
+            self._newton.solve(rhs, iterate.point)
+        else:
+            iterate.point[:] = 0.0
+        return self._problem.check()
+
+    def _starts(self) -> Iterator[ProgressMonitor]:
+        """Multipliers far above those of the starting point jam the method. It starts again, with a larger μ."""
+        barrier = self._barrier
+        barrier.distance = 0.0
+        extent = self._problem.iterate.extent or math.inf
+        for mu_factor in _MU_FACTORS:
+            self._start_barrier(mu_factor)
+            if (distance := self._problem.consensus.largest(barrier.distance)) > barrier.distance:
+                barrier.distance = distance
+                self._start_barrier(mu_factor)
+            # The multipliers grow with the violation. Under a fixed damping, huge ones could not follow their rows.
+            barrier.damping = _DAMPING / max(mu_factor, distance / (_HUGE * extent))
+            patience = 2 if mu_factor < _MU_FACTORS[-1] else 10
+            yield ProgressMonitor(self._problem.iterate, self._tol, patience, polish_early=self._always_polish)
+
+    def _try_polishing(self, monitor: ProgressMonitor) -> bool:
+        return monitor.is_polishing_due and self._polisher.polish()
+
+    def _remove_bias(self) -> None:
+        """At a solution, which stays one."""
+        if self._always_polish and self._polisher.bias.size():
+            self._polisher.polish()
 
     def _is_infeasible(self, tolerance: float, thorough: bool) -> bool:
         """The multipliers of an infeasible problem run off along a certificate."""
@@ -232,3 +263,8 @@ class InteriorPointRun(Run):
             "trajectory may grow beyond double precision. Try soft bounds, a shorter horizon or a larger tol."
         )
         return Status.NUMERICAL_ERROR
+
+    def revise(self, has_new_matrices: bool) -> None:
+        follow_rows(self._barrier)
+        if has_new_matrices:
+            self._newton.revise()

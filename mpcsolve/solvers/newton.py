@@ -23,7 +23,7 @@ _ACCURATE, _SETTLED = 1e-10, 1e-7
 
 
 class Newton:
-    """A backend's system for the row weights in `weights`, which the caller changes in place.
+    """A backend's KKT system for the row weights in `weights`, which the caller changes in place.
 
     Regularisation is a proximal term about the current iterate. It shortens steps, and does not move the solution.
     A problem that may be singular always gets at least `proximal`.
@@ -36,7 +36,9 @@ class Newton:
         weights: Array,
         proximal: float = _SMALLEST_PROXIMAL,
     ) -> None:
-        self.weights, self.refinements, self.may_accelerate = weights, _REFINEMENTS, True
+        self.weights = weights
+        self.refinements = _REFINEMENTS
+        self.may_accelerate = True
         n, size = problem.n_variables, problem.n_variables + problem.n_equalities
         self.system = backend.prepare(problem)
         if not isinstance(self.system, NewtonSystem):
@@ -45,10 +47,14 @@ class Newton:
         self._may_go_stale = problem.varies and (self.system._holds_units or not self.system.follows_problem)
         self._prepare = partial(backend.prepare, problem)
         self._units = problem.program.inverse_unit[: n * self._may_go_stale].copy()
-        self._inverse_unit, self._varies = problem.program.inverse_unit[:n], problem.varies
-        self._problem, self._singular_proximal, self._check_time = problem, proximal, problem.deadline.check
+        self._inverse_unit = problem.program.inverse_unit[:n]
+        self._varies = problem.varies
+        self._problem = problem
+        self._singular_proximal = proximal
+        self._check_time = problem.deadline.check
         self.least_proximal = 0.0 if problem.is_definite else proximal
-        self._proximal, self.regularization = 0.0, operand(n)
+        self._proximal = 0.0
+        self.regularization = operand(n)
         self._work = work = Refinement(
             program=problem.program,
             weights=weights,
@@ -94,25 +100,28 @@ class Newton:
         """Factor with the present `regularization`, and choose the `solve` that these factors need."""
         self._check_time()
         if self._may_go_stale and not (self.system.follows_problem and np.array_equal(self._units, self._inverse_unit)):
-            self.system, self._units[:] = self._prepare(), self._inverse_unit
+            self.system = self._prepare()
+            self._units[:] = self._inverse_unit
         is_factored = self.system.factor(self.weights, self.regularization)
         self.solve = self._solve_refined if self.system.needs_refinement else self.system.solve
         return is_factored
 
-    def centre(self, rhs: Array) -> None:
-        """Regularise a solve from scratch about the targets. About zero, its result would depend on the origin."""
+    def centre(self, rhs: Array, point: Array) -> None:
+        """Regularise a solve from scratch about this point. About zero, its result would depend on the origin."""
         if self._proximal:
-            rhs[: len(self.regularization)] += self.regularization * self._problem.program.target
+            rhs[: len(self.regularization)] += self.regularization * point
 
     def solve_refined(self, rhs: Array, out: Array) -> float:
         """Solve, and refine for as long as that helps. Return the residual over the step: NaN if that is not finite."""
         self.system.solve(rhs, out)
-        error, change = self._error(rhs, out), 1.0
+        error = self._error(rhs, out)
+        change = 1.0
         for _ in range(self.refinements):
             if not error > _ACCURATE:
                 break
             self.system.solve(self._work.residual, self._refined)
-            previous_change, change = change, self._correct(self._refined, out)
+            previous_change = change
+            change = self._correct(self._refined, out)
             previous, error = error, self._error(rhs, self._refined)
             # The rounding of heavily weighted rows soon fills the residual. Shrinking corrections still show progress.
             is_converging = change < 0.5 * previous_change
@@ -138,7 +147,8 @@ class Newton:
             self.system.solve(self._work.residual, self._refined)
             return self._refined
 
-        program, n = self._work.program, len(self.regularization)
+        program = self._work.program
+        n = len(self.regularization)
         with np.errstate(all="ignore"):
             primal, dual = np.abs(out[:n] / program.unit[:n]).max() + TINY, np.abs(out[n:] * program.unit[n:]).max()
             scale = np.concatenate([program.inverse_unit[:n] / primal, program.unit[n:] / (primal + dual)])

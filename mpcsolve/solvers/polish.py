@@ -25,16 +25,21 @@ class Polisher:
     """
 
     def __init__(self, problem: QuadraticProgram, newton: Newton, tol: float) -> None:
-        self._problem, self._tol, self._guess, self._newton = problem, tol, guess_for(problem, newton.weights), newton
+        self._problem = problem
+        self._tol = tol
+        self._guess = guess_for(problem, newton.weights)
+        self._newton = newton
         self._classify = problem.consensus.on_largest(guess_active_set.bind(self._guess))
         self._take_step = take_polishing_step.bind(self._guess)
-        self._best, self.pull = BestIterate(problem), HiddenPull(problem, tol)
+        self._best = BestIterate(problem)
+        self.bias = ProximalBias(problem, tol)
 
     def polish(self, most_steps: int = _STEPS, most_factorisations: int = _FACTORISATIONS) -> bool:
         """Return whether the iterate, which has just been checked, could be made a solution. If not, it is kept."""
         self._best.save(self._tol)
-        self.pull.reset()
-        factorisations, iterate = 0, self._problem.iterate
+        self.bias.reset()
+        factorisations = 0
+        iterate = self._problem.iterate
         largest = _RUNAWAY * iterate.level or math.inf
         # The first guess weighs a row's multiplier against its distance from the limit. Later ones trust the step.
         caution = 1.0
@@ -51,7 +56,7 @@ class Polisher:
                 break
             if not error <= EXACT * self._tol:
                 self._best.offer(error)
-            elif self.pull.is_falling():
+            elif self.bias.is_falling():
                 self._best.save(error)
             else:
                 return True
@@ -59,32 +64,37 @@ class Polisher:
         return self._best.error < self._tol
 
 
-class HiddenPull:
+class ProximalBias:
     """Far from the origin, the rounding that the check allows can cover what is left of the regularisation.
 
     Where the cost is nearly flat, that holds the plan far from the solution. So it is worth more steps while it falls.
     """
 
     def __init__(self, problem: QuadraticProgram, tol: float) -> None:
-        self._problem, self._tol, self._last = problem, tol, math.inf
+        self._problem = problem
+        self._tol = tol
+        self._last = math.inf
 
     def reset(self) -> None:
         self._last = math.inf
 
     def size(self) -> float:
-        """At the iterate, which has been checked: its largest imbalance in units if that may be a pull, or zero."""
-        problem, iterate, n = self._problem, self._problem.iterate, self._problem.n_variables
+        """At the iterate, which has been checked: its largest dual residual in units if that may be a bias, or zero."""
+        problem = self._problem
+        iterate = self._problem.iterate
+        n = self._problem.n_variables
         if (
             problem.is_definite
             or ROUNDING * iterate.level <= self._tol * iterate.gradient_norm
             or not problem.consensus.is_alone
         ):
             return 0.0
-        pull = float(np.abs(iterate.residual[:n] * problem.program.unit[:n]).max())
-        return pull if pull > _NOISE * iterate.level else 0.0
+        bias = float(np.abs(iterate.residual[:n] * problem.program.unit[:n]).max())
+        return bias if bias > _NOISE * iterate.level else 0.0
 
     def is_falling(self) -> bool:
-        previous, self._last = self._last, self.size()
+        previous = self._last
+        self._last = self.size()
         return 0 < self._last < _FALLING * previous
 
 
@@ -102,7 +112,8 @@ class BestIterate:
     """A copy of the best iterate so far."""
 
     def __init__(self, problem: QuadraticProgram) -> None:
-        self._problem, self._iterate = problem, problem.iterate
+        self._problem = problem
+        self._iterate = problem.iterate
         self.error = math.inf
         self._point, self._multipliers = operand(len(problem.iterate.point)), operand(problem.n_rows)
 

@@ -14,7 +14,8 @@ def sides_of(rows: Rows, comes_last: NDArray[np.bool_]) -> dict[str, Any]:
     limits = np.stack([rows.upper, -rows.lower])
     is_lower, row = np.nonzero(np.isfinite(limits) & ~is_equality)
     order = np.argsort(comes_last[row], kind="stable")
-    is_lower, row = is_lower[order], row[order]
+    is_lower = is_lower[order]
+    row = row[order]
     return {
         "rows": rows,
         "equalities": np.flatnonzero(is_equality),

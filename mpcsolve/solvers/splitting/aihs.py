@@ -9,20 +9,39 @@ import numpy as np
 from mpcsolve._base.scalar_arguments import as_number, check_field
 from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.solvers.solver_contract import Run, StagewiseProgram
-from mpcsolve.solvers.splitting.splitting_options import OPTIONS, HorizonSplitting
+from mpcsolve.solvers.splitting.splitting_options import PARAMETERS, HorizonSplitting
 from mpcsolve.solvers.splitting.splitting_run import SplittingRun
 from mpcsolve.solvers.splitting.subproblems import Subproblem, segment_sweeps, stage_sweeps
 
 
 @dataclass(frozen=True, kw_only=True)
 class AIHS(HorizonSplitting):
-    """One sweep back and one forward over the subproblems in each iteration, in O(N (nu³ + nx²)) with bounds.
+    __doc__ = f"""Deng's approximate iterative horizon-splitting method, for linear MPC.
 
-    `alpha`, from (0, 1], damps the forward sweep. With `segment` as long as the horizon and `alpha` and `beta` of 1, it
-    is Newton's method.
+    It puts the limits into a barrier and splits the horizon into subproblems. An iteration is one sweep back and one
+    forward over them, in O(N (nu³ + nx²)) with bounds. It can diverge where limits stay active for many stages. With
+    `segment` as long as the horizon and `alpha` and `beta` of 1, it is Newton's method.
+
+    Parameters
+    ----------
+    alpha : float, default=0.7
+        The damping of the forward sweep, from (0, 1].
+    {PARAMETERS}
+
+    See Also
+    --------
+    IHS : The exact form, whose cost descends.
+
+    Examples
+    --------
+    >>> from mpcsolve import LinearModel, MPCController
+    >>> from mpcsolve.solvers import AIHS
+    >>> cart = LinearModel([[1, 0.2], [0, 1]], [0.02, 0.2])
+    >>> mpc = MPCController(10, Q=1, R=0.1, u_min=-1, u_max=1, solver=AIHS(polish=False)).fit(cart)
+    >>> solution = mpc.solve([1, 0])
+    >>> solution.status.name, solution.u[0].round(1)
+    ('APPROXIMATE', array([-1.]))
     """
-
-    __doc__ = f"{__doc__}{OPTIONS}"
 
     alpha: float = 0.7
 

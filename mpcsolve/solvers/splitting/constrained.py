@@ -13,14 +13,20 @@ class ConstrainedSubproblem:
     """A segment as a small QP. It reads its states, and the multiplier at its end, from the whole problem's iterate."""
 
     def __init__(self, problem: StagewiseProgram, segment: Segment, backend: NewtonStepBackend, tol: float) -> None:
-        self._whole, self.segment = problem, segment
+        self._whole = problem
+        self.segment = segment
         self._run = Auto()._prepare(segment.window, backend, tol, None)
 
     def solve(self, last_multiplier: np.ndarray) -> bool:
         """`last_multiplier` is the gradient of the later segments' cost at the present last state."""
-        segment, window, whole = self.segment, self.segment.window, self._whole
-        program, n, point = window.program, window.n_variables, whole.iterate.point
-        program.rhs[:n], program.rhs[n:] = whole.program.rhs[segment.variables], whole.program.rhs[segment.equalities]
+        segment = self.segment
+        window = self.segment.window
+        whole = self._whole
+        program = window.program
+        n = window.n_variables
+        point = whole.iterate.point
+        program.rhs[:n] = whole.program.rhs[segment.variables]
+        program.rhs[n:] = whole.program.rhs[segment.equalities]
         program.rhs[window.parameter] = -point[segment.first_state]
         if not segment.is_last:
             program.rhs[n - window.n_states : n] = segment.terminal @ point[segment.last_state] - last_multiplier
@@ -34,8 +40,11 @@ class ConstrainedSubproblem:
 
     def move(self, alpha: float) -> float:
         """Move the iterate this share of the way to the solution, with its multipliers. Return the change in units."""
-        segment, window, whole = self.segment, self.segment.window, self._whole
-        point, n, nx = whole.iterate.point, window.n_variables, window.n_states
+        segment = self.segment
+        window = self.segment.window
+        whole = self._whole
+        point = whole.iterate.point
+        n, nx = window.n_variables, window.n_states
         change = alpha * (window.iterate.point[nx:n] - point[segment.chosen])
         point[segment.chosen] += change
         # The multiplier of the first state's equality is the last segment's, since that one holds the state's rows.

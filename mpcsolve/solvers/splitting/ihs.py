@@ -10,7 +10,7 @@ from mpcsolve._base.array_types import Array
 from mpcsolve._base.status import Status
 from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.solvers.solver_contract import Run, StagewiseProgram
-from mpcsolve.solvers.splitting.splitting_options import OPTIONS, HorizonSplitting
+from mpcsolve.solvers.splitting.splitting_options import PARAMETERS, HorizonSplitting
 from mpcsolve.solvers.splitting.splitting_run import SplittingRun
 from mpcsolve.solvers.splitting.subproblems import Subproblem
 
@@ -23,13 +23,30 @@ _INNER_SETTLED, _INNER_POLISHED = 5e-3, 1e-5
 
 @dataclass(frozen=True, kw_only=True)
 class IHS(HorizonSplitting):
-    """Before each step of a subproblem, all later ones are iterated to convergence.
+    __doc__ = f"""Deng's iterative horizon-splitting method, for linear MPC.
 
-    The cost descends at every iteration if `beta` and `gamma` are small enough (Theorem 3.6). The work is exponential
-    in the number of subproblems, so `fit` refuses more than six.
+    It puts the limits into a barrier and splits the horizon into subproblems. Before each step of a subproblem, all
+    later ones are iterated to convergence. The cost descends at every iteration if `beta` and `gamma` are small enough.
+    The work is exponential in the number of subproblems, so `fit` refuses more than six.
+
+    Parameters
+    ----------
+    {PARAMETERS}
+
+    See Also
+    --------
+    AIHS : The approximate form, whose work is linear in the horizon.
+
+    Examples
+    --------
+    >>> from mpcsolve import LinearModel, MPCController
+    >>> from mpcsolve.solvers import IHS
+    >>> cart = LinearModel([[1, 0.2], [0, 1]], [0.02, 0.2])
+    >>> mpc = MPCController(10, Q=1, R=0.1, u_min=-1, u_max=1, solver=IHS(segment=5)).fit(cart)
+    >>> solution = mpc.solve([1, 0])
+    >>> solution.method, solution.u[0].round(3)
+    ('ihs', array([-1.]))
     """
-
-    __doc__ = f"{__doc__}{OPTIONS}"
 
     def _prepare_alone(self, problem: Any, backend: NewtonStepBackend, tol: float, max_iter: int | None) -> Run:
         if problem.horizon > _MOST_SUBPROBLEMS * int(self.segment):
@@ -62,7 +79,8 @@ class _IHSRun(SplittingRun):
 
     def _iterate(self, rho: float, index: int = 0) -> float:
         """Lines 3 and 4, for the subproblem with this index."""
-        subproblem, barrier = self._subproblems[index], self._barrier
+        subproblem = self._subproblems[index]
+        barrier = self._barrier
         if not subproblem.segment.is_last and not self._converge(rho, index + 1):
             return math.nan
         self._work += 1

@@ -15,7 +15,8 @@ def fixed_hessians(problem: StagewiseProgram, backend: NewtonStepBackend, weight
     `weights`: zero for (3.30), and Δ for Remark 3.3. Each step of that recursion is a Newton system of one stage, in
     which the first multiplier's response to the first state is the Hessian sought.
     """
-    nx, stages = problem.n_states, problem.stages
+    nx = problem.n_states
+    stages = problem.stages
     hessians = np.zeros((problem.horizon + 1, nx, nx))
     hessians[-1] = stages.hessian[stages.hessian_at[-1], :nx, :nx]
     for k in reversed(range(problem.horizon)):

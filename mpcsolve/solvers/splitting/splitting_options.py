@@ -15,22 +15,30 @@ from mpcsolve.solvers.solver_contract import QuadraticProgram, Run, Solver, Solv
 # What the Python objects of one segment take, whatever its size.
 _SEGMENT_BYTES = 1e5
 
-OPTIONS = """
-    Parameters
-    ----------
-    beta : The barrier's Hessian is divided by this, from (0, 1].
-    gamma : The fixed Hessians are divided by this, from (0, 1].
-    delta : The weight that every limit has in the fixed Hessians.
-    rho, rho_min, rho_divisor : The barrier parameter starts at `rho`, and is divided at each iteration down to
-        `rho_min`. By default `rho` follows the size of the problem, and `rho_min` is 1e-4 of it, or as much lower
-        as the duality gap asks for.
-    epsilon : Stop when the inputs change by no more than this, in the Euclidean norm. By default the test is relative.
-    segment : The stages in a subproblem.
-    polish_iterations : So many iterations follow in which the subproblems keep their limits in place of the barrier.
-    polish : Whether to end with the exact solution on the active set. Without, the status is APPROXIMATE.
-    rescue : Whether the interior-point method takes over after a failure, which the solution's `method` and `message`
-        then say. It does so only with `polish`.
-"""
+# The entries that the docstrings of IHS and AIHS share.
+PARAMETERS = """beta : float, default=0.7
+        The barrier's Hessian is divided by this, from (0, 1]. Less is steadier and slower.
+    gamma : float, default=0.7
+        The fixed Hessians of the cost that follows each subproblem are divided by this, from (0, 1].
+    delta : float, default=0.0
+        The weight that every limit has in the fixed Hessians. More is steadier and slower.
+    rho : float, default=None
+        The first barrier parameter, in the units of the cost. By default it follows the size of each problem.
+    rho_min : float, default=None
+        The last barrier parameter. By default it is 1e-4 of the first, or as much lower as the duality gap asks for.
+    rho_divisor : float, default=2.0
+        The barrier parameter is divided by this at each iteration, down to `rho_min`. At least 1.
+    epsilon : float, default=None
+        Stop once the inputs change by no more than this, in the Euclidean norm. By default the test is relative.
+    segment : int, default=1
+        The number of stages in a subproblem.
+    polish_iterations : int, default=0
+        So many iterations follow in which the subproblems keep their limits in place of the barrier.
+    polish : bool, default=True
+        Whether to end with the exact solution on the active set. Without, the status is APPROXIMATE.
+    rescue : bool, default=True
+        Whether the interior-point method takes over after a failure, which the solution's `method` and `message`
+        then say. It does so only with `polish`."""
 
 
 @dataclass(frozen=True, kw_only=True)

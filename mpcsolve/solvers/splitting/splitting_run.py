@@ -50,7 +50,10 @@ class SplittingRun(Run):
         tol: float,
         max_iter: int | None,
     ) -> None:
-        self._options, self._problem, self._tol, self._max_iter = options, problem, tol, max_iter or _MAX_ITER
+        self._options = options
+        self._problem = problem
+        self._tol = tol
+        self._max_iter = max_iter or _MAX_ITER
         self._barrier = barrier = _workspace(problem, options.beta)
         weights = barrier.row_weight + options.delta * np.bincount(barrier.row, minlength=problem.n_rows)
         hessians = fixed_hessians(problem, backend, weights, float(options.gamma))
@@ -65,10 +68,13 @@ class SplittingRun(Run):
         self._is_held = problem.split(np.pad(problem.stages.diagonal, (0, problem.n_equalities)))[0] == 0
         self._is_held[0] = True
 
-        iterate, self._state = problem.iterate, barrier.memory
+        iterate = problem.iterate
+        self._state = barrier.memory
         self._multiply = problem.bind_product(problem.program.target, iterate.curved, iterate.coupled)
-        self._measure_start, self._start_inside = steps.measure_start.bind(barrier), steps.start_inside.bind(barrier)
-        self._linearise, self._take_step = steps.linearise.bind(barrier), steps.take_damped_step.bind(barrier)
+        self._measure_start = steps.measure_start.bind(barrier)
+        self._start_inside = steps.start_inside.bind(barrier)
+        self._linearise = steps.linearise.bind(barrier)
+        self._take_step = steps.take_damped_step.bind(barrier)
         self._move_inside = steps.move_inside.bind(barrier)
         self._report_multipliers = steps.report_multipliers.bind(barrier)
 
@@ -86,7 +92,8 @@ class SplittingRun(Run):
         """Take one iteration of the thesis' polishing. False if a subproblem has no solution."""
 
     def solve(self) -> Status:
-        options, state = self._options, self._state
+        options = self._options
+        state = self._state
         rho, rho_min = self._start()
         patience = _IMPATIENT if options.polish and options.rescue else _HOPELESS
         shortest = math.inf
@@ -115,9 +122,12 @@ class SplittingRun(Run):
 
     def _start(self) -> tuple[float, float]:
         """Start at the references, moved inside the limits but not obeying the dynamics. Return rho and rho_min."""
-        options, problem, point = self._options, self._problem, self._problem.iterate.point
+        options = self._options
+        problem = self._problem
+        point = self._problem.iterate.point
         self.iterations = 0
-        point[: problem.n_variables], point[problem.n_variables :] = problem.program.target, 0.0
+        point[: problem.n_variables] = problem.program.target
+        point[problem.n_variables :] = 0.0
         np.copyto(self._states, -problem.program.rhs[problem.parameter], where=self._is_held)
         problem.iterate.multipliers[:] = self._barrier.step[:] = self._barrier.dual[:] = 0.0
         problem.check()
@@ -133,7 +143,8 @@ class SplittingRun(Run):
         self._linearise(rho)
 
     def _is_settled(self, rho: float) -> bool:
-        state, epsilon = self._state, self._options.epsilon
+        state = self._state
+        epsilon = self._options.epsilon
         if epsilon is None:
             return self._step_beside_barrier(rho) <= _SETTLED
         return state.input_change <= epsilon and state.change <= _SMALL * self._alpha
@@ -147,7 +158,9 @@ class SplittingRun(Run):
 
     def _finish(self, has_converged: bool, rho: float) -> Status | None:
         """Polish, or prove that there is nothing to find. If neither works, the iterate is left as it was."""
-        problem, iterate, wants_exact = self._problem, self._problem.iterate, self._options.polish
+        problem = self._problem
+        iterate = self._problem.iterate
+        wants_exact = self._options.polish
         self._report_multipliers()
         before = iterate.point.copy(), iterate.multipliers.copy()
         if has_converged and (wants_exact or self._is_approximate(rho)):
@@ -164,12 +177,13 @@ class SplittingRun(Run):
 
     def _is_approximate(self, rho: float) -> bool:
         """Short steps alone may mean that the method is stuck, so the residuals must agree."""
-        problem, n = self._problem, self._problem.n_variables
+        problem = self._problem
+        n = self._problem.n_variables
         if math.isnan(problem.check()) or self._is_barrier_too_high():
             return False
         # At rest the cost has no gradient for the residual to be relative to.
-        imbalance = np.abs(problem.iterate.residual[:n] * problem.program.unit[:n]).max()
-        return problem.iterate.dual_error <= _ROUGH or imbalance <= _SETTLED * math.sqrt(rho)
+        dual_residual = np.abs(problem.iterate.residual[:n] * problem.program.unit[:n]).max()
+        return problem.iterate.dual_error <= _ROUGH or dual_residual <= _SETTLED * math.sqrt(rho)
 
     def _fail(self, is_exhausted: bool) -> Status:
         name = self.method.upper()
@@ -184,7 +198,8 @@ class SplittingRun(Run):
 
 
 def _workspace(problem: StagewiseProgram, beta: float) -> steps.PrimalBarrier:
-    rows, size = problem.program.rows, problem.n_variables + problem.n_equalities
+    rows = problem.program.rows
+    size = problem.n_variables + problem.n_equalities
     listed = sides_of(rows, comes_last=np.isinf(rows.soft_l1))
     soft = listed["row"][np.isfinite(rows.soft_l1[listed["row"]])]
     is_input = operand(size)

@@ -26,11 +26,10 @@ class Segment:
     def __init__(self, problem: StagewiseProgram, first: int, end: int, hessians: Array) -> None:
         nx, width, n = problem.n_states, problem.n_states + problem.n_inputs, problem.n_variables
         self.window, self.rows = problem.window(first, end, hessians[end])
-        self.terminal, self.is_last = hessians[end], end == problem.horizon
-        self.first_state, self.last_state = (
-            slice(first * width, first * width + nx),
-            slice(end * width, end * width + nx),
-        )
+        self.terminal = hessians[end]
+        self.is_last = end == problem.horizon
+        self.first_state = slice(first * width, first * width + nx)
+        self.last_state = slice(end * width, end * width + nx)
         self.variables = slice(first * width, self.last_state.stop)
         self.chosen = slice(self.first_state.stop, self.last_state.stop)  # all variables but the first state
         self.equalities = slice(n + first * nx, n + (end + 1) * nx)
@@ -46,13 +45,17 @@ class Subproblem:
     """A segment's Newton system, on the backend."""
 
     def __init__(self, segment: Segment, backend: NewtonStepBackend) -> None:
-        window, self.segment = segment.window, segment
+        window = segment.window
+        self.segment = segment
         self._newton = Newton(window, backend, operand(window.n_rows))
         self._n, self._nx = window.n_variables, window.n_states
         self._rhs, self._out = (operand(self._n + window.n_equalities) for _ in range(2))
-        rows, self._multipliers, self._moved = window.program.rows, operand(window.n_rows), operand(len(self._rhs))
+        rows = window.program.rows
+        self._multipliers = operand(window.n_rows)
+        self._moved = operand(len(self._rhs))
         self._has_mixed_rows = bool((rows.column < self._nx).any())
-        self._find_values, self._find_rhs = row_values.bind(rows), multiplier_rhs.bind(rows, self._multipliers)
+        self._find_values = row_values.bind(rows)
+        self._find_rhs = multiplier_rhs.bind(rows, self._multipliers)
 
     def factor(self, weights: Array) -> bool:
         np.take(weights, self.segment.rows, out=self._newton.weights)
@@ -60,8 +63,11 @@ class Subproblem:
 
     def solve_backward(self, rhs: Array, step: Array) -> None:
         """Solve from the present first state, given the multiplier at the last. Multipliers are kept in `step`."""
-        segment, n, nx = self.segment, self._n, self._nx
-        self._rhs[:n], self._rhs[n:], self._rhs[n : n + nx] = rhs[segment.variables], rhs[segment.equalities], 0.0
+        segment = self.segment
+        n, nx = self._n, self._nx
+        self._rhs[:n] = rhs[segment.variables]
+        self._rhs[n:] = rhs[segment.equalities]
+        self._rhs[n : n + nx] = 0.0
         if not segment.is_last:
             np.negative(step[segment.last_equality], out=self._rhs[n - nx : n])
         self._newton.solve(self._rhs, self._out)
@@ -80,7 +86,8 @@ class Subproblem:
 
     def _spare_mixed_rows(self, change: Array, alpha: float) -> None:
         """Make up for the damping of the input's answer to the rows that hold the first state too, which has moved."""
-        self._moved[:], self._moved[: self._nx] = 0.0, (1 / alpha - 1) * change
+        self._moved[:] = 0.0
+        self._moved[: self._nx] = (1 / alpha - 1) * change
         self._find_values(self._moved, self._multipliers)
         self._multipliers *= self._newton.weights
         self._find_rhs(self._moved)
@@ -102,19 +109,16 @@ def segment_sweeps(subproblems: Sequence[Subproblem]) -> Sweeps:
 
 def stage_sweeps(problem: StagewiseProgram, hessians: Array) -> Sweeps:
     """What `segment_sweeps` does for segments of one stage, as one kernel."""
-    horizon, nx, nu, stages, rows = (
-        problem.horizon,
-        problem.n_states,
-        problem.n_inputs,
-        problem.stages,
-        problem.program.rows,
-    )
-    width, lengths = nx + nu, np.diff(rows.start)
+    horizon = problem.horizon
+    nx = problem.n_states
+    nu = problem.n_inputs
+    stages = problem.stages
+    rows = problem.program.rows
+    width = nx + nu
+    lengths = np.diff(rows.start)
     used = np.flatnonzero(lengths)
-    (stage, first), last = (
-        np.divmod(rows.column[rows.start[used]], width),
-        rows.column[rows.start[used + 1] - 1] % width,
-    )
+    stage, first = np.divmod(rows.column[rows.start[used]], width)
+    last = rows.column[rows.start[used + 1] - 1] % width
     group = np.where(last < nx, 3 * stage - 3, 3 * stage + 1 + (first >= nx))
     order = np.argsort(group, kind="stable")
     start = np.searchsorted(group[order], np.arange(3 * horizon + 1))
@@ -134,9 +138,11 @@ def stage_sweeps(problem: StagewiseProgram, hessians: Array) -> Sweeps:
         reduced_rhs=operand(problem.n_variables),
         scratch=operand(3, max(nu, np.diff(start[::3]).max())),
     )
-    work.cost_to_go[:], G = hessians, problem.matrices()[2][work.order]
+    work.cost_to_go[:] = hessians
+    G = problem.matrices()[2][work.order]
     for k in range(horizon):
-        F, own = stages.dynamics[stages.dynamics_at[k]], slice(start[3 * k], start[3 * k + 3])
+        F = stages.dynamics[stages.dynamics_at[k]]
+        own = slice(start[3 * k], start[3 * k + 3])
         work.input_rows[k] = stages.hessian[stages.hessian_at[k], nx:] + F[:, nx:].T @ hessians[k + 1] @ F
         work.input_gradient[own] = G[own, k * width + nx : (k + 1) * width + nx] @ np.vstack([np.eye(nu), F[:, nx:]])
     work.cross_columns[:] = work.input_rows[:, :, :nx].transpose(0, 2, 1)
