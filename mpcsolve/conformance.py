@@ -26,17 +26,44 @@ _MOST_LISTED = 12
 def check_backend(
     backend: NewtonStepBackend | str, *, horizons: Iterable[int] = (1, 2, 3, 17, 64, 257)
 ) -> dict[str, float]:
-    """Raise AssertionError, naming the cases, unless the backend's steps equal those of a dense solve.
+    """Test a backend against dense solves of the same KKT systems.
 
-    The plants are unstable, singular, rank-deficient, uncontrollable or weighted semidefinitely. Returns each case's
-    error: the larger of those of the primal and the dual step, each relative to its largest entry. A system that
-    `needs_refinement` is judged after refinement, and any other as it is.
+    The plants are unstable, singular, rank-deficient, uncontrollable or weighted semidefinitely, and the weights of
+    the constraints span up to twenty orders of magnitude. A system that `needs_refinement` is judged after refinement,
+    and any other as it is. The backend must also report a singular system, and recover from it.
+
+    Parameters
+    ----------
+    backend : NewtonStepBackend or str
+        The backend, or the name of one of the package's.
+    horizons : iterable of int, default=(1, 2, 3, 17, 64, 257)
+        The horizons to try, each from 1 to 1000. The defaults take about ten seconds.
+
+    Returns
+    -------
+    dict of str to float
+        Each case's error: the larger of those of the primal and the dual step, each relative to its largest entry.
+
+    Raises
+    ------
+    AssertionError
+        If the backend breaks the contract. The message names the cases.
+    ValueError
+        If `backend` is not a backend, or a horizon is out of range.
+
+    Examples
+    --------
+    >>> from mpcsolve import check_backend
+    >>> errors = check_backend("riccati", horizons=[3])
+    >>> len(errors), max(errors.values()) < 1e-4
+    (30, True)
     """
     backend = as_backend(backend)
     lengths = [as_count("horizons", each) for each in (horizons if np.iterable(horizons) else [horizons])]
     if not lengths or max(lengths) > _LONGEST_HORIZON:
         raise ValueError(f"horizons must be from 1 to {_LONGEST_HORIZON}, which a dense solve can take, got {lengths}")
-    errors, failures = {}, []
+    errors = {}
+    failures = []
     for horizon in lengths:
         for plant in PLANTS:
             problem, cases = _cases(plant, horizon)
@@ -71,14 +98,17 @@ class _Case:
 
 
 def _error(newton: Newton, sibling: Newton, case: _Case) -> float:
-    weights, regularization, n = newton.weights, newton.regularization, len(case.regularization)
+    weights = newton.weights
+    regularization = newton.regularization
+    n = len(case.regularization)
     weights[:], regularization[:] = case.weights, case.regularization
     if not newton.factor_as_given():
         raise _Violation("factor did not return True")
     sibling.system.factor(weights + 1.0, regularization + 1.0)  # this shows if two systems share their state
     errors = []
     for given, expected in zip(case.rhs, case.steps, strict=True):
-        rhs, step = given.copy(), np.full(len(given), np.nan)
+        rhs = given.copy()
+        step = np.full(len(given), np.nan)
         newton.solve(rhs, step)
         if not all(map(np.array_equal, (rhs, weights, regularization), (given, case.weights, case.regularization))):
             raise _Violation("rhs, weights or regularization was changed")
@@ -117,14 +147,17 @@ def _unreported_breakdowns(backend: NewtonStepBackend) -> Iterator[str]:
 @functools.lru_cache(maxsize=100)
 def _cases(plant: str, horizon: int) -> tuple[StagewiseQP, list[_Case]]:
     rng = np.random.default_rng([list(PLANTS).index(plant), horizon])
-    problem, cases = sample_problem(PLANTS[plant], horizon, rng), []
-    m, n, size = problem.n_rows, problem.n_variables, problem.n_variables + problem.n_equalities
+    problem = sample_problem(PLANTS[plant], horizon, rng)
+    cases = []
+    m = problem.n_rows
+    n = problem.n_variables
+    size = problem.n_variables + problem.n_equalities
     for name, (orders, tolerance) in _WEIGHTS.items():
         weights = np.zeros(m)
         if orders is not None:
             weights += 10.0 ** rng.integers(-orders, orders + 1, m)
         regularization = rng.random(n) * (orders == 2)
-        # The second is of the kind that the active-set method gives: a first state, and forces on the early stages.
+        # The second is of the kind that the active-set method gives: a first state, and gradients in early stages.
         rhs = rng.normal(size=(2, size))
         rhs[1, n // 2 : n] = rhs[1, n + problem.n_states :] = 0.0
         steps = _dense_solve(problem, weights, regularization, rhs.T).T
@@ -134,12 +167,14 @@ def _cases(plant: str, horizon: int) -> tuple[StagewiseQP, list[_Case]]:
 
 def _dense_solve(problem: StagewiseQP, weights: Array, regularization: Array, rhs: Array) -> Array:
     """LU with refinement. The residual keeps the weighted rows apart, and so recovers what adding them rounded away."""
-    (H, E, G), n = problem.matrices(), problem.n_variables
+    H, E, G = problem.matrices()
+    n = problem.n_variables
     rest = sparse.block_array([[H + sparse.diags_array(regularization), E.T], [E, None]], format="csr")
     weighted = G.T @ sparse.diags_array(weights)
     matrix = rest.toarray(order="F")
     matrix[:n, :n] += (weighted @ G).toarray()
-    factors, step = lu_factor(matrix, overwrite_a=True, check_finite=False), np.zeros_like(rhs)
+    factors = lu_factor(matrix, overwrite_a=True, check_finite=False)
+    step = np.zeros_like(rhs)
     for _ in range(5):
         residual = rhs - rest @ step
         residual[:n] -= weighted @ (G @ step[:n])

@@ -207,7 +207,9 @@ def _with_enough_diagonal(weight: Array) -> Array:
 
     Eigenvalues cannot show a flaw far below the largest entry. Pivoting from the largest down leaves large rows alone.
     """
-    schur, added, rest = weight, np.zeros(len(weight)), np.arange(len(weight))
+    schur = weight
+    added = np.zeros(len(weight))
+    rest = np.arange(len(weight))
     while len(rest):
         k = int(schur.diagonal().argmax())
         column = np.delete(schur[k], k)
@@ -225,7 +227,8 @@ def _row_sizes(weight: Array, rounding: float, is_balanced: bool) -> Array:
     of itself. Only a row that is all rounding, even where it meets the heavy rows, is judged by those alone.
     """
     entries = np.maximum(np.abs(weight), np.abs(weight.T))
-    own, largest = entries.diagonal(), entries.max()
+    own = entries.diagonal()
+    largest = entries.max()
     floor = 1e-5 * largest
     is_faint = entries.max(axis=1) <= 2e-14 * largest
     is_noise = is_faint & entries[:, own >= floor].any(axis=1)

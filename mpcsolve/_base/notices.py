@@ -5,7 +5,9 @@ import warnings
 
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
-    frame, depth = sys._getframe(), 1
+    frame = sys._getframe()
+    depth = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("mpcsolve."):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     warnings.warn(message, category, stacklevel=depth)

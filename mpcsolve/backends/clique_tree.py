@@ -28,10 +28,26 @@ _ROOTS = {"first": 0.0, "middle": 0.5, "last": 1.0}
 
 @dataclass(frozen=True)
 class CliqueTree(NewtonStepBackend):
-    """The backend for any structure: chains, scenario trees, networks and general sparse problems.
+    """Message passing on a tree of cliques: the backend for scenario trees, networks and general sparse problems.
 
-    `root` is for a chain: "first" gives backward dynamic programming, "last" forward, and "middle" both side by side.
-    It may also be a stage. `threads` includes the caller's; None is as many as the tree's branches can keep busy.
+    On a chain of stages it is dynamic programming, from either end or from both. Its name is "clique_tree".
+
+    Parameters
+    ----------
+    root : {"first", "middle", "last"} or int, default="first"
+        The stage of a chain that is eliminated last. "first" gives backward dynamic programming, "last" forward, and
+        "middle" both side by side. A stage past the horizon is the last. Any other structure needs "first".
+    threads : int or None, default=1
+        How many threads work, the caller's included. None is as many as the process may use and the branches of the
+        tree can keep busy.
+
+    Examples
+    --------
+    >>> from mpcsolve import MPCController
+    >>> from mpcsolve.backends import CliqueTree
+    >>> mpc = MPCController(200, 1, 1, u_min=-0.5, solver="interior_point", backend=CliqueTree("last"))
+    >>> mpc.fit([[1, 1], [0, 1]], [0.5, 1]).step([3, 0]).round(3)
+    array([-0.5])
     """
 
     root: str | int = "first"
@@ -53,7 +69,8 @@ class CliqueTree(NewtonStepBackend):
     def _tree(self, problem: Any) -> Tree:
         pattern: Pattern = problem.pattern()
         if self not in pattern.trees:
-            homes, order = pattern.homes, np.arange(pattern.n_variables)[::-1]
+            homes = pattern.homes
+            order = np.arange(pattern.n_variables)[::-1]
             if hasattr(problem, "stages"):
                 homes = chain_homes(problem.horizon, problem.n_states, problem.n_inputs, self._stage(problem.horizon))
             elif self.root not in ("first", 0):
@@ -74,7 +91,8 @@ class CliqueTree(NewtonStepBackend):
 
 class _System(ThreadedSystem):
     def __init__(self, tree: Tree, problem: Any) -> None:
-        cliques, n_branches = tree.cliques, tree.n_tasks - 1
+        cliques = tree.cliques
+        n_branches = tree.n_tasks - 1
         work = Messages(
             cliques=cliques,
             queue=task_queue_for([n_branches, 1] if n_branches else [1]),
@@ -87,8 +105,10 @@ class _System(ThreadedSystem):
             scratch=operand(tree.threads, tree.longest_vector + 16),
         )
         super().__init__(work.queue, run_passes.bind(work), tree.threads)
-        self._tree, self._varies = tree, problem.varies
-        self.follows_problem, self._proves_definite = not tree.is_reduced, not len(cliques.floor)
+        self._tree = tree
+        self._varies = problem.varies
+        self.follows_problem = not tree.is_reduced
+        self._proves_definite = not len(cliques.floor)
 
     def factor(self, weights: Array, regularization: Array) -> bool:
         if self._varies:

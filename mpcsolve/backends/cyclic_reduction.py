@@ -27,14 +27,39 @@ _PRIMAL_FLOOR, _DUAL_FLOOR = 1e-5, 1e-16
 
 @dataclass(frozen=True)
 class CyclicReduction(ParallelBackend):
-    """Eliminates states and inputs, and then the multipliers within segments of the horizon, side by side."""
+    """Cyclic reduction of the block tridiagonal system for the multipliers, on segments side by side.
+
+    Of the parallel backends it does the most work and has the shortest critical path. It inverts the stage Hessians,
+    so it is best with definite weights, and every step is refined. Its name is "cyclic_reduction".
+
+    Parameters
+    ----------
+    threads : int, default=None
+        How many threads work, the caller's included. None is as many as the process may use and the problem can keep
+        busy.
+    segment : int, default=None
+        The stages in a segment, on every level of the tree. With 2 the critical path is the shortest, and work and
+        memory are the greatest. None is one segment for each thread, and at least two. With a number, the result does
+        not depend on `threads`.
+
+    Examples
+    --------
+    >>> from mpcsolve import MPCController
+    >>> from mpcsolve.backends import CyclicReduction
+    >>> mpc = MPCController(200, 1, 1, u_min=-0.5, solver="interior_point", backend=CyclicReduction(2))
+    >>> mpc.fit([[1, 1], [0, 1]], [0.5, 1]).step([3, 0]).round(3)
+    array([-0.5])
+    """
 
     def prepare(self, problem: Any) -> NewtonSystem:
         horizon, nx, width = problem.horizon, problem.n_states, problem.n_states + problem.n_inputs
         partition = self._partition(horizon, width)
-        left, right, n_leaves = partition.first.copy(), partition.stop.copy(), partition.level_sizes[0]
+        left = partition.first.copy()
+        right = partition.stop.copy()
+        n_leaves = partition.level_sizes[0]
         for segment in range(n_leaves, len(left)):
-            left[segment], right[segment] = left[left[segment]], right[right[segment] - 1]
+            left[segment] = left[left[segment]]
+            right[segment] = right[right[segment] - 1]
         work = CyclicReductionWork(
             queue=task_queue_for(partition.level_sizes),
             blocks=blocks_of(problem.stages, problem.program.rows),

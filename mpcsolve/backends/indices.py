@@ -8,7 +8,8 @@ from mpcsolve.kernels.linalg.chordal import group_by
 
 def grouped(keys: Integers, count: int) -> tuple[Integers, Integers]:
     """Where each key's group starts, and the stable order that sorts the keys."""
-    start, order = np.zeros(count + 2, np.int64), np.empty(len(keys), np.int64)
+    start = np.zeros(count + 2, np.int64)
+    order = np.empty(len(keys), np.int64)
     group_by(np.ascontiguousarray(keys, np.int64), start, order)
     return start[:-1], order
 

@@ -1,58 +1,57 @@
 """The double-layer Jacobi method: chapter 6 of Deng's thesis in reverse time, and its appendix A.4 in forward time.
 
-The upper layer solves the Newton system stage by stage, and each stage sees no cost-to-go at all. The lower layer
+The upper layer solves the KKT system stage by stage, and each stage sees no cost-to-go at all. The lower layer
 solves a stage's equations by products with its sparse matrices. So time and memory are linear in the entries of those.
 """
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 from mpcsolve._base.memory_limit import Size
-from mpcsolve._base.scalar_arguments import as_choice, as_count, as_flag, as_number, check_field, optional
 from mpcsolve.backends.backend_contract import Capabilities, NewtonStepBackend, NewtonSystem
-from mpcsolve.backends.sweeps.sweep_layers import METHODS, MOST_ITERATIONS
-from mpcsolve.backends.sweeps.sweeping_system import SweepSystem, depth_for
+from mpcsolve.backends.sweeps.sweep_options import SweepOptions
+from mpcsolve.backends.sweeps.sweeping_system import SweepSystem
 
 
 @dataclass(frozen=True)
-class Jacobi(NewtonStepBackend):
-    """For plants with many states and sparse derivatives. It iterates, where the other backends factor.
+class Jacobi(SweepOptions, NewtonStepBackend):
+    """Sweeps over the horizon with sparse matrices, for nonlinear plants with a hundred states or more.
 
-    method : The upper layer: "jacobi"; "forward", "backward" or "symmetric" Gauss-Seidel; or "sor".
-    omega : The relaxation of "sor", between 0 and 2.
-    regularization : γ, the weight on an input's change from one iteration to the next. It does not move the solution.
-        It is raised if the iteration diverges. By default it follows the curvature of the cost.
-    state_iterations : Of the lower layer, on each system with the Jacobian of an implicit integrator. By default, as
-        many as its stiffness needs.
-    input_iterations : Of the lower layer, on each stage's input.
-    sweeps : Of the upper layer, between two linearisations. By default, as many as make the step nearly Newton's.
-        The thesis takes one.
-    accelerate : Whether the sweeps of one linearisation are combined by GMRES.
+    It iterates where the other backends factor, so time and memory are linear in the nonzero derivatives. The upper
+    layer sweeps over the stages, and the lower layer solves the equations of one stage. It works only in a
+    controller, under the nonlinear solvers, and `max_iter` then counts sweeps. Its name is "jacobi".
+
+    Parameters
+    ----------
+    method : {"symmetric", "forward", "backward", "jacobi", "sor"}, default="symmetric"
+        The upper layer: one of three Gauss-Seidel sweeps, Jacobi's method, or successive over-relaxation.
+    omega : float, default=1.0
+        The relaxation factor of "sor", above 0 and below 2. The other methods need 1.
+    regularization : float, default=None
+        A weight like R on an input's change from one sweep to the next. It does not move the solution, and is raised
+        if the sweeps diverge. With None it follows the curvature of the cost.
+    state_iterations : int, default=None
+        The lower layer's iterations on each system with the Jacobian of an implicit integrator, at most 200. None is
+        as many as its stiffness needs.
+    input_iterations : int, default=1
+        The lower layer's iterations on each stage's input, at most 200.
+    sweeps : int, default=None
+        The sweeps between two linearisations. None is as many as make the step nearly Newton's.
+    accelerate : bool, default=True
+        Whether GMRES combines the sweeps of one linearisation. They then need not converge by themselves.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mpcsolve import MPCController, NonlinearModel
+    >>> from mpcsolve.backends import Jacobi
+    >>> ring = NonlinearModel(lambda x, u: np.roll(x, 1) - x - x**3 + u, n_states=20, n_inputs=1, dt=0.1)
+    >>> mpc = MPCController(10, 1, 1, u_min=-0.5, backend=Jacobi()).fit(ring)
+    >>> mpc.step(np.ones(20)).round(3)
+    array([-0.5])
     """
 
-    method: str = "symmetric"
-    _: KW_ONLY
-    omega: float = 1.0
-    regularization: float | None = None
-    state_iterations: int | None = None
-    input_iterations: int = 1
-    sweeps: int | None = None
-    accelerate: bool = True
-
     _capabilities = Capabilities(needs_stages=True, is_exact=False, takes_sparse_stages=True)
-
-    def __post_init__(self) -> None:
-        check_field(self, "method", as_choice, choices=METHODS)
-        check_field(self, "omega", as_number, above=0, below=2)
-        if self.omega != 1 and self.method != "sor":
-            raise ValueError(f'omega applies only to method="sor", got {self.omega!r} with {self.method!r}')
-        check_field(self, "regularization", optional(as_number), least=0)
-        check_field(self, "state_iterations", optional(as_count))
-        check_field(self, "sweeps", optional(as_count))
-        check_field(self, "input_iterations", as_count)
-        if (most := max(self.state_iterations or 0, self.input_iterations)) > MOST_ITERATIONS:
-            raise ValueError(f"state_iterations and input_iterations must be at most {MOST_ITERATIONS}, got {most}")
-        check_field(self, "accelerate", as_flag)
 
     def prepare(self, problem: Any) -> NewtonSystem:
         if not (hasattr(problem, "pattern") and hasattr(problem, "split")):
@@ -65,4 +64,4 @@ class Jacobi(NewtonStepBackend):
             as_sparse = size._replace(n_entries=2 * size.width**2, n_rows=0)
             return super()._memory_needed(size) + self._memory_needed(as_sparse)
         length = (size.horizon + 1) * (2 * size.width + 12) + size.n_rows
-        return 8.0 * (size.horizon * 60 * size.n_entries + (2 * depth_for(self, length) + 40) * length)
+        return 8.0 * (size.horizon * 60 * size.n_entries + (2 * self._krylov_depth(length) + 40) * length)

@@ -24,12 +24,32 @@ _NOTHING = np.zeros(0)
 
 @dataclass(frozen=True)
 class LaggedRiccati(NewtonStepBackend):
-    """Evaluates the model and factors on `degree` segments of the horizon side by side. It is not an exact backend.
+    """Evaluate a nonlinear model and factor on segments of the horizon, side by side.
 
-    `degree` is the degree of parallelism, from 1, which is Newton's method, to the horizon. By default it is the number
-    of `threads`, which by default is as many as the process may use. With `approximate_inverse`, a reverse-time model's
-    Jacobian is inverted to first order in dt, by (5.10), in the first iterations of a warm step. Those are cheaper, but
-    more are needed.
+    Each segment ends at the cost-to-go that the next one had in the iteration before. So the step is not quite
+    Newton's, but the solver converges to the same solution. It works only under the nonlinear solvers, which a
+    controller then uses for a linear model too. Its name is "lagged_riccati".
+
+    Parameters
+    ----------
+    degree : int, default=None
+        The number of segments, from 1, which is Newton's method, up to the horizon. None is one for each thread.
+    threads : int, default=None
+        How many threads work, the caller's included, and at most one for each segment. None is as many as the process
+        may use.
+    approximate_inverse : bool, default=False
+        Whether to invert the Jacobian of a reverse-time integrator only to first order in dt, in the first iterations
+        of a warm step. Those are then cheaper, but more are needed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mpcsolve import MPCController, NonlinearModel
+    >>> from mpcsolve.backends import LaggedRiccati
+    >>> model = NonlinearModel(lambda x, u: np.sin(x) + u, n_states=1, n_inputs=1, dt=0.1)
+    >>> mpc = MPCController(40, 1, 1, u_min=-1.5, backend=LaggedRiccati(degree=4, threads=2)).fit(model)
+    >>> mpc.step([1]).round(3)
+    array([-1.5])
     """
 
     degree: int | None = None
@@ -66,7 +86,9 @@ class LaggedSystem(ThreadedSystem):
     _proves_definite, _holds_units = True, False
 
     def __init__(self, problem: Any, degree: int, threads: int) -> None:
-        nx, width, rows = problem.n_states, problem.n_states + problem.n_inputs, problem.program.rows
+        nx = problem.n_states
+        width = problem.n_states + problem.n_inputs
+        rows = problem.program.rows
         start = np.arange(degree + 1) * problem.horizon // degree
         used = np.flatnonzero(np.diff(rows.start))
         stage, last_column = np.divmod(rows.column[rows.start[used + 1] - 1], width)
@@ -88,7 +110,8 @@ class LaggedSystem(ThreadedSystem):
             **vectors(problem.n_rows, "inner_weights", "cut_weights"),
         )
         super().__init__(work.queue, run_lagged.bind(work), threads)
-        self.memory, self._n_segments = work.lagged, threads
+        self.memory = work.lagged
+        self._n_segments = threads
 
     def restart(self) -> None:
         self._work.is_exact = 1

@@ -32,9 +32,22 @@ from mpcsolve.kernels.runtime.task_queue import DOWN, FACTOR, UP
 
 @dataclass(frozen=True)
 class MPIRiccati(NewtonStepBackend):
-    """The Riccati recursion with a part of the horizon on each rank of `MPI.COMM_WORLD`. It needs the `mpi` extra.
+    """The Riccati recursion with a part of the horizon on each rank of `MPI.COMM_WORLD`.
 
-    Every rank must make the same calls in the same order, from one thread.
+    It is for records that are too long for one machine, and needs the `mpi` extra. Every rank must make the same
+    calls in the same order, from one thread. An exception on one rank is raised on all. A controller with this
+    backend cannot have a `time_limit`. Its name is "mpi".
+
+    Examples
+    --------
+    Run this with ``mpiexec -n 4 python program.py``. Each rank passes its own rows, and gets their states.
+
+    >>> import numpy as np
+    >>> from mpcsolve import LinearModel, MovingHorizonEstimator
+    >>> from mpcsolve.backends import MPIRiccati
+    >>> smoother = MovingHorizonEstimator(10, 0.1, 1, x0=0, P0=1, backend=MPIRiccati())
+    >>> smoother.fit(LinearModel(0.9, None)).smooth(np.ones(1000), in_parts=True).shape  # doctest: +SKIP
+    (1000, 1)
     """
 
     _capabilities = Capabilities(needs_stages=True, spans_ranks=True)
@@ -49,14 +62,18 @@ class _Segment:
     def __init__(self, stages: Stages, rows: Rows, length: int, is_last: bool) -> None:
         partition = Partition(1, [1], np.array([0]), np.array([length + is_last]))
         self._tree = tree = tree_over(stages, rows, partition, is_last)
-        self._run, self._nx = run_parallel_riccati.bind(tree, 0), stages.dynamics.shape[1]
+        self._run = run_parallel_riccati.bind(tree, 0)
+        self._nx = stages.dynamics.shape[1]
 
     def factor(self, provisional: Array | float, weights: Array, regularization: Array, block: Array) -> bool:
         """`block` gets the rows of the reduced stage's Hessian, of Âᵀ and of B̂ᵀ."""
-        tree, nx, stage = self._tree, self._nx, self._tree.reduced.blocks.stages
+        tree = self._tree
+        nx = self._nx
+        stage = self._tree.reduced.blocks.stages
         np.fill_diagonal(tree.provisional, provisional)
         self._run(FACTOR, FACTOR + 1, weights, regularization)
-        block[:nx], block[nx:] = stage.hessian[0, :nx, :nx], stage.dynamics_transposed[0]
+        block[:nx] = stage.hessian[0, :nx, :nx]
+        block[nx:] = stage.dynamics_transposed[0]
         return not tree.queue.has_failed
 
     def solve_up(self, rhs: Array, out: Array, summary: Array) -> None:
@@ -74,7 +91,10 @@ class _Pair:
     """Two reduced stages: this rank's, and after it that of rank `child`. Each method passes on its argument."""
 
     def __init__(self, ranks: Ranks, child: int, nx: int, is_last: bool) -> None:
-        self._ranks, self._child, self._nx, self._stages = ranks, child, nx, reduced_stages(2, nx)
+        self._ranks = ranks
+        self._child = child
+        self._nx = nx
+        self._stages = reduced_stages(2, nx)
         self._segment = _Segment(self._stages, no_rows(), 2 - is_last, is_last)
         self._block, self._summary, self._nothing = np.zeros((3 * nx, nx)), np.zeros((2, nx)), np.zeros(5 * nx)
         # The rows of these are x₀, û₀, x₁, û₁, x₂, λ₀, λ₁, λ₂.
@@ -85,12 +105,14 @@ class _Pair:
         stages, nx = self._stages, self._nx
         for k, each in enumerate((block, self._block)):
             stages.hessian[k, :nx, :nx] = each[:nx]
-            stages.dynamics_transposed[k], stages.dynamics[k] = each[nx:], each[nx:].T
+            stages.dynamics_transposed[k] = each[nx:]
+            stages.dynamics[k] = each[nx:].T
         return self._segment.factor(0.0, self._nothing[:0], self._nothing, block)
 
     def solve_up(self, summary: Array) -> None:
         self._ranks.receive(self._summary, self._child)
-        self._rhs[[0, 6]], self._rhs[[2, 7]] = summary, self._summary
+        self._rhs[[0, 6]] = summary
+        self._rhs[[2, 7]] = self._summary
         self._segment.solve_up(self._rhs.ravel(), self._out.ravel(), summary)
 
     def solve_down(self, ends: Array) -> None:
@@ -105,9 +127,13 @@ class _Tree(NewtonSystem):
     follows_problem = True
 
     def __init__(self, problem: Any, ranks: Ranks, count: int, stages: Stages, rows: Rows) -> None:
-        self._problem, self._ranks, rank, nx = problem, ranks, ranks.rank, problem.n_states
+        self._problem = problem
+        self._ranks = ranks
+        rank = ranks.rank
+        nx = problem.n_states
         self._leaf = _Segment(stages, rows, len(stages.dynamics_at), rank == count - 1) if rank < count else None
-        self._pairs, stride = [], 1
+        self._pairs = []
+        stride = 1
         while rank % (2 * stride) == 0 and rank + stride < count:
             self._pairs.append(_Pair(ranks, rank + stride, nx, is_last=rank + 2 * stride >= count))
             stride *= 2
@@ -115,7 +141,10 @@ class _Tree(NewtonSystem):
         self._block, self._summary, self._ends = np.zeros((3 * nx, nx)), np.zeros((2, nx)), np.zeros((2, nx))
 
     def factor(self, weights: Array, regularization: Array) -> bool:
-        ranks, block, is_factored, is_stiff = self._ranks, self._block, True, False
+        ranks = self._ranks
+        block = self._block
+        is_factored = True
+        is_stiff = False
         provisional = ranks.largest(curvature(self._problem)[: self._problem.n_states])
         with ranks.exchange("factor"):
             if self._leaf:
@@ -166,14 +195,16 @@ class _WholeSystem(_Tree):
 
     def __init__(self, problem: Any, ranks: Ranks) -> None:
         horizon, nx, n = problem.horizon, problem.n_states, problem.n_variables
-        width, count = nx + problem.n_inputs, min(ranks.size, horizon)
+        width = nx + problem.n_inputs
+        count = min(ranks.size, horizon)
         edges = np.minimum(np.arange(ranks.size + 1) * horizon // count, horizon)
         first, end = edges[ranks.rank : ranks.rank + 2]
         self._own = slice(first * width, end * width + nx), slice(n + first * nx, n + (end + 1) * nx)
         self._edges = [
             np.where(edges < horizon, edges * size, whole) for size, whole in ((width, n), (nx, problem.n_equalities))
         ]
-        stages, rows = problem.stages, problem.program.rows
+        stages = problem.stages
+        rows = problem.program.rows
         places = {"dynamics_at": stages.dynamics_at[first:end], "hessian_at": stages.hessian_at[first : end + 1]}
         own_stages = _replaced(stages, **places, **vectors((end - first) * width + nx, "diagonal", "deviation"))
         super().__init__(problem, ranks, count, own_stages, _replaced(rows, column=rows.column - first * width))
@@ -184,7 +215,9 @@ class _WholeSystem(_Tree):
         return super().factor(weights, regularization[self._own[0]])
 
     def solve(self, rhs: Array, out: Array) -> None:
-        n, (primal, dual), split = self._problem.n_variables, self._own, self._split
+        n = self._problem.n_variables
+        primal, dual = self._own
+        split = self._split
         self._rhs[:split], self._rhs[split:] = rhs[primal], rhs[dual]
         with self._ranks.exchange("solve"):
             self._solve(self._rhs, self._out, -rhs[n : n + self._problem.n_states])

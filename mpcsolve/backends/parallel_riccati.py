@@ -18,7 +18,30 @@ from mpcsolve.kernels.kkt.parallel_riccati_tasks import run_parallel_riccati
 
 @dataclass(frozen=True)
 class ParallelRiccati(ParallelBackend):
-    """Riccati recursions on segments of the horizon, side by side. The fastest of the parallel backends."""
+    """Riccati recursions on segments of the horizon, side by side. The fastest of the parallel backends.
+
+    The segments are joined by a shorter problem of the same form. It pays when the horizon has hundreds of stages,
+    the solver factors at every step, as the interior-point method does, and cores are idle. Its name is
+    "parallel_riccati".
+
+    Parameters
+    ----------
+    threads : int, default=None
+        How many threads work, the caller's included. None is as many as the process may use and the problem can keep
+        busy.
+    segment : int, default=None
+        The stages in a segment, on every level of the tree. With 2 the critical path is the shortest, and work and
+        memory are the greatest. None is one segment for each thread, and at least two. With a number, the result does
+        not depend on `threads`.
+
+    Examples
+    --------
+    >>> from mpcsolve import MPCController
+    >>> from mpcsolve.backends import ParallelRiccati
+    >>> mpc = MPCController(200, 1, 1, u_min=-0.5, solver="interior_point", backend=ParallelRiccati(2))
+    >>> mpc.fit([[1, 1], [0, 1]], [0.5, 1]).step([3, 0]).round(3)
+    array([-0.5])
+    """
 
     _last_segment_cost = 0.69
 

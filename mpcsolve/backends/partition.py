@@ -25,12 +25,7 @@ class Partition:
 
 @dataclass(frozen=True)
 class ParallelBackend(NewtonStepBackend):
-    """A backend that reduces segments of the horizon side by side, and then segments of the results.
-
-    `threads` includes the caller's. By default it is as many as the process may use and the problem can keep busy.
-    `segment` is the number of stages in a segment, on every level: 2 gives the shortest critical path. By default the
-    horizon has one segment for each thread, and at least two, which is the least work.
-    """
+    """A backend that reduces segments of the horizon side by side, and then segments of the results."""
 
     threads: int | None = None
     segment: int | None = None
@@ -57,13 +52,16 @@ class ParallelBackend(NewtonStepBackend):
 
     def _partition(self, horizon: int, width: int) -> Partition:
         """The terminal stage is a child like any other, so there are horizon + 1 of them."""
-        threads, length = self._threads(horizon, width), min(int(self.segment or 2), horizon + 1)
+        threads = self._threads(horizon, width)
+        length = min(int(self.segment or 2), horizon + 1)
         if self.segment:
             starts = np.arange(0, horizon + 1, length)
         else:
             count = max(threads, 2)
             starts = np.unique(np.arange(count) * (horizon + 1) // (count - 1 + 1 / self._last_segment_cost))
-        first, stop, done = [starts.astype(np.int64)], [horizon + 1], 0
+        first = [starts.astype(np.int64)]
+        stop = [horizon + 1]
+        done = 0
         while len(first[-1]) > 1:
             stop.append(done + len(first[-1]))
             first.append(np.arange(done, stop[-1], length))

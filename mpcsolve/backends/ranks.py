@@ -48,10 +48,12 @@ class Ranks:
     """`send`, `receive` and `pass_along` belong inside an `exchange`. Every rank must call the other methods."""
 
     def __init__(self, library: Any) -> None:
-        self._library, self._comm = library, library.COMM_WORLD.Dup()
+        self._library = library
+        self._comm = library.COMM_WORLD.Dup()
         self.rank, self.size = self._comm.rank, self._comm.size
         self.is_first, self.is_last = self.rank == 0, self.rank == self.size - 1
-        self._purposes, self._is_waiting = np.zeros(2), False
+        self._purposes = np.zeros(2)
+        self._is_waiting = False
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -92,7 +94,8 @@ class Ranks:
 
     def complete(self, whole: Array, edges: Sequence[int]) -> None:
         """Rank r has the rows from `edges[r]` to `edges[r + 1]` of a contiguous array. Give every rank all of them."""
-        flat, starts = whole.reshape(-1), np.multiply(edges, whole[0].size)
+        flat = whole.reshape(-1)
+        starts = np.multiply(edges, whole[0].size)
         with self.exchange(f"complete {whole.shape}"):
             layout = [flat, (np.diff(starts), starts[:-1]), self._library.DOUBLE]
             self._wait(self._comm.Iallgatherv(self._library.IN_PLACE, layout))
@@ -106,7 +109,8 @@ class Ranks:
     def pass_along(self, message: Array, direction: int) -> Array:
         """Send to the next rank (+1) or the one before (−1), and return what comes: zeros at the end of the line."""
         target, source = (self.rank + step for step in (direction, -direction))
-        sent, received = np.ascontiguousarray(message), np.zeros(message.shape)
+        sent = np.ascontiguousarray(message)
+        received = np.zeros(message.shape)
         request = self._comm.Isend(sent, target if 0 <= target < self.size else self._library.PROC_NULL)
         if 0 <= source < self.size:
             self.receive(received, source)

@@ -22,7 +22,8 @@ def tree_for(problem: Any, partition: Partition) -> Tree:
 
 def tree_over(stages: Stages, rows: Rows, partition: Partition, ends_horizon: bool = True) -> Tree:
     """The provisional cost is yet to be set."""
-    (_, nx, width), count = stages.dynamics.shape, len(partition.first)
+    _, nx, width = stages.dynamics.shape
+    count = len(partition.first)
     is_last = np.isin(np.arange(count), np.cumsum(partition.level_sizes) - 1).astype(np.int64) * ends_horizon
     return Tree(
         queue=task_queue_for(partition.level_sizes),

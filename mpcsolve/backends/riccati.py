@@ -1,6 +1,6 @@
 """The Riccati recursion, in O(N (nx + nu)³) on one core.
 
-It eliminates the stages of the Newton system from the last to the first, as in section 3 of Nielsen and Axehill's
+It eliminates the stages of the KKT system from the last to the first, as in section 3 of Nielsen and Axehill's
 paper on the parallel Riccati factorisation.
 """
 
@@ -15,7 +15,19 @@ from mpcsolve.kernels.kkt.riccati_recursion import factor_riccati, solve_riccati
 
 @dataclass(frozen=True)
 class Riccati(NewtonStepBackend):
-    """The serial Riccati recursion on SIMD kernels, for stage-wise problems."""
+    """The Riccati recursion on one thread, for a chain of stages.
+
+    A factorisation takes O(N (nx + nu)³) for N stages with nx states and nu inputs. `backend="auto"` chooses it for
+    all but very large or structured problems. Its name is "riccati".
+
+    Examples
+    --------
+    >>> from mpcsolve import MPCController
+    >>> from mpcsolve.backends import Riccati
+    >>> mpc = MPCController(200, 1, 1, u_min=-0.5, solver="interior_point", backend=Riccati())
+    >>> mpc.fit([[1, 1], [0, 1]], [0.5, 1]).step([3, 0]).round(3)
+    array([-0.5])
+    """
 
     _capabilities = Capabilities(needs_stages=True, proves_definite=True, has_fast_path=True)
 
@@ -28,7 +40,8 @@ class _System(NewtonSystem):
 
     def __init__(self, problem: Any) -> None:
         work = riccati_work(problem.stages, problem.program.rows)
-        self._factor, self._solve = factor_riccati.bind(work), solve_riccati.bind(work)
+        self._factor = factor_riccati.bind(work)
+        self._solve = solve_riccati.bind(work)
 
     def factor(self, weights: Array, regularization: Array) -> bool:
         return self._factor(weights, regularization)

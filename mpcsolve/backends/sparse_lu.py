@@ -1,4 +1,4 @@
-"""The whole Newton system as one sparse matrix, factored by SciPy's SuperLU.
+"""The whole KKT matrix as one sparse matrix, factored by SciPy's SuperLU.
 
 It uses no structure and none of the package's kernels, which makes it the reference for the other backends.
 """
@@ -18,7 +18,18 @@ _EQUILIBRATION_PASSES = 6
 
 @dataclass(frozen=True)
 class SparseLU(NewtonStepBackend):
-    """A general sparse LU factorisation: slow, plain, and fit for any problem."""
+    """SciPy's sparse LU factorisation of the whole KKT matrix: slow, plain, and fit for any structure.
+
+    It shares no linear algebra with the other backends, so it gives a second opinion. Its name is "sparse_lu".
+
+    Examples
+    --------
+    >>> from mpcsolve import MPCController
+    >>> from mpcsolve.backends import SparseLU
+    >>> mpc = MPCController(200, 1, 1, u_min=-0.5, solver="interior_point", backend=SparseLU())
+    >>> mpc.fit([[1, 1], [0, 1]], [0.5, 1]).step([3, 0]).round(3)
+    array([-0.5])
+    """
 
     def prepare(self, problem: Problem) -> NewtonSystem:
         return _System(problem)
@@ -48,7 +59,8 @@ class _System(NewtonSystem):
 def _equilibrate(matrix: sparse.csc_array) -> Array:
     """Scale a symmetric matrix in place to D M D with rows of like size (Ruiz), so that units do not pick pivots."""
     size = matrix.shape[0]
-    scale, column = np.ones(size), owners_of(matrix.indptr)
+    scale = np.ones(size)
+    column = owners_of(matrix.indptr)
     for _ in range(_EQUILIBRATION_PASSES):
         largest = np.zeros(size)
         np.maximum.at(largest, column, np.abs(matrix.data))

@@ -60,7 +60,9 @@ class ThreadedSystem(NewtonSystem):
     follows_problem = _holds_units = True
 
     def __init__(self, queue: TaskQueue, run: Callable[..., None], threads: int) -> None:
-        self.queue, self.run, self._n_segments = queue, run, len(queue.level_end) // 3
+        self.queue = queue
+        self.run = run
+        self._n_segments = len(queue.level_end) // 3
         self._helpers = [_Helper(run, number) for number in range(1, threads)]
 
     def factor(self, weights: Array, regularization: Array) -> bool:
@@ -81,7 +83,10 @@ class _Helper:
     """At most one thread with this number. A lock says if it runs, since after Ctrl-C `Thread.is_alive` may not."""
 
     def __init__(self, run: Callable[..., None], number: int) -> None:
-        self._run, self._number, self._process, self._is_working = run, number, 0, False
+        self._run = run
+        self._number = number
+        self._process = 0
+        self._is_working = False
 
     def invite(self) -> None:
         if self._process != os.getpid():  # no thread survives a fork

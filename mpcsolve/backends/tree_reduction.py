@@ -20,7 +20,28 @@ from mpcsolve.kernels.linalg.tiles import operand
 
 @dataclass(frozen=True)
 class TreeReduction(ParallelBackend):
-    """Segments that are solved for any first state and any last state that they can reach, side by side."""
+    """Segments of the horizon, solved side by side for any first state and any last state that they can reach.
+
+    It suits the same problems as `ParallelRiccati`, and is about as fast. Its name is "tree_reduction".
+
+    Parameters
+    ----------
+    threads : int, default=None
+        How many threads work, the caller's included. None is as many as the process may use and the problem can keep
+        busy.
+    segment : int, default=None
+        The stages in a segment, on every level of the tree. With 2 the critical path is the shortest, and work and
+        memory are the greatest. None is one segment for each thread, and at least two. With a number, the result does
+        not depend on `threads`.
+
+    Examples
+    --------
+    >>> from mpcsolve import MPCController
+    >>> from mpcsolve.backends import TreeReduction
+    >>> mpc = MPCController(200, 1, 1, u_min=-0.5, solver="interior_point", backend=TreeReduction(2))
+    >>> mpc.fit([[1, 1], [0, 1]], [0.5, 1]).step([3, 0]).round(3)
+    array([-0.5])
+    """
 
     _last_segment_cost = 0.6
 

@@ -21,7 +21,8 @@ def blocks_of(stages: Stages, rows: Rows) -> Blocks:
 
 
 def chain_of(stages: Stages, rows: Rows) -> Chain:
-    horizon, (_, nx, width) = len(stages.dynamics_at), stages.dynamics.shape
+    horizon = len(stages.dynamics_at)
+    _, nx, width = stages.dynamics.shape
     return Chain(
         blocks=blocks_of(stages, rows),
         cost_to_go=operand(horizon + 1, nx, nx),

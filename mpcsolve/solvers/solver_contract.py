@@ -45,7 +45,7 @@ class QuadraticProgram(Problem, Protocol):
         """A function of (z, λ) that sets curved = H (z − origin) and coupled = (Eᵀλ, E z)."""
 
     def check(self) -> float:
-        """Measure the iterate against the optimality conditions, and return its largest error."""
+        """Measure the iterate against the KKT conditions, and return its largest error."""
 
     def prove_infeasible(self, ray: Array, tolerance: float) -> bool:
         """Whether these multipliers lead to a proof that the rows cannot all hold to this tolerance."""

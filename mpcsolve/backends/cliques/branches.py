@@ -10,14 +10,16 @@ _LEAST_GAIN = 1.1
 
 def tasks_for(parent: Integers, work: Array, threads: int) -> Integers:
     """Each clique's task, of which the trunk is the last. The cliques are in postorder."""
-    best, least = np.zeros(len(parent), np.int64), work.sum() / _LEAST_GAIN
+    best = np.zeros(len(parent), np.int64)
+    least = work.sum() / _LEAST_GAIN
     if threads == 1:
         return best
     below = work.tolist()
     for clique, above in enumerate(parent.tolist()):
         if above >= 0:
             below[above] += below[clique]
-    subtree, total = np.array(below), work.sum()
+    subtree = np.array(below)
+    total = work.sum()
     for share in 0.9, 0.75, 0.55, 1 / threads, 0.5 / threads, 0.2 / threads:
         is_trunk = subtree > share * total
         tops = np.flatnonzero(~is_trunk & np.append(is_trunk, True)[parent])
@@ -30,5 +32,6 @@ def tasks_for(parent: Integers, work: Array, threads: int) -> Integers:
         time = work[is_trunk].sum() + max(loads.max(), loads.sum() / threads)
         if time < least:
             branch = np.append(task, 0)[np.searchsorted(tops, np.arange(len(parent)))]
-            best, least = np.where(is_trunk, len(loads), branch), time
+            best = np.where(is_trunk, len(loads), branch)
+            least = time
     return best

@@ -16,7 +16,10 @@ class MatrixEntries:
     """Those of H, and of the equalities whose multipliers are vertices."""
 
     def __init__(self, pattern: Pattern, equalities: Equalities, numbering: Numbering) -> None:
-        n, hessian, links, is_vertex = pattern.n_variables, pattern.hessian, pattern.links, equalities.owner < 0
+        n = pattern.n_variables
+        hessian = pattern.hessian
+        links = pattern.links
+        is_vertex = equalities.owner < 0
         loose, linked = np.flatnonzero(is_vertex), np.flatnonzero(is_vertex[links.row])
         one = numbering.position[np.concatenate([hessian.row, n + links.row[linked], n + loose])]
         other = numbering.position[np.concatenate([hessian.column, links.column[linked], pattern.defines[loose]])]
@@ -25,10 +28,12 @@ class MatrixEntries:
         self._start, self._order = grouped(self.use.clique, len(numbering.parent))
         count = len(hessian.row)
         sources = np.arange(count), count + linked, np.full(len(loose), count + len(links.row))
-        self._source, self._values = np.concatenate(sources)[self._order], np.empty(len(one))
+        self._source = np.concatenate(sources)[self._order]
+        self._values = np.empty(len(one))
 
     def fields(self, embedding: Embedding, column: Integers, has_cross: Integers) -> dict[str, Any]:
-        clique, line = self.use.clique, embedding.home_place[self._earlier]
+        clique = self.use.clique
+        line = embedding.home_place[self._earlier]
         has_cross[clique[(column < embedding.rest[clique]) & (embedding.rest[clique] <= line)]] = 1
         place = line * padded(embedding.size)[clique] + column
         return {"entry_start": self._start, "entry_place": place[self._order], "entry": self._values}
@@ -43,7 +48,8 @@ class GeneralRows:
     def __init__(self, pattern: Pattern, numbering: Numbering) -> None:
         self._rows = rows = pattern.rows
         self._numbers = rows.n_bounds + np.flatnonzero(np.diff(rows.start[rows.n_bounds :]))
-        columns, self._begins = rows.column[rows.n_bounds :], rows.start[self._numbers] - rows.n_bounds
+        columns = rows.column[rows.n_bounds :]
+        self._begins = rows.start[self._numbers] - rows.n_bounds
         self._clique = np.minimum.reduceat(numbering.home[columns], self._begins) if len(columns) else columns
         self.use = Use(np.repeat(self._clique, np.diff(rows.start)[self._numbers]), columns)
 
@@ -58,7 +64,9 @@ class HeldEqualities:
     """Those that lie within a clique, as its matrices F and T."""
 
     def __init__(self, pattern: Pattern, equalities: Equalities, numbering: Numbering) -> None:
-        self._equalities, self._numbering, links = equalities, numbering, pattern.links
+        self._equalities = equalities
+        self._numbering = numbering
+        links = pattern.links
         self._source = np.flatnonzero(equalities.is_plain[links.row])
         self.uses = [Use(equalities.owner[links.row[self._source]], links.column[self._source])]
         self.uses += [
@@ -67,10 +75,14 @@ class HeldEqualities:
 
     def fields(self, pattern: Pattern, embedding: Embedding, columns: list[Integers]) -> dict[str, Any]:
         """The pattern is not kept, since it keeps the tree: only the garbage collector could free the two."""
-        (owner, _, reductions), parent = self._equalities, self._numbering.parent
-        held, height, width = np.flatnonzero(owner >= 0), self._numbering.n_basic, embedding.rest
+        owner, _, reductions = self._equalities
+        parent = self._numbering.parent
+        held = np.flatnonzero(owner >= 0)
+        height = self._numbering.n_basic
+        width = embedding.rest
         equality_start, order = grouped(owner[held], len(parent))
-        length, (passed_at, transform_at) = embedding.size + np.diff(equality_start), np.full((2, len(parent)), -1)
+        length = embedding.size + np.diff(equality_start)
+        passed_at, transform_at = np.full((2, len(parent)), -1)
         cliques = self.uses[0].clique
         lines = embedding.home_place[pattern.defines[pattern.links.row[self._source]]] - width[cliques]
         twin = self._first_alike(pattern, height << 32 | width, cliques, lines << 32 | columns[0])
@@ -90,7 +102,8 @@ class HeldEqualities:
             basis[places(clique, np.arange(len(F))[:, None], its_columns)] = F
             # The vectors hold the right-hand sides negated, and so must those passed up.
             basis[end : end + T.size] = np.vstack([-T[: len(F)], T[len(F) :]]).ravel()
-            transform_at[clique], end = end, end + T.size
+            transform_at[clique] = end
+            end = end + T.size
             if len(T) > len(F):
                 passed_at[clique] = length[parent[clique]]
                 length[parent[clique]] += len(T) - len(F)
@@ -112,7 +125,8 @@ class HeldEqualities:
         """For each clique, the first with the same F. Sharing it keeps F in the cache."""
         if pattern.varies or self._equalities.reductions or not len(clique):
             return np.arange(len(shape))
-        digests, values = _scramble(shape), pattern.values()[1][self._source].view(np.int64)
+        digests = _scramble(shape)
+        values = pattern.values()[1][self._source].view(np.int64)
         np.add.at(digests, clique, _scramble(_scramble(place) ^ values))
         _, first, kind = np.unique(digests, return_index=True, return_inverse=True)
         return first[kind]
@@ -123,7 +137,8 @@ def mark_crossings(
 ) -> None:
     """Each `clique` has a dense term on the `places` from its entry of `begins` on."""
     if len(clique):
-        least, most = np.minimum.reduceat(places, begins), np.maximum.reduceat(places, begins)
+        least = np.minimum.reduceat(places, begins)
+        most = np.maximum.reduceat(places, begins)
         has_cross[clique[(least < embedding.rest[clique]) & (embedding.rest[clique] <= most)]] = 1
 
 

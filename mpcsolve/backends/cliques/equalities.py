@@ -36,7 +36,9 @@ class Equalities(NamedTuple):
 
 def assign_equalities(pattern: Pattern, homes: Homes) -> Equalities:
     """The cliques must be in an order of elimination."""
-    (home, parent), links, n = homes, pattern.links, pattern.n_variables
+    home, parent = homes
+    links = pattern.links
+    n = pattern.n_variables
     owner = home[pattern.defines]
     if len(home) > n:  # the other equalities are on one variable each
         return Equalities(np.where(home[n:] < 0, owner, -1), home[n:] < 0, {})
@@ -54,14 +56,17 @@ def assign_equalities(pattern: Pattern, homes: Homes) -> Equalities:
 def _reduce_upwards(pattern: Pattern, homes: Homes, owner: Integers, queue: list[int]) -> dict[int, Reduction]:
     if not queue:
         return {}
-    (home, parent), links, values = homes, pattern.links, pattern.values()[1]
+    home, parent = homes
+    links = pattern.links
+    values = pattern.values()[1]
     (start, order), (link_start, link_order) = (grouped(keys, len(parent)) for keys in (owner, owner[links.row]))
     passed: dict[int, list[tuple[Integers, Array]]] = defaultdict(list)
     reductions: dict[int, Reduction] = {}
     while queue:
         if (clique := heapq.heappop(queue)) in reductions:
             continue
-        own, entries = order[start[clique] : start[clique + 1]], link_order[link_start[clique] : link_start[clique + 1]]
+        own = order[start[clique] : start[clique + 1]]
+        entries = link_order[link_start[clique] : link_start[clique + 1]]
         blocks = passed.pop(clique, [])
         columns = np.unique(np.concatenate([pattern.defines[own], links.column[entries], *(at for at, _ in blocks)]))
         C = np.zeros((len(own) + sum(len(rows) for _, rows in blocks), len(columns)))
@@ -86,7 +91,8 @@ def _reduce(C: Array, columns: Integers, is_private: np.ndarray, unit: Array) ->
     rotation, shares, _ = np.linalg.svd(Q[is_private].T)
     # What is left must fit the shared variables, however small its share.
     rank = max(int((shares > _RANK).sum()), len(C) - int((~is_private).sum()))
-    rows, T = rotation.T @ Q.T, solve_triangular(R, rotation).T
+    rows = rotation.T @ Q.T
+    T = solve_triangular(R, rotation).T
     basic = np.flatnonzero(is_private)[qr(rows[:rank, is_private], mode="r", pivoting=True)[1][:rank] if rank else []]
     others = np.setdiff1d(np.arange(len(columns)), basic)
     inverse = unit[basic, None] * np.linalg.inv(rows[:rank, basic])

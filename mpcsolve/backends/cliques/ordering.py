@@ -20,19 +20,22 @@ _FEW = 8  # so few vertices may go in any order
 def chain_homes(horizon: int, n_states: int, n_inputs: int, root: int) -> Homes:
     """Clique k has xₖ, uₖ and xₖ₊₁. Of the two states it eliminates the one further from x_root, which has its own."""
     stage, signal = np.divmod(np.arange(horizon * (n_states + n_inputs) + n_states), n_states + n_inputs)
-    is_state, steps = signal < n_states, np.arange(horizon)
+    is_state = signal < n_states
+    steps = np.arange(horizon)
     number = np.where(steps < root, steps, horizon - 1 + root - steps)
     home = np.append(number, horizon)[
         np.where(is_state & (stage == root), horizon, stage - (is_state & (stage > root)))
     ]
     parent = np.arange(1, horizon + 2)
-    parent[max(root - 1, 0)], parent[horizon] = horizon if root else 1, -1
+    parent[max(root - 1, 0)] = horizon if root else 1
+    parent[horizon] = -1
     return Homes(home, parent)
 
 
 def graph_homes(pattern: Pattern) -> tuple[Homes, Integers]:
     """Also return the order of elimination. The multiplier of an equality on one variable has no home."""
-    n, size = pattern.n_variables, len(pattern.unit)
+    n = pattern.n_variables
+    size = len(pattern.unit)
     linked = np.flatnonzero(np.bincount(pattern.links.row, minlength=size - n))
     ends = _edges(pattern, linked)
     # A multiplier follows the variable that its equality defines. Its pivot is then not zero, whatever the order.
@@ -80,8 +83,10 @@ def _minimum_degree(ends: Integers, size: int) -> Integers:
     is_edge = ends[0] != ends[1]
     degree = np.bincount(ends[:, is_edge].ravel(), minlength=size)
     is_sparse = degree <= max(10 * size**0.5, 16)
-    count, number = int(is_sparse.sum()), np.cumsum(is_sparse) - 1
-    rank, dense = number.copy(), np.flatnonzero(~is_sparse)
+    count = int(is_sparse.sum())
+    number = np.cumsum(is_sparse) - 1
+    rank = number.copy()
+    dense = np.flatnonzero(~is_sparse)
     rank[dense[np.argsort(degree[dense], kind="stable")]] = np.arange(count, size)
     first, second = number[ends[:, is_edge & is_sparse[ends[0]] & is_sparse[ends[1]]]]
     if count <= _FEW or not len(first):

@@ -26,17 +26,21 @@ class Tree:
 
     def __init__(self, pattern: Pattern, homes: Homes, order: Integers, threads: int, may_save_threads: bool) -> None:
         homes = in_postorder(homes)
-        equalities, self.parent = assign_equalities(pattern, homes), homes.parent
+        equalities = assign_equalities(pattern, homes)
+        self.parent = homes.parent
         reduced = equalities.reductions.values()
-        self._values, self.is_reduced = pattern.values, bool(reduced)
+        self._values = pattern.values
+        self.is_reduced = bool(reduced)
         basic = np.concatenate([pattern.defines[equalities.is_plain], *(each.basic for each in reduced)])
         numbering = Numbering(homes, order, basic)
-        self._entries, rows = MatrixEntries(pattern, equalities, numbering), GeneralRows(pattern, numbering)
+        self._entries = MatrixEntries(pattern, equalities, numbering)
+        rows = GeneralRows(pattern, numbering)
         self._held = HeldEqualities(pattern, equalities, numbering)
         embedding = Embedding(numbering, [self._entries.use, rows.use, *self._held.uses])
         self.n_shared, rest, size = embedding.n_shared, embedding.rest, embedding.size
 
-        has_cross, children = np.zeros(len(size), np.int64), np.flatnonzero(self.n_shared)
+        has_cross = np.zeros(len(size), np.int64)
+        children = np.flatnonzero(self.n_shared)
         mark_crossings(
             embedding, self.parent[children], embedding.place_in_parent, embedding.shared_start[children], has_cross
         )
@@ -81,7 +85,8 @@ class Tree:
 
     def members(self) -> list[Integers]:
         """The vertices of each clique, as places in (z, λ): the shared ones, and then its own."""
-        cliques, found = self.cliques, [np.zeros(0, np.int64)] * (len(self.parent) + 1)
+        cliques = self.cliques
+        found = [np.zeros(0, np.int64)] * (len(self.parent) + 1)
         for c in reversed(range(len(self.parent))):
             places = cliques.place_in_parent[cliques.shared_start[c] : cliques.shared_start[c + 1]]
             own = cliques.vertex[cliques.private_start[c] : cliques.private_start[c + 1]]
@@ -91,7 +96,8 @@ class Tree:
 
 def _schedule(parent: Integers, task: Integers) -> dict[str, Any]:
     """The top of a branch is listed twice: its own task eliminates it, and the trunk receives its message."""
-    numbers, first_child = np.arange(len(task)), np.full(len(task) + 1, -1)
+    numbers = np.arange(len(task))
+    first_child = np.full(len(task) + 1, -1)
     first_child[parent[::-1]] = numbers[::-1]
     tops = np.flatnonzero((parent >= 0) & (task[parent] != task))
     listed = np.sort(np.append(numbers, tops))
@@ -109,7 +115,9 @@ def _schedule(parent: Integers, task: Integers) -> dict[str, Any]:
 
 def _place_fronts(parent: Integers, task: Integers, size: Integers) -> tuple[Integers, int]:
     """Where each clique's matrix is while it is at work, and the room for all."""
-    stack, at, peak = np.empty(len(task), np.int64), np.full(len(task), -1), np.zeros(4 * task.max() + 4, np.int64)
+    stack = np.empty(len(task), np.int64)
+    at = np.full(len(task), -1)
+    peak = np.zeros(4 * task.max() + 4, np.int64)
     stack_up(parent, task, size, stack, at, peak)
     bases = starts_of(peak[1::2] + 2 * LANES)
     return bases[stack] + at, int(bases[-1])

@@ -1,1 +1,1 @@
-"""The parts of the Jacobi backend: the blocks of the Newton system, and the iteration over them."""
+"""The parts of the Jacobi backend: the blocks of the KKT system, and the iteration over them."""

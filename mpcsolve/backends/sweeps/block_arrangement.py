@@ -1,4 +1,4 @@
-"""Where the unknowns and the entries of a stage-wise Newton system are among the blocks of `jacobi_sweeps`."""
+"""Where the unknowns and the entries of a stage-wise KKT system are among the blocks of `jacobi_sweeps`."""
 
 from typing import Any
 
@@ -10,27 +10,33 @@ from mpcsolve.backends.indices import grouped, owners_of, starts_of
 from mpcsolve.kernels.kkt.jacobi_sweeps import SLICE, Sliced
 from mpcsolve.kernels.linalg.tiles import operand
 
-_KINDS = "earlier", "later", "pivots", "spatial", "local"
-_EARLIER, _LATER, _PIVOTS, _SPATIAL, _LOCAL = range(len(_KINDS))
+_MATRICES = "earlier", "later", "pivots", "spatial", "local"
+_EARLIER, _LATER, _PIVOTS, _SPATIAL, _LOCAL = range(len(_MATRICES))
 
 
 class Arrangement:
     """Block k has uₖ₋₁, xₖ, the rows that end there, and λₖ. `place` says where each entry of (z, λ) is.
 
-    The bounds of inputs, `held`, enter the Hessian. Each of the other `rows` has its force as an unknown, at `forces`,
-    so that a long row fills nothing in. Their coefficients are at `entries`, in the rows `owner` and columns `read`.
+    The bounds of inputs, `held`, enter the Hessian. Each of the other `rows` has its multiplier as an unknown, at
+    `multipliers`, so that a long row fills nothing in. Their coefficients are at `entries`, in the rows `owner` and
+    the columns `read`.
 
-    `source` has the system's numbers in named `parts`, and `fills` say which of them each matrix takes.
+    `source` has the system's numbers in named `sections`, and `fills` say which of them each matrix takes.
     """
 
     def __init__(self, pattern: Pattern, horizon: int, nx: int, nu: int) -> None:
-        rows, self._nx, self._width, self.count = pattern.rows, nx, nx + nu, horizon + 1
+        rows = pattern.rows
+        self._nx = nx
+        self._width = nx + nu
+        self.count = horizon + 1
         stage, signal = np.divmod(np.arange(pattern.n_variables), nx + nu)
-        block, self.inputs = stage + (signal >= nx), np.flatnonzero(signal >= nx)
+        block = stage + (signal >= nx)
+        self.inputs = np.flatnonzero(signal >= nx)
         self.held = np.flatnonzero(signal[rows.column[: rows.n_bounds]] >= nx)
         self.rows = np.setdiff1d(np.arange(len(rows.lower)), self.held)
         self.entries = np.setdiff1d(np.arange(len(rows.column)), self.held)
-        self.owner, self.read = owners_of(starts_of(np.diff(rows.start)[self.rows])), rows.column[self.entries]
+        self.owner = owners_of(starts_of(np.diff(rows.start)[self.rows]))
+        self.read = rows.column[self.entries]
 
         home = np.zeros(len(self.rows), np.int64)
         np.maximum.at(home, self.owner, block[self.read])
@@ -40,7 +46,7 @@ class Arrangement:
             -(-lengths // SLICE) * SLICE
         ).tolist()
         self.size, offsets = self.count * self.block_size, self.block_size * np.arange(self.count)
-        self.forces = offsets[home] + self.first_multiplier + np.argsort(order) - start[home]
+        self.multipliers = offsets[home] + self.first_multiplier + np.argsort(order) - start[home]
         variables = offsets[block] + np.where(signal < nx, self.first_state + signal, signal - nx)
         self.place = np.append(variables, np.add.outer(offsets + self.first_costate, np.arange(nx)))
 
@@ -49,20 +55,24 @@ class Arrangement:
         sizes |= {"rows": len(self.entries), "weighted_rows": len(self.entries)}
         edges = np.cumsum(list(sizes.values()))
         self.source = np.zeros(edges[-1])
-        self.parts = dict(zip(sizes, np.split(self.source, edges[:-1]), strict=True))
+        self.sections = dict(zip(sizes, np.split(self.source, edges[:-1]), strict=True))
         self._at = dict(zip(sizes, np.split(np.arange(edges[-1]), edges[:-1]), strict=True))
         self._build_matrices([*self._of_hessian(pattern), *self._of_dynamics(pattern), *self._of_rows()])
 
     def _of_hessian(self, pattern: Pattern) -> list[tuple[Any, ...]]:
         """Entries as (row, column, source, kind). `diagonal_at` is the source of H's own diagonal."""
-        (i, j), z, at = pattern.hessian, self.place[: pattern.n_variables], self._at["hessian"]
+        i, j = pattern.hessian
+        z = self.place[: pattern.n_variables]
+        at = self._at["hessian"]
         self.diagonal_at = np.zeros(len(z), np.int64)
         self.diagonal_at[i[i == j]] = at[i == j]
         return [*_mirrored(z[i[i != j]], z[j[i != j]], at[i != j], _LOCAL), (z, z, self._at["diagonal"], _LOCAL)]
 
     def _of_dynamics(self, pattern: Pattern) -> list[tuple[Any, ...]]:
         """`pivot_at` and `across_at` are the sources of an equality's links to its own state and its partner."""
-        (line, column), nx, at = pattern.links, self._nx, self._at["links"]
+        line, column = pattern.links
+        nx = self._nx
+        at = self._at["links"]
         stage, signal = np.divmod(column, self._width)
         state, is_next = line % nx, (stage == line // nx) & (signal < nx)
         is_pivot = is_next & (signal == state)
@@ -78,13 +88,16 @@ class Arrangement:
         return [*_mirrored(*others), *_mirrored(costate, self.place[pattern.defines], self._at["pivots"], _PIVOTS)]
 
     def _of_rows(self) -> list[tuple[Any, ...]]:
-        force, variable, at = self.forces[self.owner], self.place[self.read], self._at
-        own = self.forces, self.forces, at["compliances"], _PIVOTS
-        return [own, (force, variable, at["weighted_rows"], _LOCAL), (variable, force, at["rows"], _LOCAL)]
+        multiplier = self.multipliers[self.owner]
+        variable = self.place[self.read]
+        at = self._at
+        own = self.multipliers, self.multipliers, at["compliances"], _PIVOTS
+        return [own, (multiplier, variable, at["weighted_rows"], _LOCAL), (variable, multiplier, at["rows"], _LOCAL)]
 
     def _pair_up(self, state: Integers, reads: Integers) -> None:
         """A state whose equation reads just one other is a position, and that one is its velocity."""
-        self.partner, pairs = np.arange(self._nx), []
+        self.partner = np.arange(self._nx)
+        pairs = []
         is_alone = np.bincount(state, minlength=self._nx)[state] == 1
         for position, velocity in zip(state[is_alone].tolist(), reads[is_alone].tolist(), strict=True):
             if self.partner[position] == position and self.partner[velocity] == velocity:
@@ -96,8 +109,9 @@ class Arrangement:
         row, column, source, kind = np.concatenate([np.array(np.broadcast_arrays(*each)) for each in entries], axis=1)
         lead = column // self.block_size - row // self.block_size
         kind[lead < 0], kind[lead > 0] = _EARLIER, _LATER
-        self.matrices, self.fills = dict[str, Any](), []
-        for index, name in enumerate(_KINDS):
+        self.matrices = dict[str, Any]()
+        self.fills = []
+        for index, name in enumerate(_MATRICES):
             self.matrices[name], sources = _sliced(
                 row[kind == index], column[kind == index], source[kind == index], self.size
             )
@@ -111,9 +125,12 @@ def _mirrored(row: Integers, column: Integers, *rest: Any) -> list[tuple[Any, ..
 def _sliced(row: Integers, column: Integers, source: Integers, n_rows: int) -> tuple[Sliced, Integers]:
     """The matrix, and the source of each of its entries. Padding reads a column that its slice reads anyway."""
     first, order = grouped(row, n_rows)
-    row, column = row[order], column[order]
+    row = row[order]
+    column = column[order]
     start = starts_of(SLICE * np.diff(first).reshape(-1, SLICE).max(axis=1))
     at = start[row // SLICE] + SLICE * (np.arange(len(row)) - first[row]) + row % SLICE
-    columns, sources = column[first[:-1:SLICE][owners_of(start)]], np.zeros(start[-1], np.int64)
-    columns[at], sources[at] = column, source[order]
+    columns = column[first[:-1:SLICE][owners_of(start)]]
+    sources = np.zeros(start[-1], np.int64)
+    columns[at] = column
+    sources[at] = source[order]
     return Sliced(start=start, column=columns, entry=operand(len(columns))), sources

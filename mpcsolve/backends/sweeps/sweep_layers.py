@@ -2,32 +2,22 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mpcsolve._base.array_types import Array, irregular
 from mpcsolve.backends.sweeps.block_splitting import Splitting
+from mpcsolve.backends.sweeps.sweep_options import METHODS, MOST_ITERATIONS, SweepOptions
 
-if TYPE_CHECKING:
-    from mpcsolve.backends.jacobi import Jacobi
-
-# The passes of each method: whether it goes backwards, and whether it heeds the earlier and the later blocks.
-METHODS = {
-    "jacobi": [(False, 0, 0)],  # (6.13)
-    "forward": [(False, 1, 0)],  # (6.25)
-    "backward": [(True, 0, 1)],
-    "symmetric": [(True, 0, 1), (False, 1, 1)],  # (6.28)
-    "sor": [(False, 1, 0)],
-}
 _LOWER_ERROR = 0.2  # what the lower layer may leave of its error, unless it is told how often to iterate
-MOST_ITERATIONS = 200
 _STIFF = 0.35  # a convergence factor of the lower layer
 
 
 class Layers:
-    def __init__(self, splitting: Splitting, options: "Jacobi") -> None:
-        self._splitting, self._options, self._omega = splitting, options, float(options.omega)
+    def __init__(self, splitting: Splitting, options: SweepOptions) -> None:
+        self._splitting = splitting
+        self._options = options
+        self._omega = float(options.omega)
         self._passes = [(back, self._omega * earlier, float(later)) for back, earlier, later in METHODS[options.method]]
         splitting.blocks.input_iterations = int(options.input_iterations)
 
@@ -36,13 +26,16 @@ class Layers:
             self._splitting.sweep(*each, residual, out)
         if self._omega != 1:
             # A lone sweep must take an input all the way to its bound, or the heavy weight makes a huge multiplier.
-            out *= 1 + (self._omega - 1) * self._splitting.give if self._options.sweeps else self._omega
+            out *= 1 + (self._omega - 1) * self._splitting.freedom if self._options.sweeps else self._omega
 
     def tune_lower(self) -> float:
         """Choose the number of iterations on the states. Return their convergence factor."""
-        splitting, factor, count = self._splitting, 0.0, 1
+        splitting = self._splitting
+        factor = 0.0
+        count = 1
         if splitting.has_lower_layer:
-            error, blocks = self._any_error(), splitting.blocks
+            error = self._any_error()
+            blocks = splitting.blocks
             parts = error.reshape(len(blocks.inverse), -1)
             parts[:, : blocks.first_state] = parts[:, blocks.first_multiplier :] = 0.0
             factor = self._growth(splitting.shrink_state_errors, np.abs(error), 24)
@@ -62,7 +55,8 @@ class Layers:
         return self._upper_growth(6, False)
 
     def _upper_growth(self, iterations: int, has_fixed_reference: bool) -> float:
-        splitting, (residual, correction) = self._splitting, np.zeros((2, self._splitting.size))
+        splitting = self._splitting
+        residual, correction = np.zeros((2, self._splitting.size))
 
         def shrink(error: Array) -> None:
             splitting.apply(error, residual)
@@ -72,7 +66,8 @@ class Layers:
         return self._growth(shrink, self._any_error(), iterations)
 
     def _any_error(self) -> Array:
-        splitting, error = self._splitting, np.zeros(self._splitting.size)
+        splitting = self._splitting
+        error = np.zeros(self._splitting.size)
         error[splitting.place] = irregular(len(splitting.place))
         return error * splitting.scale
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,17 +11,13 @@ from mpcsolve._base.array_types import Array
 from mpcsolve.backends.backend_contract import NewtonSystem
 from mpcsolve.backends.sweeps.block_splitting import Splitting
 from mpcsolve.backends.sweeps.sweep_layers import Layers
+from mpcsolve.backends.sweeps.sweep_options import SweepOptions
 from mpcsolve.kernels.linalg import krylov
 from mpcsolve.kernels.linalg.tiles import operand, vectors
-
-if TYPE_CHECKING:
-    from mpcsolve.backends.jacobi import Jacobi
 
 # Regularisation that the user has not chosen, as shares of each input's natural curvature.
 _FIRST_SHARE, _GROWTH = 0.25, 4.0
 _MOST_SHARE, _MOST_SHARE_ACCELERATED = 1e4, 50.0
-# GMRES keeps as many corrections as have _BASIS entries in all, within these limits.
-_BASIS, _SHALLOWEST, _DEEPEST = 600_000, 40, 200
 _STIFF, _TOO_STIFF = 0.95, 0.997  # convergence factors of the lower layer
 # GMRES copes with plain sweeps that would let an error grow by this factor.
 _MOST_GROWTH = 3.0
@@ -48,35 +44,31 @@ class OutOfSweeps(Exception):
 
 
 @dataclass
-class Course:
-    """What the systems of one controller share: the tally of a solve, and what they have learnt."""
+class SweepProgress:
+    """What the systems of one controller share: the sweeps of a solve so far, and the regularisation found."""
 
     accuracy: Callable[[], float] = lambda: 1e-10  # the share of the right-hand side that a step may leave
     sweeps: int = 0
     limit: float = math.inf
-    complaint: str = ""
+    advice: str = ""  # after a failure, its cause and what to try
     share: float = 0.0  # the regularisation that divergence has added
 
 
-def depth_for(options: "Jacobi", size: int) -> int:
-    """How many corrections GMRES keeps."""
-    if not options.accelerate or options.sweeps == 1:
-        return 0
-    return min(int(options.sweeps or _DEEPEST), max(_BASIS // size, _SHALLOWEST), size)
-
-
 class SweepSystem(NewtonSystem):
-    """A step that cannot be found is NaN, and `course` has the complaint."""
+    """A step that cannot be found is NaN, and `progress` says why."""
 
     follows_problem = True
     weights: tuple[Array, Array] | None = None  # the arguments of the last `factor`
 
-    def __init__(self, problem: Any, options: "Jacobi") -> None:
+    def __init__(self, problem: Any, options: SweepOptions) -> None:
         self.splitting = splitting = Splitting(problem)
-        self.layers, self.course, self.options = Layers(splitting, options), Course(), options
-        self._check_time, size = problem.deadline.check, splitting.size
+        self.layers = Layers(splitting, options)
+        self.progress = SweepProgress()
+        self.options = options
+        self._check_time = problem.deadline.check
+        size = splitting.size
         self._rhs, self._step, self._residual, self._correction = (operand(size) for _ in range(4))
-        self._depth = depth = depth_for(options, size)
+        self._depth = depth = options._krylov_depth(size)
         self._patience = depth or 3 * problem.horizon + 10
         self._space = space = krylov.Krylov(
             scale=splitting.scale,
@@ -86,18 +78,23 @@ class SweepSystem(NewtonSystem):
             triangle=operand(depth, depth),
             **vectors(depth + 1, "cosines", "sines", "projected"),
         )
-        self._extend, self._combine = krylov.extend.bind(space), krylov.combine.bind(space)
-        self._slip = operand(problem.n_rows * splitting.has_forces)
+        self._extend = krylov.extend.bind(space)
+        self._combine = krylov.combine.bind(space)
+        self._slip = operand(problem.n_rows * splitting.has_rows)
         self.restart()
 
     def restart(self) -> None:
         """Judge the two layers again at the next factorisation."""
-        self.lower_factor, self._share, self._least, self._stalls = math.nan, 0.0, math.inf, 0
+        self.lower_factor = math.nan
+        self._share = 0.0
+        self._least = math.inf
+        self._stalls = 0
 
     def factor(self, weights: Array, regularization: Array) -> bool:
-        splitting, self.weights = self.splitting, (weights, regularization)
+        splitting = self.splitting
+        self.weights = (weights, regularization)
         if not splitting.assemble(weights, regularization):
-            self.course.complaint = _ZERO_PIVOT if splitting.has_lower_layer else ""
+            self.progress.advice = _ZERO_PIVOT if splitting.has_lower_layer else ""
             return False
         if splitting.seems_concave:
             return False
@@ -114,11 +111,13 @@ class SweepSystem(NewtonSystem):
 
     def _choose_share(self) -> None:
         """The natural curvature misses an input's effect on distant states, as in a stiff plant. Make up for that."""
-        self._share, growth = _FIRST_SHARE * (self.options.regularization is None), math.inf
+        self._share = _FIRST_SHARE * (self.options.regularization is None)
+        growth = math.inf
         while self._share and self.options.method == "symmetric" and self.lower_factor < _TOO_STIFF:
             self._check_time()
             self._regularize()
-            previous, growth = growth, self.layers.symmetric_growth()
+            previous = growth
+            growth = self.layers.symmetric_growth()
             if not growth < 0.8 * previous or self._share > _MOST_SHARE:
                 self._share = max(self._share / _GROWTH, _FIRST_SHARE)
                 return
@@ -130,35 +129,38 @@ class SweepSystem(NewtonSystem):
     def _proves_definite(self) -> bool:  # type: ignore[override]
         return self.splitting.is_convex
 
-    def solve(self, rhs: Array, out: Array, forces: Array | None = None) -> None:
-        splitting, self._step[:] = self.splitting, 0.0
+    def solve(self, rhs: Array, out: Array, multipliers: Array | None = None) -> None:
+        splitting = self.splitting
+        self._step[:] = 0.0
         with np.errstate(all="ignore"):
             self._rhs[:] = 0.0
-            size = splitting.load(rhs, forces, self._rhs)
-            is_probe = splitting.tells_forces and forces is None
+            size = splitting.load(rhs, multipliers, self._rhs)
+            is_probe = splitting.knows_multipliers and multipliers is None
             iterate = self._take_sweeps if self.options.sweeps and not is_probe else self._converge
             if self._is_hopeless:
-                self.course.complaint, size = _LOWER_DIVERGES.format(self.lower_factor), math.nan
+                self.progress.advice = _LOWER_DIVERGES.format(self.lower_factor)
+                size = math.nan
             is_found = size < math.inf and iterate(size)
         if is_found:
             np.take(self._step, splitting.place, out=out, mode="clip")
         else:
             out[:] = math.nan
-        if forces is not None and len(self._slip):
-            splitting.find_slip(self._step, forces, self._slip)
+        if multipliers is not None and len(self._slip):
+            splitting.find_slip(self._step, multipliers, self._slip)
 
-    def expect_forces(self) -> Array | None:
-        """From now on `solve` is told the rows' forces; see `Splitting`. Return where it leaves their slip, if any."""
-        self.splitting.tells_forces = True
+    def expect_multipliers(self) -> Array | None:
+        """From now on `solve` is told the rows' multipliers; see `Splitting`. Return where it leaves any slip."""
+        self.splitting.knows_multipliers = True
         return self._slip if len(self._slip) else None
 
     def _converge(self, size: float) -> bool:
         """Go in rounds. After one that stalls, try a remedy, and keep the step if it is of any use."""
         self._residual[:] = self._rhs
         error = self._error()
-        target = max(self.course.accuracy() * size, _ROUNDING * error)
+        target = max(self.progress.accuracy() * size, _ROUNDING * error)
         while error > target:
-            before, start = error, self._step.copy()
+            before = error
+            start = self._step.copy()
             if self._sweep(self._patience, target) <= target:
                 break
             if not (error := self._measure()) < before:
@@ -170,10 +172,11 @@ class SweepSystem(NewtonSystem):
 
     def _take_sweeps(self, size: float) -> bool:
         """With a fixed number of sweeps, only the outer iteration can show divergence."""
-        is_best = size < self._least or not self.course.sweeps
+        is_best = size < self._least or not self.progress.sweeps
         self._least, self._stalls = (size, 0) if is_best else (self._least, self._stalls + 1)
         if self._stalls > 10:
-            self._least, self._stalls = size, 0
+            self._least = size
+            self._stalls = 0
             if self.layers.upper_factor(_ESTIMATE) >= 1 and not self._find_remedy():
                 return False
         self._residual[:] = self._rhs
@@ -182,7 +185,8 @@ class SweepSystem(NewtonSystem):
 
     def _sweep(self, most: int, target: float) -> float:
         """Improve the step, whose residual is known. Return the size of the one that is left, if it has been found."""
-        residual, corrections = self._residual, self._space.corrections
+        residual = self._residual
+        corrections = self._space.corrections
         if not self._depth:
             for count in range(1, most + 1):
                 self._correct(self._correction)
@@ -190,7 +194,8 @@ class SweepSystem(NewtonSystem):
                 if (error := self._measure() if target or count < most else 0.0) <= target:
                     break
             return error
-        error, count = self._extend(0, residual), 0
+        error = self._extend(0, residual)
+        count = 0
         while error > target and count < min(most, self._depth):
             self._correct(corrections[count])
             self.splitting.apply(corrections[count], residual)
@@ -199,11 +204,11 @@ class SweepSystem(NewtonSystem):
         return error
 
     def _correct(self, out: Array) -> None:
-        course = self.course
-        if course.sweeps >= course.limit:
+        progress = self.progress
+        if progress.sweeps >= progress.limit:
             raise OutOfSweeps
         self._check_time()
-        course.sweeps += 1
+        progress.sweeps += 1
         self.layers.correct(self._residual, out)
 
     def _measure(self) -> float:
@@ -216,23 +221,25 @@ class SweepSystem(NewtonSystem):
 
     def _regularize(self) -> Array:
         gamma = self.options.regularization
-        return self.splitting.regularize(float(gamma or 0.0), self._share + self.course.share * max(self._share, 1.0))
+        return self.splitting.regularize(float(gamma or 0.0), self._share + self.progress.share * max(self._share, 1.0))
 
     def _find_remedy(self) -> bool:
         """Suit the lower layer to the present matrices, or else raise the regularisation. False if neither can help."""
-        course, blocks = self.course, self.splitting.blocks
-        before, self.lower_factor = blocks.state_iterations, self.layers.tune_lower()
+        progress = self.progress
+        blocks = self.splitting.blocks
+        before = blocks.state_iterations
+        self.lower_factor = self.layers.tune_lower()
         if blocks.state_iterations > before:
             return True
-        if self.lower_factor < 1 and course.share < (_MOST_SHARE_ACCELERATED if self._depth else _MOST_SHARE):
-            course.share = _GROWTH * max(course.share, _FIRST_SHARE)
+        if self.lower_factor < 1 and progress.share < (_MOST_SHARE_ACCELERATED if self._depth else _MOST_SHARE):
+            progress.share = _GROWTH * max(progress.share, _FIRST_SHARE)
             self._regularize()
             return True
         if self.lower_factor > _STIFF and self.options.omega <= 1:
-            course.complaint = _LOWER_DIVERGES.format(self.lower_factor)
+            progress.advice = _LOWER_DIVERGES.format(self.lower_factor)
         else:
             is_usual = self._depth and not self.options.state_iterations and self.options.omega == 1
             advice = "" if is_usual else "Jacobi() with its defaults or "
-            course.complaint = _UPPER_DIVERGES.format(self._regularize().max(), advice)
-        course.share = 0.0
+            progress.advice = _UPPER_DIVERGES.format(self._regularize().max(), advice)
+        progress.share = 0.0
         return False

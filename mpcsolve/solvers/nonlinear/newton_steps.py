@@ -34,7 +34,7 @@ class Steps:
         self.linearise: Callable[[], None] = (self.lagged or problem).linearise
         self.curve: Callable[[], None] = (self.lagged if self.lagged and problem.has_curvature else problem).curve
         self._sweeping = newton.system if isinstance(newton.system, SweepSystem) else None
-        self.slip = self._sweeping.expect_forces() if self._sweeping else None
+        self.slip = self._sweeping.expect_multipliers() if self._sweeping else None
         self.are_rough = bool(self._sweeping and self._sweeping.options.sweeps)
         self.keeps_factors = not (self.lagged or self._sweeping)  # for a `solve_again` after the iterate has moved
         self.revise = newton.revise

@@ -9,7 +9,7 @@ from typing import Any
 from mpcsolve._base.status import SUCCESSES, Status
 from mpcsolve.backends.backend_contract import NewtonStepBackend, NewtonSystem
 from mpcsolve.backends.jacobi import Jacobi
-from mpcsolve.backends.sweeps.sweeping_system import Course, OutOfSweeps, SweepSystem
+from mpcsolve.backends.sweeps.sweeping_system import OutOfSweeps, SweepProgress, SweepSystem
 from mpcsolve.solvers.interior_point import InteriorPoint
 from mpcsolve.solvers.nonlinear.elastic import ElasticRows
 from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram, NonlinearSolver, StartingPoints
@@ -27,15 +27,15 @@ _UNMET = "No plan was found that meets the hard limits, which may be infeasible.
 _ASK_RICCATI = 'Make them soft, or use backend="riccati", which is better at telling.'
 
 
-class _OnCourse(NewtonStepBackend):
-    """The systems that one solver prepares, all on one course."""
+class _SharingProgress(NewtonStepBackend):
+    """The systems that one solver prepares, which count their sweeps together."""
 
-    def __init__(self, options: Jacobi, course: Course) -> None:
-        self._options, self._course, self.systems = options, course, list[SweepSystem]()
+    def __init__(self, options: Jacobi, progress: SweepProgress) -> None:
+        self._options, self._progress, self.systems = options, progress, list[SweepSystem]()
 
     def prepare(self, problem: Any) -> NewtonSystem:
         self.systems.append(system := SweepSystem(problem, self._options))
-        system.course = self._course
+        system.progress = self._progress
         return system
 
 
@@ -68,26 +68,26 @@ class SweepingRun(Run):
             return max(forcing, min(_MARGIN * tol / error, _LOOSEST)) if error > tol else forcing
 
         limit = max_iter or _MAX_SWEEPS
-        self._course, self._share = Course(accuracy, limit=limit), 0.0
-        backend = _OnCourse(options, self._course)
+        self._progress, self._share = SweepProgress(accuracy, limit=limit), 0.0
+        backend = _SharingProgress(options, self._progress)
         self._run = solver._prepare_nonlinear(problem, starts, backend, tol, limit if options.sweeps else None)
         self._systems, self._iterate, self._tol = backend.systems, iterate, tol
         self._starts = starts
         self._has_hard_rows = len(ElasticRows(problem).index) > 0
 
     def solve(self) -> Status:
-        course, run = self._course, self._run
-        course.sweeps, course.complaint, course.share = 0, "", self._share if self._starts.has_plan else 0.0
+        progress, run = self._progress, self._run
+        progress.sweeps, progress.advice, progress.share = 0, "", self._share if self._starts.has_plan else 0.0
         try:
             status = run.solve()
         except OutOfSweeps:
             status = Status.MAX_ITER
         finally:
-            self.iterations, self.method = course.sweeps, run.method
+            self.iterations, self.method = progress.sweeps, run.method
         if status not in SUCCESSES:
-            advice = course.complaint or (_OUT_OF_SWEEPS if status is Status.MAX_ITER else run.advice)
-            is_doubtful = self._has_hard_rows and self._iterate.primal_error > self._tol and course.sweeps > 0
-            if is_doubtful and status is Status.NUMERICAL_ERROR and not course.complaint:
+            advice = progress.advice or (_OUT_OF_SWEEPS if status is Status.MAX_ITER else run.advice)
+            is_doubtful = self._has_hard_rows and self._iterate.primal_error > self._tol and progress.sweeps > 0
+            if is_doubtful and status is Status.NUMERICAL_ERROR and not progress.advice:
                 advice = _ASK_RICCATI
             self.advice = _UNMET * is_doubtful + advice
             for system in self._systems:
@@ -98,11 +98,11 @@ class SweepingRun(Run):
     def spare_backend(self, accuracy: float) -> Iterator[NewtonStepBackend]:
         """For use between solves. It lends the solver's own system, because a second one would double the memory."""
         system = self._systems[0]
-        weights, system.course = system.weights, Course(lambda: accuracy, share=self._course.share)
+        weights, system.progress = system.weights, SweepProgress(lambda: accuracy, share=self._progress.share)
         try:
             yield _Lender(system)
         finally:
-            system.weights, system.course = weights, self._course
+            system.weights, system.progress = weights, self._progress
 
     def convergence_factor(self, problem: NonlinearProgram, options: Jacobi | None, has_fixed_reference: bool) -> float:
         """Of the plain iteration with these options or as it runs, on the last Newton system."""
@@ -110,14 +110,14 @@ class SweepingRun(Run):
         if last is None:
             raise ValueError("convergence_factor needs a step or a solve since the last fit, reset, update or simulate")
         system = SweepSystem(problem.qp, replace(options or self._systems[0].options, accelerate=False))
-        system.course.share = 0.0 if options else self._course.share
-        system.expect_forces()
+        system.progress.share = 0.0 if options else self._progress.share
+        system.expect_multipliers()
         if not system.factor(*last):
             return math.nan
         return system.layers.upper_factor(_ESTIMATE, has_fixed_reference)
 
     def accept(self) -> None:
-        self._share = self._course.share
+        self._share = self._progress.share
         self._run.accept()
 
     def forget(self) -> None:
