@@ -48,7 +48,8 @@ def _execute(args: argparse.Namespace) -> None:
         check_image_path("--plot", args.plot)
     benchmark = _benchmark(args.plant, args.masses)
     overrides = {name: value for name in _OVERRIDES if (value := getattr(args, name)) is not None}
-    controller, steps = benchmark.controller(**overrides), args.steps or benchmark.steps
+    controller = benchmark.controller(**overrides)
+    steps = args.steps or benchmark.steps
     model = benchmark.model
     heading = f"{args.plant}: {model.n_states} states, {model.n_inputs} inputs, horizon {controller.horizon}"
 

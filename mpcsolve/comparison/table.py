@@ -105,8 +105,10 @@ class Comparison(Mapping[str, Row]):
     """
 
     def __init__(self, rows: Mapping[str, Row], closed_loop: ClosedLoop, tol: float, notes: Sequence[str] = ()) -> None:
-        self._rows, self._notes = dict(rows), tuple(notes)
-        self.closed_loop, self._tol = closed_loop, tol
+        self._rows = dict(rows)
+        self._notes = tuple(notes)
+        self.closed_loop = closed_loop
+        self._tol = tol
 
     def __getitem__(self, name: str) -> Row:
         return self._rows[name]

@@ -90,7 +90,7 @@ class Window(ABC):
         self.qp.iterate.point[:] = point
 
     def prepare_covariances(self) -> None:
-        """Allocate and compile for them now."""
+        """Allocate and compile now what `covariances` needs."""
         self._covariances  # noqa: B018
 
     def release_solver(self) -> None:

@@ -1,4 +1,4 @@
-"""Linear constraints on states and inputs, and the l1 cost, which is one with a price."""
+"""Linear constraints on states and inputs, and the l1 cost, which is a soft one."""
 
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real

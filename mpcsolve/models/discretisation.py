@@ -15,7 +15,7 @@ from mpcsolve.symbolic.graph import LOCK, Graph
 _MOST_WORK = 1e8
 # A step is accurate if it errs by less than this share of its length, beside one with four times the substeps.
 _ACCURATE = 0.25
-# Operations by which a slope can depend on the state although its own derivative is zero.
+# Operations by which a derivative can depend on the state although its own derivative is zero.
 _SWITCHES = {"fabs", "sign", "copysign", "fmin", "fmax", "lt", "le", "eq", "ne", "floor", "ceil", "fmod", "remainder"}
 
 
@@ -31,7 +31,8 @@ class Discretisation:
     """`acting` is the acting inputs, newest first; see `models.delay`."""
 
     def __init__(self, method: Method) -> None:
-        self.method, self.is_reverse = method, method.integrator.startswith(REVERSE)
+        self.method = method
+        self.is_reverse = method.integrator.startswith(REVERSE)
         self.modes = stability.Modes(method.f)
         self._folds: dict[int, Any] = {}
 
@@ -71,7 +72,7 @@ class Discretisation:
 
     def predict(self, x: Array, acting: Array, p: Array) -> Array:
         """The next state by one step of Euler's explicit method."""
-        return x + sum(duration * self.method.f(x, u, p) for u, duration in self._spells(acting))
+        return x + sum(duration * self.method.f(x, u, p) for u, duration in self._input_intervals(acting))
 
     def is_nearly_linear(self, x: Array, following: Array, acting: Array, p: Array) -> bool:
         """Whether the fastest mode is about as fast at both states, and none grows faster than a substep can follow."""
@@ -83,7 +84,7 @@ class Discretisation:
         """The eigenvalues of ∂f/∂x under each acting input, times how long it acts."""
         if self.method.integrator == "reverse_euler" and not self.modes.are_all_found:
             return np.zeros(0)  # only growing modes could trouble it, and they are not the fastest
-        return np.concatenate([duration * self.modes.at(x, u, p) for u, duration in self._spells(acting)])
+        return np.concatenate([duration * self.modes.at(x, u, p) for u, duration in self._input_intervals(acting)])
 
     def instability(self, x: Array, acting: Array, p: Array) -> str:
         """What is wrong with the integrator at this state, if anything."""
@@ -111,10 +112,10 @@ class Discretisation:
         if stability.is_unstable(integrator, substeps, self.exponents(following, acting, p)).any():
             return False
         finer = self._march(x, acting, p, 4 * substeps)
-        i = self.modes.fastest_state(x, self._spells(acting)[0][0], p)
+        i = self.modes.fastest_state(x, self._input_intervals(acting)[0][0], p)
         return abs(following[i] - finer[i]) <= _ACCURATE * abs(finer[i] - x[i])
 
-    def _spells(self, acting: Array) -> list[tuple[Array, float]]:
+    def _input_intervals(self, acting: Array) -> list[tuple[Array, float]]:
         """Each input in the order of time, and how long it acts."""
         f, _, dt, _, fraction = self.method
         if not fraction:
@@ -123,7 +124,7 @@ class Discretisation:
 
     def _solve_substeps(self, x: Array, acting: Array, p: Array) -> Array:
         _, integrator, _, substeps, _ = self.method
-        for u, duration in self._spells(acting):
+        for u, duration in self._input_intervals(acting):
             for _ in range(substeps):
                 following = self._implicit.solve(Equation(x, u, p, duration / substeps))
                 if following is None:
@@ -136,7 +137,7 @@ class Discretisation:
         if substeps not in self._folds:
             with LOCK:
                 self._folds[substeps] = self._substep.function.fold(substeps)
-        for u, duration in self._spells(acting):
+        for u, duration in self._input_intervals(acting):
             x = self._folds[substeps](x, u, p, duration / substeps).full().ravel()
         return x
 

@@ -11,7 +11,8 @@ def held_exponential(top: Array) -> Array:
 
     The errors of `expm` are relative to the largest entry, so the signals are first balanced, by powers of two.
     """
-    (n, width), sizes = top.shape[1:], np.abs(top).max(axis=0)
+    n, width = top.shape[1:]
+    sizes = np.abs(top).max(axis=0)
     if not np.isfinite(sizes).all():
         return np.full(top.shape, np.inf)
     states = matrix_balance(sizes[:, :n], permute=False, separate=True)[1][0]

@@ -20,7 +20,9 @@ from mpcsolve.symbolic.graph import Graph
 from mpcsolve.symbolic.rounding import rounding_bound
 
 _ROUNDING = 16 * np.finfo(float).eps
-_NEWTON_STEPS, _CONTINUATION_STEPS, _RELAXATION_STEPS = 8, 500, 200
+_NEWTON_STEPS = 8
+_CONTINUATION_STEPS = 500
+_RELAXATION_STEPS = 200
 # Continuation has stalled when h cannot grow by this factor.
 _LEAST_GROWTH = 1.01
 _LEAST_SHIFT = 1e-3
@@ -38,7 +40,8 @@ class ImplicitSubstep:
 
     def __init__(self, backward: Graph, is_affine: bool) -> None:
         self._is_affine = is_affine
-        self._backward, n = backward, backward.sizes[0]
+        self._backward = backward
+        n = backward.sizes[0]
         self._is_sparse = n > 100 and backward.sparsity.nnz < 0.2 * n**2
         self._factor = _SparseJacobian if self._is_sparse else _DenseJacobian
         # The most by which log |det ∂Φ/∂y| changes where the equation counts as nearly linear.
@@ -58,7 +61,9 @@ class ImplicitSubstep:
 
     def _continue(self, equation: Equation) -> Array | None:
         """Try all of h first. Then h grows geometrically, since a stiff plant's time scales lie decades apart."""
-        y, h, growth = equation.x, equation.h, 4.0
+        y = equation.x
+        h = equation.h
+        growth = 4.0
         while (root := self._newton(equation._replace(h=h), y)) is None:
             h /= growth
             growth *= 2
@@ -67,7 +72,8 @@ class ImplicitSubstep:
         for _ in range(_CONTINUATION_STEPS):
             if root is None or h == equation.h:
                 return root
-            y, longer = root, equation._replace(h=min(growth * h, equation.h))
+            y = root
+            longer = equation._replace(h=min(growth * h, equation.h))
             root = self._newton(longer, y)
             if root is None and growth < _LEAST_GROWTH:
                 root, h, growth = self._relax(longer, y), longer.h, 2.0
@@ -95,15 +101,16 @@ class ImplicitSubstep:
     ) -> Array | None:
         """The root of Φ(y) − x + shift (y − start), if full steps reach it quickly and the Jacobian changes little."""
         x, u, p, h = equation
-        y, first = start, None
+        y = start
+        first = None
         for steps_left in reversed(range(_NEWTON_STEPS)):
-            value, slopes = self._backward.linearise(y, u, p, np.array(h), is_sparse=self._is_sparse)
+            value, derivatives = self._backward.linearise(y, u, p, np.array(h), is_sparse=self._is_sparse)
             residual = value - x + shift * (y - start)
             if not np.isfinite(residual).all():
                 return None
             if first is None and not residual.any():
                 return y
-            jacobian = self._factor(slopes, shift)
+            jacobian = self._factor(derivatives, shift)
             first = first or jacobian
             change = abs(jacobian.log_determinant - first.log_determinant)
             if not change <= self._most_change or jacobian.sign != first.sign:
@@ -123,12 +130,13 @@ class ImplicitSubstep:
 
 
 class _DenseJacobian:
-    """∂Φ/∂y + shift I. A slope that is not finite, as a root's is at zero, is taken as that of h = 0."""
+    """∂Φ/∂y + shift I. An entry that is not finite, as a root's derivative is at zero, is taken as that of h = 0."""
 
-    def __init__(self, slopes: Array, shift: float) -> None:
-        identity = np.eye(*slopes.shape)
-        slopes = np.where(np.isfinite(slopes), slopes, identity) + shift * identity
-        self.magnitudes, self._matrix = np.abs(slopes), slopes[:, : len(slopes)]
+    def __init__(self, jacobian: Array, shift: float) -> None:
+        identity = np.eye(*jacobian.shape)
+        jacobian = np.where(np.isfinite(jacobian), jacobian, identity) + shift * identity
+        self.magnitudes = np.abs(jacobian)
+        self._matrix = jacobian[:, : len(jacobian)]
         self.sign, self.log_determinant = np.linalg.slogdet(self._matrix)
 
     def solve(self, residual: Array, terms: Array) -> Array:
@@ -150,13 +158,13 @@ class _DenseJacobian:
 class _SparseJacobian:
     """The same, with pivots from the diagonal. Their signs stand in for those of the eigenvalues."""
 
-    def __init__(self, slopes: Any, shift: float) -> None:
-        entries = sparse.coo_array(slopes)
+    def __init__(self, jacobian: Any, shift: float) -> None:
+        entries = sparse.coo_array(jacobian)
         entries.data = np.where(np.isfinite(entries.data), entries.data, entries.row == entries.col)
-        slopes = sparse.csc_array(entries + shift * sparse.eye_array(*slopes.shape))
-        self.magnitudes = abs(slopes)
+        jacobian = sparse.csc_array(entries + shift * sparse.eye_array(*jacobian.shape))
+        self.magnitudes = abs(jacobian)
         try:
-            self._factors = splu(slopes[:, : slopes.shape[0]], "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+            self._factors = splu(jacobian[:, : jacobian.shape[0]], "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
             self._pivots = self._factors.U.diagonal()[self._factors.perm_c]
         except RuntimeError:
             self._pivots = np.zeros(1)

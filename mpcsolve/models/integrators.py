@@ -6,7 +6,7 @@ from typing import Any
 from mpcsolve.symbolic.derivatives import jacobian
 from mpcsolve.symbolic.graph import LOCK, Graph
 
-# In these methods each stage looks ahead along the slope before it. Listed: how far, and the weights of the slopes.
+# Butcher tableaux in which each stage uses only the slope before it: the nodes c after the first, and the weights b.
 _METHODS = {
     "euler": ((), (1.0,)),
     "heun": ((1.0,), (1 / 2, 1 / 2)),
@@ -24,9 +24,11 @@ def discretise(f: Graph, integrator: str, dt: float, substeps: int, fraction: fl
     import casadi
 
     with LOCK:
-        (x, newer, p), older = f.symbols(), f.symbols()[1]
-        spells, value = [(older, fraction), (newer, 1 - fraction)] if fraction else [(newer, 1.0)], x
-        for u, share in reversed(spells) if integrator.startswith(REVERSE) else spells:
+        x, newer, p = f.symbols()
+        older = f.symbols()[1]
+        input_intervals = [(older, fraction), (newer, 1 - fraction)] if fraction else [(newer, 1.0)]
+        value = x
+        for u, share in reversed(input_intervals) if integrator.startswith(REVERSE) else input_intervals:
             value = _integrate(lambda x, u=u: f.function(x, u, p), value, integrator, share * dt, substeps)  # type: ignore[misc]
         return Graph.of([x, casadi.vertcat(newer, older) if fraction else newer, p], value)
 
@@ -36,7 +38,8 @@ def substep(f: Graph, integrator: str) -> Graph:
     import casadi
 
     with LOCK:
-        (x, u, p), h = f.symbols(), casadi.SX.sym("h")
+        x, u, p = f.symbols()
+        h = casadi.SX.sym("h")
         return Graph.of([x, u, p, h], _integrate(lambda x: f.function(x, u, p), x, integrator, h, 1))
 
 
@@ -74,12 +77,12 @@ def sensitivity(f: Graph, integrator: str, dt: float, substeps: int, x: Any, u: 
 def _integrate(slope: Callable[[Any], Any], x: Any, integrator: str, dt: Any, substeps: int) -> Any:
     if integrator == "discrete":
         return slope(x)
-    looks, weights = _METHODS[integrator.removeprefix(REVERSE)]
+    nodes, weights = _METHODS[integrator.removeprefix(REVERSE)]
     h = (-dt if integrator.startswith(REVERSE) else dt) / substeps
     for _ in range(substeps):
         slopes = [slope(x)]
-        for look in looks:
-            slopes.append(slope(x + (look * h) * slopes[-1]))
+        for node in nodes:
+            slopes.append(slope(x + (node * h) * slopes[-1]))
         for weight, each in zip(weights, slopes, strict=True):
             x = x + (weight * h) * each
     return x

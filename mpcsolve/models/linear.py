@@ -183,8 +183,11 @@ class LinearModel(Owned):
         array([[0.005],
                [0.1  ]])
         """
-        dt, continuous = as_positive("dt", dt), cls(A, B, C, E=E, offset=offset)
-        n, nu, lag = continuous.n_states, continuous.n_inputs, as_lag(delay, dt)
+        dt = as_positive("dt", dt)
+        continuous = cls(A, B, C, E=E, offset=offset)
+        n = continuous.n_states
+        nu = continuous.n_inputs
+        lag = as_lag(delay, dt)
         width = n + nu + continuous.n_params
         n_matrices = max(continuous._stage_counts().values(), default=1) + _EXPM_WORKSPACE
         check_entries("the workspace for sampling the model", (n_matrices, width, width), MOST_WORKSPACE)
@@ -259,7 +262,8 @@ class LinearModel(Owned):
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         check_format("model", state.pop("version", 1), _STATE_VERSION)
-        split, delay = state.pop("split", None), state.pop("delay", 0.0)
+        split = state.pop("split", None)
+        delay = state.pop("delay", 0.0)
         LinearModel.__init__(self, **state, delay=0.0 if split else delay)
         if split:
             self.delay = as_delay(delay)

@@ -14,12 +14,13 @@ from mpcsolve._base.stored_formats import check_format
 from mpcsolve.models.delay import Lag, as_delay, as_lag
 from mpcsolve.models.discretisation import Discretisation, Method
 from mpcsolve.models.integrators import INTEGRATORS, REVERSE, sensitivity
-from mpcsolve.models.stability import Watch
+from mpcsolve.models.stability import StabilityMonitor
 from mpcsolve.symbolic.graph import Graph
 from mpcsolve.symbolic.tracing import trace
 
 _STATE_VERSION = 2
-_MOST_SIGNALS, _MOST_OPERATIONS = 100_000, 5_000_000
+_MOST_SIGNALS = 100_000
+_MOST_OPERATIONS = 5_000_000
 
 
 class NonlinearModel(Owned):
@@ -106,7 +107,9 @@ class NonlinearModel(Owned):
             raise ValueError(f"a model can have {_MOST_SIGNALS} states, inputs and parameters, got {sum(sizes)}")
         integrator = as_choice("integrator", integrator, INTEGRATORS)
         self.n_states, self.n_inputs, self.n_params = sizes
-        self.dt, self.integrator, self.substeps = as_positive("dt", dt), integrator, as_count("substeps", substeps)
+        self.dt = as_positive("dt", dt)
+        self.integrator = integrator
+        self.substeps = as_count("substeps", substeps)
         if integrator == "discrete" and self.substeps != 1:
             raise ValueError(f'substeps must be 1 with integrator="discrete", got {self.substeps}')
         self.delay = as_delay(delay)
@@ -125,7 +128,7 @@ class NonlinearModel(Owned):
         self.n_outputs = self.n_states if self.output is None else len(self.output.outputs)
         self.output_names = as_names("output_names", output_names, "y", self.n_outputs)
         self._known: Discretisation | None = None
-        self._watch = Watch()
+        self._watch = StabilityMonitor()
 
     def advance(self, x: ArrayLike, u: ArrayLike, p: ArrayLike | None = None) -> Array:
         """Compute the state one sample later, by the model's integrator.
@@ -151,7 +154,8 @@ class NonlinearModel(Owned):
         """
         if p is None and self.n_params:
             raise ValueError(f"p must be a vector of length {self.n_params}, got None")
-        u, p = as_vector("u", u, self.n_inputs), as_vector("p", () if p is None else p, self.n_params)
+        u = as_vector("u", u, self.n_inputs)
+        p = as_vector("p", () if p is None else p, self.n_params)
         return self._follow(as_vector("x", x, self.n_states), np.tile(u, self._lag.n_acting), p)
 
     def __repr__(self) -> str:
@@ -189,7 +193,7 @@ class NonlinearModel(Owned):
         method = Method(self.f, self.integrator, self.dt, self.substeps, self._lag.fraction)
         if self._known is None or self._known.method != method:
             self._known = Discretisation(method)
-            self._watch.look_anew()
+            self._watch.reset()
         return self._known
 
     def _sensitivity(self, *symbols: Any) -> Any:
@@ -202,22 +206,24 @@ class NonlinearModel(Owned):
         """
         twin = object.__new__(NonlinearModel)
         vars(twin).update(vars(self), _known=self._discretisation, dt=dt or self.dt)
-        twin._watch = self._watch if dt else Watch()
+        twin._watch = self._watch if dt else StabilityMonitor()
         return twin
 
     def _follow(self, x: Array, acting: Array, p: Array) -> Array:
         """The next state. Warns if the integrator is found to be unstable."""
-        discretisation, watch = self._discretisation, self._watch
+        discretisation = self._discretisation
+        monitor = self._watch
         following = discretisation.follow(x, acting, p)
-        if self.integrator != "discrete" and watch.is_due(following - x):
+        if self.integrator != "discrete" and monitor.is_due(following - x):
             for state in [following] if discretisation.is_reverse else [x, following]:
-                watch.report(discretisation.instability(state, acting, p))
-            watch.has_seen(following - x)
+                monitor.report(discretisation.instability(state, acting, p))
+            monitor.has_seen(following - x)
         return following
 
     def _linearised(self, x: Array, u: Array, p: Array) -> tuple[Array, Array]:
         """The next state and its Jacobian in the state and the acting inputs, near a state of rest."""
-        (value, F), nx = self._step.linearise(x, np.tile(u, self._lag.n_acting), p), self.n_states
+        value, F = self._step.linearise(x, np.tile(u, self._lag.n_acting), p)
+        nx = self.n_states
         if not self._is_reverse:
             return value, F
         F = _solve(F[:, :nx], np.hstack([np.eye(nx), -F[:, nx:]]))

@@ -25,10 +25,11 @@ class Modes:
     """The eigenvalues of ∂f/∂x."""
 
     def __init__(self, f: Graph) -> None:
-        self._f, self.are_all_found = f, f.sizes[0] <= _MOST_DENSE
+        self._f = f
+        self.are_all_found = f.sizes[0] <= _MOST_DENSE
 
     def at(self, x: Array, u: Array, p: Array) -> NDArray[Any]:
-        """A slope that is not finite, as a root's is at zero, counts as zero."""
+        """A derivative that is not finite, as a root's is at zero, counts as zero."""
         jacobian = self.jacobian(x, u, p)
         if self.are_all_found:
             matrix = jacobian.full()
@@ -92,7 +93,7 @@ def describe(integrator: str, substeps: int, exponents: Array, x: Array) -> str:
     )
 
 
-class Watch:
+class StabilityMonitor:
     """Warns once of an unstable integrator, and picks the steps of a simulation at which to look for one.
 
     Those are the first ones, then ever fewer, and any that moves a state more than twice as far as one that was seen.
@@ -100,9 +101,9 @@ class Watch:
 
     def __init__(self) -> None:
         self.has_warned = False
-        self.look_anew()
+        self.reset()
 
-    def look_anew(self) -> None:
+    def reset(self) -> None:
         self._longest: Any = -1.0
         self._interval = self._countdown = 0
 

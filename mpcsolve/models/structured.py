@@ -197,7 +197,8 @@ class NetworkModel(StructuredModel):
         for kind, letter in zip(list(names), "xuy", strict=True):  # signals without names are simply numbered
             if all(getattr(part, kind) == as_names("", None, letter, len(getattr(part, kind))) for part in parts):
                 del names[kind]
-        offset, first = np.concatenate([part.offset for part in parts]), parts[0]
+        offset = np.concatenate([part.offset for part in parts])
+        first = parts[0]
         C = C if any(part._has_outputs for part in parts) else None
         self.nominal = LinearModel(
             A, B, C, E=E if E.size else None, offset=offset, dt=first.dt, delay=first.delay, **names
@@ -235,19 +236,20 @@ class NetworkModel(StructuredModel):
         ValueError
             If a subsystem has a `dt` or a delay, or for the constructor's reasons.
         """
-        whole, dt = cls(subsystems, state_couplings, input_couplings), as_positive("dt", dt)
+        whole = cls(subsystems, state_couplings, input_couplings)
+        dt = as_positive("dt", dt)
         if whole.dt or whole.nominal.delay:
             raise ValueError("subsystems must have no dt or delay here, because their matrices are those of ẋ")
-        sampled, holds = [], []
+        sampled, integrals = [], []
         for part in whole.subsystems:
             held = LinearModel.from_continuous(part.A, np.eye(part.n_states), dt=dt)
             names = {kind: getattr(part, kind) for kind in ("state_names", "input_names", "output_names")}
             E = None if part.E is None else held.B @ part.E
             C = part.C if part._has_outputs else None
             sampled.append(LinearModel(held.A, held.B @ part.B, C, E=E, offset=held.B @ part.offset, dt=dt, **names))
-            holds.append(held.B)
+            integrals.append(held.B)
         couplings = whole.state_couplings, whole.input_couplings
-        return cls(sampled, *({(i, j): holds[i] @ matrix for (i, j), matrix in each.items()} for each in couplings))
+        return cls(sampled, *({(i, j): integrals[i] @ matrix for (i, j), matrix in each.items()} for each in couplings))
 
     def __repr__(self) -> str:
         return f"<NetworkModel: {len(self.subsystems)} subsystems, {self.n_states} states, {self.n_inputs} inputs>"

@@ -104,7 +104,8 @@ class NonlinearConstraint(Traceable):
             raise ValueError("NonlinearConstraint needs lower, upper or both, got neither")
 
     def _rows(self, label: str, n_states: int, n_inputs: int, horizon: int, algebra: Algebra) -> RowBlock:
-        pattern, count = algebra.pattern(self._function), len(self._function.outputs)
+        pattern = algebra.pattern(self._function)
+        count = len(self._function.outputs)
         limits = as_limits((f"{label}.lower", f"{label}.upper"), self.lower, self.upper, count)
         penalties = as_penalties(f"{label}.", self.soft, self.soft_l1, count)
         return RowBlock(pattern, self._stages(label, horizon), *limits, *penalties, function=self._function)

@@ -20,9 +20,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # A copper plate of 1 m by 1 m by 1 cm, in SI units: Table 6.1 of Deng's thesis.
-_CAPACITY, _CONDUCTIVITY, _THICKNESS = 8960.0 * 386.0, 400.0, 0.01
-_CONVECTION, _RADIATION, _AMBIENT = 1.0, 0.5 * 5.670373e-8, 300.0
-_SAMPLE, _SWITCH, _SWITCH_STEPS = 5.0, 100, 10
+_CAPACITY = 8960.0 * 386.0
+_CONDUCTIVITY = 400.0
+_THICKNESS = 0.01
+_CONVECTION = 1.0
+_RADIATION = 0.5 * 5.670373e-8
+_AMBIENT = 300.0
+_SAMPLE = 5.0
+_SWITCH = 100
+_SWITCH_STEPS = 10
 _LARGEST_GRID = 120
 
 
@@ -47,7 +53,9 @@ class HeatPlate(Benchmark):
         ndarray of shape (..., grid, grid)
             The temperatures in kelvin. The last axis runs along x, and the one before along y.
         """
-        states, inputs, is_actuator = as_array("x", x), as_array("u", u), self._is_actuator
+        states = as_array("x", x)
+        inputs = as_array("u", u)
+        is_actuator = self._is_actuator
         sizes = self.model.n_states, self.model.n_inputs
         if (states.shape[-1:], inputs.shape) != (sizes[:1], (*states.shape[:-1], sizes[1])):
             raise ValueError(
@@ -124,15 +132,18 @@ def heat_plate(grid: int = 13) -> HeatPlate:
         raise ValueError(f"grid must be at most {_LARGEST_GRID}, got {grid}")
     has_actuators = np.isin(np.arange(grid), np.linspace(0, grid - 1, 4).round())
     is_actuator = np.outer(has_actuators, has_actuators)
-    is_state, laplacian = ~is_actuator.ravel(), _laplacian(grid) * grid**2
-    among_states, from_inputs = laplacian[is_state][:, is_state], laplacian[is_state][:, ~is_state]
+    is_state = ~is_actuator.ravel()
+    laplacian = _laplacian(grid) * grid**2
+    among_states = laplacian[is_state][:, is_state]
+    from_inputs = laplacian[is_state][:, ~is_state]
 
     def heating(x: Array, u: Array) -> Any:
         lost = 2 / _THICKNESS * (_CONVECTION * (x - _AMBIENT) + _RADIATION * (x**4 - _AMBIENT**4))
         return (_CONDUCTIVITY * (among_states @ x + from_inputs @ u) - lost) / _CAPACITY
 
     y, x = np.meshgrid(*[np.linspace(0.0, 1.0, grid)] * 2, indexing="ij")
-    slope, valley = (_AMBIENT + 300 * y).ravel(), (_AMBIENT + 900 * np.maximum(np.abs(x - 0.5) - 1 / 6, 0)).ravel()
+    slope = (_AMBIENT + 300 * y).ravel()
+    valley = (_AMBIENT + 900 * np.maximum(np.abs(x - 0.5) - 1 / 6, 0)).ravel()
     names = np.array([f"T[{column}, {row}] [K]" for row in range(grid) for column in range(grid)])
     model = NonlinearModel(
         heating,

@@ -13,7 +13,8 @@ def check_image_path(name: str, path: object) -> None:
     """Raise `ValueError` unless a figure can be saved at `path`. Nothing is written."""
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"{name} must be a file name, got {type(path).__name__}")
-    file, formats = Path(path), sorted(FigureCanvasBase.get_supported_filetypes())
+    file = Path(path)
+    formats = sorted(FigureCanvasBase.get_supported_filetypes())
     if file.suffix[1:].lower() not in formats:
         raise ValueError(f"{name} must end in an image format ({', '.join(formats)}), got {os.fspath(path)!r}")
     if not os.path.isdir(file.parent):

@@ -40,7 +40,8 @@ _STYLES: dict[str, dict] = {
     "reference": {"color": "black", "linewidth": 0.9, "linestyle": "--", "drawstyle": "steps-post"},
     "bound": {"color": VERMILION, "linewidth": 1.2, "linestyle": ":"},
 }
-_MAX_SINGLE, _MAX_GROUPS = 16, 12  # signals that get a panel each, and groups of states or of inputs
+_MAX_SINGLE = 16
+_MAX_GROUPS = 12  # signals that get a panel each, and groups of states or of inputs
 _LABEL_WIDTH = 20  # characters
 _ROUNDING = 1e-12
 _LARGEST = 1e300  # matplotlib's axes overflow beyond this
@@ -68,14 +69,14 @@ class Signals:
 def plot_closed_loop(
     t: Array,
     time_unit: str,
-    kinds: Mapping[str, Signals],
+    by_kind: Mapping[str, Signals],
     solve_time: Array,
     has_failed: NDArray[np.bool_],
     path: ImagePath = None,
 ) -> Figure:
     """A panel for each signal, or for each group when there are many, and one for the seconds of `solve_time`."""
-    room = _MAX_SINGLE if sum(len(each.names) for each in kinds.values()) <= _MAX_SINGLE else _MAX_SINGLE // 4
-    panels = [(kind, each, *group) for kind, each in kinds.items() for group in _groups(f"{kind}s", each.names, room)]
+    room = _MAX_SINGLE if sum(len(each.names) for each in by_kind.values()) <= _MAX_SINGLE else _MAX_SINGLE // 4
+    panels = [(kind, each, *group) for kind, each in by_kind.items() for group in _groups(f"{kind}s", each.names, room)]
     columns = 1 if len(panels) <= 3 else 2 if len(panels) <= 9 else 3
     rows = len(panels) // columns + 1
     figure = new_figure(PAGE_WIDTH if columns > 1 else 5.6, 1.35 * rows + 0.6, path)
@@ -84,7 +85,7 @@ def plot_closed_loop(
     axes = [figure.add_subplot(cells[0])]
     axes += [figure.add_subplot(cell, sharex=axes[0]) for cell in cells[1:]]
 
-    magnitude = max(np.abs(_drawable(each.values)).max(initial=0.0) for each in kinds.values())
+    magnitude = max(np.abs(_drawable(each.values)).max(initial=0.0) for each in by_kind.values())
     for ax, (kind, signals, label, members) in zip(axes, panels, strict=False):
         _draw_signals(ax, t, kind, signals.select(members), magnitude)
         ax.set_ylabel(label, fontsize=FONT_SIZE)
@@ -132,7 +133,8 @@ def _draw_signals(ax: Axes, t: Array, kind: str, signals: Signals, magnitude: fl
             shown.append(seen[is_known])
 
     # A reference of zero is often only the default, so it has no more right to set the scale than a bound has.
-    bounds, is_set = _drawable(np.unique([signals.lower, signals.upper])), references.any(axis=0)
+    bounds = _drawable(np.unique([signals.lower, signals.upper]))
+    is_set = references.any(axis=0)
     levels = bounds if is_set.all() else np.append(bounds, 0.0)
     rounding = _ROUNDING * magnitude if _is_jagged(values) else 0.0
     bottom, top = _vertical_range(_drawable(np.concatenate([*shown, references[:, is_set].ravel()])), levels, rounding)

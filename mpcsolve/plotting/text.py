@@ -74,7 +74,8 @@ def _has_formulas(line: str) -> bool:
 
 def _is_about_money(found: re.Match[str]) -> bool:
     """As in "$5 to $10" and "[$/kg] or [$/t]", which would pass for formulas and lose their spaces."""
-    inside, after = found[1], found.string[found.end() :]
+    inside = found[1]
+    after = found.string[found.end() :]
     if re.search(r"[\\^_{]", inside):
         return False
     is_range = inside[:1].isdigit() and after[:1].isdigit()

@@ -14,13 +14,15 @@ from mpcsolve.plotting.text import as_text
 
 def plot_tree(parent: Integers, size: Integers, labels: Sequence[str], group: Integers, path: ImagePath) -> Figure:
     """Children come before their parents. The nodes are labelled boxes if those fit, and otherwise dots by `size`."""
-    count, (x, depth) = len(parent), _layout(parent)
+    count = len(parent)
+    x, depth = _layout(parent)
     n_leaves = np.isin(np.arange(count), parent, invert=True).sum()
     inches = (n_leaves * (0.075 * max(map(len, labels)) + 0.3), 0.42 * (depth.max() + 1))
     has_labels = inches[0] <= 1.5 * PAGE_WIDTH and inches[1] <= 1.5 * PAGE_WIDTH
     width, height = (max(inches[0], 3.6), inches[1] + 0.6) if has_labels else (PAGE_WIDTH, 4.5)
     figure = new_figure(width, height, path)
-    ax, edges = figure.add_subplot(), np.array([(node, above) for node, above in enumerate(parent) if above >= 0], int)
+    ax = figure.add_subplot()
+    edges = np.array([(node, above) for node, above in enumerate(parent) if above >= 0], int)
     ax.add_collection(
         LineCollection(list(np.stack([x[edges], depth[edges]], -1)), color="0.7", linewidth=0.7, zorder=1)
     )
@@ -43,8 +45,11 @@ def plot_tree(parent: Integers, size: Integers, labels: Sequence[str], group: In
 
 def _layout(parent: Integers) -> tuple[Array, Integers]:
     """Each node's place across and its depth. Leaves are at 1, 2, …, and a parent is at the mean of its children."""
-    count, is_leaf = len(parent), ~np.isin(np.arange(len(parent)), parent)
-    x, depth, children = np.append(np.cumsum(is_leaf) * is_leaf, 0.0), np.full(count + 1, -1), np.bincount(parent + 1)
+    count = len(parent)
+    is_leaf = ~np.isin(np.arange(len(parent)), parent)
+    x = np.append(np.cumsum(is_leaf) * is_leaf, 0.0)
+    depth = np.full(count + 1, -1)
+    children = np.bincount(parent + 1)
     for node in range(count):
         x[parent[node]] += x[node] / children[parent[node] + 1]
     for node in reversed(range(count)):

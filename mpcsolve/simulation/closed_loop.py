@@ -120,24 +120,26 @@ class ClosedLoop:
         from mpcsolve.plotting import Signals, plot_closed_loop
 
         model = self._model
-        kinds = {}
+        by_kind = {}
         if self._tracked_outputs is not None:
-            kinds["output"] = self._output_signals(self._tracked_outputs)
+            by_kind["output"] = self._output_signals(self._tracked_outputs)
         x_ref = np.where(self._tracked_states, self.x_ref, np.nan)
         is_measured = np.array_equal(np.array(self.x_estimate, float), np.array(self.measurements, float), True)
         estimates = None if is_measured else self.x_estimate
-        kinds["state"] = Signals(model.state_names, self.x, x_ref, *self._x_limits, estimates=estimates)
-        if "output" in kinds:
-            _merge_outputs_into_states(kinds, states_shown(self._output_model or model))
+        by_kind["state"] = Signals(model.state_names, self.x, x_ref, *self._x_limits, estimates=estimates)
+        if "output" in by_kind:
+            _merge_outputs_into_states(by_kind, states_shown(self._output_model or model))
         if self._sensors and self.measurements is not None:
-            _add_measurements(kinds, *self._sensors, self.measurements)
+            _add_measurements(by_kind, *self._sensors, self.measurements)
         u_ref = np.where(self._tracked_inputs, self.u_ref, np.nan)
-        kinds["input"] = Signals(model.input_names, self.u, u_ref, *self._u_limits)
+        by_kind["input"] = Signals(model.input_names, self.u, u_ref, *self._u_limits)
         if len(varying := np.flatnonzero(np.ptp(self.p, axis=0))):
             p = self.p[:, varying]
             unbounded = np.full(len(varying), np.inf)
-            kinds["disturbance"] = Signals([f"p[{i}]" for i in varying], p, np.nan * p, -unbounded, unbounded)
-        return plot_closed_loop(self.t, "s" if model.dt else "samples", kinds, self.solve_time, self._has_failed, path)
+            by_kind["disturbance"] = Signals([f"p[{i}]" for i in varying], p, np.nan * p, -unbounded, unbounded)
+        return plot_closed_loop(
+            self.t, "s" if model.dt else "samples", by_kind, self.solve_time, self._has_failed, path
+        )
 
     def _output_signals(self, is_tracked: NDArray[np.bool_]) -> Signals:
         from mpcsolve.plotting import Signals
@@ -159,10 +161,10 @@ class ClosedLoop:
         )
 
 
-def _merge_outputs_into_states(kinds: dict[str, Signals], shown: NDArray[np.int64]) -> None:
+def _merge_outputs_into_states(by_kind: dict[str, Signals], shown: NDArray[np.int64]) -> None:
     """An output that is a state gives that its name, its reference and its bounds, and gets no panel of its own."""
-    outputs = kinds["output"]
-    states = kinds["state"]
+    outputs = by_kind["output"]
+    states = by_kind["state"]
     names = list(states.names)
     lower = states.lower.copy()
     upper = states.upper.copy()
@@ -178,27 +180,27 @@ def _merge_outputs_into_states(kinds: dict[str, Signals], shown: NDArray[np.int6
         references[:, state] = outputs.references[:, output]
         lower[state] = max(lower[state], outputs.lower[output])
         upper[state] = min(upper[state], outputs.upper[output])
-    kinds["state"] = replace(states, names=names, lower=lower, upper=upper, output_references=references)
+    by_kind["state"] = replace(states, names=names, lower=lower, upper=upper, output_references=references)
     if rest := sorted(set(range(len(shown))) - set(merged.values())):
-        kinds["output"] = outputs.select(rest)
+        by_kind["output"] = outputs.select(rest)
     else:
-        del kinds["output"]
+        del by_kind["output"]
 
 
-def _add_measurements(kinds: dict[str, Signals], names: Sequence[str], readings: Array, measurements: Array) -> None:
+def _add_measurements(by_kind: dict[str, Signals], names: Sequence[str], readings: Array, measurements: Array) -> None:
     """A sensor that reads a signal with a panel is drawn there, and any other gets its own."""
     from mpcsolve.plotting import Signals
 
     rest = list(range(len(names)))
-    for kind, signals in kinds.items():
+    for kind, signals in by_kind.items():
         dots = np.full(signals.values.shape, np.nan)
         for column, values in enumerate(signals.values.T):
             for sensor in [each for each in rest if np.array_equal(readings[:, each], values)][:1]:
                 dots[:, column] = measurements[:, sensor]
                 rest.remove(sensor)
-        kinds[kind] = replace(signals, measurements=dots)
+        by_kind[kind] = replace(signals, measurements=dots)
     if rest:
         y = readings[:, rest]
         unbounded = np.full(len(rest), np.inf)
         named = [names[each] for each in rest]
-        kinds["measured output"] = Signals(named, y, np.nan * y, -unbounded, unbounded, None, measurements[:, rest])
+        by_kind["measured output"] = Signals(named, y, np.nan * y, -unbounded, unbounded, None, measurements[:, rest])

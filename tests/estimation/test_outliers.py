@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mpcsolve import MovingHorizonEstimator, NonlinearModel, SolverError, Status
+from tests.tiers import quick_first
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*stability limit:RuntimeWarning")
 TAKEN_BACK = "could not go on after a measurement far from the others"
@@ -38,6 +39,7 @@ def record(steps):
     return y, 1 + 0.2 * np.cos(0.3 * k), 1 + 0.01 * np.sin(k)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("faulty", [[0], [15], [15, 16, 17]])
 def test_ordinary_samples_are_estimated_after_outliers_beyond_the_stability_limit(faulty):
     plant, n_taken_back = dragged(), 0
@@ -59,7 +61,7 @@ def test_ordinary_samples_are_estimated_after_outliers_beyond_the_stability_limi
     assert n_taken_back
 
 
-@pytest.mark.parametrize("faulty", [0, 5, 51, 52, 53, 103, 104, 120])
+@pytest.mark.parametrize("faulty", quick_first(2, [5, 104, 0, 51, 52, 53, 103, 120]))
 def test_the_estimates_are_those_with_the_outlier_as_missing(faulty):
     """The checkpoints are 52 steps apart."""
     misled, spared = root_of_level(), root_of_level()
