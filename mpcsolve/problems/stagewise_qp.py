@@ -280,7 +280,7 @@ class StagewiseQP(OverHorizon):
 def memory_needed(size: Size, blocks: Sequence[RowBlock]) -> float:
     """An upper estimate, in bytes, for the problem and all solvers' vectors."""
     nx = size.n_states
-    per_stage = 46 * size.width + 6 * size.n_inputs + 40 * nx + 36
+    per_stage = 89 * nx + 55 * size.n_inputs + 36
     per_rows = [(72 + nx) * len(block.kept) + 4 * int(np.count_nonzero(block.matrix[block.kept])) for block in blocks]
     rows = sum((block.stages.stop - block.stages.start) * each for block, each in zip(blocks, per_rows, strict=True))
     return 8.0 * (size.horizon * per_stage + rows)

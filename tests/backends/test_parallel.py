@@ -91,7 +91,7 @@ def test_helpers_take_tasks_and_leave_afterwards(kind):
     assert not helpers()
 
 
-def test_a_seat_has_one_helper_however_many_are_started():
+def test_a_thread_number_has_one_helper_however_many_are_started():
     system, step = newton_system(ParallelRiccati(threads=2, segment=8), 2000)
     expected, (helper,) = step(0), system._helpers
     for _ in range(50):
