@@ -78,7 +78,8 @@ class Cliques:
 
 
 def cliques_of(problem: Any, backend: NewtonStepBackend) -> Cliques:
-    tree, names = (backend if isinstance(backend, CliqueTree) else CliqueTree())._tree(problem), _names(problem)
+    tree = (backend if isinstance(backend, CliqueTree) else CliqueTree())._tree(problem)
+    names = _names(problem)
     members = tree.members()
 
     def named(vertices: Integers) -> tuple[str, ...]:

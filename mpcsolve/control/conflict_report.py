@@ -33,15 +33,19 @@ def describe(
     A limit may also have a stack of them.
     """
     stacks: list[Any] = [each if each.ndim == 3 else each[None] for each in weights]
-    conflict, phrases, involved = [], [], set()
+    conflict = []
+    phrases = []
+    involved = set()
     for index in [*range(STATES, len(weights)), RATES, INPUTS]:
         limit = formulation.limits[index]
         for side, is_involved in ("upper", (stacks[index] > 0).any(axis=0)), ("lower", (stacks[index] < 0).any(axis=0)):
             for row in np.flatnonzero(is_involved.any(axis=0)).tolist():
                 stages = tuple((limit.stages.start + np.flatnonzero(is_involved[:, row])).tolist())
-                name, phrase = limit.name, f"the {side} limit of {limit.name}, row {row},"
+                name = limit.name
+                phrase = f"the {side} limit of {limit.name}, row {row},"
                 if index in BOUNDS:
-                    name, signal = f"{name}_{'max' if side == 'upper' else 'min'}", limit.signals[row]
+                    name = f"{name}_{'max' if side == 'upper' else 'min'}"
+                    signal = limit.signals[row]
                     is_named = signal != f"{limit.name[-1]}[{row}]"
                     phrase = f"{name} of {_KINDS[index]} {row}" + f" ({signal})" * is_named
                 conflict.append(Conflict(name, side, row, stages))

@@ -585,7 +585,8 @@ class MPCController(Parameterised[Fitted]):
     @property
     def target_(self) -> tuple[Array, Array]:
         """With `offset_free`: the steady state and input that the last step aimed at."""
-        target, n_states = self._offset_free().last_target.copy(), self.model_.n_states
+        target = self._offset_free().last_target.copy()
+        n_states = self.model_.n_states
         return target[:n_states], target[n_states:]
 
     @property

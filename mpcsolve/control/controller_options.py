@@ -49,7 +49,7 @@ def options_for(params: Mapping[str, Any], layout: Layout) -> Options:
     formulation = layout.formulation
     model = formulation.model
     blocks = [piece for each in formulation.limits if len(each.rows.kept) for piece in each.pieces]
-    if layout.skipped:
+    if layout.n_predicted:
         blocks = [replace(block, stages=stages) for block in blocks if (stages := layout.shifted(block.stages))]
     n_rows = sum((block.stages.stop - block.stages.start) * len(block.kept) for block in blocks)
     n_entries = layout.count_entries() if formulation.algebra.is_sparse else None

@@ -30,7 +30,9 @@ def store(attributes: dict[str, Any], fitted: Fitted | None) -> dict[str, Any]:
         if attributes[name] is fitted.given[name] and not _can_pickle(attributes[name]):
             attributes[name] = fitted.params[name]
     with fitted.lock:
-        params, model, checkpoint = fitted.params, fitted.session.formulation.given_model, fitted.session.checkpoint()
+        params = fitted.params
+        model = fitted.session.formulation.given_model
+        checkpoint = fitted.session.checkpoint()
     state: dict[str, Any] = {"params": params, "model": model, "solution": _plain(checkpoint.solution)}
     plan, age = checkpoint.backup
     state |= {"age": age, "reserve": _plain(plan) if age else None}
@@ -41,11 +43,13 @@ def store(attributes: dict[str, Any], fitted: Fitted | None) -> dict[str, Any]:
 def load(state: Mapping[str, Any], defaults: dict[str, Any]) -> tuple[dict[str, Any], Fitted | None]:
     """`defaults` stand for the parameters that did not exist when it was stored."""
     check_format("controller", state["version"], _VERSION)
-    attributes, stored = defaults | state["attributes"], state["fitted"]
+    attributes = defaults | state["attributes"]
+    stored = state["fitted"]
     if not stored:
         return attributes, None
     stored = _from_format_1(stored) if state["version"] == 1 else stored
-    fitted, solution = Fitted(defaults | stored["params"], stored["model"]), _solution(stored["solution"])
+    fitted = Fitted(defaults | stored["params"], stored["model"])
+    solution = _solution(stored["solution"])
     backup = BackupPlan(_solution(stored["reserve"]) if stored["age"] else solution, stored["age"])
     past = Past(stored["inputs"], stored["observer"], stored.get("second_estimate"))
     fitted.session.resume(Checkpoint(solution, backup, past, stored["point"], stored.get("is_unshifted", False)))
@@ -64,7 +68,8 @@ def _from_format_1(stored: Mapping[str, Any]) -> dict[str, Any]:
 def _plain(solution: Solution | None) -> dict[str, Any] | None:
     if solution is None:
         return None
-    conflict, scenarios = [tuple(each) for each in solution.conflict], solution.scenarios and tuple(solution.scenarios)
+    conflict = [tuple(each) for each in solution.conflict]
+    scenarios = solution.scenarios and tuple(solution.scenarios)
     return vars(solution) | {"status": solution.status.name, "conflict": conflict, "scenarios": scenarios}
 
 

@@ -55,7 +55,9 @@ class ConvexOCP:
 
     def follow(self, augmentation: Augmentation) -> None:
         """Redo what the data's revisions show to be stale. New limits need no Newton solve; new matrices do."""
-        qp, stages, revisions = self.qp, self._data.stages, self._data.revisions
+        qp = self.qp
+        stages = self._data.stages
+        revisions = self._data.revisions
         assert isinstance(qp, StagewiseQP)
         has_new_limits = revisions.limits != self._revisions[0]
         has_new_matrices = revisions.matrices != self._revisions[1]
@@ -89,7 +91,8 @@ class ConvexOCP:
 
 def _tree_of(augmentation: Augmentation, deadline: Deadline, memory_limit: float) -> TreeQP:
     """For a scenario tree, or for a network whose sparsity is used, which is a tree of one branch."""
-    model, horizon = augmentation.formulation.structure, augmentation.layout.horizon
+    model = augmentation.formulation.structure
+    horizon = augmentation.layout.horizon
     branches = [StagewiseQP(*each.stages, deadline=deadline) for each in augmentation.branches or [augmentation]]
     if isinstance(model, ScenarioTree):
         return TreeQP(branches, Nodes(model.probabilities, model.robust_horizon, horizon), True, memory_limit)

@@ -24,25 +24,27 @@ class Fitted:
     """
 
     def __init__(self, given: Mapping[str, Any], model: AnyModel) -> None:
-        augmentation, options = _prepare(given, model, BuildCache())
+        augmentation, options = _reformulate(given, model, BuildCache())
         self.given, self.params = dict(given), copies_of({**given, **augmentation.formulation.traced})
-        self.session, self.lock = _open(augmentation, options), threading.RLock()
+        self.session = _open(augmentation, options)
+        self.lock = threading.RLock()
         self.pending: set[str] = set()  # the parameters that have been set since
 
     def update(self, changes: Mapping[str, Any], model: AnyModel | None) -> None:
         """Go on with other parameters or another model. After any exception, all is as it was."""
-        session, old = self.session, self.session.formulation
-        changed = set(changes) | ({"model"} if model else set())
+        session = self.session
+        old = session.formulation
+        stale = set(changes) | ({"model"} if model else set())
         given = model or old.given_model
         model = nominal_of(given)
-        is_alike = _frame(old.model) == _frame(model) and not changes.keys() & {"horizon", "sample_time"}
+        is_alike = _frame(old.model) == _frame(model) and not stale & {"horizon", "sample_time"}
+        cache = old.cache.without(stale) if is_alike else BuildCache()
         if _sizes(model) != _sizes(old.model):  # a trace is for its sizes
             changes = {name: self.given[name] for name in old.traced} | dict(changes)
-        augmentation, options = _prepare(
-            self.params | dict(changes), given, old.cache.without(changed) if is_alike else BuildCache()
-        )
+        augmentation, options = _reformulate(self.params | dict(changes), given, cache)
         copies = copies_of({name: augmentation.formulation.traced.get(name, value) for name, value in changes.items()})
-        before, checkpoint = (session.augmentation, session.options), session.checkpoint()
+        before = session.augmentation, session.options
+        checkpoint = session.checkpoint()
         if session.can_become(augmentation, options):
             try:
                 session.become(augmentation, options)
@@ -65,8 +67,10 @@ def _frame(model: Model) -> tuple[Any, ...]:
     return model.state_names, model.input_names, model.output_names, model.n_params, model.dt
 
 
-def _prepare(params: Mapping[str, Any], given: AnyModel, cache: BuildCache) -> tuple[Augmentation, Options]:
-    model, structure = nominal_of(given), given if isinstance(given, StructuredModel) else None
+def _reformulate(params: Mapping[str, Any], given: AnyModel, cache: BuildCache) -> tuple[Augmentation, Options]:
+    """Check the terms, find the sizes, choose the solver and refuse what is too large, and only then build."""
+    model = nominal_of(given)
+    structure = given if isinstance(given, StructuredModel) else None
     if not model.n_inputs:
         raise ValueError("a controller needs a model with inputs, and this one has none")
     layout = Layout(Formulation(params, model, cache, structure, algebra_for(params, model)))

@@ -37,7 +37,8 @@ class NonlinearOCP:
     """
 
     def __init__(self, data: StepData, augmentation: Augmentation, options: Options, deadline: Deadline) -> None:
-        formulation, model = augmentation.formulation, augmentation.formulation.model
+        formulation = augmentation.formulation
+        model = formulation.model
         assert isinstance(options.solver, NonlinearSolver)
         self._data = data
         self._options = options
@@ -46,7 +47,8 @@ class NonlinearOCP:
         kind: Any = SparseNLP if formulation.algebra.is_sparse else StagewiseNLP
         nlp = kind(data.stages, augmentation.functions.all(), self._asks_exact(augmentation), deadline)
         self.problem: StagewiseNLP | SparseNLP = nlp
-        self.qp, self.is_exact = nlp.qp, nlp.is_exact
+        self.qp = nlp.qp
+        self.is_exact = nlp.is_exact
         self.starts = Starts(nlp, formulation.shift, formulation.n_moves)
         may_add_curvature = formulation.hessian == "auto"
         choices = Choices(options.solver, options.backend, options.tol, options.max_iter, may_add_curvature)
@@ -60,7 +62,8 @@ class NonlinearOCP:
 
     def solve(self) -> Status:
         """A failure keeps the plan, so one that is to blame would stay for good. Then solve as a new controller."""
-        run, starts = self.run, self.starts
+        run = self.run
+        starts = self.starts
         revision = self._revisions.vectors
         starts.begin_step(revision != self._revision and self._expansion_reads_data)
         self._revision = revision
@@ -98,7 +101,7 @@ class NonlinearOCP:
     def warm_start(self, plan: Plan) -> Array | None:
         """A `Solution` lacks the augmented states, and has the costates of the forward form."""
         layout = self._trajectory.augmentation.layout
-        shows_all = not (layout.n_remembered or layout.skipped or layout.formulation.algebra.is_sparse)
+        shows_all = not (layout.n_remembered or layout.n_predicted or layout.formulation.algebra.is_sparse)
         return None if shows_all or not self.starts.has_plan else plan.point.copy()
 
     def resume(self, plan: Plan, solution: Solution | None, point: Array | None) -> None:
@@ -132,13 +135,14 @@ class NonlinearOCP:
         return asks_exact(augmentation.formulation.hessian, self._options.solver)
 
     def _follow_options(self, augmentation: Augmentation) -> None:
-        layout, x_guess = augmentation.layout, augmentation.formulation.x_guess
+        layout = augmentation.layout
+        x_guess = augmentation.formulation.x_guess
         self._trajectory.augmentation = augmentation
         self._expansion_reads_data = not layout.is_plain
         if isinstance(self.run, IntegrationCheck):
             self.run.end_at(max(layout.last, 0))
         if x_guess is not None:
-            x_guess = x_guess[min(layout.skipped, len(x_guess) - 1) :]
+            x_guess = x_guess[min(layout.n_predicted, len(x_guess) - 1) :]
         self.starts.follow_problem(x_guess, augmentation.formulation.u_guess)
 
 
@@ -158,7 +162,8 @@ class _PlannedTrajectory:
         return model
 
     def transition(self, k: int) -> Transition:
-        layout, lengths = self.augmentation.layout, self.augmentation.functions.parameters
+        layout = self.augmentation.layout
+        lengths = self.augmentation.functions.parameters
         q = Parameters(*np.split(self._problem.expansion.parameters[k], np.cumsum(lengths)[:-1]))
         recent = layout.recent_inputs(layout.step(k).is_held) @ np.append(self._x[k], self._u[k])
         x, following = self._x[k : k + 2, : layout.n_plant].copy()

@@ -132,7 +132,8 @@ class Session:
         return self._last and self._last[:2]
 
     def checkpoint(self) -> Checkpoint:
-        solution, backup = self.last_solution(), self._backup_plan()
+        solution = self.last_solution()
+        backup = self._backup_plan()
         point = self.ocp.warm_start(self._plan)
         return Checkpoint(solution, backup, self.loader.past(), point, bool(self._plan.is_unshifted))
 
@@ -161,7 +162,8 @@ class Session:
     def _connect(self, augmentation: Augmentation) -> None:
         """Make the ways into the problem and out of it."""
         qp = self.qp
-        self.augmentation, self.formulation = augmentation, augmentation.formulation
+        self.augmentation = augmentation
+        self.formulation = augmentation.formulation
         self.loader = loader = Loader(self.data, augmentation, self.ocp.problem)
         self._mapping = mapping_for(augmentation, loader, self.ocp.problem)
         point = operand(qp.n_variables + qp.n_equalities)
@@ -197,13 +199,15 @@ class Session:
         ocp = self.ocp
         if self._is_unguarded:
             return ocp.solve() if event is None else ocp.run.finish(event)
-        loader, deadline = self.loader, self._deadline
+        loader = self.loader
+        deadline = self._deadline
         self._violations = None
         try:
             deadline.at = start + deadline.seconds
             if event is None and (loader.obstacle or deadline.has_passed):
                 deadline.at = math.inf
-                ocp.run.iterations, ocp.run.remark = 0, ""
+                ocp.run.iterations = 0
+                ocp.run.remark = ""
                 ocp.stay_at_start()
                 return Status.NUMERICAL_ERROR if loader.obstacle else Status.TIME_LIMIT
             status = ocp.solve() if event is None else ocp.run.finish(event)
@@ -241,7 +245,8 @@ class Session:
     def _report(self, status: Status, start: float) -> Solution:
         """The solution at the solver's iterate, with the reason for a failure."""
         seconds = perf_counter() - start
-        run, loader = self.ocp.run, self.loader
+        run = self.ocp.run
+        loader = self.loader
         message = MESSAGES.get(status) or loader.obstacle or run.advice
         conflict: Any = ()
         if status is not _SOLVED:
@@ -263,7 +268,8 @@ class Session:
             if self.loader.offset_free:
                 self.loader.offset_free.note_failure(ran_out_of_time=solution.status is Status.TIME_LIMIT)
             raise failure(solution)
-        backup, u = self._backup_plan(), self.backup_input()
+        backup = self._backup_plan()
+        u = self.backup_input()
         # A warning may be made an error, so it comes before anything changes.
         warn(f"step falls back on {'the last good plan' if backup.plan else 'the previous input'}. {solution.message}")
         self.loader.advance(u)

@@ -32,7 +32,8 @@ class SolutionMapping:
 
     def solution(self, source: Plan | Iterate, status: Status, **outcome: Any) -> Solution:
         """The `outcome` has the fields of a `Solution` that say how the solve went."""
-        formulation, delay = self._augmentation.formulation, self._loader.delay
+        formulation = self._augmentation.formulation
+        delay = self._loader.delay
         nx = formulation.model.n_states
         point, row_multipliers = self._stagewise(source)
         x, u, costates = self._qp.split(point)
@@ -68,7 +69,8 @@ class SolutionMapping:
 
     def row_multipliers(self, plan: Solution | None) -> Array:
         """The plan's multipliers, as far as the problem has such rows and they can bear them."""
-        multipliers, rows = np.zeros(self._qp.n_rows), self._qp.program.rows
+        multipliers = np.zeros(self._qp.n_rows)
+        rows = self._qp.program.rows
         if plan is None:
             return multipliers
         by_limit = [plan.u_multipliers, plan.du_multipliers, plan.x_multipliers[1:], plan.y_multipliers[1:]]
@@ -96,10 +98,12 @@ class _TreeMapping(SolutionMapping):
 
     def solution(self, source: Plan | Iterate, status: Status, **outcome: Any) -> Solution:
         solution = super().solution(source, status, **outcome)
-        formulation, model = self._augmentation.formulation, self._augmentation.formulation.structure
+        formulation = self._augmentation.formulation
+        model = formulation.structure
         if not isinstance(model, ScenarioTree):
             return solution
-        nodes, paths = self._tree.nodes, self._tree.nodes.paths()
+        nodes = self._tree.nodes
+        paths = nodes.paths()
         x, u = self._tree.trajectories(source.point)
         u = self._augmentation.inputs_in_force(u.swapaxes(0, 1)).swapaxes(0, 1)
         u = u.clip(formulation.inputs.lower, formulation.inputs.upper)

@@ -10,7 +10,7 @@ from mpcsolve._base.array_types import Array, held
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.problems.row_blocks import RowBlock
 from mpcsolve.problems.stagewise_qp import StageData
-from mpcsolve.reformulation.augmented_functions import LiftedFunctions
+from mpcsolve.reformulation.augmented_functions import AugmentedFunctions
 from mpcsolve.reformulation.infinite_horizon import InfiniteHorizon
 from mpcsolve.reformulation.layout import RUNNING, TERMINAL, UNCOUNTED, Layout
 from mpcsolve.reformulation.limits import Limit
@@ -19,36 +19,42 @@ from mpcsolve.reformulation.limits import Limit
 class Augmentation:
     """`stages` is the problem without its functions, references and disturbances. See `layout` for its signals.
 
-    `tail` is the infinite horizon if there is one, and `tangent` the matrices [A B] and C that it is found for.
+    Under Qf="dare" there is an `infinite_horizon`, which is found for the `linearisation`: the matrices [A B] and C.
     For a scenario tree, `branches` has the augmentation of each model, with this one among them.
     """
 
     branches: Sequence["Augmentation"] = ()
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.formulation = layout, layout.formulation
-        formulation, model, horizon = layout.formulation, layout.formulation.model, layout.horizon
+        self.layout = layout
+        self.formulation = formulation = layout.formulation
+        model = formulation.model
+        horizon = layout.horizon
         self._recent = [layout.recent_inputs(False), layout.recent_inputs(formulation.n_moves < horizon)]
-        self.functions, self._algebra, nx = LiftedFunctions(layout), formulation.algebra, layout.n_plant
+        self.functions = AugmentedFunctions(layout)
+        self._algebra = formulation.algebra
+        nx = layout.n_plant
         if isinstance(model, LinearModel):
-            self._plant, self.C = model._dynamics(), model._output_matrices()
+            self._plant = model._dynamics()
+            self.C = model._output_matrices()
         else:
-            stack, zeros = self._algebra.stack, self._algebra.zeros
+            stack = self._algebra.stack
+            zeros = self._algebra.zeros
             self._plant = stack([zeros(nx, nx + layout.lag.n_acting * layout.n_inputs)])
             self.C = stack([(zeros if self.functions.output else self._algebra.eye)(model.n_outputs, nx)])
-        self.tail = None if formulation.Qf is not None else self._infinite_horizon()
+        self.infinite_horizon = None if formulation.Qf is not None else self._solve_dare()
 
-        if layout.n_remembered or layout.skipped:
+        if layout.n_remembered or layout.n_predicted:
             dynamics, dynamics_at = layout.tabulate(horizon, self._dynamics_key, self._dynamics)
         else:
             dynamics, dynamics_at = self._plant, np.arange(horizon) % len(self._plant)
         hessians, hessian_at = layout.tabulate(horizon + 1, self._hessian_key, self._hessian)
         # Each block of the problem, with the limit that it belongs to and its first line among that limit's stages.
         self._owned: list[tuple[int, int, RowBlock]] = []
-        setting = layout.n_remembered, layout.skipped, formulation.n_moves, self.functions.parameters
+        setting = layout.n_remembered, layout.n_predicted, formulation.n_moves, self.functions.parameters
         for index, limit in enumerate(formulation.limits):
-            lifted = formulation.cache.get(index, limit.sources, partial(self._lift, limit), setting)
-            self._owned += [(index, first, block) for first, block in lifted]
+            augmented = formulation.cache.get(index, limit.sources, partial(self._augment, limit), setting)
+            self._owned += [(index, first, block) for first, block in augmented]
         offset = model.offset if layout.is_plain and isinstance(model, LinearModel) else 0.0
         blocks = [each[2] for each in self._owned] + self.functions.wide_residuals
         self.stages = StageData(dynamics, hessians, hessian_at, blocks, offset, dynamics_at)
@@ -56,15 +62,17 @@ class Augmentation:
     @property
     def Qf(self) -> Array:
         """The terminal weight as it stands in the user's cost, beside that of the last outputs."""
-        if self.tail is None:
+        if self.infinite_horizon is None:
             assert self.formulation.Qf is not None
             return self._algebra.dense_copy(self.formulation.Qf)
-        C = np.pad(self.tangent[1], ((0, 0), (0, len(self.tail.P) - self.layout.n_plant)))
-        return self.tail.P - C.T @ self.formulation.Qy @ C
+        C = np.pad(self.linearisation[1], ((0, 0), (0, len(self.infinite_horizon.P) - self.layout.n_plant)))
+        return self.infinite_horizon.P - C.T @ self.formulation.Qy @ C
 
     def input_hessian(self, is_held: bool) -> Array:
         """Of the weights on the input and its rate, over a whole stage."""
-        formulation, recent, nu = self.formulation, self._recent[is_held], self.layout.n_inputs
+        formulation = self.formulation
+        recent = self._recent[is_held]
+        nu = self.layout.n_inputs
         H = recent[:nu].T @ formulation.R @ recent[:nu]
         if is_held:  # any weight keeps the dummy at its target, and this one leaves the natural units as they are
             weights = (formulation.R + formulation.R_delta).diagonal()
@@ -76,12 +84,13 @@ class Augmentation:
         return H
 
     def state_weights(self, weighing: int) -> tuple[Array, Array]:
-        """On a state and on its outputs, unless the `tail` is what weighs it."""
-        formulation, share = self.formulation, float(weighing != UNCOUNTED)
+        """On a state and on its outputs, unless the `infinite_horizon` is what weighs it."""
+        formulation = self.formulation
+        share = float(weighing != UNCOUNTED)
         Q = formulation.Qf if weighing == TERMINAL and formulation.Qf is not None else formulation.Q
         return share * Q, share * (not self.functions.output) * formulation.Qy
 
-    def tail_signals(self) -> np.ndarray:
+    def terminal_signals(self) -> np.ndarray:
         """Those of a stage that the infinite horizon depends on. Rate bounds and held inputs are constraints."""
         layout = self.layout
         n_remembered = max(layout.lag.depth, self.formulation.weighs_rates)
@@ -90,8 +99,8 @@ class Augmentation:
     def gather(self, parts: Sequence[Array]) -> list[Array]:
         """From an array for each block, to one for each of the user's limits with a line for each of its stages."""
         whole = [np.zeros(limit.shape) for limit in self.formulation.limits]
-        owned_parts = parts[: len(parts) - len(self.functions.wide_residuals)]
-        for (index, first, _), part in zip(self._owned, owned_parts, strict=True):
+        owned = parts[: len(parts) - len(self.functions.wide_residuals)]
+        for (index, first, _), part in zip(self._owned, owned, strict=True):
             whole[index][first : first + len(part)] = part
         return whole
 
@@ -114,7 +123,9 @@ class Augmentation:
         return self._stage_matrix(np.eye(*self._plant.shape[1:]) if is_frozen else self._plant[entry], is_held)
 
     def _stage_matrix(self, plant: Array, is_held: bool) -> Array:
-        layout, recent, nx = self.layout, self._recent[is_held], self.layout.n_plant
+        layout = self.layout
+        recent = self._recent[is_held]
+        nx = layout.n_plant
         return self._algebra.vstack([self._over_stage(plant, recent[layout.acting]), recent[: layout.n_states - nx]])
 
     def _over_stage(self, matrix: Array, inputs: Array) -> Array:
@@ -128,9 +139,10 @@ class Augmentation:
         return arrival.weighing, entry, self.layout.step(j).is_held if j < self.layout.horizon else None
 
     def _hessian(self, key: tuple[int, int, bool | None]) -> Array:
-        (weighing, entry, is_held), width = key, self.layout.width
-        if self.tail and weighing == TERMINAL:
-            on_state = self.tail.P
+        weighing, entry, is_held = key
+        width = self.layout.width
+        if self.infinite_horizon and weighing == TERMINAL:
+            on_state = self.infinite_horizon.P
         else:
             on_state = self._with_outputs(*self.state_weights(weighing), self.C[entry])
         H = self._algebra.padded(on_state, width, width)
@@ -142,33 +154,38 @@ class Augmentation:
         weight = C.T @ Qy @ C
         return Q + (weight + weight.T) / 2
 
-    def _infinite_horizon(self) -> InfiniteHorizon:
-        formulation, model, nx = self.formulation, self.formulation.model, self.layout.n_plant
+    def _solve_dare(self) -> InfiniteHorizon:
+        formulation = self.formulation
+        model = formulation.model
+        nx = self.layout.n_plant
         if isinstance(model, LinearModel):
-            self.tangent = self._plant[-1], self.C[-1]
+            self.linearisation = self._plant[-1], self.C[-1]
         else:
             x, u, p = (formulation.defaults[name][-1] for name in ("x_ref", "u_ref", "p"))
             C = model._linearised_output(x, p)[1] if formulation.weighs_outputs else np.zeros((model.n_outputs, nx))
-            self.tangent = model._linearised(x, u, p)[1], C
-            if not all(np.isfinite(matrix).all() for matrix in self.tangent):
+            self.linearisation = model._linearised(x, u, p)[1], C
+            if not all(np.isfinite(matrix).all() for matrix in self.linearisation):
                 raise ValueError(
                     'Qf="dare" linearises the model at x_ref and u_ref, where its derivatives are not finite'
                 )
-        F, H, used = self._stage_matrix(self.tangent[0], False), self.input_hessian(False), self.tail_signals()
-        H[:nx, :nx] = self._with_outputs(self.state_weights(RUNNING)[0], formulation.Qy, self.tangent[1])
+        F = self._stage_matrix(self.linearisation[0], False)
+        H = self.input_hessian(False)
+        used = self.terminal_signals()
+        H[:nx, :nx] = self._with_outputs(self.state_weights(RUNNING)[0], formulation.Qy, self.linearisation[1])
         return InfiniteHorizon(F[np.ix_(used[: -self.layout.n_inputs], used)], H[np.ix_(used, used)])
 
-    def _lift(self, limit: Limit) -> list[tuple[int, RowBlock]]:
+    def _augment(self, limit: Limit) -> list[tuple[int, RowBlock]]:
         """Each block comes with its first line among the limit's stages."""
         if not len(limit.rows.kept):
             return []
-        first = limit.stages.start - self.layout.skipped if limit.stages.start else 0
+        first = limit.stages.start - self.layout.n_predicted if limit.stages.start else 0
         spans = ((piece, *span) for piece in limit.pieces for span in self._spans(limit, piece))
         return [(at.start - first, self._rows(piece, at, limit.is_rate, is_held)) for piece, at, is_held in spans if at]
 
     def _spans(self, limit: Limit, piece: RowBlock) -> list[tuple[range, bool]]:
         """The stages of a piece, split by whether its matrix has to read the held input."""
-        stages, n_moves = piece.stages, self.formulation.n_moves
+        stages = piece.stages
+        n_moves = self.formulation.n_moves
         if limit.stages.start:
             return [(self.layout.shifted(stages), False)]
         if piece.function:
@@ -177,9 +194,10 @@ class Augmentation:
         return [(free, False)] if limit.signals else [(free, False), (later, True)]  # a held input meets its bounds
 
     def _rows(self, piece: RowBlock, stages: range, is_rate: bool, is_held: bool) -> RowBlock:
-        recent, nu = self._recent[is_held], self.layout.n_inputs
+        recent = self._recent[is_held]
+        nu = self.layout.n_inputs
         if piece.function:
-            function = self.functions.lift(piece.function)
+            function = self.functions.augment(piece.function)
             return replace(piece, matrix=self._algebra.pattern(function), stages=stages, function=function)
         matrix = self._over_stage(piece.matrix, recent[:nu] - recent[nu : 2 * nu] if is_rate else recent[:nu])
         return replace(piece, matrix=matrix, stages=stages)

@@ -41,7 +41,7 @@ class _Signature(NamedTuple):
         return self.n_plant, (self.n_remembered + 1) * self.n_inputs, sum(self.parameters)
 
 
-class LiftedFunctions:
+class AugmentedFunctions:
     """`output` is the model's output function, if it has a weight.
 
     With sparse matrices the weight is compiled into it. And a residual that reads many signals would make the Hessian
@@ -49,7 +49,9 @@ class LiftedFunctions:
     """
 
     def __init__(self, layout: Layout) -> None:
-        self._layout, formulation, model = layout, layout.formulation, layout.formulation.model
+        self._layout = layout
+        formulation = layout.formulation
+        model = formulation.model
         is_function = isinstance(model, NonlinearModel)
         self.output = model.output if isinstance(model, NonlinearModel) and formulation.weighs_outputs else None
         self._is_sparse = formulation.algebra.is_sparse
@@ -58,7 +60,8 @@ class LiftedFunctions:
             self.output = Graph(
                 (model.n_states, model.n_inputs, model.n_params), tuple(("input", i) for i in states), tuple(states)
             )
-        ny, is_used = model.n_outputs if self.output else 0, not formulation.is_linear
+        ny = model.n_outputs if self.output else 0
+        is_used = not formulation.is_linear
         self.parameters = Parameters(
             p=model.n_params * is_used,
             y_ref=ny,
@@ -68,21 +71,23 @@ class LiftedFunctions:
             is_frozen=int(is_function and layout.last < layout.horizon),
         )
         self._signature = _Signature(layout.n_plant, layout.n_inputs, layout.n_remembered, self.parameters)
-        self._terms, self.wide_residuals = self._lifted_terms(), list[RowBlock]()
+        self._terms = self._augmented_terms()
+        self.wide_residuals = list[RowBlock]()
         if self._is_sparse:
             self._terms = [narrow for term in self._terms if (narrow := self._without_wide(term)).function.outputs]
 
-    def lift(self, graph: Graph) -> Graph:
+    def augment(self, graph: Graph) -> Graph:
         """For a function of the user's (x, u, p)."""
-        return graph if graph.sizes == self._signature.sizes else _lifted(graph, self._signature)
+        return graph if graph.sizes == self._signature.sizes else _augmented(graph, self._signature)
 
     def all(self) -> Functions:
         return Functions(self._signature.sizes, self._dynamics(), self._terms)
 
-    def _lifted_terms(self) -> list[Term]:
-        layout, formulation = self._layout, self._layout.formulation
+    def _augmented_terms(self) -> list[Term]:
+        layout = self._layout
+        formulation = layout.formulation
         terms = [
-            term._replace(function=self.lift(term.function), stages=layout.shifted(term.stages))
+            term._replace(function=self.augment(term.function), stages=layout.shifted(term.stages))
             for term in formulation.terms
         ]
         if self.output:  # the infinite horizon has the last outputs in its own cost
@@ -100,20 +105,24 @@ class LiftedFunctions:
         is_wide = np.diff(SPARSE.pattern(term.function).indptr) > WIDE
         if not (term.is_squared and is_wide.any()):
             return term
-        wide, zeros = term.function.select(np.flatnonzero(is_wide)), np.zeros(is_wide.sum())
+        wide = term.function.select(np.flatnonzero(is_wide))
+        zeros = np.zeros(is_wide.sum())
         self.wide_residuals.append(RowBlock(SPARSE.pattern(wide), term.stages, zeros, zeros, zeros + 1, zeros, wide))
         return term._replace(function=term.function.select(np.flatnonzero(~is_wide)))
 
     def _dynamics(self) -> Dynamics | None:
-        formulation, model, signature = self._layout.formulation, self._layout.formulation.model, self._signature
+        formulation = self._layout.formulation
+        model = formulation.model
+        signature = self._signature
         if not isinstance(model, NonlinearModel):
             return None
-        step, lag = model._step, self._layout.lag
+        step = model._step
+        lag = self._layout.lag
         is_curved = is_worth_curving(step, formulation.hessian)
         if step.sizes == signature.sizes and not signature.n_remembered:
             return Dynamics(step, model._sensitivity, model._is_reverse, is_curved)
-        slopes = None if lag.fraction else partial(_step_slopes, model._sensitivity, signature, lag)
-        return Dynamics(_lifted_step(step, signature, lag), slopes, model._is_reverse, is_curved)
+        jacobian = None if lag.fraction else partial(_step_jacobian, model._sensitivity, signature, lag)
+        return Dynamics(_augmented_step(step, signature, lag), jacobian, model._is_reverse, is_curved)
 
 
 def _unpack(signature: _Signature, rest: Any, q: Any) -> tuple[list[Any], Parameters]:
@@ -139,7 +148,7 @@ def _graph(signature: _Signature, value: Callable[[Any, list[Any], Parameters], 
 
 
 @lru_cache(32)
-def _lifted(graph: Graph, signature: _Signature) -> Graph:
+def _augmented(graph: Graph, signature: _Signature) -> Graph:
     return _graph(signature, lambda x, recent, q: graph.function(x, recent[0], q.p))
 
 
@@ -153,7 +162,7 @@ def _output_residual(output: Graph, signature: _Signature) -> Graph:
 
 
 @lru_cache(8)
-def _lifted_step(step: Graph, signature: _Signature, lag: Lag) -> Graph:
+def _augmented_step(step: Graph, signature: _Signature, lag: Lag) -> Graph:
     import casadi
 
     def value(x: Any, recent: list[Any], q: Parameters) -> Any:
@@ -164,14 +173,15 @@ def _lifted_step(step: Graph, signature: _Signature, lag: Lag) -> Graph:
     return _graph(signature, value)
 
 
-def _step_slopes(sensitivity: Callable[..., Any], signature: _Signature, lag: Lag, x: Any, rest: Any, q: Any) -> Any:
-    """The Jacobian of the lifted step, by the chain rule from the model's own."""
+def _step_jacobian(sensitivity: Callable[..., Any], signature: _Signature, lag: Lag, x: Any, rest: Any, q: Any) -> Any:
+    """The Jacobian of the augmented step, by the chain rule from the model's own."""
     import casadi
 
     recent, parts = _unpack(signature, rest, q)
-    z, acting = casadi.vertcat(x, rest), recent[lag.whole]
+    z = casadi.vertcat(x, rest)
+    acting = recent[lag.whole]
     own = [casadi.SX.sym("v", each.numel()) for each in (x, acting, parts.p)]
-    slopes = casadi.Function("f", own, [sensitivity(*own)])(x, acting, parts.p) @ casadi.jacobian(
+    jacobian = casadi.Function("f", own, [sensitivity(*own)])(x, acting, parts.p) @ casadi.jacobian(
         casadi.vertcat(x, acting), z
     )
-    return slopes if parts.is_frozen.is_empty() else _blend(parts.is_frozen, casadi.jacobian(x, z), slopes)
+    return jacobian if parts.is_frozen.is_empty() else _blend(parts.is_frozen, casadi.jacobian(x, z), jacobian)

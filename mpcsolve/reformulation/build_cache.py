@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Hashable
 from typing import Any, TypeVar
 
-Part = TypeVar("Part")
+Item = TypeVar("Item")
 
 
 class BuildCache:
@@ -11,9 +11,9 @@ class BuildCache:
         self._built: dict[Hashable, tuple[Collection[str], Hashable, Any]] = {}
 
     def get(
-        self, name: Hashable, sources: Collection[str], build: Callable[[], Part], setting: Hashable = None
-    ) -> Part:
-        """The part of this name, which depends on the parameters in `sources`, and on nothing else but `setting`."""
+        self, name: Hashable, sources: Collection[str], build: Callable[[], Item], setting: Hashable = None
+    ) -> Item:
+        """The item of this name, which depends on the parameters in `sources`, and on nothing else but `setting`."""
         if name not in self._built or self._built[name][1] != setting:
             self._built[name] = sources, setting, build()
         return self._built[name][2]

@@ -22,7 +22,8 @@ class DataMaps:
         self._augmentation = augmentation
         self._layout = layout = augmentation.layout
         self._model = formulation.model
-        self.columns, self.size = layout.columns, layout.n_columns
+        self.columns = layout.columns
+        self.size = layout.n_columns
         identity = np.eye(self.size)
         self.pick = {name: identity[columns] for name, columns in self.columns.items()}
         self._has_residuals = formulation.weighs_outputs and not augmentation.functions.output
@@ -33,41 +34,51 @@ class DataMaps:
 
     def predictors(self) -> Array:
         """For the predicted samples of a linear model, transposed."""
-        model, layout = self._model, self._layout
+        model = self._model
+        layout = self._layout
         assert isinstance(model, LinearModel)
-        F, entries = model._dynamics(), range(min(layout.skipped, layout.horizon) if layout.formulation.varies else 1)
+        F = model._dynamics()
+        entries = range(min(layout.n_predicted, layout.horizon) if layout.formulation.varies else 1)
         return np.array([np.hstack([F[entry % len(F)], self.forcing(entry)]).T for entry in entries])
 
     def forcing(self, entry: int) -> Array:
         """What is added to the next state of a linear model."""
-        model, pick = self._model, self.pick
+        model = self._model
+        pick = self.pick
         assert isinstance(model, LinearModel)
         E, offsets = model._disturbances(), np.atleast_2d(model.offset)
         known = E[entry % len(E)] @ pick["p"] + np.outer(offsets[entry % len(offsets)], pick["one"])
         return known + pick["load"] if len(pick["load"]) else known
 
     def _of_step(self, step: Step) -> Array:
-        augmentation, layout, nx, width = self._augmentation, self._layout, self._layout.n_plant, self._layout.width
+        augmentation = self._augmentation
+        layout = self._layout
+        nx = layout.n_plant
+        width = layout.width
         n_reached = width - nx + layout.n_states  # (w, u), and then the next (x, w)
         target, rhs, gradient = np.zeros((3, n_reached, self.size))
         point = np.vstack([self.pick["x_ref"], *[self.pick["u_ref"]] * (layout.n_remembered + 1)])
-        target[: width - nx], target[width - nx :] = point[nx:], point[: layout.n_states]
+        target[: width - nx] = point[nx:]
+        target[width - nx :] = point[: layout.n_states]
         rhs[: width - nx] = augmentation.input_hessian(step.is_held)[nx:] @ point
         residuals = np.zeros(((nx + self._model.n_outputs) * self._has_residuals, self.size))
 
-        if augmentation.tail and step.weighing == TERMINAL:
-            H = augmentation.tail.P
+        if augmentation.infinite_horizon and step.weighing == TERMINAL:
+            H = augmentation.infinite_horizon.P
             state = slice(width - nx, width - nx + len(H))
-            rhs[state] = self._tail_gradient(step, point) if layout.has_open_end else H @ target[state]
+            rhs[state] = self._terminal_gradient(step, point) if layout.has_open_end else H @ target[state]
             is_open = layout.has_open_end
         else:
-            (Q, Qy), C = augmentation.state_weights(step.weighing), augmentation.C[step.entry % len(augmentation.C)]
-            state, H, is_open = slice(width - nx, width), Q + C.T @ Qy @ C, self._has_residuals
+            Q, Qy = augmentation.state_weights(step.weighing)
+            C = augmentation.C[step.entry % len(augmentation.C)]
+            state = slice(width - nx, width)
+            H = Q + C.T @ Qy @ C
+            is_open = self._has_residuals
             rhs[state] = Q @ point[:nx] + (C.T @ Qy @ self.pick["y_ref"] if is_open else 0.0)
         if is_open:
             target[state] += _least_change(H, rhs[state] - H @ target[state])
             gradient[state] = H @ target[state] - rhs[state]
-        if self._has_residuals and not (augmentation.tail and step.weighing == TERMINAL):
+        if self._has_residuals and not (augmentation.infinite_horizon and step.weighing == TERMINAL):
             residuals[:nx] = square_root(Q) @ (target[state] - point[:nx])
             residuals[nx:] = square_root(Qy) @ (C @ target[state] - self.pick["y_ref"])
 
@@ -76,26 +87,25 @@ class DataMaps:
             e[:nx] = -self.forcing(step.entry)
         return np.vstack([target, rhs, gradient, e, *self._parameters(step), residuals])
 
-    def _tail_gradient(self, step: Step, point: Array) -> Array:
-        augmentation, formulation, pick, nx = (
-            self._augmentation,
-            self._augmentation.formulation,
-            self.pick,
-            self._layout.n_plant,
-        )
-        assert augmentation.tail
-        b, e = augmentation.input_hessian(False) @ point, np.zeros((len(augmentation.tail.P), self.size))
-        b[:nx], e[:nx] = (
-            formulation.Q @ point[:nx],
-            pick["drift"] if self._layout.needs_drift else self.forcing(step.entry),
-        )
+    def _terminal_gradient(self, step: Step, point: Array) -> Array:
+        augmentation = self._augmentation
+        formulation = augmentation.formulation
+        pick = self.pick
+        nx = self._layout.n_plant
+        assert augmentation.infinite_horizon
+        b = augmentation.input_hessian(False) @ point
+        b[:nx] = formulation.Q @ point[:nx]
+        e = np.zeros((len(augmentation.infinite_horizon.P), self.size))
+        e[:nx] = pick["drift"] if self._layout.needs_drift else self.forcing(step.entry)
         if formulation.weighs_outputs:
             wanted = pick["y_ref"] - pick["bias"] if self._layout.needs_drift else pick["y_ref"]
-            b[:nx] += augmentation.tangent[1].T @ formulation.Qy @ wanted
-        return augmentation.tail.linear_term(b[augmentation.tail_signals()], e)
+            b[:nx] += augmentation.linearisation[1].T @ formulation.Qy @ wanted
+        return augmentation.infinite_horizon.linear_term(b[augmentation.terminal_signals()], e)
 
     def _parameters(self, step: Step) -> list[Array]:
-        pick, one, lengths = self.pick, self.pick["one"], self._augmentation.functions.parameters
+        pick = self.pick
+        one = pick["one"]
+        lengths = self._augmentation.functions.parameters
         root = square_root(self._augmentation.formulation.Qy) if lengths.output_root else 0.0
         is_frozen = step.weighing == UNCOUNTED
         parts = Parameters(

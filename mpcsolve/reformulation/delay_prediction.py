@@ -3,7 +3,6 @@
 They are no variables of the problem, but their costs count and their limits hold.
 """
 
-import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -43,23 +42,22 @@ class DelayPrediction:
         self._layout = layout
         self._formulation = layout.formulation
         self._columns = layout.columns
-        self.prediction = self.accepted = Prediction(
-            operand(layout.skipped + 1, layout.n_plant), table[: layout.skipped]
-        )
+        self.prediction = Prediction(operand(layout.n_predicted + 1, layout.n_plant), table[: layout.n_predicted])
+        self.accepted = Prediction(*map(np.copy, self.prediction))
         # The pieces of limits that begin within these stages, each with its limit's number.
         self._pieces = [
             (index, piece)
             for index, limit in enumerate(self._formulation.limits)
             for piece in limit.pieces
-            if len(piece.kept) and 0 < piece.stages.start <= layout.skipped
+            if len(piece.kept) and 0 < piece.stages.start <= layout.n_predicted
         ]
         self._hard = [(index, piece) for index, piece in self._pieces if np.isinf(piece.soft_l1[piece.kept]).any()]
         model = self._formulation.model
-        self._terms = [term for term in self._formulation.terms if 0 < term.stages.start <= layout.skipped]
+        self._terms = [term for term in self._formulation.terms if 0 < term.stages.start <= layout.n_predicted]
         self._functions = [(each.function, each.stages) for each in self._terms]
         self._functions += [(each.function.select(each.kept), each.stages) for _, each in self._pieces if each.function]
         if isinstance(model, NonlinearModel) and model.output and self._formulation.weighs_outputs:
-            self._functions.append((model.output, range(1, layout.skipped + 1)))
+            self._functions.append((model.output, range(1, layout.n_predicted + 1)))
         self._roll_out: Any = None
         self._predict: Any = None
         if isinstance(model, LinearModel):
@@ -72,13 +70,12 @@ class DelayPrediction:
             )
             self._predict = predict.bind(predictor)
         else:
-            self._roll_out = _roll_out(model, layout.skipped)
+            self._roll_out = _roll_out(model, layout.n_predicted)
 
     def predict(self) -> str:
         """The states, and the costs and constraints at them, must be finite."""
-        (self._predict or self._simulate)()
+        is_finite = (self._predict or self._simulate)()
         prediction = self.prediction
-        is_finite = math.isfinite(sum(prediction.states[-1].tolist()))
         for function, stages in self._functions:
             is_finite = is_finite and bool(np.isfinite(function.at_rows(*self._at(prediction, stages))).all())
         if is_finite:
@@ -87,25 +84,27 @@ class DelayPrediction:
         return _NOT_FINITE
 
     def accept(self) -> None:
-        self.accepted = Prediction(self.prediction.states.copy(), self.prediction.rows.copy())
+        self.accepted.states[:], self.accepted.rows[:] = self.prediction
 
-    def _simulate(self) -> None:
-        """For a nonlinear model. A state that cannot be found is NaN."""
+    def _simulate(self) -> bool:
+        """For a nonlinear model. Return whether the states could be found."""
         states, rows = self.prediction
-        model, past, count = self._formulation.model, self._data.history.past, len(rows)
+        model = self._formulation.model
+        count = len(rows)
         states[0] = self._data.x
         assert isinstance(model, NonlinearModel)
-        acting = np.hstack([past[age : count + age][::-1] for age in range(model._lag.n_acting)])
+        acting = np.hstack([self._data.history.past[age : count + age][::-1] for age in range(model._lag.n_acting)])
         p, load = rows[:, self._columns["p"]], rows[:, self._columns["load"]]
         load = load if load.size else np.zeros((count, model.n_states))
         if self._roll_out:
             states[1:] = self._roll_out(states[0], acting.T, p.T, load.T).full().T
-            return
-        try:
-            for k in range(count):
-                states[k + 1] = model._follow(states[k] - load[k], acting[k], p[k])
-        except ValueError:
-            states[1:] = np.nan
+        else:
+            try:
+                for k in range(count):
+                    states[k + 1] = model._follow(states[k] - load[k], acting[k], p[k])
+            except ValueError:
+                return False
+        return bool(np.isfinite(states[-1]).all())
 
     def violations(self, tol: float, extent: float, unit: Array) -> list[Array] | None:
         """By how much each hard limit is passed, if any is by more than the solved problem's own rows may be."""
@@ -125,7 +124,8 @@ class DelayPrediction:
 
     def complete(self, prediction: Prediction, multipliers: list[Array]) -> float:
         """Return the cost of these states, and write the multipliers of their soft limits among the others."""
-        formulation, columns = self._formulation, self._columns
+        formulation = self._formulation
+        columns = self._columns
         states, rows = prediction
         cost = half_squares(states[1:] - rows[:, columns["x_ref"]], formulation.Q).sum()
         if formulation.weighs_outputs:
@@ -154,7 +154,8 @@ class DelayPrediction:
     ) -> Iterator[tuple[int, RowBlock, slice, Array]]:
         """For each piece, also its lines among those of its limit, and its excess there."""
         for index, piece in pieces:
-            x, limit = prediction.states[piece.stages.start : piece.stages.stop], self._formulation.limits[index]
+            x = prediction.states[piece.stages.start : piece.stages.stop]
+            limit = self._formulation.limits[index]
             if piece.function:
                 values = piece.function.at_rows(*self._at(prediction, piece.stages))
             else:
@@ -170,5 +171,6 @@ def _roll_out(model: NonlinearModel, count: int) -> Any:
     if model._is_reverse:
         return None
     with LOCK:
-        arguments, load = model._step.symbols(), model._step.symbols()[0]
+        arguments = model._step.symbols()
+        load = model._step.symbols()[0]
         return casadi.Function("f", [*arguments, load], [model._step.function(*arguments) + load]).mapaccum(count)

@@ -18,7 +18,7 @@ from mpcsolve.models.structured import ScenarioTree, StructuredModel
 from mpcsolve.models.terms import LeastSquaresCost, NonlinearConstraint, NonlinearCost
 from mpcsolve.problems.horizon_nlp import Term, as_hessian
 from mpcsolve.reformulation.build_cache import BuildCache
-from mpcsolve.reformulation.limits import BOUNDS, OUTPUTS, STATES, Limit, bounds_of
+from mpcsolve.reformulation.limits import BOUNDS, Limit, bounds_of
 from mpcsolve.reformulation.signals import SIGNALS, as_rows, sizes_of
 
 _OBSERVER_GAIN = 0.2
@@ -28,11 +28,10 @@ _MOST_MEMBERS = 100_000
 class Formulation:
     """Holds nothing that grows with the horizon faster than the model does, so that a problem can be refused early.
 
-    `limits` has the bounds, the constraints and the l1 costs. `model` is a part of `structure`, if there is one.
-    `defaults` has the rows of the `SIGNALS` for steps that give none, but for the `p` that a nonlinear model needs.
-    `traced` has the constraints and costs with their functions as graphs.
-    `Qf` is None where it is to be the cost of the infinite horizon. The `cache` must be from a
-    formulation with the same horizon, sample time and signals. `algebra` says how the matrices are stored.
+    `limits` has the bounds, the constraints and the l1 costs, and `traced` the constraints and costs with their
+    functions as graphs. `defaults` has the rows of the `SIGNALS` for steps that give none. `Qf` is None where it is to
+    be the cost of the infinite horizon. `model` is a part of `structure`, if there is one. `algebra` says how the
+    matrices are stored. The `cache` must be from a formulation with the same horizon, sample time and signals.
     """
 
     def __init__(
@@ -43,9 +42,11 @@ class Formulation:
         structure: StructuredModel | None = None,
         algebra: Algebra = DENSE,
     ) -> None:
-        cache = cache.made_with(algebra)
-        self.cache, self.structure, self.algebra = cache, structure, algebra
-        self.model, nx, nu, ny = model, model.n_states, model.n_inputs, model.n_outputs
+        self.cache = cache = cache.made_with(algebra)
+        self.structure = structure
+        self.algebra = algebra
+        self.model = model
+        nx, nu, ny = model.n_states, model.n_inputs, model.n_outputs
         self.horizon = horizon = as_count("horizon", params["horizon"])
         counts = model._stage_counts() if isinstance(model, LinearModel) else {}
         for name, count in counts.items():
@@ -63,8 +64,9 @@ class Formulation:
         self.defaults = {
             name: np.zeros((1, size)) if params[name] is None else read(as_rows, name, size)
             for name, size in sizes_of(model).items()
-            if params[name] is not None or name != "p" or not size or isinstance(model, LinearModel)
         }
+        if params["p"] is None and model.n_params and isinstance(model, NonlinearModel):
+            del self.defaults["p"]  # zero is no safe guess for a parameter
         self.x_guess, self.u_guess = (
             None if params[name] is None else read(as_reference, name, size)
             for name, size in (("x_guess", nx), ("u_guess", nu))
@@ -110,27 +112,10 @@ class Formulation:
             raise ValueError(f"{name} must be given, here or to the controller, because the model has {size}")
         return self.defaults[name]
 
-    def state_costs(self, x: Array, x_ref: Array, y: Array | None, y_ref: Array) -> Array:
-        """The running cost of each state and its outputs, with the penalties of their soft bounds."""
-        costs = half_squares(x - x_ref, self.Q) + self.limits[STATES].penalty(self.limits[STATES].excess(x))
-        if y is not None:
-            costs += half_squares(y - y_ref, self.Qy) + self.limits[OUTPUTS].penalty(self.limits[OUTPUTS].excess(y))
-        return costs
-
-    def input_costs(self, u: Array, u_ref: Array, u_prev: Array) -> Array:
-        """The running cost of each of these successive inputs."""
-        return half_squares(u - u_ref, self.R) + half_squares(np.diff(u, axis=0, prepend=[u_prev]), self.R_delta)
-
-    def further_costs(self, x: Array, u: Array, p: Array) -> Array:
-        """The running part of `costs` in a closed loop: of u[k] with x[k], and of x[k+1] alone."""
-        running = (term for term in self.terms if not term.is_terminal)
-        total = sum((term.costs(x[1:] if term.stages.start else x[:-1], u, p) for term in running), np.zeros(len(u)))
-        for each in (limit for limit in self.limits if limit.is_cost and not limit.is_terminal):
-            total += each.penalty(np.hstack([x[1:] if each.stages.start else x[:-1], u]) @ each.rows.matrix.T)
-        return total
-
     def _constraints(self, given: Any) -> tuple[list[Any], list[Limit]]:
-        traced, limits, (nx, nu, _) = [], [], self._sizes
+        traced = []
+        limits = []
+        nx, nu, _ = self._sizes
         for index, each in enumerate(_as_list("constraints", given, LinearConstraint, NonlinearConstraint)):
             label = each.name or f"constraints[{index}]"
             traced.append(each._traced(label, self._sizes) if isinstance(each, NonlinearConstraint) else each)
@@ -165,7 +150,8 @@ class Formulation:
         return None
 
     def _check_combinations(self) -> None:
-        model, horizon = self.model, self.horizon
+        model = self.model
+        horizon = self.horizon
         if self.n_moves > horizon:
             raise ValueError(f"control_horizon must be at most horizon = {horizon}, got {self.n_moves}")
         if self.n_moves < horizon and not (self.rates.lower.max() <= 0 <= self.rates.upper.min()):

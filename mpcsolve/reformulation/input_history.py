@@ -17,7 +17,9 @@ class InputHistory:
     """
 
     def __init__(self, formulation: Formulation) -> None:
-        model, inputs, rates = formulation.model, formulation.inputs, formulation.rates
+        model = formulation.model
+        inputs = formulation.inputs
+        rates = formulation.rates
         self.past = np.empty((model._lag.depth + 1, model.n_inputs))
         self.struct = History(
             past=self.past.ravel(),
@@ -47,11 +49,13 @@ class InputHistory:
 
     def clip(self, u: Array) -> Array:
         """Into the rate bounds and then into the input bounds, which prevail."""
-        struct, last = self.struct, self.past[0]
+        struct = self.struct
+        last = self.past[0]
         return u.clip(last + struct.rate_lower, last + struct.rate_upper).clip(struct.lower, struct.upper)
 
     def push(self, u: Array) -> None:
-        self.past[1:], self.past[0] = self.past[:-1].copy(), u
+        self.past[1:] = self.past[:-1].copy()
+        self.past[0] = u
         self.struct.count += 1
 
     def applied(self) -> Array | None:
@@ -61,7 +65,8 @@ class InputHistory:
 
     def restore(self, applied: Array | None) -> None:
         """If these are too few, the oldest has been applied for ever. Without any, zero has, as far as it may."""
-        self._replaced, self.struct.count = None, applied is not None
+        self._replaced = None
+        self.struct.count = applied is not None
         if applied is None:
             self.past[:] = self._at_rest
         else:

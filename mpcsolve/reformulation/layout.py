@@ -39,22 +39,24 @@ class Layout:
     """Sizes alone, so that it can be made for a problem of any size."""
 
     def __init__(self, formulation: Formulation) -> None:
-        self.formulation, model, self.horizon = formulation, formulation.model, formulation.horizon
+        self.formulation = formulation
+        model = formulation.model
+        self.horizon = formulation.horizon
         can_predict = not isinstance(formulation.structure, ScenarioTree) and not formulation.algebra.is_sparse
-        self.skipped = (
+        self.n_predicted = (
             model._lag.whole if model.delay and can_predict and not _joins_state_and_input(formulation) else 0
         )
-        self.lag = model._lag._replace(whole=model._lag.whole - self.skipped)
+        self.lag = model._lag._replace(whole=model._lag.whole - self.n_predicted)
         needs_previous = formulation.weighs_rates or len(formulation.rates.kept) or formulation.n_moves < self.horizon
         self.n_remembered = max(self.lag.depth, int(bool(needs_previous)))
         self.n_plant, self.n_inputs = model.n_states, model.n_inputs
         self.n_states = self.n_plant + self.n_remembered * self.n_inputs
         self.width = self.n_states + self.n_inputs
         # The last stage whose state has a cost. The infinite horizon counts those past the user's horizon too.
-        self.last = self.horizon - (0 if formulation.Qf is None else self.skipped)
+        self.last = self.horizon - (0 if formulation.Qf is None else self.n_predicted)
         self.is_plain = not (
             self.n_remembered
-            or self.skipped
+            or self.n_predicted
             or formulation.weighs_outputs
             or formulation.observer_gain
             or model.n_params
@@ -75,15 +77,20 @@ class Layout:
 
     def memory_needed(self) -> float:
         """The bytes of the reformulation's own tables and matrices."""
-        formulation, model, width = self.formulation, self.formulation.model, self.width
+        formulation = self.formulation
+        model = formulation.model
+        width = self.width
         row = 3 * self.n_plant + self.n_inputs + 2 * model.n_outputs + model.n_params + 4
-        n_kinds = self.horizon if formulation.varies else min(self.horizon, 6)
-        matrices = 8.0 * n_kinds * 5 * width**2
-        return matrices + 8.0 * (not self.is_plain) * row * (6 * self.horizon + 4 * self.skipped + 24 * n_kinds * width)
+        n_distinct = self.horizon if formulation.varies else min(self.horizon, 6)
+        matrices = 8.0 * n_distinct * 5 * width**2
+        return matrices + 8.0 * (not self.is_plain) * row * (
+            6 * self.horizon + 4 * self.n_predicted + 24 * n_distinct * width
+        )
 
     def count_entries(self) -> int:
         """At most how many a stage's matrices have, if they are sparse."""
-        formulation, model = self.formulation, self.formulation.model
+        formulation = self.formulation
+        model = formulation.model
         assert isinstance(model, NonlinearModel)
         weights: Any = formulation.Q, formulation.Qf, formulation.R, formulation.Qy, *[formulation.R_delta] * 4
         count = 2 * self.width + model._step.sparsity.nnz + sum(weight.nnz for weight in weights if weight is not None)
@@ -96,7 +103,7 @@ class Layout:
     def step(self, j: int) -> Step:
         """The step from stage j. Before the first stage nothing counts: its state is not the controller's doing."""
         weighing = RUNNING if 0 < j + 1 < self.last else TERMINAL if j + 1 == self.last else UNCOUNTED
-        entry = min(j + self.skipped, self.horizon - 1) if self.formulation.varies else 0
+        entry = min(j + self.n_predicted, self.horizon - 1) if self.formulation.varies else 0
         return Step(j >= self.formulation.n_moves, weighing, entry)
 
     def tabulate(
@@ -114,7 +121,8 @@ class Layout:
 
     def recent_inputs(self, is_held: bool) -> Array:
         """The matrix that takes a stage's (x, w, u) to (uⱼ, uⱼ₋₁, …), the input in force and those remembered."""
-        algebra, nx = self.formulation.algebra, self.n_plant
+        algebra = self.formulation.algebra
+        nx = self.n_plant
         in_force = algebra.eye(self.n_inputs, self.width, nx if is_held else self.n_states)
         return algebra.vstack([in_force, algebra.eye(self.n_states - nx, self.width, nx)])
 
@@ -125,7 +133,9 @@ class Layout:
 
     def shifted(self, stages: range) -> range:
         """Where the user's states of these stages are, unless they are predicted. The inputs keep their stages."""
-        return range(max(stages.start - self.skipped, 1), stages.stop - self.skipped) if stages.start else stages
+        return (
+            range(max(stages.start - self.n_predicted, 1), stages.stop - self.n_predicted) if stages.start else stages
+        )
 
 
 def _joins_state_and_input(formulation: Formulation) -> bool:

@@ -104,7 +104,8 @@ def _penalties(params: Mapping[str, Any], *limits: tuple[Array, Array]) -> list[
     """`soft` and `soft_l1` for the states and for the outputs. A vector of them is for whichever has bounds."""
     given = {name: params[name] for name in ("soft", "soft_l1")}
     lengths = {name: array.size for name in given if (array := as_array(name, given[name], missing=0.0)).ndim}
-    sizes, is_bounded = [len(lower) for lower, _ in limits], [bool(np.isfinite(pair).any()) for pair in limits]
+    sizes = [len(lower) for lower, _ in limits]
+    is_bounded = [bool(np.isfinite(pair).any()) for pair in limits]
     if all(is_bounded) and sizes[0] != sizes[1] and lengths:
         raise ValueError(
             f"{min(lengths)} must be one number when {sizes[0]} states and {sizes[1]} outputs both have bounds, got a "

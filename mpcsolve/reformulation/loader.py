@@ -77,21 +77,22 @@ class Loader:
     ) -> Callable[[], None]:
         layout = augmentation.layout
         maps = None if layout.is_plain else DataMaps(augmentation)
-        table, state = data.table, data.x
+        table = data.table
+        state = data.x
         if maps and augmentation.formulation.observer_gain:
             self.offset_free = OffsetFree(data, layout, maps)
             self.features.append(self.offset_free.aim)
             table = self.offset_free.table
         if layout.needs_drift:
             self.features.append(TerminalDrift(data.table[-1], augmentation).find)
-        if maps and layout.skipped:
+        if maps and layout.n_predicted:
             self.delay = DelayPrediction(data, layout, maps, table)
             self.features.append(self.delay.predict)
             state = self.delay.prediction.states[-1]
         loading = Loading(
             program=problem.program,
             revisions=data.revisions,
-            rows=table[layout.skipped :],
+            rows=table[layout.n_predicted :],
             state=state,
             past=data.history.struct.past,
             n_states=layout.n_states,
@@ -120,8 +121,10 @@ class Loader:
         pairs = zip(augmentation.branches or [augmentation], tree.branches, strict=True)
         loads = [self._bind_stagewise(data, *pair) for pair in pairs]
         load_trunk = loads.pop(tree.nodes.model[0])
-        trunk, revision = tree.trunk.program, -1
-        initial_rhs, given = tree.program.rhs[tree.parameter], trunk.rhs[tree.trunk.parameter]
+        trunk = tree.trunk.program
+        revision = -1
+        initial_rhs = tree.program.rhs[tree.parameter]
+        given = trunk.rhs[tree.trunk.parameter]
 
         def load() -> None:
             nonlocal revision
@@ -138,8 +141,10 @@ class Loader:
 
 def _bind_sparse(data: StepData, augmentation: Augmentation, nlp: SparseNLP) -> Callable[[], None]:
     """The references are the problem's targets, and the other signals are parameters of its functions."""
-    layout, lengths = augmentation.layout, augmentation.functions.parameters
-    nx, columns = layout.n_plant, layout.columns
+    layout = augmentation.layout
+    lengths = augmentation.functions.parameters
+    nx = layout.n_plant
+    columns = layout.columns
     # Row k has the targets of (wₖ, uₖ, xₖ₊₁), where w is the inputs that a stage remembers.
     targets = nlp.program.target[nx : nx + layout.horizon * layout.width].reshape(layout.horizon, -1)
     parameters = nlp.expansion.parameters

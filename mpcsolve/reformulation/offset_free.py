@@ -58,7 +58,8 @@ class OffsetFree:
 
     def aim(self) -> str:
         """Update the estimate from the measured state, and find the steady states for it."""
-        data, columns = self._data, self._layout.columns
+        data = self._data
+        columns = self._layout.columns
         self._x[:] = data.x
         self._p[:] = data.table[0, columns["p"]]
         starts = [np.concatenate([data.x, data.history.past[0]])]
@@ -70,7 +71,7 @@ class OffsetFree:
         data.table[:, columns["load"]] = self._load
         data.revisions.vectors += 1
         is_found = self._steady_states.solve(data.table, self.table, starts)
-        self._target[:] = self.table[self._layout.skipped, : len(self._target)]
+        self._target[:] = self.table[self._layout.n_predicted, : len(self._target)]
         return "" if is_found else _NO_TARGET
 
     def revise(self, x: Array) -> None:
@@ -99,7 +100,8 @@ class OffsetFree:
 
     def advice(self) -> str:
         """For the message of a failed step."""
-        x, bounds = self._x, self._formulation.states
+        x = self._x
+        bounds = self._formulation.states
         drift = self._layout.horizon * np.abs(self.last_load)
         room = np.abs([x, x - bounds.lower, x - bounds.upper]).min(axis=0)
         excess = drift - _LARGE * room - 1e-9 * np.abs(x).max()
@@ -118,7 +120,8 @@ class OffsetFree:
             self.state[:count] = state[:count]
 
     def _load_shown(self) -> Array | None:
-        model, acting = self._model, self._acting
+        model = self._model
+        acting = self._acting
         before, x = self._last_x, self._x
         if isinstance(model, LinearModel):
             return x - self._step.dot(np.concatenate([before, acting, self._last_p, self._has_last]))

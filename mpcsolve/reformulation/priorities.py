@@ -1,4 +1,4 @@
-"""Choose among the steady states s = (x, u) of a linear model, or of a nonlinear model's tangent.
+"""Choose among the steady states s = (x, u) of a linear model, or of a nonlinear model's linearisation.
 
 The best is nearest to the references first in the outputs, then in the states and then in the inputs, each by its
 weight. So Q and R can damp the loop without pulling the outputs off their setpoint. An integrator that no weight sees
@@ -48,11 +48,14 @@ class Priorities:
 
     def choose(self, F: Array, C: Array, forcing: Array, y: Array, point: Array) -> Choice:
         """Solve F s + forcing = x, and then by priority C x = y and s = point, for each column of those."""
-        nx, unit, (on_outputs, on_states, on_inputs) = len(F), self.unit[:, None], self._roots
+        nx = len(F)
+        unit = self.unit[:, None]
+        on_outputs, on_states, on_inputs = self._roots
         signals = np.diag(self.unit)
         wishes = [(on_outputs @ C @ signals[:nx], on_outputs @ y)] if len(y) else []
         wishes.append((on_states @ signals[:nx], on_states @ point[:nx]))
-        motion, forcing = (F - np.eye(*F.shape)) @ signals / unit[:nx], forcing / unit[:nx]
+        motion = (F - np.eye(*F.shape)) @ signals / unit[:nx]
+        forcing = forcing / unit[:nx]
         rows = np.eye(nx)
         if not self._sees_all:
             rows = what_must_rest(motion[:, :nx], np.vstack([matrix[:, :nx] for matrix, _ in wishes]))
@@ -70,7 +73,8 @@ class Priorities:
             inverse, still_free = least_squares(matrix @ free, np.abs(matrix).max())
             if still_free.shape[1] < free.shape[1]:
                 weighed.append((matrix, wanted, free))
-                s, free = s + free @ inverse @ (wanted - matrix @ s), free @ still_free
+                s = s + free @ inverse @ (wanted - matrix @ s)
+                free = free @ still_free
         priorities = [Priority(matrix / unit.T, matrix @ s - wanted, free * unit) for matrix, wanted, free in weighed]
         return Choice(nearest * unit, s * unit, priorities)
 
@@ -89,10 +93,13 @@ class WithinLimits:
     def pose(self, G: Array, choice: Choice) -> None:
         if choice is self._choice:
             return
-        self._choice, self._G, count = None, G[self._chosen], len(self._chosen)
+        self._choice = None
+        self._G = G[self._chosen]
+        count = len(self._chosen)
         for index, (matrix, _, free) in enumerate(choice.priorities):
             effect = np.vstack([self._G, matrix]) @ free
-            (nx, size), hard = effect.shape, (np.zeros(count), np.full(count, np.inf))
+            nx, size = effect.shape
+            hard = (np.zeros(count), np.full(count, np.inf))
             hessians = np.zeros((2, nx + size, nx + size))
             hessians[1, count:nx, count:nx] = np.eye(len(matrix))
             rows = RowBlock(np.eye(count, nx + size), range(1, 2), self._lower, self._upper, *hard)
@@ -111,7 +118,8 @@ class WithinLimits:
         assert self._choice
         move = np.zeros(self._G.shape[1])
         for index, (matrix, error, free) in enumerate(self._choice.priorities):
-            stage, state = self._stages[index], [values[self._chosen] + self._G @ move, error @ column + matrix @ move]
+            stage = self._stages[index]
+            state = [values[self._chosen] + self._G @ move, error @ column + matrix @ move]
             if stage.write_rhs(-np.concatenate(state)) and stage.run.solve() is Status.SOLVED:
                 move += free @ stage.input
             elif index == 0:

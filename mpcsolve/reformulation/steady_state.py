@@ -13,7 +13,8 @@ from mpcsolve.reformulation.data_maps import DataMaps
 from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.reformulation.priorities import Choice, Priorities, WithinLimits
 
-_NEWTON_STEPS, _SETTLED = 60, 1e-6
+_NEWTON_STEPS = 60
+_SETTLED = 1e-6
 # A search that has not settled still gives a target, if that is this near to a steady state.
 _ROUGH = 1e-3
 
@@ -29,7 +30,9 @@ class SteadyStates(ABC):
     """A steady state is s = (x, u). Soft limits hold for it too, if they can: a plant should not rest beyond them."""
 
     def __init__(self, formulation: Formulation, maps: DataMaps) -> None:
-        self._formulation, self._model, self._columns = formulation, formulation.model, maps.columns
+        self._formulation = formulation
+        self._model = formulation.model
+        self._columns = maps.columns
         self._signals = slice(maps.columns["x_ref"].start, maps.columns["u_ref"].stop)
         lasting = (each for each in formulation.limits if not (each.is_rate or each.is_cost) and each.stages.start <= 1)
         self._rows = [each.rows for each in lasting if len(each.rows.kept)]
@@ -40,7 +43,7 @@ class SteadyStates(ABC):
         self._attempts = [WithinLimits(self._lower, self._upper, chosen) for chosen in attempts if len(chosen)]
         s = np.concatenate([formulation.defaults[name][-1] for name in ("x_ref", "u_ref")])
         p = formulation.defaults.get("p", np.zeros((1, self._model.n_params)))[-1]
-        F, C, G = (usable(slopes) for _, slopes in self._tangents(s, p))
+        F, C, G = (usable(jacobian) for _, jacobian in self._linearise(s, p))
         self._priorities = Priorities(formulation, F, C)
         self._prepare(maps, F, C, G)
 
@@ -50,18 +53,21 @@ class SteadyStates(ABC):
 
     @abstractmethod
     def _prepare(self, maps: DataMaps, F: Array, C: Array, G: Array) -> None:
-        """Given the tangents at the default references."""
+        """Given the linearisations at the default references."""
 
-    def _tangents(self, s: Array, p: Array) -> list[tuple[Array, Array]]:
+    def _linearise(self, s: Array, p: Array) -> list[tuple[Array, Array]]:
         """The values and the Jacobians of the model's step, of the weighted outputs and of the limited rows."""
-        model, nx, nu = self._model, self._model.n_states, self._model.n_inputs
-        x, u, n_acting = s[:nx], s[nx:], model._lag.n_acting
+        model = self._model
+        nx = model.n_states
+        x = s[:nx]
+        u = s[nx:]
+        n_acting = model._lag.n_acting
         if isinstance(model, LinearModel):
-            slopes = model._dynamics()[0]
+            jacobian = model._dynamics()[0]
             value = model._present_step() @ np.concatenate([x, *[u] * n_acting, p, [1.0]])
         else:
-            value, slopes = model._step.linearise(x, np.tile(u, n_acting), p)
-        F = np.hstack([slopes[:, :nx], slopes[:, nx:].reshape(nx, n_acting, nu).sum(axis=1)])
+            value, jacobian = model._step.linearise(x, np.tile(u, n_acting), p)
+        F = np.hstack([jacobian[:, :nx], jacobian[:, nx:].reshape(nx, n_acting, model.n_inputs).sum(axis=1)])
         outputs = np.zeros(0), np.zeros((model.n_outputs, nx))
         rows = [(s[:0], F[:0])]
         for each in self._rows:
@@ -88,10 +94,15 @@ class SteadyStates(ABC):
 
 class _ByMatrix(SteadyStates):
     def _prepare(self, maps: DataMaps, F: Array, C: Array, G: Array) -> None:
-        rows, y_ref, nx = np.eye(maps.size), maps.pick["y_ref"], len(F)
+        rows = np.eye(maps.size)
+        y_ref = maps.pick["y_ref"]
+        nx = len(F)
         self._choice = choice = self._priorities.choose(F, C, maps.forcing(0), y_ref, rows[self._signals].copy())
-        self._C, self._G, self._values = C[: len(y_ref)], G, (G @ choice.best).T.copy()
-        rows[self._signals], rows[self._columns["y_ref"]] = choice.best, self._C @ choice.best[:nx]
+        self._C = C[: len(y_ref)]
+        self._G = G
+        self._values = (G @ choice.best).T.copy()
+        rows[self._signals] = choice.best
+        rows[self._columns["y_ref"]] = self._C @ choice.best[:nx]
         self._map = rows.T.copy()
         for attempt in self._attempts:
             attempt.pose(G, choice)
@@ -122,7 +133,8 @@ class _ByNewton(SteadyStates):
             found = (self._iterate(given[first], start) for start in (*starts, given[first, self._signals]))
             if (s := next((each for each in found if each is not None), None)) is None:
                 return False
-            starts, out[first:end, self._signals] = [s, *starts[-1:]], s
+            starts = [s, *starts[-1:]]
+            out[first:end, self._signals] = s
             if self._formulation.weighs_outputs:
                 x, p = s[: self._model.n_states], given[first, self._columns["p"]]
                 out[first:end, self._columns["y_ref"]] = self._model._linearised_output(x, p)[0]
@@ -134,25 +146,30 @@ class _ByNewton(SteadyStates):
         They know no curvature, and would jump to and fro about a peak or along a curved limit. So the part of a step
         that goes beyond restoring the balance is kept within a radius, which shrinks whenever that part turns back.
         """
-        nx, (p, load, y_ref) = self._model.n_states, (row[self._columns[name]] for name in ("p", "load", "y_ref"))
-        (step, stride), unit, radius, imbalance = np.zeros((2, len(s))), self._priorities.unit, np.inf, np.inf
+        p, load, y_ref = (row[self._columns[name]] for name in ("p", "load", "y_ref"))
+        step, stride = np.zeros((2, len(s)))
+        unit = self._priorities.unit
+        radius = np.inf
+        imbalance = np.inf
         for _ in range(_NEWTON_STEPS):
-            (value, F), (y, C), (values, G) = tangents = self._tangents(s + step, p)
-            if not np.abs(np.concatenate([part.ravel() for pair in tangents for part in pair])).max() < HUGE:
+            (value, F), (y, C), (values, G) = linearisations = self._linearise(s + step, p)
+            if not np.abs(np.concatenate([part.ravel() for pair in linearisations for part in pair])).max() < HUGE:
                 if not step.any():
                     break
                 step /= 2
                 continue
             s = s + step
-            errors = value + load - s[:nx], y_ref - y, row[self._signals] - s
+            errors = value + load - s[: self._model.n_states], y_ref - y, row[self._signals] - s
             choice = self._priorities.choose(F, C, *(error[:, None] for error in errors))
             restoring, step = choice.nearest[:, 0], choice.best[:, 0]
             if self._passes_limits(values := values + G @ step):
                 step = step + self._move_within_limits(G, choice, values, np.ones(1))
-            before, stride = stride, (step - restoring) / unit
+            before = stride
+            stride = (step - restoring) / unit
             radius = 0.5 * np.linalg.norm(before) if before @ stride < -0.5 * before @ before else 1.5 * radius
             stride *= min(1.0, radius / (np.linalg.norm(stride) + 1e-300)) if radius < np.inf else 1.0
-            step, size = restoring + stride * unit, np.abs(s / unit).max() + 1e-8
+            step = restoring + stride * unit
+            size = np.abs(s / unit).max() + 1e-8
             imbalance = np.abs(restoring / unit).max() / size
             if np.abs(step / unit).max() <= _SETTLED * size:
                 return s + step

@@ -58,11 +58,12 @@ class StepData:
         self._take(augmentation)
 
     def _take(self, augmentation: Augmentation) -> None:
-        formulation, layout = augmentation.formulation, augmentation.layout
+        formulation = augmentation.formulation
+        layout = augmentation.layout
         self.stages = augmentation.stages
         self.x = np.zeros(layout.n_plant)
         self.history = InputHistory(formulation)
-        self.table = np.zeros((layout.skipped + layout.horizon, layout.n_columns))
+        self.table = np.zeros((layout.n_predicted + layout.horizon, layout.n_columns))
         self.table[:, layout.columns["one"]] = 1.0
         self._write_state = write_vector.bind(self.x)
         self._writers: list[Callable[[Any], None]] = []
@@ -71,7 +72,7 @@ class StepData:
                 revisions=self.revisions,
                 table=self.table[:, layout.columns[name]],
                 size=max(size, 1),
-                first=layout.skipped * SIGNALS[name].is_of_input,
+                first=layout.n_predicted * SIGNALS[name].is_of_input,
                 horizon=layout.horizon,
             )
             self._writers.append(_Writer(name, size, formulation, columns).write)
@@ -83,7 +84,8 @@ class _Writer:
     """Of one signal."""
 
     def __init__(self, name: str, size: int, formulation: Formulation, columns: Columns) -> None:
-        self._name, self._shape = name, (size,)
+        self._name = name
+        self._shape = (size,)
         self._formulation = formulation
         self._write = write_rows.bind(columns)
         if name in formulation.defaults:

@@ -19,10 +19,11 @@ class TerminalDrift:
         row = self._row
         if np.array_equal(row, self._known):
             return ""
-        formulation, columns = self._augmentation.formulation, self._augmentation.layout.columns
+        formulation = self._augmentation.formulation
+        columns = self._augmentation.layout.columns
         model = formulation.model
         assert isinstance(model, NonlinearModel)
-        F, C = self._augmentation.tangent
+        F, C = self._augmentation.linearisation
         x, u, p = (row[columns[name]] for name in ("x_ref", "u_ref", "p"))
         with np.errstate(all="ignore"):
             drift = model._linearised(x, u, p)[0] - F @ np.concatenate([x, np.tile(u, model._lag.n_acting)])

@@ -26,6 +26,7 @@ from mpcsolve.simulation.output_feedback import model_of, output_feedback
 from mpcsolve.simulation.schedule import References
 from mpcsolve.simulation.sensors import Sensors, as_generator, has_noise
 from mpcsolve.simulation.simulated_plant import Plant, states_shown
+from mpcsolve.simulation.stage_costs import further_costs, input_costs, state_costs
 from mpcsolve.simulation.unseen_offset import warn_of_unseen_offset
 
 
@@ -104,8 +105,8 @@ def simulate(
             warn_of_unseen_offset(model.output_names, y, model._outputs(seen, *signals), _weighted(formulation.Qy))
         else:
             warn_of_unseen_offset(model.state_names, x, seen, weighted_states)
-    stage_cost = formulation.state_costs(x[1:], x_ref, y[1:] if formulation.uses_outputs else None, y_ref)
-    stage_cost += formulation.input_costs(u, u_ref, past[0]) + formulation.further_costs(x, u, p)
+    stage_cost = state_costs(formulation, x[1:], x_ref, y[1:], y_ref)
+    stage_cost += input_costs(formulation, u, u_ref, past[0]) + further_costs(formulation, x, u, p)
     shows_outputs = formulation.uses_outputs or any(
         each.output_names != as_names("", None, "y", each.n_outputs) for each in (model, source)
     )

@@ -2,7 +2,7 @@
 
 from mpcsolve.kernels.kkt.kkt_conditions import Iterate
 from mpcsolve.kernels.linalg.dense import copy
-from mpcsolve.kernels.runtime.jit import inline, kernel, routine
+from mpcsolve.kernels.runtime.jit import brief, inline, kernel, routine
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Indices, Vector
 
@@ -90,7 +90,7 @@ def _keep_point(plan: Plan) -> None:
     plan.is_pending = 0
 
 
-@kernel
+@brief
 def accept(plan: Plan, u: Vector) -> None:
     review_guess(plan)
     _keep_point(plan)

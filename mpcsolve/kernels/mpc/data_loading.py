@@ -11,7 +11,7 @@ from mpcsolve.kernels.kkt.kkt_conditions import Program
 from mpcsolve.kernels.kkt.stage_products import Stages
 from mpcsolve.kernels.linalg.dense import copy, dot, largest
 from mpcsolve.kernels.linalg.tiles import row_product
-from mpcsolve.kernels.runtime.jit import inline, kernel, routine
+from mpcsolve.kernels.runtime.jit import brief, inline, routine
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Indices, Matrix, Stack, Vector
 
@@ -69,7 +69,7 @@ class Predictor(Struct):
     n_inputs: int
 
 
-@kernel
+@brief
 def write_vector(out: Vector, vector: Vector) -> bool:
     """Copy it, unless it has the wrong length or is not finite."""
     if len(vector) != len(out) or not largest(vector) < math.inf:
@@ -88,13 +88,13 @@ def _take(out: Vector, source: Vector) -> bool:
     return has_changed
 
 
-@kernel
+@brief
 def write_rows(columns: Columns, rows: Vector) -> bool:
     """Fill the columns, unless the rows are not finite. The first and the last row are held."""
     if not largest(rows) < math.inf:
         return False
     table = columns.table
-    last = min(len(rows) // columns.size, columns.horizon) - 1
+    last = max(min(len(rows) // columns.size, columns.horizon) - 1, 0)
     has_changed = _take(table[0], rows)
     if has_changed or last or not columns.is_constant:
         for k in range(1, len(table)):
@@ -125,7 +125,7 @@ def _follow_target(program: Program, stages: Stages, stage: int) -> None:
         program.rhs[i] = total - program.gradient[i]
 
 
-@kernel
+@brief
 def load_targets(loading: Loading, stages: Stages) -> None:
     """For a problem that is not augmented: a row starts with x_ref and u_ref, and those are the targets."""
     _load_initial_state(loading)
@@ -171,7 +171,7 @@ def _load_image(loading: Loading, maps: Maps, j: int) -> None:
     maps.constants[j + 1] = 0.5 * dot(residuals, residuals) - dot(maps.gradient[first:end], image)
 
 
-@kernel
+@brief
 def load_mapped(loading: Loading, maps: Maps) -> None:
     """For an augmented problem. Only the rows that have changed are mapped, and equal ones once."""
     _load_initial_state(loading)
@@ -194,8 +194,9 @@ def load_mapped(loading: Loading, maps: Maps) -> None:
             program.constant += maps.constants[j]
 
 
-@kernel
-def predict(predictor: Predictor) -> None:
+@brief
+def predict(predictor: Predictor) -> bool:
+    """Return whether the last state is finite."""
     states, matrices = predictor.states, predictor.matrices
     count, nx = len(states) - 1, states.shape[1]
     n_acting = matrices.shape[1] - nx - predictor.rows.shape[1]
@@ -207,3 +208,4 @@ def predict(predictor: Predictor) -> None:
         row_product(following, 1.0, states[k], M, 0.0, states[k])
         row_product(following, 1.0, acting, M[nx:], 1.0, following)
         row_product(following, 1.0, predictor.rows[k], M[nx + n_acting :], 1.0, following)
+    return largest(states[count]) < math.inf

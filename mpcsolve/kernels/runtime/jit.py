@@ -91,6 +91,11 @@ def kernel(function: Callable[Parameters, Result]) -> Kernel[Parameters, Result]
     return Kernel(function, nogil=True)
 
 
+def brief(function: Callable[Parameters, Result]) -> Kernel[Parameters, Result]:
+    """A step that Python calls, and that is so short that to release the GIL would take a good part of its time."""
+    return Kernel(function)
+
+
 def routine(function: Callable[Parameters, Result]) -> Kernel[Parameters, Result]:
     """A function that only kernels call."""
     return Kernel(function, no_cpython_wrapper=True)
