@@ -8,6 +8,7 @@ import pytest
 
 from mpcsolve import Status, plants
 from mpcsolve.plants.iiwa import iiwa_accelerations
+from mpcsolve.simulation.stage_costs import input_costs, state_costs
 from tests.oracles.nlp_oracle import Case, Ipopt
 
 
@@ -74,7 +75,8 @@ def test_cold_starts_and_the_closed_loop_cost_what_they_cost_with_ipopt(name, st
     loop, x = benchmark.run(steps), np.array(x)
     formulation = controller._session.formulation
     cost = sum(
-        formulation.state_costs(x[1:], loop.x_ref, None, None) + formulation.input_costs(np.array(u), loop.u_ref, u[0])
+        state_costs(formulation, x[1:], loop.x_ref, None, None)
+        + input_costs(formulation, np.array(u), loop.u_ref, u[0])
     )
     with warnings.catch_warnings():
         if name == "helicopter":  # Gauss-Newton steps chatter after its reference has jumped
