@@ -78,6 +78,7 @@ def test_a_files_name_says_what_is_in_it_without_its_folder():
     assert shared == {"__init__.py", "interior_point.py"}  # stored controllers name both modules of the latter
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("former", "present"), MOVED_TO.items())
 def test_a_module_that_has_moved_can_be_the_first_import(former, present):
     program = f"import mpcsolve.{former}; print(mpcsolve.{former}.__name__)"

@@ -24,6 +24,7 @@ def test_it_conforms(backend):
     assert len(errors) == 180 and max(errors.values()) < 2e-5
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("horizon", [20, 200])
 @pytest.mark.parametrize("plant", [plants.aircraft, plants.linear_quadrotor, plants.mass_chain])
 def test_the_interior_point_method_needs_at_most_two_more_iterations(backend, plant, horizon):

@@ -208,6 +208,7 @@ def tanks(gain, leak, **options):
     return NonlinearModel(levels, 2, 2, output=lambda h: [h[1] ** 2], **{"dt": 0.5} | options)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("options", "settings"),
     [

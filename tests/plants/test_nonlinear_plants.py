@@ -86,6 +86,7 @@ def test_cold_starts_and_the_closed_loop_cost_what_they_cost_with_ipopt(name, st
     assert loop.cost == pytest.approx(cost, rel=1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("solver", ["auto", "rti"])
 def test_the_scenarios_reach_their_references(solver):
     assert plants.quadrotor().run(solver=solver).x[-1, :6:2] == pytest.approx(1, abs=0.01)
