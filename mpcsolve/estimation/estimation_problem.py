@@ -41,13 +41,15 @@ class EstimationProblem:
             return np.array(as_limits(names, params[names[0]], params[names[1]], size))
 
         self.state_limits = limits("x", nx)
+        self._x_min, self._x_max = self.state_limits
         self.noise_limits = np.hstack([limits("w", noise.n_channels), limits("v", ny)])
         self.n_state_rows, self.n_noise_rows = (
             int(np.isfinite(each).any(axis=0).sum()) for each in (self.state_limits, self.noise_limits)
         )
         self.hessian = as_hessian(params["hessian"])
 
-        acting = model._lag.n_acting * model.n_inputs
+        self.lag = model._lag
+        acting = self.lag.n_acting * model.n_inputs
         self.y, self.u, self.p = slice(ny), slice(ny, ny + acting), slice(ny + acting, -1)
         self.n_columns = ny + acting + model.n_params + 1
         counts = {"process_cov": noise.Q, "measurement_cov": noise.R, "cross_cov": noise.S, "G": noise.G}
@@ -71,15 +73,15 @@ class EstimationProblem:
         model = self.model
         noise = self.noise
         assert isinstance(model, LinearModel)
-        shared = [self.state_limits, self.noise_limits, np.array(model._lag)]
+        shared = [self.state_limits, self.noise_limits, np.array(self.lag)]
         if in_parts:
             return shared
         matrices = model.A, model._acting_matrices(), model.C, model._disturbances(), model.offset
         return [*shared, *matrices, self.prior, noise.Q, noise.R, noise.S, noise.G]
 
     def clip(self, x: Array) -> Array:
-        """A new array."""
-        return x.clip(self.state_limits[0], self.state_limits[1]) if self.n_state_rows else x.copy()
+        """Into the state bounds, as a new array. This is quicker than `np.clip`."""
+        return np.minimum(np.maximum(x, self._x_min), self._x_max) if self.n_state_rows else x.copy()
 
     def outputs(self, x: Array, p: Array, first: int = 0) -> Array:
         """For the samples from `first` on, one per row."""

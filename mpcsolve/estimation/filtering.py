@@ -110,7 +110,7 @@ class Filter:
     def _take(self, past: Progress, step: Step, start: float) -> Progress:
         """The input of a step belongs to the sample before it, or under a delay to later ones."""
         problem = self.problem
-        lag = problem.model._lag
+        lag = problem.lag
         ny, nu = problem.y.stop, problem.model.n_inputs
         row = [*step.values, 1.0]
         applied = row[ny : ny + nu]

@@ -80,7 +80,7 @@ class NonlinearWindow(Window):
         self._guess.has_plan = False
         parameters = self._nlp.expansion.parameters[self.n_prior_stages :][: len(samples)]
         parameters[:, : self._n_given] = samples[:, :-1]
-        parameters[:, self._n_given :] = self._groups[groups[MEASUREMENT]]
+        parameters[:, self._n_given :] = self._groups.take(groups[MEASUREMENT], axis=0)
         parameters[np.isnan(parameters)] = 0.0
         self._guess.states[:] = self.problem.clip(prior[0])
         self._synchronise()

@@ -106,7 +106,7 @@ def _one_row(name: str, rows: Array) -> list[float]:
 
 def _acting(problem: EstimationProblem, inputs: Array, before: Array, ranks: Ranks | None) -> Array:
     """The inputs that act after each sample, under the model's delay. The first of `before` was held until then."""
-    lag = problem.model._lag
+    lag = problem.lag
     if not len(before):
         raise ValueError("u_prev must be a vector or rows, oldest first, got an empty array")
     if ranks and lag.depth:
