@@ -11,40 +11,7 @@ from numpydoc.validate import Validator, validate
 import mpcsolve
 from mpcsolve.plants.fields import HeatPlate
 
-STILL_TO_COME = {
-    "Cliques",
-    "MPCController",
-    "NLPSolution",
-    "NewtonStepBackend",
-    "QPSolution",
-    "Scenarios",
-    "Solution",
-    "backends.CliqueTree",
-    "backends.CyclicReduction",
-    "backends.Jacobi",
-    "backends.LaggedRiccati",
-    "backends.MPIRiccati",
-    "backends.NewtonStepBackend",
-    "backends.NewtonSystem",
-    "backends.ParallelRiccati",
-    "backends.Problem",
-    "backends.Riccati",
-    "backends.SparseLU",
-    "backends.StageProblem",
-    "backends.TreeReduction",
-    "check_backend",
-    "compare",
-    "solve_nlp",
-    "solve_qp",
-    "solvers.AIHS",
-    "solvers.ActiveSet",
-    "solvers.Auto",
-    "solvers.IHS",
-    "solvers.InteriorPoint",
-    "solvers.NonlinearInteriorPoint",
-    "solvers.RTI",
-    "solvers.SQP",
-}
+STILL_TO_COME = {"NLPSolution", "solve_nlp", "solvers.NonlinearInteriorPoint", "solvers.RTI", "solvers.SQP"}
 
 # Users get these and do not build them, so their fields are documented as Attributes.
 RECORDS = {"Cliques", "ClosedLoop", "Estimate", "NLPSolution", "QPSolution", "Scenarios", "Solution"}
