@@ -12,7 +12,7 @@ from mpcsolve.cli import main
 from tests.tiers import thorough
 
 ROOT = Path(__file__).parents[1]
-PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {page.name: page for page in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]}
 
 
 def blocks(name, language):
@@ -44,6 +44,14 @@ def test_the_shell_example_runs(command, tmp_path, monkeypatch):
 def test_links_lead_to_files(name):
     targets = re.findall(r"\]\((?!https:)([^)#]+)", PAGES[name].read_text(encoding="utf-8"))
     assert [target for target in targets if not (PAGES[name].parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("name", ["architecture.md", "CONTRIBUTING.md"])
+def test_the_files_that_a_page_names_exist(name):
+    files = [path.as_posix() for folder in ("mpcsolve", "tests") for path in (ROOT / folder).rglob("*.py")]
+    named = re.findall(r"`([\w/]+\.py)`", PAGES[name].read_text(encoding="utf-8"))
+    assert named
+    assert [each for each in named if not any(path.endswith(f"/{each}") for path in files)] == []
 
 
 def test_the_example_backend_is_short():

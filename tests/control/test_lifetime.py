@@ -10,7 +10,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from numba.core import event
 
 from mpcsolve import InfeasibleError, MPCController, plants
 from tests.memory import traced
@@ -70,19 +69,15 @@ def test_no_step_compiles():
 import mpcsolve
 from numba.core import event
 for solver in "active_set", "interior_point":
-    mpc = mpcsolve.MPCController(9, 1, 1, u_min=-1, x_max=5, solver=solver).fit(1, 1)
+    with event.install_recorder("numba:compiler_lock") as recorder:
+        mpc = mpcsolve.MPCController(9, 1, 1, u_min=-1, x_max=5, solver=solver).fit(1, 1)
+    assert recorder.buffer, "the recorder would not notice a compilation"
     with event.install_recorder("numba:compiler_lock") as recorder:
         mpc.step(3, x_ref=-9, u_ref=[[1], [2]])
         print(mpc.solution_.status.name, mpc.solve(50).status.name, len(recorder.buffer))
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
     assert result.stdout.splitlines() == ["SOLVED INFEASIBLE 0"] * 2
-
-
-def test_the_recorder_would_notice_a_compilation(integrator):
-    with event.install_recorder("numba:compiler_lock") as recorder:
-        integrator()
-    assert recorder.buffer
 
 
 @pytest.mark.thorough
