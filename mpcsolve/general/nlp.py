@@ -40,9 +40,37 @@ _NOT_FINITE = (
 
 @dataclass(frozen=True, eq=False)
 class NLPSolution:
-    """A local solution: ∇f + Jᵀy + z_box = 0. Unless `status` is SOLVED, x is merely where the solver stopped.
+    """What `solve_nlp` returns: a local solution, at which ∇f + Jᵀy + z_box = 0.
 
-    A multiplier is positive at an upper limit and negative at a lower one. The residuals are those compared with `tol`.
+    J is the Jacobian of the constraints. A multiplier is positive at an upper limit and negative at a lower one.
+
+    Attributes
+    ----------
+    status : Status
+        Unless it is SOLVED, `x` is merely where the solver stopped. INFEASIBLE is a local verdict.
+    x : ndarray of shape (n,)
+        The variables.
+    y : ndarray of shape (m,)
+        The multipliers of the constraints.
+    z_box : ndarray of shape (n,)
+        The multipliers of `lb` and `ub`.
+    cost : float
+        The value of f at `x`.
+    primal_residual, dual_residual, gap : float
+        The scaled errors in feasibility, stationarity and complementarity, which are compared with `tol`.
+    iterations : int
+        How many were taken, from all starts together.
+    solve_time : float
+        The seconds for the whole call, with the tracing.
+    message : str
+        The outcome in words, and after a failure what to try next.
+
+    Examples
+    --------
+    >>> from mpcsolve import solve_nlp
+    >>> result = solve_nlp(lambda x: (x[0] - 2) ** 2, [0.0], ub=1.0)
+    >>> result.status.name, result.x.round(4), result.z_box.round(4)
+    ('SOLVED', array([1.]), array([2.]))
     """
 
     status: Status
@@ -73,10 +101,57 @@ def solve_nlp(
     backend: str | NewtonStepBackend = "auto",
     memory_limit: float = 4e9,
 ) -> NLPSolution:
-    """Minimise f(x) subject to lower <= constraints(x) <= upper and lb <= x <= ub, from `x0`.
+    """Minimise f(x) subject to lower <= constraints(x) <= upper and lb <= x <= ub.
 
-    The functions are traced like those of a `NonlinearModel`. `constraints` is one function or a list of them, and the
-    limits have one entry for each value, or one for all. Equal limits make an equality.
+    It finds a local minimum by an interior-point method with exact, sparse derivatives.
+
+    Parameters
+    ----------
+    f : callable
+        From the vector x to the cost. It is traced like the function of a `NonlinearModel`.
+    x0 : array_like of shape (n,)
+        The starting point. It need not be feasible, and is moved within `lb` and `ub`.
+    constraints : callable or sequence of callable, default=None
+        From x to values, m in all. They are traced like `f`.
+    lower, upper : float or array_like of shape (m,), default=None
+        The limits of those values. None or infinity is no limit, and equal limits make an equality.
+    lb, ub : float or array_like of shape (n,), default=None
+        The bounds of x. The functions are never evaluated outside them.
+    tol : float, default=1e-6
+        The largest residuals that a solution may have.
+    max_iter : int, default=None
+        The most iterations. None is 3,000.
+    time_limit : float, default=None
+        In seconds. It is looked at before each factorisation, so the set-up and one factorisation can overrun it.
+    backend : str or NewtonStepBackend, default="auto"
+        What solves the Newton systems. It must take problems that have no stages, as "cliques" does.
+    memory_limit : float, default=4e9
+        In bytes. A problem that would need more is refused.
+
+    Returns
+    -------
+    NLPSolution
+        The result. A failure to solve is not raised, so look at its `status`.
+
+    Raises
+    ------
+    ValueError
+        If an argument has the wrong shape or value, or if `constraints` come without limits or limits without them.
+
+    See Also
+    --------
+    solve_qp : For a convex quadratic program.
+
+    Examples
+    --------
+    The point of the unit disc that is nearest to (3, 4):
+
+    >>> from mpcsolve import solve_nlp
+    >>> def distance(x):
+    ...     return (x[0] - 3) ** 2 + (x[1] - 4) ** 2
+    >>> result = solve_nlp(distance, [0.0, 0.0], constraints=lambda x: x[0] ** 2 + x[1] ** 2, upper=1.0)
+    >>> result.x.round(4)
+    array([0.6, 0.8])
     """
     options = start_options(
         tol=tol, max_iter=max_iter, time_limit=time_limit, backend=backend, memory_limit=memory_limit
@@ -104,11 +179,20 @@ def solve_nlp(
         problem = build(functions)
         rounds = KinkedRounds(problem, graph, build, options) if graph else Rounds(problem, options)
         status = rounds.solve(x0)
-    iterate, multipliers = problem.iterate, np.zeros(limits.shape[1])
+    iterate = problem.iterate
+    multipliers = np.zeros(limits.shape[1])
     multipliers[problem.limited] = iterate.multipliers
-    parts = iterate.point.copy(), multipliers[n:], multipliers[:n]
-    errors, message = (iterate.primal_error, iterate.dual_error, iterate.gap_error), _MESSAGES[status]
-    message = _NOT_FINITE if status is Status.NUMERICAL_ERROR and rounds.advice == NOT_FINITE else message
+    is_not_finite = status is Status.NUMERICAL_ERROR and rounds.advice == NOT_FINITE
     return NLPSolution(
-        status, *parts, float(functions.cost[0]), *errors, rounds.iterations, perf_counter() - options.start, message
+        status=status,
+        x=iterate.point.copy(),
+        y=multipliers[n:],
+        z_box=multipliers[:n],
+        cost=float(functions.cost[0]),
+        primal_residual=iterate.primal_error,
+        dual_residual=iterate.dual_error,
+        gap=iterate.gap_error,
+        iterations=rounds.iterations,
+        solve_time=perf_counter() - options.start,
+        message=_NOT_FINITE if is_not_finite else _MESSAGES[status],
     )

@@ -41,11 +41,11 @@ class Functions:
             n, (p, given) = x.numel(), parameters or (casadi.SX(0, 1), np.zeros(0))
             y = casadi.SX.sym("y", values.numel())
             # CasADi stores columns, so the transpose of the Jacobian has its rows.
-            slopes, hessian = casadi.jacobian(values, x).T, casadi.hessian(cost + casadi.dot(y, values), x)[0]
+            jacobian, hessian = casadi.jacobian(values, x).T, casadi.hessian(cost + casadi.dot(y, values), x)[0]
             self.x, self.multipliers = np.zeros(n), np.zeros(values.numel())
             self.cost, self.gradient, self.values = np.zeros(1), np.zeros(n), np.zeros(values.numel())
-            self.jacobian, self.hessian = _zeros_like(slopes), _zeros_like(hessian)
-            first = casadi.Function("first", [x, p], [cost, casadi.densify(casadi.gradient(cost, x)), values, slopes])
+            self.jacobian, self.hessian = _zeros_like(jacobian), _zeros_like(hessian)
+            first = casadi.Function("first", [x, p], [cost, casadi.densify(casadi.gradient(cost, x)), values, jacobian])
             self.evaluate = self._bind(
                 first, [self.x, given], [self.cost, self.gradient, self.values, self.jacobian.data]
             )

@@ -10,10 +10,11 @@ from mpcsolve._base.array_types import Array
 from mpcsolve._base.lazy import cached_property
 from mpcsolve._base.options import Options
 from mpcsolve._base.status import Status
+from mpcsolve.general.nlp_check import Sizes
 from mpcsolve.general.nlp_functions import Functions
 from mpcsolve.general.nlp_problem import GeneralNLP
 from mpcsolve.general.nlp_run import Rounds
-from mpcsolve.general.nlp_sizes import Sizes, fitted_sizes
+from mpcsolve.general.nlp_sizes import fitted_sizes
 from mpcsolve.general.nlp_start import Start
 from mpcsolve.problems.stage_kinks import KinkedFunction, KinkTable
 from mpcsolve.solvers.deadline import OutOfTime

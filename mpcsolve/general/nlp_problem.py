@@ -15,15 +15,15 @@ from mpcsolve._base.array_types import Array
 from mpcsolve._base.options import Options
 from mpcsolve.backends.indices import owners_of, starts_of
 from mpcsolve.general.general_options import deadline_of
-from mpcsolve.general.nlp_check import Check
+from mpcsolve.general.nlp_check import Check, Sizes
 from mpcsolve.general.nlp_functions import Functions
-from mpcsolve.general.nlp_sizes import NEARBY, Sizes
 from mpcsolve.kernels.kkt.inequality_rows import Rows
 from mpcsolve.kernels.kkt.kkt_conditions import measure
 from mpcsolve.kernels.linalg.tiles import operand
 from mpcsolve.problems.natural_units import usable
 from mpcsolve.problems.sparse_qp import SparseQP, without_equalities
 
+NEARBY = 0.1  # how much the derivatives near a point count
 _HUGE = 1e100
 _LEAP = 1e4  # a step may multiply the cost by so much, however much it helps the constraints
 
@@ -35,8 +35,8 @@ class _Expansion(SparseQP):
 class Derivatives(NamedTuple):
     """The magnitudes of the cost's gradient, of the diagonal of the Lagrangian's Hessian, and of the rows' entries."""
 
-    slopes: Array
-    bends: Array
+    gradient: Array
+    curvature: Array
     coefficients: Array
 
     def or_near(self, near: "Derivatives") -> "Derivatives":

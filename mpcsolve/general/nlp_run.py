@@ -12,8 +12,9 @@ import numpy as np
 from mpcsolve._base.array_types import Array
 from mpcsolve._base.options import Options
 from mpcsolve._base.status import Status
+from mpcsolve.general.nlp_check import Sizes
 from mpcsolve.general.nlp_problem import GeneralNLP
-from mpcsolve.general.nlp_sizes import Sizes, fitted_sizes, plain_sizes
+from mpcsolve.general.nlp_sizes import fitted_sizes, plain_sizes
 from mpcsolve.general.nlp_start import Start
 from mpcsolve.solvers import NonlinearInteriorPoint
 from mpcsolve.solvers.deadline import OutOfTime
@@ -33,8 +34,12 @@ class _Stale(Exception):
 
 class Rounds:
     def __init__(self, problem: GeneralNLP, options: Options, line_search: str = "filter") -> None:
-        self._problem, self._options, self._most = problem, options, options.max_iter or _MAX_ITER
-        self.iterations, self.advice, self._line_search = 0, "", line_search
+        self._problem = problem
+        self._options = options
+        self._most = options.max_iter or _MAX_ITER
+        self._line_search = line_search
+        self.iterations = 0
+        self.advice = ""
 
     def solve(self, x0: Array, sizes: Sizes | None = None) -> Status:
         """Steps are measured in plain sizes if those are plausible, or else in fitted ones. After a failure they swap.
@@ -61,9 +66,13 @@ class Rounds:
     def _find_minimum(self) -> Status:
         """A stationary point that is dearer than a feasible one on the way may be a saddle. It then goes on there."""
         problem, iterate = self._problem, self._problem.iterate
-        problem.sizes, problem.lowest, problem.qp.is_definite = self._sizes, (math.inf, self._x0), False
+        problem.sizes = self._sizes
+        problem.lowest = math.inf, self._x0
+        problem.qp.is_definite = False
         status = self._descend(self._x0)
-        (cost, lowest), first, found = problem.lowest, iterate.cost, self._saved()
+        cost, lowest = problem.lowest
+        first = iterate.cost
+        found = self._saved()
         margin = 1e-3 * max(abs(first), min(problem.sizes.cost, 1.0))
         if status in (Status.MAX_ITER, Status.NUMERICAL_ERROR) and cost < first:
             self._restore((lowest, 0 * found[1], found[2]), status)
@@ -83,17 +92,19 @@ class Rounds:
 
     def _descend(self, x: Array, barrier: float | None = None) -> Status:
         """A small first `barrier` keeps the iterates from being pushed far uphill."""
-        problem, allowed, retries, travel = self._problem, _FIRST_ROUND, _RETRIES, 0 * x
+        problem = self._problem
+        allowed = _FIRST_ROUND
+        retries = _RETRIES
+        travel = 0 * x
         while True:
             status = self._round(x, travel, min(allowed, self._limit - self.iterations), barrier)
             is_finite = not math.isnan(self._measure(status))
-            travel, x = (
-                np.abs(problem.iterate.point - x) * (status is None or status is Status.UNBOUNDED),
-                problem.iterate.point.copy(),
-            )
+            travel = np.abs(problem.iterate.point - x) * (status is None or status is Status.UNBOUNDED)
+            x = problem.iterate.point.copy()
             if status is Status.UNBOUNDED and self._may_be_stopped():
                 status = None
-            allowed, retries = allowed * (1 + (status is Status.MAX_ITER)), retries - (status is Status.NUMERICAL_ERROR)
+            allowed *= 1 + (status is Status.MAX_ITER)
+            retries -= status is Status.NUMERICAL_ERROR
             # The least regularisation stops wild steps, but holds back a badly scaled problem. Slow rounds alternate.
             problem.qp.is_definite ^= status is Status.MAX_ITER
             goes_on = status in (None, Status.MAX_ITER) or (status is Status.NUMERICAL_ERROR and retries >= 0)
@@ -142,8 +153,8 @@ class Rounds:
     def _steepness(self) -> float:
         """In the present units. Curvature counts up to one, since more may come from the multipliers alone."""
         functions, program = self._problem.functions, self._problem.program
-        slope = np.abs(functions.gradient * program.unit).max() / program.least_level
-        return float(max(slope, min(np.abs(functions.hessian.diagonal() * program.unit**2).max(), 1.0)))
+        gradient = np.abs(functions.gradient * program.unit).max() / program.least_level
+        return float(max(gradient, min(np.abs(functions.hessian.diagonal() * program.unit**2).max(), 1.0)))
 
     @property
     def _has_constraints(self) -> bool:

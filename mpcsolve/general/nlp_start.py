@@ -13,7 +13,7 @@ from mpcsolve.general.nlp_problem import GeneralNLP
 from mpcsolve.problems.nonlinear_units import move_about
 
 _STIFFNESS = 1e10  # of the equalities in the estimate of their multipliers
-_WILD = 1e3  # an estimate is of no use if its forces are so many times the cost's gradient
+_WILD = 1e3  # an estimate is of no use if its terms in Gᵀy are so many times the cost's gradient
 
 
 class Start:
@@ -22,14 +22,16 @@ class Start:
     has_plan = False
 
     def __init__(self, problem: GeneralNLP, x0: Array, size: Array, backend: NewtonStepBackend) -> None:
-        self._problem, self._backend, self._x0, self._size = problem, backend, x0, size
+        self._problem = problem
+        self._backend = backend
+        self._x0, self._size = x0, size
         rows = problem.rows
         self._equalities = np.flatnonzero(rows.lower == rows.upper)
         move_about(near := x0.copy(), size, *problem.bounds)
         at = problem.derivatives(x0, 0.0)
         nearby = at.or_near(problem.derivatives(near, 0.0))
         is_free = problem.bounds[1] > problem.bounds[0]
-        stake = (nearby.slopes * size)[is_free].max(initial=0.0) or (nearby.bends * size**2).max() or 1.0
+        stake = (nearby.gradient * size)[is_free].max(initial=0.0) or (nearby.curvature * size**2).max() or 1.0
         # The corrections of the Hessian are round shares of this curvature, and must not just cancel it.
         unit = 1.2 * size / np.sqrt(stake)
         problem.qp.assign_units(unit)

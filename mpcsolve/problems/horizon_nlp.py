@@ -54,7 +54,7 @@ class Dynamics(NamedTuple):
     """x⁺ = step(x, u, p), or in reverse time x = step(x⁺, u, p)."""
 
     step: Graph
-    slopes: Callable[..., Any] | None  # see `StageFunctions`
+    jacobian: Callable[..., Any] | None  # see `StageFunctions`
     is_reverse: bool
     is_curved: bool  # whether an exact Hessian includes its second derivatives
 
@@ -207,7 +207,7 @@ class HorizonNLP(ABC):
 
     def _compile_dynamics(self, horizon: int) -> StageCode:
         dynamics = self.functions.dynamics
-        step = StageFunctions(rows=(dynamics.step,), slopes=dynamics.slopes) if dynamics else StageFunctions()
+        step = StageFunctions(rows=(dynamics.step,), jacobian=dynamics.jacobian) if dynamics else StageFunctions()
         return self._compile(
             step, self.functions.stages or range(horizon), [], self.is_exact, state_lead=self.is_reverse
         )

@@ -26,7 +26,7 @@ class StageFunctions:
     rows: tuple[Graph, ...] = ()
     residuals: tuple[Graph, ...] = ()
     costs: tuple[Graph, ...] = ()
-    slopes: Callable[..., Any] | None = None  # from symbols for (x, u, p) to the Jacobian, if there is a short way
+    jacobian: Callable[..., Any] | None = None  # from symbols for (x, u, p), if there is a short way to it
     original: "StageFunctions | None" = None  # of smoothed graphs, which keep its pattern
 
     @property
@@ -62,7 +62,7 @@ class StageFunctions:
 
             arguments, z, rows, residuals, cost = self._expressions()
             values = casadi.vertcat(rows, cost + 0.5 * casadi.sumsqr(residuals)) if self.has_cost else rows
-            entries = _entries(self.slopes(*arguments[:3]) if self.slopes else jacobian(values, z), self.pattern)
+            entries = _entries(self.jacobian(*arguments[:3]) if self.jacobian else jacobian(values, z), self.pattern)
             return Graph.of(arguments, casadi.vertcat(values, entries)), None
 
         return machine_code(("first", self._description()), build)
@@ -81,8 +81,8 @@ class StageFunctions:
             if is_exact:
                 hessian = _hessian(cost + 0.5 * casadi.sumsqr(residuals) + casadi.dot(multipliers, rows), z)
             else:
-                slopes = jacobian(residuals, z)
-                hessian = _hessian(cost, z) + slopes.T @ slopes
+                J = jacobian(residuals, z)
+                hessian = _hessian(cost, z) + J.T @ J
             lower = casadi.sparsify(casadi.tril(hessian))
             return Graph.of(arguments, lower.nz[:]), lower.sparsity().get_triplet()
 

@@ -20,7 +20,8 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from mpcsolve._base.interrupts import deliver_interrupt, guard_interrupts
 from mpcsolve.symbolic.graph import LOCK, Graph
-from mpcsolve.symbolic.lowering import LIBRARY, PREFIX, handed_on, lower
+from mpcsolve.symbolic.llvm_writer import LIBRARY, PREFIX
+from mpcsolve.symbolic.lowering import handed_on, lower
 
 _CACHE_BYTES = 200e6
 # Read on import, since by the first model an upgrade may have replaced the sources.

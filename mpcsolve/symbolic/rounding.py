@@ -35,7 +35,7 @@ def _with_bound(name: str, n_operands: int) -> Any:
     pairs = [(casadi.SX.sym("v"), casadi.SX.sym("e")) for _ in range(n_operands)]
     build = casadi.SX.unary if n_operands == 1 else casadi.SX.binary
     value = build(getattr(casadi, f"OP_{name.upper()}"), *(operand for operand, _ in pairs))
-    # An exact operand passes on no error, even where the slope is infinite.
+    # An exact operand passes on no error, even where the derivative is infinite.
     passed = (
         casadi.if_else(error, casadi.fabs(casadi.jacobian(value, operand)) * error, 0) for operand, error in pairs
     )

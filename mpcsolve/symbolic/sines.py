@@ -6,10 +6,8 @@ series finish the job. Angles too large for that go to the C library.
 
 import math
 from fractions import Fraction
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from mpcsolve.symbolic.lowering import Writer
+from mpcsolve.symbolic.llvm_writer import Writer
 
 _HALF_PI = Fraction("1.5707963267948966192313216916397514420985846996875529104874722961539")
 _LARGEST = 1e6
@@ -25,7 +23,7 @@ def _parts_of_half_pi() -> list[float]:
     return [*map(float, parts), float(rest)]
 
 
-def write_sines(code: "Writer", vector: str, lanes: int) -> None:
+def write_sines(code: Writer, vector: str, lanes: int) -> None:
     """Define `@sines`, from an angle to the pair of its sine and cosine."""
     do, emit, pair, integers = code.operation, code.emit, f"{{{vector}, {vector}}}", f"<{lanes} x i64>"
 

@@ -15,11 +15,40 @@ from mpcsolve.solvers.solver_contract import Run
 class NonlinearInteriorPoint(NonlinearSolver):
     """The interior-point method for nonlinear problems. It needs no good start.
 
-    line_search : "filter" or "merit".
-    barrier : μ in the first phase, in units of the cost. By default it follows the size of the problem.
-    decay : The factor by which μ falls in the second phase.
-    final_barrier : If given, μ stops there, and the status is APPROXIMATE. Equal to `barrier`, there is one phase.
-    polish : Whether to finish with Newton steps on the active set as soon as it can be guessed.
+    The first phase solves the barrier problem for a fixed parameter μ, and the second lowers μ. If a solve jams,
+    the hard limits are penalised instead. If it still fails, or ends at a saddle point, other starts are tried.
+
+    Parameters
+    ----------
+    line_search : {"filter", "merit"}, default="filter"
+        How a step is accepted: by the filter of Wächter and Biegler, or by an ℓ₁ merit function.
+    barrier : float, default=None
+        μ in the first phase, in units of the cost. With None it follows the size of the problem.
+    decay : float, default=0.1
+        The factor by which μ falls in the second phase, between 0 and 1.
+    final_barrier : float, default=None
+        If given, μ stops there, and the status is APPROXIMATE. If it equals `barrier` there is one phase.
+    polish : bool, default=True
+        Whether to finish with Newton steps on the active set as soon as it can be guessed. Not with `final_barrier`.
+
+    Raises
+    ------
+    ValueError
+        If an option is out of its range, or `final_barrier` exceeds `barrier`.
+
+    See Also
+    --------
+    SQP : Quicker in closed loop, and falls back on this method.
+
+    Examples
+    --------
+    >>> from mpcsolve import MPCController, NonlinearModel
+    >>> from mpcsolve.solvers import NonlinearInteriorPoint
+    >>> model = NonlinearModel(lambda x, u: [u[0] - x[0] ** 3], n_states=1, n_inputs=1, dt=0.1)
+    >>> solver = NonlinearInteriorPoint(line_search="merit")
+    >>> mpc = MPCController(horizon=10, Q=1.0, R=1.0, u_min=-0.1, solver=solver).fit(model)
+    >>> mpc.step([0.2]).round(3)
+    array([-0.1])
     """
 
     line_search: str = "filter"

@@ -1,5 +1,6 @@
 """Newton steps of a nonlinear program: evaluation, and inertia correction, written once above all backends."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -37,6 +38,8 @@ class Steps:
         self.slip = self._sweeping.expect_multipliers() if self._sweeping else None
         self.are_rough = bool(self._sweeping and self._sweeping.options.sweeps)
         self.keeps_factors = not (self.lagged or self._sweeping)  # for a `solve_again` after the iterate has moved
+        self._is_direct = backend._capabilities.has_fast_path  # its solves are exact, and its factors show the inertia
+        self._deadline = problem.qp.deadline
         self.revise = newton.revise
         self.measure = problem.measure
         # Sweeps take their accuracy from the errors.
@@ -82,6 +85,12 @@ class Steps:
         """
         newton = self._newton
         self.correction = least_correction
+        if self._is_direct and not (least_correction or newton.least_proximal or newton._proximal):
+            if self._deadline.at < math.inf:
+                self._deadline.check()
+            if newton.system.factor(self.weights, newton.regularization):  # as in nearly every step of a closed loop
+                newton.system.solve(rhs, out)
+                return True
         failures = 0
         while self.correction <= most_correction:
             newton.regularize(self.correction + newton.least_proximal)

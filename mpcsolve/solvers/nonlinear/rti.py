@@ -17,13 +17,42 @@ from mpcsolve.solvers.solver_contract import Run, SolverCapabilities
 
 @dataclass(frozen=True)
 class RTI(NonlinearSolver):
-    """One QP per step. The status is APPROXIMATE, and the residuals are those of the nonlinear problem.
+    """Real-time iteration: one Gauss-Newton QP per step, about the last plan.
 
-    With `polish_first`, the QP is first tried by Newton steps on the last plan's active set, which is the polishing of
-    the interior-point method and mostly takes one factorisation. `qp_solver` solves it when that does not settle.
+    It is the quickest way to control a nonlinear plant that is sampled fast, but does not converge within a step. The
+    status is APPROXIMATE, and the residuals are those of the nonlinear problem. `solver="rti"` is `RTI()`.
 
-    A step that leaves the range in which its linearisation holds takes further iterations, within `time_limit`. If
-    they do not mend it, the QP's plan is returned with a `RuntimeWarning`.
+    Parameters
+    ----------
+    qp_solver : InteriorPoint, ActiveSet or Auto, default=InteriorPoint()
+        Solves the QP when `polish_first` is off, or does not settle.
+    polish_first : bool, default=True
+        Whether to try Newton steps on the last plan's active set first. That mostly takes one factorisation.
+
+    Raises
+    ------
+    ValueError
+        If an option has another type. `fit` raises it for `hessian="exact"` and for `backend="lagged_riccati"`.
+
+    See Also
+    --------
+    SQP : Iterates until the plan is optimal.
+
+    Notes
+    -----
+    A step that leaves the range in which its linearisation holds takes further iterations, within `time_limit`. If they
+    do not mend it, the QP's plan is returned with a `RuntimeWarning`.
+
+    Examples
+    --------
+    >>> from mpcsolve import MPCController, NonlinearModel
+    >>> from mpcsolve.solvers import RTI
+    >>> model = NonlinearModel(lambda x, u: [u[0] - x[0] ** 3], n_states=1, n_inputs=1, dt=0.1)
+    >>> mpc = MPCController(horizon=10, Q=1.0, R=1.0, solver=RTI()).fit(model)
+    >>> mpc.step([0.2]).round(2)
+    array([-0.13])
+    >>> mpc.solution_.status.name
+    'APPROXIMATE'
     """
 
     qp_solver: InteriorPoint | ActiveSet | Auto = field(default_factory=InteriorPoint)

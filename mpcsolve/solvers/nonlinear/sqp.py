@@ -22,7 +22,34 @@ _SOLVED = Status.SOLVED
 class SQP(NonlinearSolver):
     """Sequential quadratic programming on the active set: the fastest way to converge in closed loop.
 
-    It takes full steps, so it needs a start near the solution. When it stops contracting, `fallback` takes over.
+    It takes full steps, so it needs a start near the solution, such as the last plan. `solver="auto"` is `SQP()` for a
+    nonlinear problem.
+
+    Parameters
+    ----------
+    fallback : NonlinearInteriorPoint or None, default=NonlinearInteriorPoint()
+        Takes over when the steps stop contracting. With None there is no method with a line search to turn to.
+
+    Raises
+    ------
+    ValueError
+        If `fallback` has another type.
+
+    See Also
+    --------
+    NonlinearInteriorPoint : Needs no good start.
+    RTI : Solves only one QP per step.
+
+    Examples
+    --------
+    >>> from mpcsolve import MPCController, NonlinearModel
+    >>> from mpcsolve.solvers import SQP
+    >>> model = NonlinearModel(lambda x, u: [u[0] - x[0] ** 3], n_states=1, n_inputs=1, dt=0.1)
+    >>> mpc = MPCController(horizon=10, Q=1.0, R=1.0, solver=SQP()).fit(model)
+    >>> mpc.step([0.2]).round(2)
+    array([-0.13])
+    >>> mpc.solution_.method
+    'sqp'
     """
 
     fallback: NonlinearInteriorPoint | None = field(default_factory=NonlinearInteriorPoint)
