@@ -58,6 +58,9 @@ class InitialGuess:
         """The window finds them."""
         return False
 
+    def prediction_error(self) -> float:
+        return 0.0
+
     def fix_initial_state(self) -> None:
         np.negative(self._initial_rhs, out=self._initial_state)
 

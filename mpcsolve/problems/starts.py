@@ -168,6 +168,12 @@ class Starts:
         finally:
             self._x_guess, self._u_guess, self.has_plan = before
 
+    def prediction_error(self) -> float:
+        """How far the measured state is from the plan's first, in natural units."""
+        n = self._n_plant
+        error = abs((self._plan.start.point[:n] + self._initial_rhs[:n]) * self._problem.program.inverse_unit[:n])
+        return float(error[error.argmax()])
+
     def fix_initial_state(self) -> None:
         np.negative(self._initial_rhs, out=self._x[0])
 

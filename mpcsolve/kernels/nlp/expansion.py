@@ -16,7 +16,7 @@ from mpcsolve.kernels.linalg.elimination import mirror_lower
 from mpcsolve.kernels.linalg.tiles import LANES, row_product
 from mpcsolve.kernels.nlp.reverse_time import turn_forward
 from mpcsolve.kernels.nlp.stage_functions import StageCode, evaluate, excuse_measured_state, lanes_of, linearise_terms
-from mpcsolve.kernels.runtime.jit import inline, kernel, routine
+from mpcsolve.kernels.runtime.jit import brief, inline, kernel, routine
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Matrix, Stack, Vector
 
@@ -241,7 +241,7 @@ def curve(serial: SerialExpansion) -> None:
     curve_stages(serial.work, 0, len(serial.work.intercept), serial.buffers, serial.scratch)
 
 
-@kernel
+@brief
 def measure_expansion(work: Expansion, needs_errors: bool) -> float:
     """`measure` for the nonlinear program, at the point where it was linearised. NaN if that failed.
 

@@ -10,7 +10,7 @@ import math
 from mpcsolve.kernels.kkt.kkt_conditions import Program
 from mpcsolve.kernels.linalg.dense import add_multiple, copy, dot, fill, largest_product, magnitude, rank
 from mpcsolve.kernels.qp.interior_point_steps import Barrier, gather_multipliers
-from mpcsolve.kernels.runtime.jit import inline, kernel
+from mpcsolve.kernels.runtime.jit import brief, inline, kernel
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Matrix, Vector, as_rows
 
@@ -112,7 +112,7 @@ def centre_sides(line: Line) -> None:
     gather_multipliers(barrier)
 
 
-@kernel
+@brief
 def assess(line: Line) -> None:
     """Judge the iterate, which has just been measured. A hard side's slack first takes up any room that it has."""
     barrier, rows = line.barrier, line.barrier.rows
@@ -167,7 +167,7 @@ def assess(line: Line) -> None:
     line.infeasibility, line.penalty, line.error = infeasibility, penalty, magnitude(worst)
 
 
-@kernel
+@brief
 def begin_line(line: Line, fraction: float) -> float:
     """Remember the iterate, and return the length of the step that leaves `fraction` of some slack, or 1."""
     barrier, rows = line.barrier, line.barrier.rows
@@ -217,7 +217,7 @@ def set_penalty_weights(line: Line, length: float) -> None:
         line.row_weight[row] += floor / barrier.rows.unit[row]
 
 
-@kernel
+@brief
 def move_along(line: Line, length: float) -> None:
     """Put the iterate at this length along the line. The duals go their own length, or nowhere if this one is zero."""
     barrier, iterate = line.barrier, line.barrier.iterate

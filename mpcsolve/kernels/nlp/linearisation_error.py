@@ -4,7 +4,7 @@ import math
 
 from mpcsolve.kernels.kkt.kkt_conditions import Iterate, Program
 from mpcsolve.kernels.linalg.dense import fill, largest_product
-from mpcsolve.kernels.runtime.jit import kernel
+from mpcsolve.kernels.runtime.jit import brief
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Vector
 
@@ -15,7 +15,7 @@ class Drift(Struct):
     sums: Vector  # scratch, one for each state
 
 
-@kernel
+@brief
 def measure_drift(drift: Drift) -> float:
     """The largest sum of a state's defects over the horizon, or miss of a nonlinear row, at the measured iterate."""
     program, iterate, sums, rows = drift.program, drift.iterate, drift.sums, drift.program.rows

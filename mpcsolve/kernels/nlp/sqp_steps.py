@@ -4,11 +4,14 @@ from mpcsolve.kernels.kkt.inequality_rows import evaluate_rows, subtract_row
 from mpcsolve.kernels.kkt.kkt_conditions import ROUNDING, Iterate, Program
 from mpcsolve.kernels.linalg.dense import add_multiple, copy, fill, largest_product, magnitude, rank
 from mpcsolve.kernels.qp.polish_steps import Guess, guess_active_set
-from mpcsolve.kernels.runtime.jit import kernel
+from mpcsolve.kernels.runtime.jit import brief
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Indices, Vector
 
 _FORETOLD = 0.2
+# A held row ends off its limit by the damping times the change of its multiplier. With no more caution than damping,
+# the next guess would count that change twice, and drop a row whose multiplier has merely halved.
+_CAUTION = 1e4
 
 
 class Travel(Struct):
@@ -20,7 +23,7 @@ class Travel(Struct):
     distance: float = 0.0  # from the origin, in units
 
 
-@kernel
+@brief
 def set_out(travel: Travel, damping: float) -> bool:
     """Guess the active set at a new linearisation, and return whether it is that of the last step.
 
@@ -34,7 +37,7 @@ def set_out(travel: Travel, damping: float) -> bool:
     return is_same
 
 
-@kernel
+@brief
 def move_on(travel: Travel, damping: float) -> float:
     """Take the step and guess again. Return how far the rows are from agreeing with the old guess, in units."""
     guess = travel.guess
@@ -55,7 +58,7 @@ def move_on(travel: Travel, damping: float) -> float:
         if y[i] != wanted:
             subtract_row(rows, i, y[i] - wanted, iterate.residual)
             worst = max(worst, rank((y[i] - wanted) * rows.unit[i]))
-    guess_active_set(guess, damping, damping)
+    guess_active_set(guess, _CAUTION * damping, damping)
     for i in range(len(y)):
         worst = max(worst, rank(guess.shift[i] * rows.unit[i] / (1.0 + guess.weight[i] * rows.unit[i] ** 2)))
     moved = guess.step[: len(travel.origin)]
@@ -76,7 +79,7 @@ class Start(Struct):
     row_source: Indices
 
 
-@kernel
+@brief
 def keep_start(start: Start) -> None:
     copy(start.previous, start.point)
     for i in range(len(start.point)):
@@ -85,13 +88,13 @@ def keep_start(start: Start) -> None:
         start.multipliers[i] = start.iterate.multipliers[start.row_source[i]]
 
 
-@kernel
+@brief
 def load_start(start: Start) -> None:
     copy(start.iterate.point, start.point)
     copy(start.iterate.multipliers, start.multipliers)
 
 
-@kernel
+@brief
 def extrapolate(program: Program, point: Vector, last: Vector, before: Vector, initial_rhs: Vector) -> bool:
     """Continue the line through the last two plans, if that foretells the measured state far better than the last."""
     stay, go_on = 0, 0

@@ -3,7 +3,7 @@
 import math
 
 from mpcsolve.kernels.linalg.dense import fill, magnitude, rank
-from mpcsolve.kernels.runtime.jit import kernel, routine
+from mpcsolve.kernels.runtime.jit import brief, routine
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Matrix, Stack, Vector
 
@@ -46,7 +46,7 @@ def _is_unfamiliar(survey: Survey, k: int) -> bool:
     return is_unfamiliar
 
 
-@kernel
+@brief
 def find_unfamiliar(survey: Survey, trusts_middle: bool) -> bool:
     """Whether a stage has a value out of its range. If so, all stages' values are set.
 

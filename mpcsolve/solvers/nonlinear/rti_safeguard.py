@@ -43,6 +43,8 @@ _LOOSE_TOL, _MAX_ITER = 1e-2, 50
 # loop in which Gauss-Newton steps keep diverging is told so, and does not run at the pace of a full solver.
 _FREE_ITERATIONS, _MOST_DEBT, _REPAYMENT = 10, 100, 0.25
 _MENDED = " One QP was too far from its linearisation, so this step took further iterations."
+_NOT_CONVERGED = "further iterations did not converge"
+_TOO_OFTEN = "further iterations have been needed too often"
 _DOUBTFUL = (
     "The real-time iteration is far from its linearisation, and its result may be far from optimal: {}. Use "
     'solver="auto", sample faster, or move the references more gently.'
@@ -69,17 +71,20 @@ class Safeguard(Run):
         self._debt = 0.0
         self._spent = 0
         self._has_warned = False
+        # The drift of the last accepted plan and of the last solve, if they have stayed in doubt.
+        self._plan_drift = self._last_drift = 0.0
 
     def revise(self, has_new_matrices: bool) -> None:
         self._step.revise(has_new_matrices)
         self._full_solve.revise(has_new_matrices)
 
     def accept(self) -> None:
+        self._plan_drift = self._last_drift
         if self._debt or self._spent:
             self._debt += self._spent - _REPAYMENT
 
     def forget(self) -> None:
-        self._debt = 0.0
+        self._debt = self._plan_drift = 0.0
         self._has_warned = False
         self._full_solve.forget()
 
@@ -87,6 +92,7 @@ class Safeguard(Run):
         step = self._step
         self.remark = ""
         self._spent = 0
+        self._last_drift = 0.0
         try:
             status = step.solve()
         finally:
@@ -111,11 +117,16 @@ class Safeguard(Run):
         return bool(drift <= _MOST_DRIFT * distance or drift <= _NEGLIGIBLE * measures.gradient_norm)
 
     def _mend(self, status: Status) -> Status:
+        starts = self._starts
+        may_iterate = self._debt < _MOST_DEBT or not starts.has_plan
+        # A jump that is smaller than the plan's own drift cannot be the cause of most of it.
+        may_translate = starts.has_plan and not starts.prediction_error() < self._plan_drift
+        if status is _APPROXIMATE and self._has_warned and not (may_iterate or may_translate):
+            return self._leave_in_doubt(_TOO_OFTEN)
         has_plan = self._save(status)
-        may_iterate = self._debt < _MOST_DEBT or not self._starts.has_plan
-        reason = "further iterations " + ("did not converge" if may_iterate else "have been needed too often")
+        reason = _NOT_CONVERGED if may_iterate else _TOO_OFTEN
         try:
-            if self._translate():
+            if may_translate and self._translate():
                 status = self._count(self._step)
                 if (has_plan := self._save(status)) and self._is_sound():
                     return status
@@ -134,11 +145,16 @@ class Safeguard(Run):
             if not self._save(status):
                 return status
         self._restore()
+        return self._leave_in_doubt(reason)
+
+    def _leave_in_doubt(self, reason: str) -> Status:
+        """The iterate is the QP's plan, and has been measured."""
+        self._last_drift = self._drift()
         self.remark = " " + _DOUBTFUL.format(reason)
         if not self._has_warned:
             warn(_DOUBTFUL.format(reason))  # which raises every time if it has been made an error
             self._has_warned = True
-        return status
+        return _APPROXIMATE
 
     def _converge(self) -> bool:
         status = self._count(self._full_solve)
@@ -148,12 +164,10 @@ class Safeguard(Run):
     def _translate(self) -> bool:
         """Have the plan follow the measured state, if it then fits the dynamics far better."""
         starts, drifts = self._starts, []
-        if not starts.has_plan:
-            return False
         for starts.translates_plan in False, True:
             starts.load_plan()
             starts.fix_initial_state()
-            drifts.append(math.inf if math.isnan(self._steps.check()) else self._drift())
+            drifts.append(math.inf if math.isnan(self._steps.check(needs_errors=False)) else self._drift())
         starts.translates_plan = drifts[1] < _SYMMETRIC * drifts[0]
         return starts.translates_plan
 
