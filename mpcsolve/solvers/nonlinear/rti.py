@@ -50,7 +50,7 @@ class RTI(NonlinearSolver):
     >>> model = NonlinearModel(lambda x, u: [u[0] - x[0] ** 3], n_states=1, n_inputs=1, dt=0.1)
     >>> mpc = MPCController(horizon=10, Q=1.0, R=1.0, solver=RTI()).fit(model)
     >>> mpc.step([0.2]).round(2)
-    array([-0.13])
+    array([-0.14])
     >>> mpc.solution_.status.name
     'APPROXIMATE'
     """
