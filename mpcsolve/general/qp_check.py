@@ -14,7 +14,7 @@ from mpcsolve.solvers.solver_contract import EXACT, LENIENCE
 
 _RESOLVED = 10.0  # an answer so near to the finest resolution is not worth another round
 _LAST_RESORT = 1e2  # how many times the relative tolerance may be missed once all else has failed
-_MOST_DOUBT = 1e-4  # large terms excuse no residual that could hide a larger relative error in x
+_MOST_X_ERROR = 1e-4  # large terms excuse no residual that could hide a larger relative error in x
 
 
 class Tolerance(NamedTuple):
@@ -141,9 +141,8 @@ class QPCheck:
         """Of the last answer, beside the largest numbers about the centre. It measures the solver's progress."""
         length, dual_scale = self._normwise_scales()
         found = self.found
-        error = max(
-            found.violation / length, found.dual_infeasibility / dual_scale, found.complementarity / length / dual_scale
-        )
+        gap = found.complementarity / length / dual_scale
+        error = max(found.violation / length, found.dual_infeasibility / dual_scale, gap)
         return error if self.errors.relative < math.inf or error > 1 else math.inf
 
     def allowed_violations(self, length: float) -> Array:
@@ -160,19 +159,15 @@ class QPCheck:
         sizes = np.maximum(np.abs(self.centre), np.abs(self.found.x))
         limits = np.where(multipliers > 0, data.upper, np.where(multipliers < 0, data.lower, 0.0))
         noise = SUM_ROUNDING * (np.abs(limits) + np.append(sizes, abs(data.C) @ sizes))
-        give = LENIENCE * self.allowed_violations(length) + noise
+        relaxation = LENIENCE * self.allowed_violations(length) + noise
         left = np.abs(multipliers[:n] + multipliers[n:] @ data.C)
-        return bool(multipliers @ limits + np.abs(multipliers) @ give + left @ sizes < 0)
+        return bool(multipliers @ limits + np.abs(multipliers) @ relaxation + left @ sizes < 0)
 
     def _normwise_scales(self) -> tuple[float, float]:
         found = self.found
         step = float(np.abs((found.x - self.centre) / self.unit[: len(self.centre)]).max())
-        dual_scale = max(
-            min(found.gradient_norm, 1e4 * found.dual_scale),
-            self.gradient_at_centre,
-            1e-9 * found.hessian_terms,
-            1e-300,
-        )
+        gradient_norm = min(found.gradient_norm, 1e4 * found.dual_scale)
+        dual_scale = max(gradient_norm, self.gradient_at_centre, 1e-9 * found.hessian_terms, 1e-300)
         return step + found.length, dual_scale
 
     def _absolute_errors(self) -> tuple[float, float, float]:
@@ -185,7 +180,7 @@ class QPCheck:
         rounding = [EPSILON * size / limit for size, limit in zip(terms, allowed, strict=True)]
         errors = [residual / limit for residual, limit in zip(residuals, allowed, strict=True)]
         excused = max(map(min, errors, (found.excused_primal, found.excused_dual, found.excused_gap)))
-        excused = max(excused, found.x_error / _MOST_DOUBT)
+        excused = max(excused, found.x_error / _MOST_X_ERROR)
         if max(errors) <= 1:
             # Whoever sums the residuals in another order gets another rounding, and must find them small too.
             again = np.divide(self.data.residuals(found.x, found.multipliers), allowed)

@@ -140,7 +140,8 @@ def _as_sparse(name: str, value: Any, rows: int | None, columns: int) -> sparse.
         dense = as_matrix(name, value, rows, columns)
         is_entry = dense != 0
         start = starts_of(is_entry.sum(axis=1))
-        return sparse.csr_array((dense[is_entry], np.nonzero(is_entry)[1], start), dense.shape)
+        column = np.broadcast_to(np.arange(columns), dense.shape)[is_entry]
+        return sparse.csr_array((dense[is_entry], column, start), dense.shape)
     if value.shape != (value.shape[0] if rows is None else rows, columns):
         sizes = f"{rows} rows and " * (rows is not None)
         raise ValueError(f"{name} must be a matrix with {sizes}{columns} columns, got shape {value.shape}")

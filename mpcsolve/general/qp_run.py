@@ -147,7 +147,7 @@ class GeneralRun(InteriorPointRun):
     def _overshoot(self, nearest: np.ndarray) -> float:
         """The worst violation, over the size of the nearer limits. The others may stand for infinity."""
         problem = self._problem
-        rows = self._problem.program.rows
+        rows = problem.program.rows
         values = problem.iterate.point[rows.column]
         violation = (np.maximum(values - rows.upper, rows.lower - values) / rows.unit).max(initial=0.0)
         limits = np.abs(np.array([rows.lower, rows.upper]) / rows.unit)[:, self._is_inequality]
@@ -158,9 +158,8 @@ class GeneralRun(InteriorPointRun):
         size = max(limits[len(limits) // 4], np.abs(nearest / rows.unit).max())
         found = problem.checker.found
         linear_terms = np.abs(problem.program.gradient[: len(found.x)]) * problem.checker.unit[: len(found.x)]
-        least = (linear_terms + found.curvature * size)[(linear_terms > 0) | (found.curvature > 0)].min(
-            initial=math.inf
-        )
+        has_cost = (linear_terms > 0) | (found.curvature > 0)
+        least = (linear_terms + found.curvature * size)[has_cost].min(initial=math.inf)
         return float(min(violation / size, linear_terms.max() / least))
 
     def _starts(self) -> Iterator[ProgressMonitor]:
@@ -169,8 +168,8 @@ class GeneralRun(InteriorPointRun):
         One that ends in rounding errors has drifted far along a face of solutions, and the next is smaller.
         """
         problem = self._problem
-        iterate = self._problem.iterate
-        rows = self._problem.program.rows
+        iterate = problem.iterate
+        rows = problem.program.rows
         point = iterate.point.copy()
         multipliers = iterate.multipliers.copy()
         sizes, multiplier = self._sizes()
@@ -254,7 +253,7 @@ class GeneralRun(InteriorPointRun):
         """
         problem = self._problem
         barrier = self._barrier
-        found = self._problem.checker.found
+        found = problem.checker.found
         program = problem.program
         n = problem.n_variables
         primal = np.abs(barrier.step[:n] * program.inverse_unit[:n]).max()

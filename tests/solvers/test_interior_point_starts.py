@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from mpcsolve import LinearModel, MPCController, Status
+from mpcsolve import LinearModel, MPCController
+from tests.outcomes import solved
 from tests.properties import linear_units
 
 
@@ -18,6 +19,5 @@ def test_a_huge_reading_under_soft_bounds_and_rate_limits_moves_the_inputs_at_fu
     inputs = {"u_min": -1, "u_max": 1, "du_min": -0.3, "du_max": 0.3, "R_delta": 1}
     states = {"x_min": [-1, -2, -3, -0.5], "x_max": [1, 2, 1.02, 0.5], "soft": 100, "soft_l1": 10}
     mpc = MPCController(15, Q=[1, 0, 3, 0.1], R=0.1, **inputs, **states).fit(model)
-    solution = mpc.solve([0.5, 0, -1, reading], u_prev=[0, 0])
-    assert solution.status is Status.SOLVED
+    solution = solved(mpc.solve([0.5, 0, -1, reading], u_prev=[0, 0]))
     np.testing.assert_allclose(solution.u[:2], [[-0.3, -0.3], [-0.6, -0.6]], atol=2e-4)
