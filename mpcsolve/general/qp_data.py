@@ -11,9 +11,11 @@ from scipy import sparse
 from mpcsolve._base.array_arguments import NO_BOUND, as_array, as_matrix, as_vector, check_entries, is_single_precision
 from mpcsolve._base.array_types import Array
 from mpcsolve.backends.indices import starts_of
-from mpcsolve.kernels.qp.general_residuals import PRIMAL_SHARE
 from mpcsolve.kernels.qp.sparse_products import Sparse
 from mpcsolve.problems.sparse_qp import compressed, sparse_of
+
+# What rounding leaves of a difference that should be zero, between numbers of up to some thousands.
+_ROUNDED_ZERO = 1e-12
 
 
 @dataclass(frozen=True)
@@ -52,17 +54,14 @@ class QPData:
     def violated_empty_row(self, tol: float) -> int | None:
         """The index among the limits of a constraint without coefficients that excludes zero by more than rounding.
 
-        Such a row has no natural unit in which a violation could be small. Its limit can only be the rounding left of a
-        difference, whose terms are taken to be as large as a typical limit, or one.
+        Such a row has no natural unit in which a violation could be small, and the other rows say nothing of its unit.
         """
         n = len(self.q)
         is_empty = self.C.indptr[1:] == self.C.indptr[:-1]
         if not is_empty.any():
             return None
         violation = np.where(is_empty, np.maximum(self.lower[n:], -self.upper[n:]), 0.0)
-        sizes = np.abs(self.upper[n:][~is_empty & np.isfinite(self.upper[n:])])
-        typical = max(float(np.median(sizes)), 1.0) if len(sizes) else 1.0
-        return n + int(violation.argmax()) if violation.max() > min(tol, PRIMAL_SHARE * typical) else None
+        return n + int(violation.argmax()) if violation.max() > min(tol, _ROUNDED_ZERO) else None
 
     def without_empty_rows(self, tol: float) -> "QPData":
         """Lift the limits of constraints without coefficients that hold to `tol`. They have no interior to keep to."""

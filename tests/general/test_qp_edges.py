@@ -10,7 +10,7 @@ from mpcsolve.general.diagnosis import Diagnosis
 from mpcsolve.general.slack_form import SlackForm
 
 
-@pytest.mark.parametrize("size", [1, 1e-7, 1e-10, 1e-13])
+@pytest.mark.parametrize("size", [1, 1e-7, 1e-10, 1e-11])
 def test_a_row_without_entries_that_excludes_zero_is_infeasible_however_small_its_limit(size):
     found = solve_qp(1, 1, G=[[1], [0]], h=[2, -size])
     assert found.status is Status.INFEASIBLE
@@ -21,15 +21,15 @@ def test_a_row_without_entries_that_excludes_zero_is_infeasible_however_small_it
         assert found.y.tolist() == [-sign]
 
 
-@pytest.mark.parametrize(("typical", "rounding"), [(1e-3, 3e-17), (1, 4e-16), (1e6, 2e-10)])
-def test_a_row_without_entries_may_miss_zero_by_the_rounding_of_a_typical_limit(typical, rounding):
-    found = solve_qp(1, 1, G=[[1], [0]], h=[typical, -rounding], A=[[0]], b=[rounding])
+@pytest.mark.parametrize("rounding", [3e-17, 4e-16, np.spacing(1000.0)])
+def test_a_row_without_entries_may_miss_zero_by_rounding(rounding):
+    found = solve_qp(1, 1, G=[[1], [0]], h=[2, -rounding], A=[[0]], b=[rounding])
     assert found.status is Status.SOLVED
     assert found.x == pytest.approx([-1])
 
 
-def test_one_huge_limit_does_not_excuse_a_row_without_entries():
-    assert solve_qp(1, 1, G=[[1], [1], [1], [0]], h=[1, 2, 1e15, -1e-7]).status is Status.INFEASIBLE
+def test_huge_limits_of_other_rows_do_not_excuse_a_row_without_entries():
+    assert solve_qp(1, 1, G=[[1], [1], [1], [0]], h=[1e9, 1e12, 1e15, -1e-10]).status is Status.INFEASIBLE
 
 
 @pytest.mark.parametrize("cost_unit", [1e-9, 1, 1e6])
@@ -41,6 +41,7 @@ def test_long_steps_do_not_go_round_in_a_cycle(cost_unit):
     assert found.x == pytest.approx([29.9, (h - 29.9 * G[0]) / G[1]], rel=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_strictly_convex_program_is_not_searched_for_a_ray(monkeypatch):
     """Its many rows jam the first start, which is when the search would be made."""
     rng = np.random.default_rng(0)

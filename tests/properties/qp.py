@@ -149,8 +149,8 @@ def frame(seed, qp):
     else:
         unit, on_G, on_A, on_cost = (10 ** (rng.uniform(-9, 9, size) * ("units" in name)) for size in sizes)
     if qp.status is Status.INFEASIBLE:
-        # Within any tolerance, 0 <= -1e-9 holds, and so do x >= 1 + 1e-10 and x <= 1. So such rows are not shrunk.
-        on_G, on_A = (np.where(origin.any() | ~M.any(axis=1), on.clip(1), on) for M, on in ((qp.G, on_G), (qp.A, on_A)))
+        # Within any tolerance, x >= 1 + 1e-10 and x <= 1 both hold. So rows far from the origin are not shrunk.
+        on_G, on_A = (on.clip(1) if origin.any() else on for on in (on_G, on_A))
     return Frame(origin, unit, on_G, on_A, on_cost)
 
 
