@@ -11,8 +11,6 @@ from numpydoc.validate import Validator, validate
 import mpcsolve
 from mpcsolve.plants.fields import HeatPlate
 
-STILL_TO_COME = {"NLPSolution", "solve_nlp", "solvers.NonlinearInteriorPoint", "solvers.RTI", "solvers.SQP"}
-
 # Users get these and do not build them, so their fields are documented as Attributes.
 RECORDS = {"Cliques", "ClosedLoop", "Estimate", "NLPSolution", "QPSolution", "Scenarios", "Solution"}
 # The checks of numpydoc that are not ours. Examples are asked for below, of top-level names only.
@@ -86,23 +84,13 @@ class Docstring(Validator):
         return inspect.signature(self.obj).return_annotation not in (None, "None")
 
 
-def cases(labels):
-    missing = pytest.mark.xfail(reason="its docstring is still to come")
-    return [
-        pytest.param(label, marks=[missing] * bool({label, label.rpartition(".")[0]} & STILL_TO_COME))
-        for label in labels
-    ]
-
-
-@pytest.mark.parametrize("label", cases(PUBLIC))
+@pytest.mark.parametrize("label", PUBLIC)
 def test_a_docstring_has_a_summary_and_agrees_with_the_signature(label):
     errors = [f"{code}: {text}" for code, text in validate(label, Docstring)["errors"] if code not in IGNORED]
     assert not errors, "\n".join(errors)
 
 
-@pytest.mark.parametrize(
-    "label", cases(label for label in PUBLIC if label in TOP_LEVEL or ">>>" in text_of(PUBLIC[label]))
-)
+@pytest.mark.parametrize("label", [label for label in PUBLIC if label in TOP_LEVEL or ">>>" in text_of(PUBLIC[label])])
 def test_there_are_examples_and_they_run(label, tmp_path, monkeypatch):
     """Each docstring starts with no names, so that a reader can paste its examples."""
     monkeypatch.chdir(tmp_path)
