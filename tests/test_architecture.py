@@ -1,5 +1,6 @@
 import ast
 import functools
+import graphlib
 import re
 import subprocess
 import sys
@@ -70,6 +71,12 @@ def test_imports_point_down(source):
     for target, is_eager in imported_files(source):
         layer = layer_of(target)
         assert layer == own or HEIGHT[layer] < HEIGHT[own] or (not is_eager and (source, layer) in ON_DEMAND), target
+
+
+def test_no_files_import_each_other_in_a_cycle():
+    """Imports in functions and for type checking count too."""
+    graph = {source: {target for target, _ in imported_files(source)} for source in SOURCES}
+    assert sorted(graphlib.TopologicalSorter(graph).static_order()) == SOURCES
 
 
 def test_a_files_name_says_what_is_in_it_without_its_folder():

@@ -40,8 +40,11 @@ class NlpTrial:
     def __init__(self, name: str, session: Session, steps: int) -> None:
         import casadi
 
-        self.label, self.note, self._session = name, "", session
-        self.times, self.inputs = np.zeros(steps), np.full((steps, session.qp.n_inputs), np.nan)
+        self.label = name
+        self.note = ""
+        self._session = session
+        self.times = np.zeros(steps)
+        self.inputs = np.full((steps, session.qp.n_inputs), np.nan)
         own: dict[str, Any] = {"tol": session.options.tol, "print_level": 0}
         options: dict[str, Any] = {"print_time": False, "error_on_fail": False, "show_eval_warnings": False, name: own}
         with LOCK:
@@ -58,7 +61,8 @@ class NlpTrial:
         """Solve what the session has loaded."""
         import casadi
 
-        form, formulation = self._form, self._session.formulation
+        form = self._form
+        formulation = self._session.formulation
         if not self._start:
             problem = self._session.qp
             self._session.ocp.stay_at_start()
@@ -71,7 +75,8 @@ class NlpTrial:
             self.times[k] = perf_counter() - start
         z = result["x"].full().ravel()
         if not (stats := self._solver.stats())["success"] or not np.isfinite(z).all():
-            self.note, self._start = self.note or f"first failed at step {k}: {stats['return_status']}", {}
+            self.note = self.note or f"first failed at step {k}: {stats['return_status']}"
+            self._start = {}
             return
         self.inputs[k] = z[form.u_places[0]]
         if shift := formulation.shift:

@@ -13,7 +13,9 @@ class Recording:
     """A step's problem depends on the inputs before it, and on the observer. `session` goes through them again."""
 
     def __init__(self, session: Session, loop: ClosedLoop, references: References, u_prev: Array | None) -> None:
-        self._x, self._references, self._pasts = loop.x, references, []
+        self._x = loop.x
+        self._references = references
+        self._pasts = []
         session.loader.restore(Past(None if u_prev is None else u_prev[::-1]))
         for k, u in enumerate(loop.u):
             self._pasts.append(session.loader.past())

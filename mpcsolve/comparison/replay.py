@@ -27,10 +27,11 @@ from mpcsolve.models.any_model import Model
 from mpcsolve.problems.qpsolvers_form import to_qpsolvers
 from mpcsolve.problems.stagewise_qp import StagewiseQP
 from mpcsolve.simulation.schedule import Schedule, reference_schedule
-from mpcsolve.simulation.simulate import Sensing, simulate
+from mpcsolve.simulation.simulate import simulate
 
 # A solver takes up to this many problems in a row, so that it finds the processor's caches as it left them.
-_BATCH, _BATCH_BYTES = 50, 1e8
+_BATCH = 50
+_BATCH_BYTES = 1e8
 _QP_FOOTER = "qpsolvers sets each problem up afresh; benchmarks/ in the repository drives the native interfaces."
 
 # The exact inputs, the notes under the table, and each solver's label, times, inputs and note.
@@ -94,8 +95,12 @@ def compare(
     """
     if not isinstance(controller, MPCController):
         raise ValueError(f"controller must be a fitted MPCController, got {type(controller).__name__}")
-    params, model, formulation = controller._fit_for_use().params, controller.model_, controller._session.formulation
-    steps, tol, x0 = as_count("steps", steps), controller._session.options.tol, as_vector("x0", x0, model.n_states)
+    params = controller._fit_for_use().params
+    model = controller.model_
+    formulation = controller._session.formulation
+    steps = as_count("steps", steps)
+    tol = controller._session.options.tol
+    x0 = as_vector("x0", x0, model.n_states)
     peers: Any = find_peers(solvers, tol) if formulation.is_linear else nlp_solver_names(solvers)
     u_prev = None if u_prev is None else as_reference("u_prev", u_prev, model.n_inputs)
     references = reference_schedule(formulation, [_repeatable(each) for each in (x_ref, u_ref, y_ref, p)], preview)
@@ -103,7 +108,7 @@ def compare(
     # One copy warms the code up and another is timed, so that no factor from an earlier solve shortens a step.
     Fitted(params, model).session.solve(x0, (*references(0), u_prev))
     timed = Fitted(params, model)
-    loop = simulate(timed, x0, steps, plant, references, u_prev, progress, Sensing())
+    loop = simulate(timed, x0, steps, plant, references, u_prev, progress)
     recording = Recording(timed.session, loop, references, u_prev)
     with progress_bar("compare", "solve", steps * (len(peers) + 1), progress) as bar:
         optimum, notes, others = (_replay_qps if formulation.is_linear else _replay_nlps)(timed, recording, peers, bar)
@@ -111,7 +116,8 @@ def compare(
         notes.insert(-1, f"The errors leave out {missing} steps at which no exact solution was found.")
 
     def row(label: str, times: Array, inputs: Array, note: str) -> Row:
-        errors, solved = np.abs(inputs - optimum).max(axis=1), ~np.isnan(inputs[:, 0])
+        errors = np.abs(inputs - optimum).max(axis=1)
+        solved = ~np.isnan(inputs[:, 0])
         return Row(label, times, errors, solved, note, _baseline=float(loop.solve_time.mean()))
 
     ours = "mpcsolve", loop.solve_time, np.where(loop._has_failed[:, None], np.nan, loop.u), ""
@@ -119,7 +125,9 @@ def compare(
 
 
 def _replay_nlps(timed: Fitted, recording: Recording, names: list[str], bar: Any) -> _Replay:
-    session, optimum, others = timed.session, exact_inputs(timed, recording), {}
+    session = timed.session
+    optimum = exact_inputs(timed, recording)
+    others = {}
     bar.update(len(recording))
     for name in names:
         trial = NlpTrial(name, session, len(recording))
@@ -132,7 +140,8 @@ def _replay_nlps(timed: Fitted, recording: Recording, names: list[str], bar: Any
 
 
 def _replay_qps(timed: Fitted, recording: Recording, peers: Mapping[str, Peer], bar: Any) -> _Replay:
-    session, steps = timed.session, len(recording)
+    session = timed.session
+    steps = len(recording)
 
     def problem_at(k: int) -> Any:
         session.load(*recording.recall(session, k))
@@ -140,11 +149,14 @@ def _replay_qps(timed: Fitted, recording: Recording, peers: Mapping[str, Peer], 
 
     first = problem_at(0)
     trials, reason_to_skip = _start_trials(peers, first, session.qp, steps, timed.params["memory_limit"])
-    exact, optimum, batch = Exact(timed), np.empty((steps, session.qp.n_inputs)), _batch_size(first)
+    exact = Exact(timed)
+    optimum = np.empty((steps, session.qp.n_inputs))
+    batch = _batch_size(first)
     for start in range(0, steps, batch):
         problems = {}
         for k in range(start, min(start + batch, steps)):
-            problems[k], optimum[k] = problem_at(k), exact.first_input(recording, k)
+            problems[k] = problem_at(k)
+            optimum[k] = exact.first_input(recording, k)
             bar.update(1 + len(peers) - len(trials))
         for trial in trials.values():
             for k, qp in problems.items():

@@ -22,15 +22,21 @@ class Transcription:
 
         assert isinstance(session.ocp, NonlinearOCP)
         self._nlp = session.ocp.problem
-        self._data, self._functions = session.data.stages, self._nlp.functions
-        horizon, nx, nu = session.qp.horizon, session.qp.n_states, session.qp.n_inputs
+        self._data = session.data.stages
+        self._functions = self._nlp.functions
+        horizon = session.qp.horizon
+        nx = session.qp.n_states
+        nu = session.qp.n_inputs
         self._n_plant, _, n_params = self._functions.sizes
         target, gradient = (casadi.SX.sym("r", nx + nu, horizon + 1) for _ in range(2))
-        e, p = casadi.SX.sym("e", nx, horizon + 1), casadi.SX.sym("p", n_params, horizon)
+        e = casadi.SX.sym("e", nx, horizon + 1)
+        p = casadi.SX.sym("p", n_params, horizon)
         x, u = casadi.SX.sym("x", nx, horizon + 1), casadi.horzcat(casadi.SX.sym("u", nu, horizon), np.zeros(nu))
         self._variables: list[tuple[Any, Array, Array]] = []
         self._rows: list[tuple[Any, Array, Array]] = []
-        self._cost, places, is_tilted = casadi.SX(0), [], not session.augmentation.layout.is_plain
+        self._cost = casadi.SX(0)
+        places = []
+        is_tilted = not session.augmentation.layout.is_plain
         for k in range(horizon + 1):
             z = casadi.vertcat(x[:, k], u[:, k])
             places.append(sum(len(lower) for _, lower, _ in self._variables))
@@ -47,7 +53,8 @@ class Transcription:
             symbols, lower, upper = zip(*parts, strict=True)
             return casadi.vertcat(*symbols), np.concatenate(lower), np.concatenate(upper)
 
-        (z, lbx, ubx), (g, lbg, ubg) = stacked(self._variables), stacked(self._rows)
+        z, lbx, ubx = stacked(self._variables)
+        g, lbg, ubg = stacked(self._rows)
         self.nlp = {"x": z, "f": self._cost, "g": g, "p": casadi.vertcat(*map(casadi.vec, (target, gradient, e, p)))}
         self.limits = {"lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
         self.x_places = np.add.outer(places, np.arange(nx))
@@ -56,16 +63,20 @@ class Transcription:
 
     def parameters(self) -> Array:
         """For the step that the session has loaded."""
-        problem, expansion = self._nlp.qp, self._nlp.expansion
-        no_input, e = np.zeros(problem.n_inputs), problem.program.rhs[problem.n_variables :]
+        problem = self._nlp.qp
+        expansion = self._nlp.expansion
+        no_input = np.zeros(problem.n_inputs)
+        e = problem.program.rhs[problem.n_variables :]
         parts = problem.program.target, no_input, expansion.tracking_gradient, no_input, e, expansion.parameters.ravel()
         return np.concatenate(parts)
 
     def guess(self, x: Array, u: Array) -> Array:
         """The variables of a plan, whose last rows are held."""
         horizon = len(self.u_places)
-        z, following = np.zeros(len(self.limits["lbx"])), held(x[min(1, len(x) - 1) :], horizon)
-        z[self.x_places], z[self.u_places] = np.vstack([x[0], following]), held(u, horizon)
+        z = np.zeros(len(self.limits["lbx"]))
+        following = held(x[min(1, len(x) - 1) :], horizon)
+        z[self.x_places] = np.vstack([x[0], following])
+        z[self.u_places] = held(u, horizon)
         if self._has_copies:
             z[self.u_places[:, -1:] + 1 + np.arange(self._n_plant)] = following[:, : self._n_plant]
         return z.clip(self.limits["lbx"], self.limits["ubx"])
@@ -91,7 +102,8 @@ class Transcription:
     def _add_dynamics(self, k: int, z: Any, p: Any, following: Any, e: Any, is_explicit: bool) -> None:
         import casadi
 
-        dynamics, n = self._functions.dynamics, self._n_plant
+        dynamics = self._functions.dynamics
+        n = self._n_plant
         mapped = casadi.densify(as_casadi(self._data.dynamics[self._data.dynamics_at[k]]) @ z)
         if dynamics is None:
             self._constrain(following - mapped + e, 0, 0)

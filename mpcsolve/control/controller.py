@@ -371,14 +371,12 @@ class MPCController(Parameterised[Fitted]):
             If a step fails, unless `on_failure` is "fallback". A note on it names the step.
         """
         from mpcsolve.simulation.schedule import reference_schedule
-        from mpcsolve.simulation.simulate import Sensing, simulate
+        from mpcsolve.simulation.simulate import simulate
 
         backends = self.backend_, getattr(estimator, "backend", None)
         with self._fit_for_use().lock, together(*backends):
             references = reference_schedule(self._session.formulation, (x_ref, u_ref, y_ref, p), preview)
-            return simulate(
-                self._fitted(), x0, steps, plant, references, u_prev, progress, Sensing(estimator, noise, seed)
-            )
+            return simulate(self._fitted(), x0, steps, plant, references, u_prev, progress, estimator, noise, seed)
 
     def update(self, **changes: Any) -> Self:
         """Change parameters or the model between steps.

@@ -50,7 +50,10 @@ class OverHorizon:
     program: Program
 
     def split(self, vector: Array) -> tuple[Array, Array, Array]:
-        horizon, nx, width, n = self.horizon, self.n_states, self.n_states + self.n_inputs, self.n_variables
+        horizon = self.horizon
+        nx = self.n_states
+        width = nx + self.n_inputs
+        n = self.n_variables
         costate = vector[n:].reshape(horizon + 1, nx)
         x = as_strided(vector, (horizon + 1, nx), (width * vector.strides[0], vector.strides[0]))
         return x, vector[: n - nx].reshape(horizon, width)[:, nx:], costate
@@ -70,7 +73,8 @@ class OverHorizon:
     def _spread_units(self, unit: Array, terminal: Any) -> None:
         """`terminal` has the magnitudes of the last Hessian."""
         nx = self.n_states
-        self.program.n_states, self.program.n_inputs = nx, self.n_inputs
+        self.program.n_states = nx
+        self.program.n_inputs = self.n_inputs
         self._spread(unit, self.program.unit)
         self._spread(1 / unit, self.program.inverse_unit)
         self.program.is_seen[:] = 1.0
@@ -87,7 +91,9 @@ class StagewiseQP(OverHorizon):
     they are given. The two stacks get room for `spare` further matrices.
     """
 
-    varies, consensus, n_applied = False, Consensus(), 0
+    varies = False
+    consensus = Consensus()
+    n_applied = 0
 
     def __init__(
         self,
@@ -103,11 +109,15 @@ class StagewiseQP(OverHorizon):
         deadline: Deadline | None = None,
         spare: tuple[int, int] = (0, 0),
     ) -> None:
-        horizon, (_, nx, width) = len(hessian_at) - 1, dynamics.shape
-        self.horizon, self.n_states, self.n_inputs = horizon, nx, width - nx
+        horizon = len(hessian_at) - 1
+        _, nx, width = dynamics.shape
+        self.horizon = horizon
+        self.n_states = nx
+        self.n_inputs = width - nx
         self.n_variables, self.n_equalities = n, p = horizon * width + nx, (horizon + 1) * nx
         # The constants are the fixed cost of a stage, in the multiplications that would take as long.
-        self.factor_work, self.solve_work = horizon * (width**3 + 1000), horizon * (4 * width**2 + 400)
+        self.factor_work = horizon * (width**3 + 1000)
+        self.solve_work = horizon * (4 * width**2 + 400)
 
         self.deadline = deadline or Deadline()
         dynamics_at = np.arange(horizon) % len(dynamics) if dynamics_at is None else dynamics_at
@@ -120,12 +130,14 @@ class StagewiseQP(OverHorizon):
 
         self.program = program = program_for(self.table.rows, n, p)
         program.gradient[:] = gradient
-        program.rhs[:n], self.split(program.rhs)[2][1:] = np.negative(gradient), np.negative(offset)
+        program.rhs[:n] = np.negative(gradient)
+        self.split(program.rhs)[2][1:] = np.negative(offset)
         self.assign_units(unit)
         if units is None:
             self._mark_seen(blocks)
         self.iterate = iterate = iterate_for(program)
-        self.guess, self.parameter = operand(m), slice(n, n + nx)
+        self.guess = operand(m)
+        self.parameter = slice(n, n + nx)
         self.certificate = certificate_for(program, iterate, self._input_bounds())
 
         self.prove_infeasible = prove_infeasible.bind(self.certificate, self.stages)
@@ -157,7 +169,8 @@ class StagewiseQP(OverHorizon):
     def assign_matrices(self, data: StageData) -> None:
         """The `table` must have these blocks already."""
         stages = self.stages
-        stages.dynamics[:], stages.dynamics_transposed[:] = data.dynamics, data.dynamics.transpose(0, 2, 1)
+        stages.dynamics[:] = data.dynamics
+        stages.dynamics_transposed[:] = data.dynamics.transpose(0, 2, 1)
         set_hessians(stages, data.hessians)
         self.assign_units(self._find_units(None, data.blocks))
         self._mark_seen(data.blocks)
@@ -165,7 +178,8 @@ class StagewiseQP(OverHorizon):
 
     def assign_units(self, unit: Array) -> None:
         """Take the natural size of each signal of (x, u)."""
-        nx, stages = self.n_states, self.stages
+        nx = self.n_states
+        stages = self.stages
         terminal = np.abs(stages.hessian[stages.hessian_at[-1], :nx, :nx])
         self._spread_units(unit, np.where(terminal < 1e200, terminal, 0.0))
 
@@ -182,20 +196,24 @@ class StagewiseQP(OverHorizon):
         return F[:, :, : self.n_states], F[:, :, self.n_states :]
 
     def stage_hessians(self, weights: Array, regularization: Array) -> tuple[Array, Array]:
-        G, nx, width = row_matrix(self.program.rows, self.n_variables), self.n_states, self.n_states + self.n_inputs
+        G = row_matrix(self.program.rows, self.n_variables)
+        nx = self.n_states
+        width = nx + self.n_inputs
         added = sparse.coo_array(G.T @ sparse.diags_array(weights) @ G + sparse.diags_array(regularization))
         blocks = self.stages.hessian[self.stages.hessian_at]
         blocks[added.row // width, added.row % width, added.col % width] += added.data
         return blocks[:-1], blocks[-1, :nx, :nx]
 
     def matrices(self) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]:
-        n, p, nx, stages = self.n_variables, self.n_equalities, self.n_states, self.stages
+        n = self.n_variables
+        p = self.n_equalities
+        stages = self.stages
         H = _block_diagonal(stages.hessian[stages.hessian_at], 0, (n + self.n_inputs,) * 2)[:n, :n]
-        E = _block_diagonal(stages.dynamics[stages.dynamics_at], nx, (p, n))
+        E = _block_diagonal(stages.dynamics[stages.dynamics_at], self.n_states, (p, n))
         return (
             H,
             E - sparse.csr_array((np.ones(p), (np.arange(p), self.defines)), shape=(p, n)),
-            row_matrix(self.program.rows, self.n_variables),
+            row_matrix(self.program.rows, n),
         )
 
     def row_labels(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
@@ -203,18 +221,19 @@ class StagewiseQP(OverHorizon):
         stage, signal = np.zeros((2, self.n_rows), np.int64)
         for index, block in enumerate(self.table.blocks):
             rows = self.table.numbers(index)
-            stage[rows], signal[rows] = np.array(block.stages)[:, None], rows[0]
+            stage[rows] = np.array(block.stages)[:, None]
+            signal[rows] = rows[0]
         return stage, signal
 
     def pattern(self) -> Pattern:
         """If the problem `varies`, any entry of a stage's matrices may become nonzero."""
-        stages, nx, width = self.stages, self.n_states, self.n_states + self.n_inputs
+        stages = self.stages
+        nx = self.n_states
+        width = self.n_states + self.n_inputs
         is_entry = np.tril((stages.hessian != 0) | self.varies)[stages.hessian_at]
         is_entry[-1, nx:] = False
-        (k, i, j), (step, line, column) = (
-            np.nonzero(is_entry),
-            np.nonzero(((stages.dynamics != 0) | self.varies)[stages.dynamics_at]),
-        )
+        k, i, j = np.nonzero(is_entry)
+        step, line, column = np.nonzero(((stages.dynamics != 0) | self.varies)[stages.dynamics_at])
         return Pattern(
             Entries(k * width + i, k * width + j),
             Entries((step + 1) * nx + line, step * width + column),
@@ -229,11 +248,13 @@ class StagewiseQP(OverHorizon):
         )
 
     def window(self, first: int, end: int, terminal: Array) -> tuple["StagewiseQP", NDArray[np.int64]]:
-        stages, (blocks, numbers) = self.stages, self.table.window(first, end, self.n_states)
+        stages = self.stages
+        blocks, numbers = self.table.window(first, end, self.n_states)
         distinct, at = np.unique(stages.hessian_at[first:end], return_inverse=True)
         hessians = np.concatenate([stages.hessian[distinct], [np.pad(terminal, (0, self.n_inputs))]])
         dynamics = stages.dynamics[stages.dynamics_at[first:end]] if len(stages.dynamics) > 1 else stages.dynamics
-        units, at = (self.program.unit[: self.n_states + self.n_inputs], self._reach), np.append(at, len(distinct))
+        units = self.program.unit[: self.n_states + self.n_inputs], self._reach
+        at = np.append(at, len(distinct))
         window = StagewiseQP(dynamics, hessians, at, blocks, units=units, deadline=self.deadline)
         rows = np.zeros(window.n_rows, np.int64)
         window.table.pack(numbers, rows)
@@ -241,7 +262,9 @@ class StagewiseQP(OverHorizon):
 
     def _find_units(self, given: tuple[Array, Array] | None, blocks: Sequence[RowBlock]) -> Array:
         """Return the unit of each signal, and judge in those whether the problem is definite."""
-        stages, nx, at = self.stages, self.n_states, self.stages.hessian_at
+        stages = self.stages
+        nx = self.n_states
+        at = stages.hessian_at
         if given is None:
             diagonal = np.diagonal(stages.hessian, axis1=1, axis2=2)
             weights = diagonal[at[:-1]].mean(axis=0), diagonal[at[-1], :nx]
@@ -271,7 +294,9 @@ class StagewiseQP(OverHorizon):
 
     def _input_bounds(self) -> NDArray[np.int64]:
         """Empty without rows, since there is then nothing to prove."""
-        n, nx, width = self.n_variables * bool(self.n_rows), self.n_states, self.n_states + self.n_inputs
+        n = self.n_variables * bool(self.n_rows)
+        nx = self.n_states
+        width = nx + self.n_inputs
         found = hard_bounds(self.program.rows, n)
         found[:-nx].reshape(-1, width)[:, :nx] = found[-nx:] = -1
         return found

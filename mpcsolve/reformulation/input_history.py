@@ -11,7 +11,7 @@ from mpcsolve.reformulation.formulation import Formulation
 
 
 class InputHistory:
-    """`past` has a row for each input that is in transit and for the one before, newest first.
+    """`past` has a row for each input in the delay line and for the one before, newest first.
 
     A step's `u_prev` stands in `past` at once, and is taken back unless an input follows it.
     """

@@ -1,10 +1,10 @@
 """The shape of the stage-wise problem that a formulation becomes.
 
 Rates, held inputs and a fraction of delay need the input before, so a stage's state is (x, w), where w remembers it.
-Whole samples of delay need no memory: the inputs in transit decide the states up to x_d, so those are predicted, and
-stage j holds xⱼ₊d with uⱼ (Soudbakhsh and Annaswamy, section III). Only a term that joins xₖ to uₖ cannot be shifted
-so, and makes w remember all the inputs in transit. So does a scenario tree, whose states cannot be predicted,
-and a problem with sparse matrices, in which remembering costs little.
+Whole samples of delay need no memory: the inputs in the delay line decide the states up to x_d, so those are predicted,
+and stage j holds xⱼ₊d with uⱼ (Soudbakhsh and Annaswamy, section III). Only a term that joins xₖ to uₖ cannot be
+shifted so, and makes w remember the whole delay line. So does a scenario tree, whose states cannot be predicted, and a
+problem with sparse matrices, in which remembering costs little.
 """
 
 from collections.abc import Callable, Hashable

@@ -23,12 +23,14 @@ def to_iosystem(session: Session, signals: Sequence[str] | str, name: str | None
     except ImportError:
         raise ImportError("to_iosystem needs python-control: pip install control") from None
 
-    model, signals = session.formulation.model, [signals] if isinstance(signals, str) else list(signals)
+    model = session.formulation.model
+    signals = [signals] if isinstance(signals, str) else list(signals)
     sizes = sizes_of(model) | {"u_prev": model.n_inputs}  # in the order of a step's arguments
     if len({signal for signal in signals if isinstance(signal, str) and sizes.get(signal)}) < len(signals):
         known = ", ".join(repr(signal) for signal, size in sizes.items() if size)
         raise ValueError(f"signals must list some of {known}, got {signals!r}")
-    n_applied, observer = session.data.history.past.size, session.loader.past().observer
+    n_applied = session.data.history.past.size
+    observer = session.loader.past().observer
     edges = np.cumsum([model.n_states, *(sizes[signal] for signal in signals)])
 
     def arguments(state: Array, inputs: Array) -> tuple[Array, list[Any]]:

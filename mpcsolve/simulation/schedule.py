@@ -18,7 +18,8 @@ References = Callable[[int], list[Array | None]]
 
 
 def reference_schedule(formulation: Formulation, given: Sequence[Schedule], preview: bool) -> References:
-    horizon, dt = formulation.horizon, formulation.sample_time
+    horizon = formulation.horizon
+    dt = formulation.sample_time
     stride = (formulation.model.dt or 1.0) / dt  # samples per stage
 
     def schedule(name: str, reference: Any, size: int, lead: int) -> Callable[[int], Array | None]:

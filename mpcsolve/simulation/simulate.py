@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -30,14 +30,6 @@ from mpcsolve.simulation.stage_costs import further_costs, input_costs, state_co
 from mpcsolve.simulation.unseen_offset import warn_of_unseen_offset
 
 
-class Sensing(NamedTuple):
-    """As the user gave them."""
-
-    estimator: Any = None
-    noise: Any = None
-    seed: Any = None
-
-
 def simulate(
     fitted: Fitted,
     x0: ArrayLike,
@@ -46,29 +38,36 @@ def simulate(
     references: References,
     u_prev: Any,
     progress: bool | None,
-    sensing: Sensing,
+    estimator: Any = None,
+    noise: Any = None,
+    seed: Any = None,
 ) -> ClosedLoop:
-    session, formulation, model = fitted.session, fitted.session.formulation, fitted.session.formulation.model
+    """See `MPCController.simulate`, which holds the lock."""
+    session = fitted.session
+    formulation = session.formulation
+    model = formulation.model
     nx, nu = model.n_states, model.n_inputs
     steps = as_count("steps", steps)
     past = formulation.u_at_rest[None] if u_prev is None else as_reference("u_prev", u_prev, nu)[::-1]
-    rng = as_generator(sensing.seed) if isinstance(given_plant, ScenarioTree) else None
+    rng = as_generator(seed) if isinstance(given_plant, ScenarioTree) else None
     plant = Plant(given_plant, formulation, past, rng)
-    sensed = model_of(sensing.estimator, formulation)
+    sensed = model_of(estimator, formulation)
     limit = as_limit("memory_limit", fitted.params["memory_limit"])
     _check_memory(steps, [model, sensed or model, *plant.models], limit)
     has_own_y, has_own_sensors = _choose_outputs(plant, formulation, sensed)
     x_ref, u_ref, y_ref, p = records = [np.empty((steps, size)) for size in sizes_of(model).values()]
     x, u = np.empty((steps + 1, nx)), np.empty((steps, nu))
-    seconds, iterations, statuses = np.empty(steps), np.empty(steps, np.int64), [Status.SOLVED] * steps
+    seconds = np.empty(steps)
+    iterations = np.empty(steps, np.int64)
+    statuses = [Status.SOLVED] * steps
     x[0] = as_vector("x0", x0, nx)
 
     observer = session.loader.offset_free
     before = session.checkpoint()
     try:
-        with output_feedback(sensing.estimator, past, formulation.observer_gain) as feedback:
-            is_measured = feedback is not None or has_noise(sensing.noise)
-            sensors = Sensors(model, feedback, sensing.noise, rng or sensing.seed, steps) if is_measured else None
+        with output_feedback(estimator, past, formulation.observer_gain) as feedback:
+            is_measured = feedback is not None or has_noise(noise)
+            sensors = Sensors(model, feedback, noise, rng or seed, steps) if is_measured else None
             if sensors and has_own_sensors:
                 sensors.read = lambda k, x, p: plant.measure(k, x, u[k - 1] if k else past[0], p)
             session.resume(Checkpoint(past=Past(past)))
@@ -82,7 +81,8 @@ def simulate(
                 arguments = *given, None
                 start = perf_counter()
                 applied = session.step(state, arguments)
-                seconds[k], u[k] = perf_counter() - start, applied
+                seconds[k] = perf_counter() - start
+                u[k] = applied
                 statuses[k], iterations[k] = session.last_outcome()  # type: ignore[misc]
                 x[k + 1] = as_vector(f"the plant's state after step {k}", plant.advance(x[k].copy(), applied, p[k]), nx)
                 if sensors:
@@ -168,7 +168,8 @@ def _shows_its_states(model: Model) -> bool:
 
 
 def _check_memory(steps: int, models: list[Model], limit: float) -> None:
-    model, n_outputs = models[0], max(each.n_outputs for each in models)
+    model = models[0]
+    n_outputs = max(each.n_outputs for each in models)
     needed = 8.0 * steps * (6 * (model.n_states + model.n_inputs + n_outputs) + model.n_params + 5)
     check_memory(needed, limit, f"{steps} steps need about")
 
