@@ -7,7 +7,6 @@ paper on the parallel Riccati factorisation.
 from dataclasses import dataclass
 from typing import Any
 
-from mpcsolve._base.array_types import Array
 from mpcsolve.backends.backend_contract import Capabilities, NewtonStepBackend, NewtonSystem, Problem
 from mpcsolve.backends.workspaces import riccati_work
 from mpcsolve.kernels.kkt.riccati_recursion import factor_riccati, solve_riccati
@@ -38,13 +37,11 @@ class Riccati(NewtonStepBackend):
 class _System(NewtonSystem):
     follows_problem = _proves_definite = True
 
+    # The kernels themselves, since methods that call them would add a hundredth to a short step.
+    factor: Any = None
+    solve: Any = None
+
     def __init__(self, problem: Any) -> None:
         work = riccati_work(problem.stages, problem.program.rows)
-        self._factor = factor_riccati.bind(work)
-        self._solve = solve_riccati.bind(work)
-
-    def factor(self, weights: Array, regularization: Array) -> bool:
-        return self._factor(weights, regularization)
-
-    def solve(self, rhs: Array, out: Array) -> None:
-        self._solve(rhs, out)
+        self.factor = factor_riccati.bind(work)
+        self.solve = solve_riccati.bind(work)

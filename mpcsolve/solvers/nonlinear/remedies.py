@@ -79,8 +79,16 @@ class Remedies(Delegate):
     def solve(self) -> Status:
         self.iterations = 0
         self._was_probed = False
-        self._finder = self._leader if self._starts.has_plan else _FIRST
-        status = self._follow(self.first) if self._finder is _FIRST else self._attempt(self._finder)
+        if self._leader is _FIRST or not self._starts.has_plan:
+            self._finder = _FIRST
+            first = self.first
+            try:  # as `_follow`, whose call would add a hundredth to a short step
+                status = first.solve()
+            finally:
+                self.iterations = first.iterations
+                self.method, self.advice, self.remark = first.method, first.advice, first.remark
+        else:
+            status = self._attempt(self._leader)
         if status is _APPROXIMATE:
             measures, tol = self._measures, self._choices.tol
             if not (measures.dual_error <= tol and measures.primal_error <= tol and measures.gap_error <= tol):
@@ -92,7 +100,10 @@ class Remedies(Delegate):
         return status
 
     def accept(self) -> None:
-        self.advance()
+        if self._finder is _FIRST and self._leader is _FIRST and not self._lease:
+            self._schedule.advance(self._measures.cost, self._was_probed)
+        else:
+            self.advance()
         if self._finder is _FIRST:
             self.first.accept()
         else:
@@ -101,8 +112,7 @@ class Remedies(Delegate):
     def advance(self) -> None:
         """The last solution is that of a step, and the next solve is for the next sample."""
         self._schedule.advance(self._measures.cost, self._was_probed)
-        if self._finder is not _FIRST or self._leader is not _FIRST or self._lease:
-            self._choose_leader()
+        self._choose_leader()
 
     def forget(self) -> None:
         self._leader, self._lease = _FIRST, 0

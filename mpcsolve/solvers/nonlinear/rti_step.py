@@ -34,6 +34,7 @@ class RealTimeStep(Run):
         self._qp_run = qp_run
         self._tol = tol
         self._polishes = polishes
+        self._has_curvature = problem.has_curvature
         self._newton = ActiveSetNewton(problem, steps)
         self.origin, self.travel = self._newton.origin, self._newton.travel
         self.error = math.nan
@@ -50,7 +51,8 @@ class RealTimeStep(Run):
             self.advice = NOT_FINITE
             return Status.NUMERICAL_ERROR
         if self._polishes:
-            self._steps.curve()
+            if self._has_curvature:
+                self._steps.curve()
             is_solved = self._newton.solve_subproblem(self._tol)
             self.iterations = self._newton.factorisations
             if not is_solved:

@@ -119,8 +119,11 @@ class _SQPRun(Run):
 def begin(starts: StartingPoints, steps: Steps, may_extrapolate: bool = False) -> bool:
     """Load the first start at which the program is finite, and find its residuals. False if there is none."""
     steps.begin_warm()
-    for extrapolates in (may_extrapolate, False) if starts.has_plan else ():
-        if not math.isnan(steps.fill_residuals() if starts.load_plan(extrapolates) else steps.check(False)):
+    if starts.has_plan:
+        if not math.isnan(steps.fill_residuals() if starts.load_plan(may_extrapolate) else steps.check(False)):
+            return True
+        starts.load_plan()
+        if not math.isnan(steps.check(False)):
             return True
     steps.restart()
     return any(not math.isnan(steps.check()) for _ in starts.cold_starts())
