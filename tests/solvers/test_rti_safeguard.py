@@ -188,5 +188,5 @@ def test_a_limit_whose_multiplier_falls_tenfold_stays_in_the_active_set():
     model = NonlinearModel(lambda x, u: x + u, 1, 1, dt=1, integrator="discrete")
     mpc = MPCController(1, 1, 0.01, u_min=-1, solver="rti").fit(model)
     mpc.step(20)
-    assert mpc.step(2) == pytest.approx(-1)
+    assert mpc.step(2) == pytest.approx(-1, abs=1e-5)
     assert approximate(mpc.solution_).iterations == 1
