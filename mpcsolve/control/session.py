@@ -28,7 +28,7 @@ from mpcsolve.solvers.deadline import Deadline, OutOfTime
 from mpcsolve.solvers.fast_path import FastPath
 from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearSolver
 
-_SOLVED = Status.SOLVED  # looking a member up takes as long as a small kernel
+_SOLVED, _APPROXIMATE = SUCCESSES  # looking a member up takes as long as a small kernel
 _OUT_OF_TIME = "The time_limit of {:g} s ran out. Raise it, or shorten the horizon."
 _INEXACT_INPUT = "The input that was returned misses the optimality conditions by more than tol. See the residuals."
 
@@ -87,7 +87,7 @@ class Session:
                 self._seconds = perf_counter() - start
                 return u
         status = self._solve(start, event)
-        if status is not _SOLVED:
+        if status is not _SOLVED and status is not _APPROXIMATE:
             status = self._try_second_estimate(status, start)
             if status not in SUCCESSES:
                 return self._fail(self._report(status, start))
