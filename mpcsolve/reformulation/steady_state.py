@@ -130,8 +130,7 @@ class _ByNewton(SteadyStates):
     def solve(self, given: Array, out: Array, starts: Sequence[Array]) -> bool:
         out[:] = given
         for first, end in _runs(given):
-            found = (self._iterate(given[first], start) for start in (*starts, given[first, self._signals]))
-            if (s := next((each for each in found if each is not None), None)) is None:
+            if (s := self._search(given[first], [*starts, given[first, self._signals]])) is None:
                 return False
             starts = [s, *starts[-1:]]
             out[first:end, self._signals] = s
@@ -140,17 +139,30 @@ class _ByNewton(SteadyStates):
                 out[first:end, self._columns["y_ref"]] = self._model._linearised_output(x, p)[0]
         return True
 
-    def _iterate(self, row: Array, s: Array) -> Array | None:
+    def _search(self, row: Array, starts: Sequence[Array]) -> Array | None:
+        """Where the model is nearly flat, a step may leap to a far steady state. Another start may need no leap.
+
+        If all do, their steps are shortened. Only if that finds nothing is the steady state truly far.
+        """
+        for on_leap in "give up", "shorten", "allow":
+            for start in starts:
+                if (s := self._iterate(row, start, on_leap)) is not None:
+                    return s
+        return None
+
+    def _iterate(self, row: Array, start: Array, on_leap: str) -> Array | None:
         """Gauss-Newton steps, halved where the model is not finite.
 
         They know no curvature, and would jump to and fro about a peak or along a curved limit. So the part of a step
         that goes beyond restoring the balance is kept within a radius, which shrinks whenever that part turns back.
         """
         p, load, y_ref = (row[self._columns[name]] for name in ("p", "load", "y_ref"))
+        s = start
         step, stride = np.zeros((2, len(s)))
         unit = self._priorities.unit
-        radius = np.inf
-        imbalance = np.inf
+        radius = imbalance = np.inf
+        reach = np.inf if on_leap == "allow" else 0.0
+        last = None  # the model's value and Jacobian at s
         for _ in range(_NEWTON_STEPS):
             (value, F), (y, C), (values, G) = linearisations = self._linearise(s + step, p)
             if not np.abs(np.concatenate([part.ravel() for pair in linearisations for part in pair])).max() < HUGE:
@@ -158,11 +170,19 @@ class _ByNewton(SteadyStates):
                     break
                 step /= 2
                 continue
+            if last and np.abs((s + step - start) / unit).max() > reach and _is_leap(last, (value, F), step, unit):
+                if on_leap == "give up":
+                    return None
+                step /= 4
+                radius = float(np.linalg.norm(step / unit))
+                continue
             s = s + step
+            last = value, F
             errors = value + load - s[: self._model.n_states], y_ref - y, row[self._signals] - s
             choice = self._priorities.choose(F, C, *(error[:, None] for error in errors))
             restoring, step = choice.nearest[:, 0], choice.best[:, 0]
-            if self._passes_limits(values := values + G @ step):
+            values = values + G @ step
+            if self._passes_limits(values):
                 step = step + self._move_within_limits(G, choice, values, np.ones(1))
             before = stride
             stride = (step - restoring) / unit
@@ -173,7 +193,24 @@ class _ByNewton(SteadyStates):
             imbalance = np.abs(restoring / unit).max() / size
             if np.abs(step / unit).max() <= _SETTLED * size:
                 return s + step
+            reach = reach or 2 * self._reach(errors, restoring, values, G)
         return s if imbalance <= _ROUGH else None
+
+    def _reach(self, errors: tuple[Array, ...], restoring: Array, values: Array, G: Array) -> float:
+        """How far a step has reason to go, in units: to the balance, to the references, or to the limits."""
+        unit = self._priorities.unit
+        _, to_outputs, to_references = errors
+        to_limits = (values - values.clip(self._lower, self._upper)) / np.fmax(np.abs(G) @ unit, 1e-300)
+        on_outputs = np.sqrt(to_outputs @ self._formulation.Qy @ to_outputs) if len(to_outputs) else 0.0
+        return float(np.abs([on_outputs, *restoring / unit, *to_references / unit, *to_limits]).max())
+
+
+def _is_leap(first: tuple[Array, Array], second: tuple[Array, Array], step: Array, unit: Array) -> bool:
+    """Whether a step has left the range of its linearisation, by the model's value and Jacobian at its two ends."""
+    value, F = first
+    error = np.fmax(np.abs(second[0] - value - F @ step), np.abs((second[1] - F) @ step) / 2)
+    terms = np.abs(F - np.eye(*F.shape)) @ np.abs(step)
+    return bool((error / unit[: len(F)]).max() > 0.25 * (terms / unit[: len(F)]).max())
 
 
 def _runs(rows: Array) -> list[tuple[int, int]]:

@@ -307,3 +307,32 @@ def test_the_estimate_recovers_while_steps_run_out_of_time():
         with pytest.raises(SolverError, match="time_limit"):
             mpc.step([0.64, 1], u_prev=0.4)
     np.testing.assert_allclose(mpc.disturbance_, 0, atol=1e-5)
+
+
+def pendulum():
+    return NonlinearModel(lambda x, u: [x[1], u[0] - np.sin(x[0]) - 0.3 * x[1]], 2, 1, dt=0.2)
+
+
+def test_a_target_at_the_edge_of_what_the_input_can_hold_is_no_start_for_a_leap():
+    """At a right angle the torque is flat in the angle, so Newton's step from there is thousands of turns."""
+    model = pendulum()
+    mpc = MPCController(8, 1, 0.2, offset_free=True, u_min=-1, u_max=1).fit(model)
+    mpc.step([-1.8, -0.3])
+    mpc.step([-0.2, -0.3])
+    x, u = mpc.target_
+    np.testing.assert_allclose(model.advance(x, u) + mpc.disturbance_, x, atol=1e-6)
+    assert abs(x[0]) < 0.01 and abs(u[0]) < 1
+
+
+@pytest.mark.parametrize("limits", [{"u_min": -1, "u_max": 1}, {"u_max": 1, "x_max": 0.8}])
+@pytest.mark.parametrize("seed", range(2))
+def test_jumping_readings_leave_the_target_within_half_a_turn(limits, seed):
+    """Every steady state has copies whole turns away. The speed at rest may be past its limit in all of them."""
+    model, rng = pendulum(), np.random.default_rng(seed)
+    mpc = MPCController(8, 1, 0.2, offset_free=True, **limits).fit(model)
+    for first, second in [([0.3, -1.5], [-1, 0]), *rng.uniform(-2, 0.4, (20, 2, 2))]:
+        mpc.reset().step(first)
+        assert abs(mpc.step(second)[0]) < 10
+        x, u = mpc.target_
+        np.testing.assert_allclose(model.advance(x, u) + mpc.disturbance_, x, atol=1e-3)
+        assert abs(x[0]) < np.pi
