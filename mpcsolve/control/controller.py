@@ -75,7 +75,7 @@ class MPCController(Parameterised[Fitted]):
         Bounds on y₁…y_N.
     soft, soft_l1 : float or array_like, default=None
         Penalty weights that make the state and output bounds soft: a violation s costs ½·soft·s² + soft_l1·s. Give one
-        number, or one per state or per output. A signal with neither penalty keeps hard bounds.
+        number, or a vector for whichever of the two has bounds. A signal with neither penalty keeps hard bounds.
     constraints : list of LinearConstraint or NonlinearConstraint, default=None
         Limits that join several signals.
     costs : list of L1Cost, LeastSquaresCost or NonlinearCost, default=None
@@ -109,7 +109,7 @@ class MPCController(Parameterised[Fitted]):
         `fit` refuses a problem that would need more bytes than this.
     hessian : {"auto", "exact", "gauss_newton"}, default="auto"
         For nonlinear problems. "auto" is exact, but without the curvature of a large model's dynamics. Real-time
-        iteration always takes Gauss-Newton.
+        iteration has only Gauss-Newton, and refuses "exact".
     sample_time : float, default=None
         For a nonlinear model in continuous time: the seconds between two steps, if that is not its `dt`.
     x_guess, u_guess : array_like, default=None
@@ -446,8 +446,9 @@ class MPCController(Parameterised[Fitted]):
     ) -> Any:
         """Write out this step's problem, for another solver.
 
-        Its variables are (u₀, x₁, u₁, …, x_N), followed by one violation for each soft limit at each stage. With rates,
-        a control horizon or a delay, the states are those of the reformulation.
+        Its variables are (u₀, x₁, u₁, …, x_N), followed by one violation for each soft limit at each stage. The rows of
+        an `L1Cost` count as soft limits. With rates, a control horizon or a delay, the states are those of the
+        reformulation. A `ScenarioTree` has (x, u) for each node, stage by stage.
 
         Parameters
         ----------

@@ -124,7 +124,7 @@ def solve_nlp(
     time_limit : float, default=None
         In seconds. It is looked at before each factorisation, so the set-up and one factorisation can overrun it.
     backend : str or NewtonStepBackend, default="auto"
-        What solves the Newton systems. It must take problems that have no stages, as "cliques" does.
+        What solves the Newton systems. It must take problems that have no stages, as "clique_tree" does.
     memory_limit : float, default=4e9
         In bytes. A problem that would need more is refused.
 

@@ -54,13 +54,6 @@ class Layout:
         self.width = self.n_states + self.n_inputs
         # The last stage whose state has a cost. The infinite horizon counts those past the user's horizon too.
         self.last = self.horizon - (0 if formulation.Qf is None else self.n_predicted)
-        self.is_plain = not (
-            self.n_remembered
-            or self.n_predicted
-            or formulation.weighs_outputs
-            or formulation.observer_gain
-            or model.n_params
-        )
         # With Q and R alone the references name a point, about which the terminal weight counts. Outputs and rates
         # leave a part of it open, and a delay its time. The terminal cost is then the whole cost-to-go, unless the
         # references have been made a steady state.
@@ -74,18 +67,18 @@ class Layout:
         edges = [0, *accumulate(sizes.values())]
         self.columns = dict(zip(sizes, map(slice, edges, edges[1:]), strict=True))
         self.n_columns = edges[-1]
+        # Whether the stages are the user's own, and a row of the data is just their targets: x_ref, u_ref and the one.
+        self.is_plain = not self.n_predicted and not self.n_remembered and self.n_columns == self.width + 1
 
     def memory_needed(self) -> float:
         """The bytes of the reformulation's own tables and matrices."""
-        formulation = self.formulation
-        model = formulation.model
-        width = self.width
-        row = 3 * self.n_plant + self.n_inputs + 2 * model.n_outputs + model.n_params + 4
-        n_distinct = self.horizon if formulation.varies else min(self.horizon, 6)
-        matrices = 8.0 * n_distinct * 5 * width**2
-        return matrices + 8.0 * (not self.is_plain) * row * (
-            6 * self.horizon + 4 * self.n_predicted + 24 * n_distinct * width
-        )
+        n_distinct = self.horizon if self.formulation.varies else min(self.horizon, 6)
+        matrices = n_distinct * 5 * self.width**2
+        if self.is_plain:
+            return 8.0 * (matrices + self.horizon * self.n_columns)
+        model = self.formulation.model
+        row = max(self.n_columns, 3 * self.n_plant + self.n_inputs + 2 * model.n_outputs + model.n_params + 4)
+        return 8.0 * (matrices + row * (6 * self.horizon + 4 * self.n_predicted + 24 * n_distinct * self.width))
 
     def count_entries(self) -> int:
         """At most how many a stage's matrices have, if they are sparse."""

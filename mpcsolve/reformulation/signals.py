@@ -1,4 +1,4 @@
-"""The signals that a step takes along the horizon. A new one is one entry here."""
+"""The signals that a step takes along the horizon."""
 
 from typing import Any, NamedTuple
 
@@ -8,17 +8,18 @@ from mpcsolve.models.any_model import Model
 
 
 class Signal(NamedTuple):
-    size: str  # the model's attribute that has it
+    size: str  # the model's attribute that has it. If that is zero, the signal is refused.
+    entries: str  # for messages
     lead: int  # row 0 is for the sample so far after the present one
     is_of_input: bool = False  # under a delay it stays with the inputs, while the others move with the states
 
 
-# In the order of a step's arguments, which `u_prev` follows.
+# In the order of a step's arguments, which `u_prev` follows. The targets x_ref and u_ref must stay first.
 SIGNALS = {
-    "x_ref": Signal("n_states", lead=1),
-    "u_ref": Signal("n_inputs", lead=0, is_of_input=True),
-    "y_ref": Signal("n_outputs", lead=1),
-    "p": Signal("n_params", lead=0),
+    "x_ref": Signal("n_states", "states", lead=1),
+    "u_ref": Signal("n_inputs", "inputs", lead=0, is_of_input=True),
+    "y_ref": Signal("n_outputs", "outputs", lead=1),
+    "p": Signal("n_params", "parameters or disturbances", lead=0),
 }
 
 
@@ -27,8 +28,8 @@ def sizes_of(model: Model) -> dict[str, int]:
 
 
 def check_has(name: str, size: int) -> None:
-    if not size and name == "p":
-        raise ValueError("p must be None, because the model has no parameters or disturbances")
+    if not size:
+        raise ValueError(f"{name} must be None, because the model has no {SIGNALS[name].entries}")
 
 
 def as_rows(name: str, value: Any, size: int) -> Array:
