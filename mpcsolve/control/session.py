@@ -6,6 +6,7 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import empty  # Python cannot cache a look-up in NumPy's module, and a step would feel it
 
 from mpcsolve._base.array_types import Array
 from mpcsolve._base.notices import warn
@@ -19,7 +20,7 @@ from mpcsolve.control.solution import Solution
 from mpcsolve.control.solution_mapping import mapping_for
 from mpcsolve.kernels.linalg.tiles import operand
 from mpcsolve.kernels.mpc.accepted_plan import Plan, accept, write_guess
-from mpcsolve.kernels.mpc.fast_step import ACCEPTED
+from mpcsolve.kernels.mpc.fast_step import ACCEPTED, STALE
 from mpcsolve.reformulation.augmentation import Augmentation
 from mpcsolve.reformulation.loader import Loader, Past
 from mpcsolve.reformulation.signals import SIGNALS
@@ -51,13 +52,15 @@ class Session:
     """
 
     # The last step's Solution, or what is needed to build it from the plan when it is first asked for.
-    _last: Solution | tuple[Status, int, float, str, str] | None = None
-    _backup = BackupPlan()  # counts only if the last step failed
+    _last: Solution | tuple[Status, int, float, str, str] | None
+    _backup: BackupPlan  # counts only if the last step failed
     _violations: list[Array] | None  # of the hard limits, at the states that a delay has already decided
-    _seconds = 0.0  # of the last step on the fast path
+    _seconds: float  # of the last step on the fast path
 
     def __init__(self, augmentation: Augmentation, options: Options) -> None:
         self.options = options
+        self._last, self._backup = None, BackupPlan()
+        self._seconds = 0.0
         self._deadline = Deadline(options.time_limit)
         self.data = StepData(augmentation)
         kind = NonlinearOCP if isinstance(options.solver, NonlinearSolver) else ConvexOCP
@@ -67,23 +70,25 @@ class Session:
         if self._fast_path:  # the first pass through any code is several times slower, so let it not be in a step
             self.load(np.zeros(len(self.data.x)), [None] * (len(SIGNALS) + 1))
             self._fast_path.unconstrained.update()
-            self._fast_path.take(np.empty(self._n_inputs))
+            self._fast_path.take(empty(self._n_inputs))
             self.resume(Checkpoint())
 
     def step(self, x: Any, signals: Sequence[Any]) -> Array:
         start = perf_counter()
         self.data.write(x, signals)
         self._load()
-        u = np.empty(self._n_inputs)
+        u = empty(self._n_inputs)
         event = None
         fast_path = self._fast_path
-        if fast_path and (self._is_unguarded or self._is_unobstructed(start)):
-            if fast_path.unconstrained.revision != fast_path.program.revision:
-                fast_path.unconstrained.update()
+        if fast_path is not None and (self._is_unguarded or self._is_unobstructed(start)):
             event = fast_path.take(u)
+            if event == STALE:
+                fast_path.unconstrained.update()
+                event = fast_path.take(u)
             if event == ACCEPTED:
-                for keep in self._on_accept:
-                    keep()
+                if self._on_accept:  # even an empty loop shows here
+                    for keep in self._on_accept:
+                        keep()
                 self._seconds = perf_counter() - start
                 return u
         status = self._solve(start, event)

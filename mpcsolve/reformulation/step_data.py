@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy import ndarray  # Python cannot cache a look-up in NumPy's module, and a step would feel it
 
 from mpcsolve._base.array_arguments import as_vector
 from mpcsolve.kernels.mpc.data_loading import Columns, Revisions, write_rows, write_vector
@@ -30,18 +31,20 @@ class StepData:
     def write(self, x: Any, signals: Sequence[Any]) -> None:
         """Check and take a step's arguments: the state, the `SIGNALS` and u_prev. None stands for the default."""
         try:  # the kernel takes a plain float vector as it is, and refuses anything else
-            is_written = type(x) is np.ndarray and self._write_state(x)
+            is_written = type(x) is ndarray and self._write_state(x)
         except TypeError:
             is_written = False
         if not is_written:
             self._write_state(as_vector("x", x, len(self.x)))
-        is_replaced = self._is_replaced
+        replaced = self._replaced
         index = 0
         for value in signals:
-            if value is not None or is_replaced[index]:
-                is_replaced[index] = True
+            if value is not None:
+                replaced[index] = True
                 self._writers[index](value)
-                is_replaced[index] = value is not None
+            elif replaced and index in replaced:
+                self._writers[index](None)
+                del replaced[index]
             index += 1  # noqa: SIM113  (enumerate would add a twentieth to a short step)
 
     def assign(self, augmentation: Augmentation) -> None:
@@ -77,7 +80,8 @@ class StepData:
             )
             self._writers.append(_Writer(name, size, formulation, columns).write)
         self._writers.append(self.history.assume)
-        self._is_replaced = [name not in formulation.defaults for name in SIGNALS] + [False]
+        # The arguments whose default is not in place, by their number. A dict's entry is set without a call.
+        self._replaced = {index: True for index, name in enumerate(SIGNALS) if name not in formulation.defaults}
 
 
 class _Writer:
@@ -92,7 +96,7 @@ class _Writer:
             self.write(None)
 
     def write(self, value: Any) -> None:
-        if type(value) is np.ndarray and value.size:
+        if type(value) is ndarray and value.size:
             try:  # as for the state, the kernel refuses what is not made of plain floats
                 if (shape := value.shape) == self._shape:
                     if self._write(value):

@@ -16,7 +16,7 @@ _MARGIN = 0.1
 
 
 class FastPath:
-    """Before `take(u)`, the `unconstrained` solution must have the revision of the `program`."""
+    """If `take(u)` returns STALE, update the `unconstrained` solution and call it again."""
 
     def __init__(
         self,
@@ -28,7 +28,7 @@ class FastPath:
         tol: float,
     ) -> None:
         self.unconstrained = unconstrained
-        self.program = problem.program.memory
+        self._program = problem.program
         self._guess = problem.guess
         self._plan = plan
         first = len(search.parameter) + problem.n_applied
@@ -53,15 +53,15 @@ class FastPath:
     def last_problem(self) -> Iterator[None]:
         """Within this, the problem is that of the last step taken, and the guess is its multipliers."""
         guess = self._guess.copy()
-        is_same = self._work.revision == self.program.revision
+        is_same = self._work.revision == self._program.revision
         try:
             self._exchange()
             self._guess[:] = self._plan.multipliers
             if not is_same:
-                self.unconstrained.revision = -1
+                self.unconstrained.revision = self._work.responses.revision = -1
             yield
         finally:
             self._exchange()
             self._guess[:] = guess
             if not is_same:
-                self.unconstrained.revision = -1
+                self.unconstrained.revision = self._work.responses.revision = -1

@@ -30,7 +30,8 @@ from mpcsolve.kernels.runtime.jit import inline, kernel, routine
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Matrix, Vector
 
-ACCEPTED = -1
+# The events of `take_fast_path`, beside those of the search.
+ACCEPTED, STALE = -1, -2
 # A response's line has these, and then its u₀.
 RESIDUAL, SIZE, SPREAD, FIRST_INPUT = range(4)
 _EPSILON = 2.3e-16
@@ -43,6 +44,7 @@ class Responses(Struct):
     lines: Matrix  # the unconstrained solution's, those of x₀, and one for each column of the Gram matrix
     costates: Matrix  # λ₀ of the unconstrained solution and of the responses to x₀
     unconstrained_cost: float = 0.0
+    revision: int = -1  # of the program that the unconstrained solution is for
     magnification: float = 0.0  # of a row's terms over its own unit
 
 
@@ -96,6 +98,7 @@ def record_response(responses: Responses, index: int, rhs: Vector, point: Vector
         copy(responses.costates[index], point[n:])
     if is_unconstrained:
         responses.unconstrained_cost = cost
+        responses.revision = program.revision
         if largest(program.gradient) != 0.0:
             line[RESIDUAL] = math.inf
 
@@ -192,6 +195,8 @@ def take_fast_path(fast_path: FastPath, u: Vector) -> int:
     search = fast_path.search
     plan = fast_path.plan
     program = fast_path.responses.program
+    if fast_path.responses.revision != program.revision:
+        return STALE
     begin(search, FROM_GUESS)
     n_guessed = search.tail
     event = iterate_search(search)
