@@ -9,7 +9,7 @@ from scipy.linalg import LinAlgWarning, block_diag, solve_discrete_are, solve_di
 from mpcsolve._base.array_arguments import as_weight
 from mpcsolve._base.array_types import Array
 from mpcsolve.problems.natural_units import natural_units
-from mpcsolve.reformulation.modes import without_unseen_integrators
+from mpcsolve.reformulation.modes import RANK, without_unseen_integrators
 
 _DOUBLINGS = 40
 # Added to the inputs' weights, in natural units, where inputs that cost nothing leave the equation singular.
@@ -51,12 +51,27 @@ class InfiniteHorizon:
             self._P, self._policy = _without_effort(F, H, effort, self._policy)
         P, self._closed_loop = self._reduce.T @ self._P @ self._reduce, F @ self._policy
         self.P = (P + P.T) / 2
+        self._F, self._H = F, H
+        self._is_exact = not effort and np.linalg.cond((H + F.T @ self._P @ F)[nx:, nx:]) < 1e8
 
     def linear_term(self, b: Array, e: Array) -> Array:
-        """β, for each column of b and e."""
+        """β, for each column of b and e.
+
+        Where inputs cost nothing, the policy is only nearly optimal, and a far origin would magnify its error. It is
+        then applied only to the deviation from the best steady state.
+        """
+        if not self._P.any():
+            return 0 * e
+        nx = len(self._P)
+        b, e = self._signals.T @ b, self._reduce @ e
+        motion = self._F - np.eye(*self._F.shape)
+        rest = np.zeros(b.shape)
+        if not self._is_exact:
+            kkt = np.block([[self._H, motion.T], [motion, np.zeros((nx, nx))]])
+            rest = (np.linalg.pinv(kkt, RANK, hermitian=True) @ np.vstack([b, -e]))[: len(b)]
         closed = self._closed_loop
-        forcing = self._policy.T @ self._signals.T @ b - closed.T @ self._P @ self._reduce @ e
-        return self._reduce.T @ np.linalg.solve(np.eye(len(closed)) - closed.T, forcing) if self._P.any() else 0 * e
+        forcing = self._policy.T @ (b - self._H @ rest) - closed.T @ self._P @ (e + motion @ rest)
+        return self._reduce.T @ (self._P @ rest[:nx] + np.linalg.solve(np.eye(nx) - closed.T, forcing))
 
 
 def _solve_by_schur_form(A: Array, B: Array, H: Array) -> Array:

@@ -1,5 +1,7 @@
 """A linear controller's answer depends neither on the units and the origin of its signals nor on its past."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,6 +9,7 @@ from scipy.linalg import expm
 
 from mpcsolve import LinearModel, MPCController, Status
 from mpcsolve.kernels.mpc.fast_step import FIRST_INPUT
+from tests.outcomes import solved
 from tests.properties import linear_history, linear_units
 from tests.tiers import thorough
 
@@ -99,3 +102,21 @@ def test_the_solution_measures_the_input_that_was_returned():
     u = mpc.step([0.3, 0])
     assert u != pytest.approx(exact) and mpc.solution_.u[0] == u
     assert mpc.solution_.status is Status.NUMERICAL_ERROR and mpc.solution_.primal_residual > 1e-4
+
+
+def test_horizon_splitting_that_drifts_off_in_a_direction_without_cost_is_not_solved_there():
+    """Three inputs without a weight move two states. At inputs of 1e13, rounding would excuse any error."""
+    case = linear_units.problem(105398)
+    found = solved(case.controller(solver="aihs").solve(case.x0, **case.step))
+    assert np.abs(found.u).max() < 1e6
+    assert found.cost == pytest.approx(case.oracle.solve(case.x0, **case.given).cost, rel=1e-6)
+
+
+def test_the_infinite_horizon_follows_a_far_origin_although_some_inputs_cost_nothing():
+    """R has rank one. Its policy is then found with a small effort, whose error an origin of 1e7 would magnify."""
+    case, stated, way_back = linear_units.restated(104113)
+    plain = solved(case.controller().solve(case.x0, **case.step))
+    x, u = way_back(solved(stated.controller().solve(stated.x0, **stated.step)))
+    oracle = replace(case, params=case.params | {"Qf": None}).oracle
+    distance = linear_units.cost_norm(oracle, x - plain.x, u - plain.u)
+    assert distance < 1e-3 * linear_units.cost_norm(oracle, plain.x, plain.u)

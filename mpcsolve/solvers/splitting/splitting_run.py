@@ -26,6 +26,8 @@ _FIRST_RHO, _LAST_RHO = 0.1, 1e-4
 _SETTLED = 0.05
 # Steps over the problem's scale: one that may have converged if `epsilon` says so, and one that has run away.
 _SMALL, _RUNAWAY = 1e-2, 1e12
+# Nothing holds the iterates in a direction without cost. So far out, over the problem's scale, rounding hides errors.
+_ADRIFT = 1e6
 # The largest relative dual residual of an approximate solution, and its largest gap if the barrier is ours to choose.
 _ROUGH = 0.1
 # Iterations without a shorter step, after which polishing is tried, and after which the method has diverged.
@@ -169,7 +171,8 @@ class SplittingRun(Run):
                     break
             if not wants_exact and not math.isnan(problem.check()):
                 return Status.APPROXIMATE
-        if wants_exact and (problem.check() <= EXACT * self._tol or self._polisher.polish()):
+        is_exact = wants_exact and (problem.check() <= EXACT * self._tol or self._polisher.polish())
+        if is_exact and (problem.is_definite or iterate.extent <= _ADRIFT * self._state.scale):
             return Status.SOLVED
         iterate.point[:], iterate.multipliers[:] = before
         problem.check()
