@@ -44,7 +44,7 @@ class ConvexOCP:
         self.run = options.solver._prepare(qp, options.backend, options.tol, options.max_iter)
         self.measure = qp.check
 
-    def solve(self) -> Status:
+    def solve(self, plan: Plan) -> Status:
         return self.run.solve()
 
     def can_follow(self, augmentation: Augmentation) -> bool:

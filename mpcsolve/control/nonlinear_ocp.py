@@ -1,6 +1,8 @@
 """The optimal control problem of a controller whose problem, solver or backend is nonlinear."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from time import perf_counter
 from typing import Any, cast
 
 import numpy as np
@@ -28,6 +30,7 @@ from mpcsolve.solvers.nonlinear.remedies import Choices, Remedies, prepare_with_
 from mpcsolve.solvers.nonlinear.sweeping import SweepingRun
 
 _FINAL = *SUCCESSES, Status.TIME_LIMIT
+_SEVERAL, _MANY = 5, 30  # iterations
 
 
 class NonlinearOCP:
@@ -60,22 +63,19 @@ class NonlinearOCP:
         self.on_accept = (self.starts.keep_plan, self.run.accept) if options.warm_start else ()
         self._follow_options(augmentation)
 
-    def solve(self) -> Status:
-        """A failure keeps the plan, so one that is to blame would stay for good. Then solve as a new controller."""
+    def solve(self, plan: Plan) -> Status:
+        """From the last plan. If that may be to blame for the outcome, solve as a new controller would, too."""
         run = self.run
         starts = self.starts
         revision = self._revisions.vectors
         starts.begin_step(revision != self._revision and self._expansion_reads_data)
         self._revision = revision
         status = run.solve()
-        if status in _FINAL or not starts.has_plan:
-            return status
-        spent = run.iterations
-        try:
-            with starts.without_plan():
-                return run.solve()
-        finally:
-            run.iterations += spent
+        if status not in _FINAL and starts.has_plan:  # a failure keeps the plan, so it would fail for good
+            return self._solve_again(starts.without_plan())
+        if run.iterations >= _SEVERAL and status is Status.SOLVED and starts.has_plan and self._is_from_afar(plan):
+            return self._compare_with_cold_start()
+        return status
 
     def measure(self) -> None:
         self.problem.linearise()
@@ -116,6 +116,7 @@ class NonlinearOCP:
         else:
             return
         if self._options.warm_start:
+            plan.cost = solution.cost if solution else 0.0
             self.starts.adopt_plan(plan.point, plan.multipliers)
 
     def stay_at_start(self) -> None:
@@ -130,6 +131,38 @@ class NonlinearOCP:
     def convergence_factor(self, options: Jacobi | None, has_fixed_reference: bool) -> float:
         assert isinstance(self._solver_run, SweepingRun)
         return self._solver_run.convergence_factor(cast(Any, self.problem), options, has_fixed_reference)
+
+    def _is_from_afar(self, plan: Plan) -> bool:
+        """Whether the solve has come a long way down from a far costlier plan, and there is time for another."""
+        options = self._options
+        if options.solver._capabilities.is_real_time or options.backend._capabilities.takes_sparse_stages:
+            return False  # they count other iterations
+        if self.qp.deadline.at - perf_counter() < 0.75 * options.time_limit:
+            return False
+        return abs(plan.cost) > abs(self.qp.iterate.cost) * (1.5 if self.run.iterations >= _MANY else 1e5)
+
+    def _compare_with_cold_start(self) -> Status:
+        """A plan for an extreme sample may lead to an absurd local minimum, or leave units that excuse any error.
+
+        If a cold start does no better, the solution is confirmed in the units of that start.
+        """
+        iterate = self.qp.iterate
+        point = iterate.point.copy()
+        highest = iterate.cost + self._options.tol * abs(iterate.cost)
+        if self._solve_again(self.starts.without_plan()) is Status.SOLVED and iterate.cost <= highest:
+            return Status.SOLVED
+        iterate.point[:] = point
+        if self._solve_again(self.starts.from_iterate()) is Status.SOLVED:
+            return Status.SOLVED
+        return self._solve_again(self.starts.without_plan())
+
+    def _solve_again(self, start: AbstractContextManager[None]) -> Status:
+        spent = self.run.iterations
+        try:
+            with start:
+                return self.run.solve()
+        finally:
+            self.run.iterations += spent
 
     def _asks_exact(self, augmentation: Augmentation) -> bool:
         return asks_exact(augmentation.formulation.hessian, self._options.solver)

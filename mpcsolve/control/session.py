@@ -203,7 +203,7 @@ class Session:
         """
         ocp = self.ocp
         if self._is_unguarded:
-            return ocp.solve() if event is None else ocp.run.finish(event)
+            return ocp.solve(self._plan) if event is None else ocp.run.finish(event)
         loader = self.loader
         deadline = self._deadline
         self._violations = None
@@ -215,7 +215,7 @@ class Session:
                 ocp.run.remark = ""
                 ocp.stay_at_start()
                 return Status.NUMERICAL_ERROR if loader.obstacle else Status.TIME_LIMIT
-            status = ocp.solve() if event is None else ocp.run.finish(event)
+            status = ocp.solve(self._plan) if event is None else ocp.run.finish(event)
         except OutOfTime:
             return Status.TIME_LIMIT
         finally:

@@ -30,6 +30,12 @@ def test_units_from_a_vanishing_derivative_or_an_extreme_past_are_replaced(seed)
     assert nonlinear.judge(seed) == ("SOLVED", "")
 
 
+@pytest.mark.parametrize("seed", quick_first(2, [100166, 104116, 100250, 101083, 101251, 102301, 103519, 104492]))
+def test_the_plan_for_an_extreme_sample_leads_to_no_absurd_solution(seed):
+    """From it the solver reached a local minimum whole turns away, or units that excused any error."""
+    assert nonlinear.judge(seed) == ("SOLVED", "")
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "start"), [("stirred_tank", 9), ("fed_batch_reactor", 0), ("parking", 0), ("zermelo", 1), ("rayleigh", 0)]
