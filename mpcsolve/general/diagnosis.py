@@ -27,6 +27,10 @@ _PROXIMAL = 1e-10  # keeps the point of least violation from drifting to where i
 _CANCELLED, _FLAT, _LEVEL = 1e-10, 1e-15, 1e-12
 
 
+def _violation_at_zero(data: QPData, unit: Array | float) -> float:
+    return float((np.maximum(data.lower, -data.upper) / unit).max(initial=0.0))
+
+
 class Diagnosis:
     """After `run`, `status` is INFEASIBLE with `multipliers` as the proof, UNBOUNDED with a `ray` from x, or None."""
 
@@ -53,7 +57,7 @@ class Diagnosis:
                 if not checker.is_feasible_to_tol:  # it may have run far along the ray, and lost its digits
                     self._seek_feasible_point()
                 self.status = Status.UNBOUNDED
-                self.x = checker.feasible_point
+                self.x = self._refined(checker.feasible_point)
         checker.centre = centre
         checker.trusts_length = False
 
@@ -73,6 +77,18 @@ class Diagnosis:
             if run.is_refuted_by(multipliers[problem.program.rows.column]):
                 self.status = Status.INFEASIBLE
                 self.multipliers = problem.proof()
+
+    def _refined(self, x: Array) -> Array:
+        """A feasible point with less violation. A long step to x leaves some, in proportion to the proximal term."""
+        checker = self._checker
+        data = checker.data.about(x)
+        if not (violation := _violation_at_zero(data, checker.unit)):
+            return x
+        refined = x + self.least_violation(data, checker.unit)[0]
+        after = checker.data.about(refined)
+        # It must not lose in the user's units what it gains in the natural ones.
+        is_within = _violation_at_zero(after, 1.0) <= max(_violation_at_zero(data, 1.0), checker.tolerance.tol)
+        return refined if is_within and _violation_at_zero(after, checker.unit) < violation else x
 
     def least_violation(self, data: QPData, unit: Array) -> tuple[Array, Array]:
         """The x within its bounds that comes nearest to the constraints, and the multipliers of the limits there.

@@ -15,6 +15,9 @@ from mpcsolve.solvers.solver_contract import EXACT, LENIENCE
 _RESOLVED = 10.0  # an answer so near to the finest resolution is not worth another round
 _LAST_RESORT = 1e2  # how many times the relative tolerance may be missed once all else has failed
 _MOST_X_ERROR = 1e-4  # large terms excuse no residual that could hide a larger relative error in x
+_ROUNDED = 1e-13  # a violation, over the size of x, that rounding explains
+_FAR_OUT = 10.0  # an x so many times the size of a feasible point may have drifted
+_MOST_COST_ERROR = 1e-2  # the share of the cost's change across the length that may hang on the rounding of a limit
 
 
 class Tolerance(NamedTuple):
@@ -101,6 +104,7 @@ class QPCheck:
         self.backup: Answer | None = None
         self.feasible_point: Array | None = None
         self._feasible_rank = True, math.inf  # whether its violation needs an excuse, and its size
+        self._feasible_violation = math.inf
         self.flattest_point = np.zeros(n)
         self._least_gradient = self.found.largest_q
         self.is_bounded = False
@@ -195,10 +199,11 @@ class QPCheck:
         errors = self.errors
         is_beyond = found.primal > self.tolerance.tol + self.tolerance.rtol * found.primal_terms
         is_within = not is_beyond or (self.tolerance.may_yield and found.excused_primal <= 1)
-        is_met = found.primal_error <= 1 and (self.trusts_length or found.violation <= 1e-13 * found.level)
+        is_met = found.primal_error <= 1 and (self.trusts_length or found.violation <= _ROUNDED * found.level)
         if is_within and is_met and (rank := (is_beyond, found.level)) < self._feasible_rank:
             self.feasible_point = found.x.copy()
             self._feasible_rank = rank
+            self._feasible_violation = found.violation
         if (gradient_norm := found.gradient_norm + 1e-8 * found.hessian_terms) < self._least_gradient:
             self.flattest_point = found.x.copy()
             self._least_gradient = gradient_norm
@@ -209,8 +214,25 @@ class QPCheck:
             self._least_error = errors.rank[1]
             if self.backup and lenient > 1 and found.length < 0.01 * self.backup.length:
                 self.backup = None  # it passed by a length that a better answer belies
-        if absolute <= 1 and lenient <= _LAST_RESORT and not (self.backup and self.backup.errors.rank <= errors.rank):
+        is_better = not (self.backup and self.backup.errors.rank <= errors.rank)
+        if absolute <= 1 and lenient <= _LAST_RESORT and is_better and not self._has_drifted():
             self.backup = self.answer()
+
+    def _has_drifted(self) -> bool:
+        """Whether the last answer may pass only because its multipliers or its x have run off.
+
+        Huge multipliers of nearly dependent limits balance any gradient, so that a point far from the solution is
+        stationary. An x far along a face of solutions inflates the length, beside which any violation is small.
+        """
+        found = self.found
+        if self.errors.is_resolved:
+            return False
+        noise = SUM_ROUNDING * found.terms + EPSILON * found.level * self.unit
+        cost_error = (np.abs(found.multipliers) * noise).max()
+        if cost_error > _MOST_COST_ERROR * found.length * max(found.gradient_norm, 1e-9 * found.hessian_terms):
+            return True
+        is_far_out = found.level > _FAR_OUT * self._feasible_rank[1]
+        return is_far_out and found.violation > max(_ROUNDED * found.level, self._feasible_violation)
 
 
 class NormwiseCheck(QPCheck):

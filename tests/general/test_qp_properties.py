@@ -25,6 +25,15 @@ def test_large_terms_hide_neither_a_barely_active_limit_nor_the_rounding_of_drif
     assert qp.judge(seed) == ("SOLVED", "")
 
 
+@pytest.mark.parametrize("seed", [110188, 122608])
+def test_a_point_that_passes_only_by_drifted_multipliers_or_a_drifted_x_is_no_solution(seed):
+    assert qp.judge(seed) == ("SOLVED", "")
+
+
+def test_the_point_of_an_unbounded_program_is_feasible_far_from_the_origin():
+    assert qp.judge(101063) == ("UNBOUNDED", "")
+
+
 @pytest.mark.parametrize("price", [1e6, 1e9, 1e12, 1e15])
 def test_an_unused_slack_at_any_price_leaves_the_vertex_of_the_simplex_method(price):
     rng = np.random.default_rng(3)
