@@ -18,6 +18,7 @@ from mpcsolve.general.qp_check import NormwiseCheck, QPCheck
 from mpcsolve.general.qp_data import QPData
 from mpcsolve.general.qp_run import GeneralRun
 from mpcsolve.general.slack_form import SlackForm
+from mpcsolve.kernels.qp.general_residuals import EPSILON, SUM_ROUNDING
 from mpcsolve.kernels.qp.infeasibility_certificate import CUTOFFS
 
 _TIGHT, _MAX_ITER = 1e-10, 125  # for the auxiliary programs
@@ -52,12 +53,13 @@ class Diagnosis:
             if checker.feasible_point is None and self.status is None:
                 self._seek_feasible_point()
         if checker.feasible_point is not None and not checker.is_bounded and self.status is None:
-            self.ray = self._descent_ray()
-            if self.ray is not None:
+            ray = self._descent_ray()
+            if ray is not None:
                 if not checker.is_feasible_to_tol:  # it may have run far along the ray, and lost its digits
                     self._seek_feasible_point()
-                self.status = Status.UNBOUNDED
                 self.x = self._refined(checker.feasible_point)
+                self.ray = ray
+                self.status = Status.UNBOUNDED
         checker.centre = centre
         checker.trusts_length = False
 
@@ -82,8 +84,11 @@ class Diagnosis:
         """A feasible point with less violation. A long step to x leaves some, in proportion to the proximal term."""
         checker = self._checker
         data = checker.data.about(x)
-        if not (violation := _violation_at_zero(data, checker.unit)):
+        terms = np.append(np.abs(x), abs(data.C) @ np.abs(x))
+        noise = SUM_ROUNDING * terms + EPSILON * np.abs(x / checker.unit[: len(x)]).max() * checker.unit
+        if (np.maximum(data.lower, -data.upper) <= noise).all():
             return x
+        violation = _violation_at_zero(data, checker.unit)
         refined = x + self.least_violation(data, checker.unit)[0]
         after = checker.data.about(refined)
         # It must not lose in the user's units what it gains in the natural ones.

@@ -16,6 +16,7 @@ _RESOLVED = 10.0  # an answer so near to the finest resolution is not worth anot
 _LAST_RESORT = 1e2  # how many times the relative tolerance may be missed once all else has failed
 _MOST_X_ERROR = 1e-4  # large terms excuse no residual that could hide a larger relative error in x
 _ROUNDED = 1e-13  # a violation, over the size of x, that rounding explains
+_ALIKE = 10.0  # within this ratio, neither a bound's slack nor its multiplier is the one that vanishes
 _FAR_OUT = 10.0  # an x so many times the size of a feasible point may have drifted
 _MOST_COST_ERROR = 1e-2  # the share of the cost's change across the length that may hang on the rounding of a limit
 
@@ -135,6 +136,8 @@ class QPCheck:
             return math.inf
         absolute, aimed_at, excused = self._absolute_errors()
         relative = max(found.primal_error, found.dual_error, found.gap_error)
+        if found.unresolved <= _RESOLVED and absolute > 1:
+            found.unresolved = max(found.unresolved, self._unresolved_at_bounds())
         self.errors = Errors(relative, absolute, aimed_at, found.unresolved)
         self._remember(min(aimed_at, excused) if self.tolerance.may_yield else aimed_at)
         # Among answers that are no solution yet, the resolution should count for little. Below one it is all rounding.
@@ -193,6 +196,20 @@ class QPCheck:
         # Large multipliers may have drifted, and come out smaller from another start. A large cost stays.
         is_out_of_reach = (max(rounding) if may_yield else rounding[2]) >= 1
         return strict, excused if is_out_of_reach else strict, excused
+
+    def _unresolved_at_bounds(self) -> float:
+        """How far the multiplier of a bound holds a variable with curvature off it, over that variable's own digits.
+
+        At a barely active bound the distance is the root of the gap, and the size of other variables can hide it.
+        """
+        found = self.found
+        curved = np.flatnonzero(found.curvature > 0)
+        x, y, unit = found.x[curved], found.multipliers[curved], self.unit[curved]
+        slack = np.where(y > 0, self.data.upper[curved] - x, x - self.data.lower[curved])
+        shift = (np.abs(y) - SUM_ROUNDING * found.gradient_terms[curved]) * unit**2 / found.curvature[curved]
+        resolution = _ROUNDED * np.abs(x) + EPSILON * found.level * unit
+        is_barely_active = (shift < _ALIKE * slack) & (slack < _ALIKE * shift)
+        return float((np.minimum(slack, shift) / resolution)[is_barely_active].max(initial=0.0))
 
     def _remember(self, absolute: float) -> None:
         found = self.found

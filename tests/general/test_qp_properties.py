@@ -20,7 +20,7 @@ def test_programs_that_combine_penalties_or_faces_of_solutions_with_a_far_origin
     assert qp.judge(seed) == ("SOLVED", "")
 
 
-@pytest.mark.parametrize("seed", [1627, 2172, 3962, 5578, 10987, 14107, 30947, 32443])
+@pytest.mark.parametrize("seed", [1627, 2172, 3962, 5578, 10987, 14107, 30947, 32443, 103482])
 def test_large_terms_hide_neither_a_barely_active_limit_nor_the_rounding_of_drifted_multipliers(seed):
     assert qp.judge(seed) == ("SOLVED", "")
 
