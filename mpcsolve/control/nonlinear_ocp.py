@@ -30,7 +30,7 @@ from mpcsolve.solvers.nonlinear.remedies import Choices, Remedies, prepare_with_
 from mpcsolve.solvers.nonlinear.sweeping import SweepingRun
 
 _FINAL = *SUCCESSES, Status.TIME_LIMIT
-_SEVERAL, _MANY = 5, 30  # iterations
+_SEVERAL, _MANY, _VERY_MANY = 5, 20, 100  # iterations
 
 
 class NonlinearOCP:
@@ -133,13 +133,15 @@ class NonlinearOCP:
         return self._solver_run.convergence_factor(cast(Any, self.problem), options, has_fixed_reference)
 
     def _is_from_afar(self, plan: Plan) -> bool:
-        """Whether the solve has come a long way down from a far costlier plan, and there is time for another."""
+        """Whether the solve has come a long way, mostly from a far costlier plan, and there is time for another."""
         options = self._options
         if options.solver._capabilities.is_real_time or options.backend._capabilities.takes_sparse_stages:
             return False  # they count other iterations
         if self.qp.deadline.at - perf_counter() < 0.75 * options.time_limit:
             return False
-        return abs(plan.cost) > abs(self.qp.iterate.cost) * (1.5 if self.run.iterations >= _MANY else 1e5)
+        iterations = self.run.iterations
+        has_fallen = abs(plan.cost) > abs(self.qp.iterate.cost) * (1.5 if iterations >= _MANY else 1e5)
+        return has_fallen or iterations >= _VERY_MANY
 
     def _compare_with_cold_start(self) -> Status:
         """A plan for an extreme sample may lead to an absurd local minimum, or leave units that excuse any error.
