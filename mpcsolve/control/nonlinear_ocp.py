@@ -29,8 +29,9 @@ from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearSolver
 from mpcsolve.solvers.nonlinear.remedies import Choices, Remedies, prepare_with_remedies
 from mpcsolve.solvers.nonlinear.sweeping import SweepingRun
 
+_SOLVED = Status.SOLVED
 _FINAL = *SUCCESSES, Status.TIME_LIMIT
-_SEVERAL, _MANY, _VERY_MANY = 5, 20, 100  # iterations
+_MANY, _VERY_MANY = 20, 100  # iterations
 
 
 class NonlinearOCP:
@@ -73,7 +74,7 @@ class NonlinearOCP:
         status = run.solve()
         if status not in _FINAL and starts.has_plan:  # a failure keeps the plan, so it would fail for good
             return self._solve_again(starts.without_plan())
-        if run.iterations >= _SEVERAL and status is Status.SOLVED and starts.has_plan and self._is_from_afar(plan):
+        if run.iterations > 1 and status is _SOLVED and starts.has_plan and self._is_from_afar(plan):
             return self._compare_with_cold_start()
         return status
 
@@ -134,14 +135,14 @@ class NonlinearOCP:
 
     def _is_from_afar(self, plan: Plan) -> bool:
         """Whether the solve has come a long way, mostly from a far costlier plan, and there is time for another."""
+        iterations = self.run.iterations
+        has_fallen = abs(plan.cost) > abs(self.qp.iterate.cost) * (1.5 if iterations >= _MANY else 1e5)
+        if not (has_fallen or iterations >= _VERY_MANY):
+            return False
         options = self._options
         if options.solver._capabilities.is_real_time or options.backend._capabilities.takes_sparse_stages:
             return False  # they count other iterations
-        if self.qp.deadline.at - perf_counter() < 0.75 * options.time_limit:
-            return False
-        iterations = self.run.iterations
-        has_fallen = abs(plan.cost) > abs(self.qp.iterate.cost) * (1.5 if iterations >= _MANY else 1e5)
-        return has_fallen or iterations >= _VERY_MANY
+        return not self.qp.deadline.at - perf_counter() < 0.75 * options.time_limit
 
     def _compare_with_cold_start(self) -> Status:
         """A plan for an extreme sample may lead to an absurd local minimum, or leave units that excuse any error.
@@ -151,11 +152,11 @@ class NonlinearOCP:
         iterate = self.qp.iterate
         point = iterate.point.copy()
         highest = iterate.cost + self._options.tol * abs(iterate.cost)
-        if self._solve_again(self.starts.without_plan()) is Status.SOLVED and iterate.cost <= highest:
-            return Status.SOLVED
+        if self._solve_again(self.starts.without_plan()) is _SOLVED and iterate.cost <= highest:
+            return _SOLVED
         iterate.point[:] = point
-        if self._solve_again(self.starts.from_iterate()) is Status.SOLVED:
-            return Status.SOLVED
+        if self._solve_again(self.starts.from_iterate()) is _SOLVED:
+            return _SOLVED
         return self._solve_again(self.starts.without_plan())
 
     def _solve_again(self, start: AbstractContextManager[None]) -> Status:

@@ -31,7 +31,7 @@ def test_units_from_a_vanishing_derivative_or_an_extreme_past_are_replaced(seed)
 
 
 @pytest.mark.parametrize(
-    "seed", quick_first(2, [100166, 104116, 100250, 101083, 101251, 102301, 103519, 305833, 309907])
+    "seed", quick_first(2, [100166, 104116, 100250, 101083, 101251, 301802, 305833, 308907, 309907])
 )
 def test_the_plan_for_an_extreme_sample_leads_to_no_absurd_solution(seed):
     """From it the solver reached a local minimum whole turns away, or units that excused any error."""
