@@ -36,6 +36,14 @@ def scaled(x: float) -> float:
 PRODUCT = Graph((2,), (("input", 0), ("input", 1), ("mul", 0, 1)), (2,))
 
 
+@pytest.fixture(autouse=True)
+def ctrl_c_interrupts():
+    """A shell makes its background jobs ignore Ctrl-C, and the tests may be one."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.fixture
 def install(tmp_path, monkeypatch):
     """Gives a kernel as a new process would find it, in a release whose callee returns `factor`."""
