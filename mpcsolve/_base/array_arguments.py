@@ -3,7 +3,7 @@
 import math
 import reprlib
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,13 +31,24 @@ def check_entries(name: str, shape: Sequence[int], most: int = MOST_ENTRIES) -> 
 
 def as_array(name: str, value: Any, *, missing: float | None = None) -> Array:
     """A new array of finite numbers. With `missing`, None and pandas' NA stand for it, and either sign is allowed."""
-    array = np.array(value, float) if _is_plain(value) else _converted(name, value, missing)
+    array = as_floats(name, value, missing)
+    check_finite(name, array, missing)
+    return array
+
+
+def as_floats(name: str, value: Any, missing: float | None) -> Array:
+    """The first half of `as_array`."""
+    return np.array(value, float) if _is_plain(value) else _converted(name, value, missing)
+
+
+def check_finite(name: str, array: Array, missing: float | None, place_of: Callable[..., str] | None = None) -> None:
+    """The second half of `as_array`. `place_of` puts the indices of an entry into words."""
     is_wrong = ~np.isfinite(array) if missing is None else np.isinf(array) if missing != missing else np.isnan(array)
     if is_wrong.any():
         demand = "be finite" if missing is None else "be finite or NaN" if math.isnan(missing) else "not be NaN"
-        place = f" at index {', '.join(map(str, np.argwhere(is_wrong)[0]))}" if array.ndim else ""
-        raise ValueError(f"{name} must {demand}, got {array[is_wrong][0]}{place}")
-    return array
+        indices = np.argwhere(is_wrong)[0]
+        place = place_of(*indices) if place_of else f"at index {', '.join(map(str, indices))}" * bool(array.ndim)
+        raise ValueError(f"{name} must {demand}, got {array[is_wrong][0]} {place}".rstrip())
 
 
 def _is_plain(value: Any) -> bool:
@@ -134,12 +145,16 @@ def as_vector(name: str, value: Any, size: int, *, spread: bool = False, missing
 
 def as_reference(name: str, value: Any, size: int) -> Array:
     """One or more rows of `size` numbers."""
-    array = as_array(name, value)
-    if array.shape in {(), (1, 1)}:
-        return np.full((1, size), array)
+    return in_rows(name, as_array(name, value), size, "sample")
+
+
+def in_rows(name: str, array: Array, size: int, each: str) -> Array:
+    """`each` is what a row is for."""
+    if array.shape in {(), (1, 1)} or not (size or array.size):
+        return np.full((1, size), array.item() if size else 0.0)
     is_vector = array.shape in {(size,), (size, 1)} or (size == 1 and array.ndim == 1)
     if not array.size or not (is_vector or (array.ndim == 2 and array.shape[1] == size)):
-        raise ValueError(f"{name} must be a vector of length {size}, or one such row per sample, got {_shape(array)}")
+        raise ValueError(f"{name} must be a vector of length {size}, or one such row per {each}, got {_shape(array)}")
     return array.reshape(-1, size)
 
 

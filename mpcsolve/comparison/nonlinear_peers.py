@@ -81,7 +81,8 @@ class NlpTrial:
         self.inputs[k] = z[form.u_places[0]]
         if shift := formulation.shift:
             z = form.guess(
-                z[form.x_places[shift:]], z[form.u_places[: formulation.n_moves][min(shift, formulation.n_moves - 1) :]]
+                z[form.x_places[shift:]],
+                z[form.u_places[formulation.blocking.in_force()[min(shift, formulation.horizon - 1) :]]],
             )
         self._start = {"x0": z, "lam_x0": result["lam_x"], "lam_g0": result["lam_g"]}
 

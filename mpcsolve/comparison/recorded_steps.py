@@ -28,4 +28,4 @@ class Recording:
     def recall(self, session: Session, k: int) -> tuple[Any, ...]:
         """Give a session the past of step k, and return that step's arguments."""
         session.loader.restore(self._pasts[k])
-        return self._x[k], (*self._references(k), None)
+        return self._x[k], (*self._references(k), None), {}

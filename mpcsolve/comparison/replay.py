@@ -106,7 +106,7 @@ def compare(
     references = reference_schedule(formulation, [_repeatable(each) for each in (x_ref, u_ref, y_ref, p)], preview)
 
     # One copy warms the code up and another is timed, so that no factor from an earlier solve shortens a step.
-    Fitted(params, model).session.solve(x0, (*references(0), u_prev))
+    Fitted(params, model).session.solve(x0, (*references(0), u_prev), {})
     timed = Fitted(params, model)
     loop = simulate(timed, x0, steps, plant, references, u_prev, progress)
     recording = Recording(timed.session, loop, references, u_prev)

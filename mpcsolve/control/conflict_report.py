@@ -54,7 +54,9 @@ def describe(
     named = listed(phrases)
     if stacks[RATES][:, 0].any():
         named += f"; with the previous input at [{', '.join(f'{value:g}' for value in u_prev)}]"
-    if formulation.n_moves < min(formulation.horizon, max((each.stages[-1] for each in conflict), default=0) + 1):
-        named += f"; with control_horizon holding the inputs from stage {formulation.n_moves}"
+    held = [stages for stages, is_held in formulation.blocking.runs() if is_held]
+    if held and held[0].start <= max((each.stages[-1] for each in conflict), default=0):
+        where = f"from stage {held[0].start}" if held[0].stop == formulation.horizon else "over its blocks"
+        named += f"; with control_horizon holding the inputs {where}"
     remedy = _SOFTEN if involved - {INPUTS, RATES} else "Widen a limit, or check u_prev."
     return template.format(named=named, remedy=remedy), tuple(conflict)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,16 +40,34 @@ _Constraint = LinearConstraint | NonlinearConstraint
 _Cost = L1Cost | LeastSquaresCost | NonlinearCost
 
 
+class Varying(TypedDict, total=False):
+    """The further keywords of a step. Named one by one in its signature, they would add a tenth to a short step."""
+
+    u_min: Any
+    u_max: Any
+    du_min: Any
+    du_max: Any
+    x_min: Any
+    x_max: Any
+    y_min: Any
+    y_max: Any
+    x_cost: ArrayLike | None
+    u_cost: ArrayLike | None
+    limits: Mapping[str, tuple[Any, Any]] | None
+
+
 class MPCController(Parameterised[Fitted]):
     """A model predictive controller: call `fit` once, and `step` at every sample.
 
     Over a horizon of N samples from the measured state x₀ it minimises, within the limits,
 
         Σ_{k=1..N-1} ½‖x_k − x_ref,k‖²_Q + ½‖x_N − x_ref,N‖²_Qf + Σ_{k=1..N} ½‖y_k − y_ref,k‖²_Qy
-        + Σ_{k=0..N-1} ( ½‖u_k − u_ref,k‖²_R + ½‖u_k − u_{k-1}‖²_R_delta )
+        + Σ_{k=0..N-1} ( ½‖u_k − u_ref,k‖²_R + ½‖u_k − u_{k-1}‖²_R_delta + x_cost,k·x_{k+1} + u_cost,k·u_k )
 
     All numbers are in the units of the model. A weight is a number, a diagonal or a positive semidefinite matrix. A
-    bound is a number or a vector, in which None, ±inf and magnitudes from 1e20 mean no bound.
+    bound is a number or a vector, in which None, ±inf and magnitudes from 1e20 mean no bound. Bounds and linear costs
+    may also have a row per stage, and Q, R, Qy and R_delta a matrix per stage in an array with three axes. The first
+    is for u₀ and x₁, and the last one given is held.
 
     Parameters
     ----------
@@ -85,8 +103,9 @@ class MPCController(Parameterised[Fitted]):
     p : array_like of shape (n_params,) or (n_rows, n_params), default=None
         The measured disturbances or parameters of steps that give none. None is zero for a linear model. A nonlinear
         model needs them, here or in every step.
-    control_horizon : int, default=None
-        So many inputs are free, and the last of them is held. None is N.
+    control_horizon : int or list of int, default=None
+        So many inputs are free, and the last of them is held. None is N. A list has the lengths of blocks over which
+        the inputs are held, of which the last lasts to the end.
     offset_free : bool or float, default=False
         Whether to estimate what the model gets wrong, and to aim at the steady state that makes up for it. A number
         from 0 to 1 is the observer's gain, and True is 0.2.
@@ -114,6 +133,8 @@ class MPCController(Parameterised[Fitted]):
         For a nonlinear model in continuous time: the seconds between two steps, if that is not its `dt`.
     x_guess, u_guess : array_like, default=None
         For nonlinear problems: where a cold start begins, shaped like references. None is x₀ and `u_ref`.
+    x_cost, u_cost : float or array_like of shape (size,) or (n_rows, size), default=None
+        The cost of one unit of each state and of each input. Give 0 if only steps will give them.
 
     Attributes
     ----------
@@ -182,7 +203,7 @@ class MPCController(Parameterised[Fitted]):
         u_ref: ArrayLike | None = None,
         y_ref: ArrayLike | None = None,
         p: ArrayLike | None = None,
-        control_horizon: int | None = None,
+        control_horizon: int | Sequence[int] | None = None,
         offset_free: bool | float = False,
         solver: str | Solver = "auto",
         backend: str | NewtonStepBackend = "auto",
@@ -196,6 +217,8 @@ class MPCController(Parameterised[Fitted]):
         sample_time: float | None = None,
         x_guess: ArrayLike | None = None,
         u_guess: ArrayLike | None = None,
+        x_cost: ArrayLike | None = None,
+        u_cost: ArrayLike | None = None,
     ) -> None:
         self.horizon = horizon
         self.Q, self.R, self.Qf, self.Qy, self.R_delta = Q, R, Qf, Qy, R_delta
@@ -207,6 +230,7 @@ class MPCController(Parameterised[Fitted]):
         self.solver, self.backend, self.time_limit, self.on_failure = solver, backend, time_limit, on_failure
         self.tol, self.max_iter, self.warm_start, self.memory_limit = tol, max_iter, warm_start, memory_limit
         self.hessian, self.sample_time, self.x_guess, self.u_guess = hessian, sample_time, x_guess, u_guess
+        self.x_cost, self.u_cost = x_cost, u_cost
 
     def fit(self, model: Any, B: ArrayLike | None = None) -> Self:
         """Check the parameters, and allocate and compile all that the steps will need.
@@ -247,6 +271,7 @@ class MPCController(Parameterised[Fitted]):
         y_ref: ArrayLike | None = None,
         p: ArrayLike | None = None,
         u_prev: ArrayLike | None = None,
+        **varying: Unpack[Varying],
     ) -> Array:
         """Solve this sample's problem, and return the input to apply.
 
@@ -267,6 +292,10 @@ class MPCController(Parameterised[Fitted]):
             The measured disturbances, or the parameters of a nonlinear model.
         u_prev : array_like of shape (n_inputs,) or (n_rows, n_inputs), default=None
             The input that was last applied, if that is not the one last returned. Rows are the last few, oldest first.
+        **varying : dict
+            For this step only: any of `u_min`, `u_max`, `du_min`, `du_max`, `x_min`, `x_max`, `y_min`, `y_max`,
+            `x_cost` and `u_cost` as the constructor takes them, and `limits={name: (lower, upper)}` for constraints.
+            They move or lift what the constructor was given, and None is the constructor's.
 
         Returns
         -------
@@ -280,11 +309,11 @@ class MPCController(Parameterised[Fitted]):
             all hold. The controller stays as it was, except that under `offset_free` the reading still counts for
             later steps that would fail without it.
         ValueError
-            If an argument has the wrong shape or is not finite.
+            If an argument has the wrong shape or is not finite, or bounds cross.
         """
         fitted = self._unedited_fit or self._fit_for_use()
         with fitted.lock:
-            return fitted.session.step(x, (x_ref, u_ref, y_ref, p, u_prev))
+            return fitted.session.step(x, (x_ref, u_ref, y_ref, p, u_prev), varying)
 
     def solve(
         self,
@@ -295,6 +324,7 @@ class MPCController(Parameterised[Fitted]):
         y_ref: ArrayLike | None = None,
         p: ArrayLike | None = None,
         u_prev: ArrayLike | None = None,
+        **varying: Unpack[Varying],
     ) -> Solution:
         """Find the plan that `step` would, without advancing the controller.
 
@@ -304,6 +334,8 @@ class MPCController(Parameterised[Fitted]):
             The measured state.
         x_ref, u_ref, y_ref, p, u_prev : array_like, default=None
             As for `step`.
+        **varying : dict
+            Bounds, linear costs and `limits`, as for `step`.
 
         Returns
         -------
@@ -311,7 +343,7 @@ class MPCController(Parameterised[Fitted]):
             Whatever its status: a failure raises no error.
         """
         with (self._unedited_fit or self._fit_for_use()).lock:
-            return self._session.solve(x, (x_ref, u_ref, y_ref, p, u_prev))
+            return self._session.solve(x, (x_ref, u_ref, y_ref, p, u_prev), varying)
 
     def simulate(
         self,
@@ -443,6 +475,7 @@ class MPCController(Parameterised[Fitted]):
         y_ref: ArrayLike | None = None,
         p: ArrayLike | None = None,
         u_prev: ArrayLike | None = None,
+        **varying: Unpack[Varying],
     ) -> Any:
         """Write out this step's problem, for another solver.
 
@@ -456,6 +489,8 @@ class MPCController(Parameterised[Fitted]):
             The measured state.
         x_ref, u_ref, y_ref, p, u_prev : array_like, default=None
             As for `step`.
+        **varying : dict
+            Bounds, linear costs and `limits`, as for `step`.
 
         Returns
         -------
@@ -471,7 +506,7 @@ class MPCController(Parameterised[Fitted]):
             session = self._session
             if not session.formulation.is_linear:
                 raise ValueError("to_qp needs a linear problem, and this one has a nonlinear model, cost or constraint")
-            session.load(x, (x_ref, u_ref, y_ref, p, u_prev))
+            session.load(x, (x_ref, u_ref, y_ref, p, u_prev), varying)
             return to_qpsolvers(session.qp)
 
     def to_iosystem(self, signals: Sequence[str] | str = (), *, name: str | None = None) -> Any:

@@ -48,9 +48,12 @@ def options_for(params: Mapping[str, Any], layout: Layout) -> Options:
     """Their `memory_limit` is what the problem and its solver leave."""
     formulation = layout.formulation
     model = formulation.model
-    blocks = [piece for each in formulation.limits if len(each.rows.kept) for piece in each.pieces]
-    if layout.n_predicted:
-        blocks = [replace(block, stages=stages) for block in blocks if (stages := layout.shifted(block.stages))]
+    blocks = []
+    for limit in (each for each in formulation.limits if each.has_room):
+        if layout.n_predicted and limit.stages.start:
+            blocks += [replace(piece, stages=at) for piece in limit.pieces if (at := layout.shifted(piece.stages))]
+        else:
+            blocks += limit.pieces
     n_rows = sum((block.stages.stop - block.stages.start) * len(block.kept) for block in blocks)
     n_entries = layout.count_entries() if formulation.algebra.is_sparse else None
     size = Size(layout.horizon, layout.n_states, layout.n_inputs, n_rows, n_entries)
@@ -79,7 +82,8 @@ def _memory_needed(layout: Layout, options: Options, size: Size, blocks: list[Ro
     if size.n_entries is not None:
         return total_memory(options, size, sparse_nlp.memory_needed(size), n_systems=1)
     if model is not None and is_tree_qp(layout, options):
-        matrices = [formulation.Q, formulation.R, formulation.Qy, *(block.matrix[block.kept] for block in blocks)]
+        matrices = [each.pattern for each in (formulation.Q, formulation.R, formulation.Qy)]
+        matrices += [block.matrix[block.kept] for block in blocks]
         if isinstance(model, ScenarioTree):
             size, own = tree_qp.memory_needed(size, matrices, len(model.models), model.robust_horizon)
             own += len(model.models) * layout.memory_needed()

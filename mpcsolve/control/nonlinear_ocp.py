@@ -53,7 +53,7 @@ class NonlinearOCP:
         self.problem: StagewiseNLP | SparseNLP = nlp
         self.qp = nlp.qp
         self.is_exact = nlp.is_exact
-        self.starts = Starts(nlp, formulation.shift, formulation.n_moves)
+        self.starts = Starts(nlp, formulation.shift, formulation.blocking.in_force())
         may_add_curvature = formulation.hessian == "auto"
         choices = Choices(options.solver, options.backend, options.tol, options.max_iter, may_add_curvature)
         self.run = prepare_with_remedies(nlp, self.starts, choices)
@@ -86,7 +86,7 @@ class NonlinearOCP:
         new, old = augmentation.formulation, self._trajectory.augmentation.formulation
         return (
             isinstance(self.problem, StagewiseNLP)
-            and (new.shift, new.n_moves, new.algebra) == (old.shift, old.n_moves, old.algebra)
+            and (new.shift, new.blocking, new.algebra) == (old.shift, old.blocking, old.algebra)
             and self.problem.has_structure_of(
                 augmentation.stages, augmentation.functions.all(), self._asks_exact(augmentation)
             )
@@ -174,7 +174,7 @@ class NonlinearOCP:
         layout = augmentation.layout
         x_guess = augmentation.formulation.x_guess
         self._trajectory.augmentation = augmentation
-        self._expansion_reads_data = not layout.is_plain
+        self._expansion_reads_data = not layout.is_plain or augmentation.formulation.has_linear_costs
         if isinstance(self.run, IntegrationCheck):
             self.run.end_at(max(layout.last, 0))
         if x_guess is not None:

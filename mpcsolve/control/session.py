@@ -1,7 +1,7 @@
 """The steps of a fitted controller: write the data, load them, solve, and accept the plan."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -48,7 +48,7 @@ class Session:
     """It is composed of the `data`, their `loader`, the `ocp` with its solver, and the mapping to the user's terms.
 
     Only a step that returns an input changes what later steps do, unless they would fail: see `_try_second_estimate`.
-    A step's `signals` are those of `StepData.write`. The caller holds the controller's lock.
+    A step's arguments are those of `StepData.write`. The caller holds the controller's lock.
     """
 
     # The last step's Solution, or what is needed to build it from the plan when it is first asked for.
@@ -68,15 +68,17 @@ class Session:
         self.qp: Any = self.ocp.qp
         self._connect(augmentation)
         if self._fast_path:  # the first pass through any code is several times slower, so let it not be in a step
-            self.load(np.zeros(len(self.data.x)), [None] * (len(SIGNALS) + 1))
+            self.load(np.zeros(len(self.data.x)), [None] * (len(SIGNALS) + 1), {})
             self._fast_path.unconstrained.update()
             self._fast_path.take(empty(self._n_inputs))
             self.resume(Checkpoint())
 
-    def step(self, x: Any, signals: Sequence[Any]) -> Array:
+    def step(self, x: Any, signals: Sequence[Any], varying: Mapping[str, Any]) -> Array:
         start = perf_counter()
-        self.data.write(x, signals)
+        contradiction = self.data.write(x, signals, varying)
         self._load()
+        if contradiction:
+            return self._fail(self._report_contradiction(contradiction, start))
         u = empty(self._n_inputs)
         event = None
         fast_path = self._fast_path
@@ -103,15 +105,17 @@ class Session:
         self._last = status, run.iterations, perf_counter() - start, run.method, run.remark
         return u
 
-    def solve(self, x: Any, signals: Sequence[Any]) -> Solution:
+    def solve(self, x: Any, signals: Sequence[Any], varying: Mapping[str, Any]) -> Solution:
         start = perf_counter()
-        self.load(x, signals)
+        if contradiction := self.load(x, signals, varying):
+            return self._report_contradiction(contradiction, start)
         return self._report(self._try_second_estimate(self._solve(start), start), start)
 
-    def load(self, x: Any, signals: Sequence[Any]) -> None:
-        """Set a step's problem up without solving it."""
-        self.data.write(x, signals)
+    def load(self, x: Any, signals: Sequence[Any], varying: Mapping[str, Any]) -> list[Array] | None:
+        """Set a step's problem up without solving it, and return what `StepData.write` does."""
+        contradiction = self.data.write(x, signals, varying)
         self._load()
+        return contradiction
 
     def backup_input(self) -> Array:
         """What a step would fall back on."""
@@ -170,7 +174,7 @@ class Session:
         self.augmentation = augmentation
         self.formulation = augmentation.formulation
         self.loader = loader = Loader(self.data, augmentation, self.ocp.problem)
-        self._mapping = mapping_for(augmentation, loader, self.ocp.problem)
+        self._mapping = mapping_for(augmentation, self.data.limits, loader, self.ocp.problem)
         point = operand(qp.n_variables + qp.n_equalities)
         self._plan = Plan(
             iterate=qp.iterate,
@@ -180,6 +184,8 @@ class Session:
             guess=qp.guess if self.options.warm_start else qp.guess[:0],
             first_input=point[qp.n_states : qp.n_states + qp.n_inputs],
             history=self.data.history.struct,
+            limits=self.data.limits.struct,
+            limit_values=self.data.limits.values.copy(),
         )
         self._n_inputs = qp.n_inputs
         self._violations = None
@@ -267,6 +273,15 @@ class Session:
         message += run.remark + (loader.offset_free.advice() if loader.offset_free and status not in SUCCESSES else "")
         outcome = {"iterations": run.iterations, "solve_time": seconds, "method": run.method, "conflict": conflict}
         return self._mapping.solution(self.qp.iterate, status, message=message, **outcome)
+
+    def _report_contradiction(self, weights: list[Array], start: float) -> Solution:
+        """No solver is needed to see that the limits leave no value for an input that is held."""
+        self.ocp.stay_at_start()
+        self.ocp.measure()
+        template = conflict_report.PROVEN
+        message, conflict = conflict_report.describe(template, self.formulation, weights, self.data.history.past[0])
+        outcome = {"iterations": 0, "solve_time": perf_counter() - start, "method": self.ocp.run.method}
+        return self._mapping.solution(self.qp.iterate, Status.INFEASIBLE, message=message, conflict=conflict, **outcome)
 
     def _fail(self, solution: Solution) -> Array:
         if not self.options.falls_back:

@@ -17,6 +17,8 @@ from mpcsolve.problems.sparse_nlp import SparseNLP
 from mpcsolve.problems.stagewise_nlp import StagewiseNLP
 from mpcsolve.problems.tree_qp import TreeQP
 from mpcsolve.reformulation.augmentation import Augmentation
+from mpcsolve.reformulation.limit_data import LimitData
+from mpcsolve.reformulation.limits import INPUTS
 from mpcsolve.reformulation.loader import AnyProblem, Loader
 
 
@@ -25,8 +27,9 @@ class SolutionMapping:
 
     on_accept: tuple[Callable[[], None], ...] = ()
 
-    def __init__(self, augmentation: Augmentation, loader: Loader, qp: Any) -> None:
+    def __init__(self, augmentation: Augmentation, limits: LimitData, loader: Loader, qp: Any) -> None:
         self._augmentation = augmentation
+        self._limits = limits
         self._loader = loader
         self._qp = qp
 
@@ -38,14 +41,16 @@ class SolutionMapping:
         point, row_multipliers = self._stagewise(source)
         x, u, costates = self._qp.split(point)
         x, costates = x[:, :nx].copy(), costates[:, :nx].copy()
-        u = u.clip(formulation.inputs.lower, formulation.inputs.upper)
+        limits = self._limit_values(source)
+        u = u.clip(*self._limits.input_bounds(limits))
         if isinstance(source, Iterate) and status in SUCCESSES:
             u[0] = self._loader.history.clip(u[0])
         multipliers = self._augmentation.gather(self._qp.table.unpack(row_multipliers))
+        self._limits.attribute(multipliers[INPUTS], limits)
         cost = source.cost
         if delay:
             prediction = delay.accepted if isinstance(source, Plan) else delay.prediction
-            cost += delay.complete(prediction, multipliers)
+            cost += delay.complete(prediction, limits, multipliers)
             x = np.concatenate([prediction.states, x[1:]])[: len(x)]
             costates = np.concatenate([np.zeros(prediction.states.shape), costates[1:]])[: len(x)]
         on_inputs, on_rates, on_states, on_outputs, *on_constraints = multipliers
@@ -76,13 +81,22 @@ class SolutionMapping:
         by_limit = [plan.u_multipliers, plan.du_multipliers, plan.x_multipliers[1:], plan.y_multipliers[1:]]
         by_limit += plan.constraint_multipliers + plan.l1_multipliers
         if [each.shape for each in by_limit] == [limit.shape for limit in self._augmentation.formulation.limits]:
+            if (blocking := self._augmentation.formulation.blocking).holds:
+                by_limit[INPUTS] = np.add.reduceat(plan.u_multipliers, list(blocking.moves)).repeat(
+                    np.diff(blocking.moves, append=blocking.horizon), axis=0
+                )
             self._qp.table.pack(self._augmentation.scatter(by_limit), multipliers)
         most = np.where(rows.soft > 0, np.inf, rows.soft_l1)
         return multipliers.clip(np.where(np.isinf(rows.lower), 0.0, -most), np.where(np.isinf(rows.upper), 0.0, most))
 
     def by_limit(self, weights: Array) -> list[Array]:
         """From the weights of the rows in a certificate, to those that `conflict_report.describe` takes."""
-        return self._augmentation.gather(self._qp.table.unpack(weights))
+        by_limit = self._augmentation.gather(self._qp.table.unpack(weights))
+        self._limits.attribute(by_limit[INPUTS])
+        return by_limit
+
+    def _limit_values(self, source: Plan | Iterate) -> Array:
+        return source.limit_values if isinstance(source, Plan) else self._limits.values
 
     def _stagewise(self, source: Plan | Iterate) -> tuple[Array, Array]:
         """The point and the multipliers of the rows."""
@@ -92,8 +106,8 @@ class SolutionMapping:
 class _TreeMapping(SolutionMapping):
     """A tree's plan is the expectation over its scenarios, and its multipliers are their sums."""
 
-    def __init__(self, augmentation: Augmentation, loader: Loader, tree: TreeQP) -> None:
-        super().__init__(augmentation, loader, tree.trunk)
+    def __init__(self, augmentation: Augmentation, limits: LimitData, loader: Loader, tree: TreeQP) -> None:
+        super().__init__(augmentation, limits, loader, tree.trunk)
         self._tree = tree
 
     def solution(self, source: Plan | Iterate, status: Status, **outcome: Any) -> Solution:
@@ -105,9 +119,9 @@ class _TreeMapping(SolutionMapping):
         nodes = self._tree.nodes
         paths = nodes.paths()
         x, u = self._tree.trajectories(source.point)
+        u = u.clip(*self._limits.input_bounds(self._limit_values(source)))
+        u[:, 0] = solution.u[0]
         u = self._augmentation.inputs_in_force(u.swapaxes(0, 1)).swapaxes(0, 1)
-        u = u.clip(formulation.inputs.lower, formulation.inputs.upper)
-        u[:, : 1 if formulation.n_moves > 1 else None] = solution.u[0]
         models = nodes.model[paths[:, 1 : model.robust_horizon + 1]]
         scenarios = Scenarios(x[:, :, : model.n_states].copy(), u, nodes.probability[paths[:, -1]], models)
         return replace(solution, scenarios=scenarios)
@@ -128,8 +142,8 @@ class _TreeMapping(SolutionMapping):
 class _SparseMapping(SolutionMapping):
     """Its stages may be implicit. The costates of the forward form depend on their Jacobians at the plan."""
 
-    def __init__(self, augmentation: Augmentation, loader: Loader, nlp: SparseNLP) -> None:
-        super().__init__(augmentation, loader, nlp.qp)
+    def __init__(self, augmentation: Augmentation, limits: LimitData, loader: Loader, nlp: SparseNLP) -> None:
+        super().__init__(augmentation, limits, loader, nlp.qp)
         self._nlp = nlp
         self._accepted_links = nlp.expansion.links.copy()
         self.on_accept = (partial(np.copyto, self._accepted_links, nlp.expansion.links),)
@@ -142,9 +156,9 @@ class _SparseMapping(SolutionMapping):
         return point, source.multipliers
 
 
-def mapping_for(augmentation: Augmentation, loader: Loader, problem: AnyProblem) -> SolutionMapping:
+def mapping_for(augmentation: Augmentation, limits: LimitData, loader: Loader, problem: AnyProblem) -> SolutionMapping:
     if isinstance(problem, TreeQP):
-        return _TreeMapping(augmentation, loader, problem)
+        return _TreeMapping(augmentation, limits, loader, problem)
     if isinstance(problem, SparseNLP):
-        return _SparseMapping(augmentation, loader, problem)
-    return SolutionMapping(augmentation, loader, problem.qp if isinstance(problem, StagewiseNLP) else problem)
+        return _SparseMapping(augmentation, limits, loader, problem)
+    return SolutionMapping(augmentation, limits, loader, problem.qp if isinstance(problem, StagewiseNLP) else problem)

@@ -19,9 +19,10 @@ def structure_of(layout: Layout) -> Structure:
     count = len(model.subsystems)
     couplings = [*model.state_couplings, *model.input_couplings]
     is_long = is_long_network(count, couplings, model.n_states, layout.width, layout.horizon)
-    if not is_long or formulation.Qf is None or not (formulation.Q.any() or formulation.weighs_outputs):
+    if not is_long or formulation.Qf is None or not (formulation.Q.pattern.any() or formulation.weighs_outputs):
         return Structure.NETWORK
-    matrices = [formulation.Q, formulation.Qf, formulation.R, formulation.Qy, formulation.R_delta, model.nominal.A]
-    matrices += [model.nominal.B, *(limit.rows.matrix[limit.rows.kept] for limit in formulation.limits)]
+    matrices = [each.pattern for each in (formulation.Q, formulation.R, formulation.Qy, formulation.R_delta)]
+    matrices += formulation.Qf, model.nominal.A, model.nominal.B
+    matrices += [piece.matrix[piece.kept] for limit in formulation.limits for piece in limit.pieces]
     longest_row = max(np.count_nonzero(each, axis=1).max(initial=0) for each in matrices)
     return Structure.LONG_NETWORK if longest_row < count / 2 else Structure.NETWORK

@@ -7,32 +7,35 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpcsolve._base.array_arguments import as_limits, as_penalties, as_vector
+from mpcsolve._base.array_arguments import as_penalties, as_vector
+from mpcsolve._base.array_types import Array
 from mpcsolve._base.scalar_arguments import as_scalar
+from mpcsolve._base.stage_arguments import as_stack, as_stage_limits
 from mpcsolve.models.algebra import Algebra, Matrix
-from mpcsolve.problems.row_blocks import RowBlock
+from mpcsolve.problems.row_blocks import RowBlock, widest, with_matrices
 
 
 @dataclass(frozen=True, eq=False)
 class LinearConstraint:
     """The constraint lower <= C x + D u <= upper, for a controller's `constraints`.
 
-    It holds at stages 0…N-1 when D is given, and at stages 1…N when not. N is the horizon.
+    It holds at stages 0…N-1 when D is given, and at stages 1…N when not. N is the horizon. Matrices and limits that
+    are given per stage count from the first of those, and the last one given is held.
 
     Parameters
     ----------
-    C : array_like of shape (n_rows, n_states), default=None
+    C : array_like of shape (n_rows, n_states) or (n_stages, n_rows, n_states), default=None
         The coefficients of the state. A flat vector will do for one row. None is zero.
-    D : array_like of shape (n_rows, n_inputs), default=None
+    D : array_like of shape (n_rows, n_inputs) or (n_stages, n_rows, n_inputs), default=None
         The coefficients of the input. None is zero.
-    lower, upper : float or array_like of shape (n_rows,), default=None
+    lower, upper : float or array_like of shape (n_rows,) or (n_stages, n_rows), default=None
         The limits. None and ±inf mean no limit. Equal limits make an equality.
     terminal : bool, default=False
         Whether it holds at stage N alone. Then D must be None.
     soft, soft_l1 : float or array_like of shape (n_rows,), default=None
         Penalty weights: a violation s of a row costs ½·soft·s² + soft_l1·s. A row with neither is hard.
     name : str, default=None
-        What messages and `Solution.conflict` call it.
+        What messages, `Solution.conflict` and a step's `limits` call it.
 
     Raises
     ------
@@ -71,10 +74,15 @@ class LinearConstraint:
         if self.lower is None and self.upper is None:
             raise ValueError("LinearConstraint needs lower, upper or both, got neither")
 
-    def _rows(self, label: str, n_states: int, n_inputs: int, horizon: int, algebra: Algebra) -> RowBlock:
-        matrix, stages = _matrix_and_stages(self, label, n_states, n_inputs, horizon, algebra)
-        limits = as_limits((f"{label}.lower", f"{label}.upper"), self.lower, self.upper, count := matrix.shape[0])
-        return RowBlock(matrix, stages, *limits, *as_penalties(f"{label}.", self.soft, self.soft_l1, count))
+    def _rows(
+        self, label: str, n_states: int, n_inputs: int, horizon: int, algebra: Algebra
+    ) -> tuple[list[RowBlock], Array]:
+        """The pieces, and the rows of the lower and upper limits."""
+        matrices, stages = _matrices_and_stages(self, label, n_states, n_inputs, horizon, algebra)
+        count = matrices[0].shape[0]
+        limits = as_stage_limits((f"{label}.lower", f"{label}.upper"), self.lower, self.upper, count, stages)
+        penalties = as_penalties(f"{label}.", self.soft, self.soft_l1, count)
+        return with_matrices(RowBlock(matrices[0], stages, *widest(limits), *penalties), matrices), limits
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,16 +129,19 @@ class L1Cost:
     def __post_init__(self) -> None:
         _check_matrices(self, "cost")
 
-    def _rows(self, label: str, n_states: int, n_inputs: int, horizon: int, algebra: Algebra) -> RowBlock:
+    def _rows(
+        self, label: str, n_states: int, n_inputs: int, horizon: int, algebra: Algebra
+    ) -> tuple[list[RowBlock], Array]:
         """Soft rows that hold the values at zero."""
         given = (_number_or_matrix(self.C), n_states), (_number_or_matrix(self.D), n_inputs)
         C, D = (float(M) * algebra.eye(size, size) if isinstance(M, Real) else M for M, size in given)
-        matrix, stages = _matrix_and_stages(replace(self, C=C, D=D), label, n_states, n_inputs, horizon, algebra)
-        zeros = np.zeros(matrix.shape[0])
+        matrices, stages = _matrices_and_stages(replace(self, C=C, D=D), label, n_states, n_inputs, horizon, algebra)
+        zeros = np.zeros(matrices[0].shape[0])
         weight = as_vector(f"{label}.weight", self.weight, len(zeros), spread=True)
         if weight.min() < 0:
             raise ValueError(f"{label}.weight must not be negative, got {weight.min():g}")
-        return RowBlock(matrix, stages, zeros, zeros, zeros, weight)
+        pieces = with_matrices(RowBlock(matrices[0], stages, zeros, zeros, zeros, weight), matrices)
+        return pieces, np.zeros((2, 1, len(zeros)))
 
 
 def _number_or_matrix(value: Any) -> Any:
@@ -144,12 +155,22 @@ def _check_matrices(term: LinearConstraint | L1Cost, kind: str) -> None:
         raise ValueError(f"D must be None in a terminal {kind}, because the last stage has no input")
 
 
-def _matrix_and_stages(
+def _matrices_and_stages(
     term: LinearConstraint | L1Cost, label: str, n_states: int, n_inputs: int, horizon: int, algebra: Algebra
-) -> tuple[Matrix, range]:
-    C = None if term.C is None else algebra.as_matrix(f"{label}.C", term.C, None, n_states)
+) -> tuple[list[Matrix], range]:
+    """[C D] for successive stages."""
+    stages = range(horizon) if term.D is not None else range(horizon if term.terminal else 1, horizon + 1)
+
+    def stack(name: str, value: Any, n_rows: int | None, size: int) -> list[Matrix]:
+        matrices = as_stack(f"{label}.{name}", value, stages, lambda at, M: algebra.as_matrix(at, M, n_rows, size))
+        if len({each.shape for each in matrices}) > 1:
+            raise ValueError(f"{label}.{name} must have matrices of one shape at all stages")
+        return matrices
+
+    C = [] if term.C is None else stack("C", term.C, None, n_states)
     if term.D is None:
-        assert C is not None
-        return algebra.padded(C, C.shape[0], n_states + n_inputs), range(horizon if term.terminal else 1, horizon + 1)
-    D = algebra.as_matrix(f"{label}.D", term.D, None if C is None else C.shape[0], n_inputs)
-    return algebra.hstack([algebra.zeros(D.shape[0], n_states) if C is None else C, D]), range(horizon)
+        return [algebra.padded(each, each.shape[0], n_states + n_inputs) for each in C], stages
+    D = stack("D", term.D, C[0].shape[0] if C else None, n_inputs)
+    C = C or [algebra.zeros(D[0].shape[0], n_states)]
+    entries = range(max(len(C), len(D)))
+    return [algebra.hstack([C[min(k, len(C) - 1)], D[min(k, len(D) - 1)]]) for k in entries], stages

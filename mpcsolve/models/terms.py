@@ -10,11 +10,13 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
-from mpcsolve._base.array_arguments import as_limits, as_penalties
+from mpcsolve._base.array_arguments import as_penalties
+from mpcsolve._base.array_types import Array
 from mpcsolve._base.scalar_arguments import as_flag, check_field
+from mpcsolve._base.stage_arguments import as_stage_limits
 from mpcsolve.models.algebra import Algebra
 from mpcsolve.problems.horizon_nlp import Term
-from mpcsolve.problems.row_blocks import RowBlock
+from mpcsolve.problems.row_blocks import RowBlock, widest
 from mpcsolve.symbolic.graph import LOCK, Graph, as_casadi
 from mpcsolve.symbolic.tracing import trace
 
@@ -57,14 +59,15 @@ class NonlinearConstraint(Traceable):
     ----------
     g : callable or casadi.Function
         A function of x, (x, u) or (x, u, p) that returns n_rows values. It is traced as a `NonlinearModel`'s is.
-    lower, upper : float or array_like of shape (n_rows,), default=None
-        The limits. None and ±inf mean no limit. Equal limits make an equality.
+    lower, upper : float or array_like of shape (n_rows,) or (n_stages, n_rows), default=None
+        The limits. None and ±inf mean no limit. Equal limits make an equality. Limits per stage count from the
+        constraint's first stage, and the last are held.
     terminal : bool, default=False
         Whether it holds at stage N alone. Then g must not use u.
     soft, soft_l1 : float or array_like of shape (n_rows,), default=None
         Penalty weights: a violation s of a row costs ½·soft·s² + soft_l1·s. A row with neither is hard.
     name : str, default=None
-        What messages and `Solution.conflict` call it.
+        What messages, `Solution.conflict` and a step's `limits` call it.
 
     Raises
     ------
@@ -103,12 +106,15 @@ class NonlinearConstraint(Traceable):
         if self.lower is None and self.upper is None:
             raise ValueError("NonlinearConstraint needs lower, upper or both, got neither")
 
-    def _rows(self, label: str, n_states: int, n_inputs: int, horizon: int, algebra: Algebra) -> RowBlock:
+    def _rows(
+        self, label: str, n_states: int, n_inputs: int, horizon: int, algebra: Algebra
+    ) -> tuple[list[RowBlock], Array]:
         pattern = algebra.pattern(self._function)
         count = len(self._function.outputs)
-        limits = as_limits((f"{label}.lower", f"{label}.upper"), self.lower, self.upper, count)
+        stages = self._stages(label, horizon)
+        limits = as_stage_limits((f"{label}.lower", f"{label}.upper"), self.lower, self.upper, count, stages)
         penalties = as_penalties(f"{label}.", self.soft, self.soft_l1, count)
-        return RowBlock(pattern, self._stages(label, horizon), *limits, *penalties, function=self._function)
+        return [RowBlock(pattern, stages, *widest(limits), *penalties, function=self._function)], limits
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """Constraint rows that repeat over a range of stages, and their assembly into one sparse matrix."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +24,7 @@ class RowBlock:
     row has soft = 0 and soft_l1 = inf. At the last stage of the horizon the columns of u must be zero.
 
     With a `function`, the rows are its outputs, and `matrix` has ones where their Jacobian can be nonzero.
+    The limits say which sides a row has, and how wide it is at most: a controller then loads each stage's own.
     Rows that have a function, or that `vary`, get their coefficients and an offset stage by stage.
     """
 
@@ -78,6 +79,26 @@ class RowBlock:
         return bool(is_single) and self.function is None and not self.vary
 
 
+def widest(limits: Array) -> tuple[Array, Array]:
+    """The limits of a block, from a lower and an upper side with several rows: finite where any of those is."""
+    if limits.shape[1] == 1:
+        return limits[0, 0], limits[1, 0]
+    finite = np.where(np.isfinite(limits), limits, np.nan)
+    lower, upper = np.fmin.reduce(finite[0]), np.fmax.reduce(finite[1])
+    lower, upper = np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
+    return np.minimum(lower, upper), np.maximum(lower, upper)  # the two sides may be at different stages
+
+
+def with_matrices(block: RowBlock, matrices: Sequence[Any]) -> list[RowBlock]:
+    """The block in pieces, with these matrices at its successive stages. The last is held."""
+    last = len(matrices) - 1
+    stages = block.stages
+    return [
+        replace(block, matrix=matrix, stages=stages[k : k + 1 if k < last else None])
+        for k, matrix in enumerate(matrices)
+    ]
+
+
 class RowTable:
     """The rows of all blocks: bounds first, and within a block stage by stage."""
 
@@ -104,6 +125,7 @@ class RowTable:
             coefficient=np.zeros(start[-1]),
             n_bounds=sum(block.size for block in ordered if block.is_bounds),
             offset=np.zeros(count if any(block.function or block.vary for block in blocks) else 0),
+            revision=0,
             **{name: np.zeros(count) for name in (*_LIMITS, "unit")},
         )
         self.assign_limits(blocks)
@@ -115,6 +137,7 @@ class RowTable:
         for index, block in enumerate(blocks):
             for name in _LIMITS if not before or block is not before[index] else ():
                 self._view(getattr(self.rows, name), index)[:] = getattr(block, name)[block.kept]
+        self.rows.revision += 1
 
     def assign_matrices(self, signal_unit: Array) -> None:
         """Take the blocks' coefficients, and find the rows' units."""

@@ -38,6 +38,7 @@ class StageData(NamedTuple):
     blocks: Sequence[RowBlock]
     offset: Array | float
     dynamics_at: NDArray[np.int64]
+    linear_costs: Array | None = None  # if there are any: a typical one for each signal of (x, u), or NaN for none
 
 
 class OverHorizon:
@@ -103,6 +104,7 @@ class StagewiseQP(OverHorizon):
         blocks: Sequence[RowBlock] = (),
         offset: Array | float = 0.0,
         dynamics_at: NDArray[np.int64] | None = None,
+        linear_costs: Array | None = None,
         *,
         gradient: Array | float = 0.0,
         units: tuple[Array, Array] | None = None,
@@ -112,6 +114,7 @@ class StagewiseQP(OverHorizon):
         horizon = len(hessian_at) - 1
         _, nx, width = dynamics.shape
         self.horizon = horizon
+        self.linear_costs = linear_costs
         self.n_states = nx
         self.n_inputs = width - nx
         self.n_variables, self.n_equalities = n, p = horizon * width + nx, (horizon + 1) * nx
@@ -149,6 +152,7 @@ class StagewiseQP(OverHorizon):
         stages = self.stages
         return (
             (data.dynamics.shape, data.hessians.shape) == (stages.dynamics.shape, stages.hessian.shape)
+            and (data.linear_costs is None) == (self.linear_costs is None)
             and np.array_equal(data.dynamics_at, stages.dynamics_at)
             and np.array_equal(data.hessian_at, stages.hessian_at)
             and [block.structure for block in data.blocks] == [block.structure for block in self.table.blocks]
@@ -169,6 +173,7 @@ class StagewiseQP(OverHorizon):
     def assign_matrices(self, data: StageData) -> None:
         """The `table` must have these blocks already."""
         stages = self.stages
+        self.linear_costs = data.linear_costs
         stages.dynamics[:] = data.dynamics
         stages.dynamics_transposed[:] = data.dynamics.transpose(0, 2, 1)
         set_hessians(stages, data.hessians)
@@ -285,7 +290,12 @@ class StagewiseQP(OverHorizon):
     def _mark_seen(self, blocks: Sequence[RowBlock]) -> None:
         """`assign_units` has marked all signals as seen."""
         weights = np.diagonal(self.stages.hessian, axis1=1, axis2=2).max(axis=0)
-        if not weights.all() and self._is_linear(blocks) and not self.program.gradient.any():
+        if (
+            not weights.all()
+            and self._is_linear(blocks)
+            and self.linear_costs is None
+            and not self.program.gradient.any()
+        ):
             self._spread(seen_signals(self.stages.dynamics, weights, blocks), self.program.is_seen)
             if self.in_doubt == slice(None):
                 # An unseen state follows from the inputs. If only rounding links them, a weight on it would drag them.

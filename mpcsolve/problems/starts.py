@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve._base.array_types import Array, held
+from mpcsolve._base.array_types import Array, Integers, held
 from mpcsolve.kernels.linalg.tiles import operand
 from mpcsolve.kernels.nlp.sqp_steps import Start, extrapolate, keep_start, load_start
 from mpcsolve.problems.horizon_nlp import HorizonNLP
@@ -41,7 +41,8 @@ class Memory:
 class Starts:
     """`shift` is the number of stages that pass between two samples. Call `follow_problem` before any use.
 
-    The inputs from stage `n_moves` on have no effect. States beyond the plant's begin with the input before.
+    At each stage the input of stage `in_force` acts, and other inputs have no effect. States beyond the plant's begin
+    with the input before.
 
     A step calls `begin_step`, solves, and calls `keep_plan` if it is accepted. A solve may find other units than those
     of the plan. They replace those only with `keep_plan`, so a step that fails leaves no trace.
@@ -49,20 +50,22 @@ class Starts:
 
     translates_plan = False  # whether `load_plan` moves all the plant's states by the error in the predicted x₀
 
-    def __init__(self, problem: HorizonNLP, shift: int, n_moves: int) -> None:
+    def __init__(self, problem: HorizonNLP, shift: int, in_force: Integers) -> None:
         self._problem = problem
         self._shift = shift
         qp = problem.qp
         self._x, self._u, _ = qp.split(qp.iterate.point)
         self._initial_rhs = qp.program.rhs[qp.parameter]
         self._n_plant = problem.functions.sizes[0]
-        self._moves = self._u[:n_moves]
+        self._in_force = in_force
         places: Any = np.arange(len(qp.iterate.point))
         self._point_source, self._row_source = places.copy(), np.arange(qp.n_rows)
         for source, place in zip(qp.split(self._point_source), qp.split(places), strict=True):
             source[:] = place[np.minimum(np.arange(len(place)) + shift, len(place) - 1)]
-        later = np.minimum(np.arange(n_moves) + shift, n_moves - 1)
-        qp.split(self._point_source)[1][:n_moves] = qp.split(places)[1][later]
+        moves = np.unique(in_force)
+        qp.split(self._point_source)[1][moves] = qp.split(places)[1][
+            in_force[np.minimum(moves + shift, qp.horizon - 1)]
+        ]
         for _ in range(min(shift, qp.horizon)):
             self._row_source = qp.table.successor[self._row_source]
         self._plan = self.new_memory(with_previous=not shift)
@@ -204,7 +207,7 @@ class Starts:
             self._u[:] = self._u_guess
         z.clip(self._lower, self._upper, out=z)
         if qp.n_states > self._n_plant:
-            self._x[1:, self._n_plant : self._n_plant + qp.n_inputs] = held(self._moves, qp.horizon)
+            self._x[1:, self._n_plant : self._n_plant + qp.n_inputs] = self._u[self._in_force]
         if scatter:
             move_about(z, self._units.size, self._lower, self._upper)
         self.fix_initial_state()

@@ -123,11 +123,11 @@ class TreeQP(SparseQP):
         return np.bincount(self._place, np.append(point[: self.n_variables] * self._share, point[self.n_variables :]))
 
     def collapse_rows(self, multipliers: Array) -> np.ndarray:
-        return np.bincount(self._row_place, multipliers, self.trunk.n_rows)
+        return np.bincount(self.row_place, multipliers, self.trunk.n_rows)
 
     def spread_rows(self, multipliers: Array) -> Array:
         """Share each multiplier of a branch among its nodes, by their probabilities."""
-        return multipliers[self._row_place] * self._row_share
+        return multipliers[self.row_place] * self._row_share
 
     def trajectories(self, point: Array) -> tuple[Array, Array]:
         """The states and the inputs of each scenario."""
@@ -137,7 +137,7 @@ class TreeQP(SparseQP):
 
     def row_labels(self) -> tuple[Integers, Integers]:
         stage, signal = self.trunk.row_labels()
-        return stage[self._row_place], signal[self._row_place]
+        return stage[self.row_place], signal[self.row_place]
 
     def _rows(self) -> Rows:
         """The rows keep the order of the trunk's, with each repeated for the nodes of its stage."""
@@ -152,7 +152,7 @@ class TreeQP(SparseQP):
                 twin[number, trunk.table.numbers(index)] = number * trunk.n_rows + each.table.numbers(index)
         stage = trunk.row_labels()[0]
         first = starts_of(nodes.counts[stage])
-        self._row_place = place = owners_of(first)
+        self.row_place = place = owners_of(first)
         node = nodes.first[stage[place]] + np.arange(len(place)) - first[place]
         source = twin[nodes.model[node], place]
         self._row_share = nodes.weight[node]

@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from mpcsolve._base.array_types import Array, held
+from mpcsolve._base.array_types import Array, Integers
 from mpcsolve.models.linear import LinearModel
-from mpcsolve.problems.row_blocks import RowBlock
+from mpcsolve.problems.row_blocks import RowBlock, RowTable
 from mpcsolve.problems.stagewise_qp import StageData
 from mpcsolve.reformulation.augmented_functions import AugmentedFunctions
 from mpcsolve.reformulation.infinite_horizon import InfiniteHorizon
@@ -30,7 +30,7 @@ class Augmentation:
         self.formulation = formulation = layout.formulation
         model = formulation.model
         horizon = layout.horizon
-        self._recent = [layout.recent_inputs(False), layout.recent_inputs(formulation.n_moves < horizon)]
+        self._recent = [layout.recent_inputs(False), layout.recent_inputs(formulation.blocking.holds)]
         self.functions = AugmentedFunctions(layout)
         self._algebra = formulation.algebra
         nx = layout.n_plant
@@ -51,13 +51,13 @@ class Augmentation:
         hessians, hessian_at = layout.tabulate(horizon + 1, self._hessian_key, self._hessian)
         # Each block of the problem, with the limit that it belongs to and its first line among that limit's stages.
         self._owned: list[tuple[int, int, RowBlock]] = []
-        setting = layout.n_remembered, layout.n_predicted, formulation.n_moves, self.functions.parameters
+        setting = layout.n_remembered, layout.n_predicted, formulation.blocking, self.functions.parameters
         for index, limit in enumerate(formulation.limits):
             augmented = formulation.cache.get(index, limit.sources, partial(self._augment, limit), setting)
             self._owned += [(index, first, block) for first, block in augmented]
         offset = model.offset if layout.is_plain and isinstance(model, LinearModel) else 0.0
         blocks = [each[2] for each in self._owned] + self.functions.wide_residuals
-        self.stages = StageData(dynamics, hessians, hessian_at, blocks, offset, dynamics_at)
+        self.stages = StageData(dynamics, hessians, hessian_at, blocks, offset, dynamics_at, self._typical_costs())
 
     @property
     def Qf(self) -> Array:
@@ -66,29 +66,30 @@ class Augmentation:
             assert self.formulation.Qf is not None
             return self._algebra.dense_copy(self.formulation.Qf)
         C = np.pad(self.linearisation[1], ((0, 0), (0, len(self.infinite_horizon.P) - self.layout.n_plant)))
-        return self.infinite_horizon.P - C.T @ self.formulation.Qy @ C
+        return self.infinite_horizon.P - C.T @ self.formulation.Qy.last @ C
 
-    def input_hessian(self, is_held: bool) -> Array:
+    def input_hessian(self, is_held: bool, entry: int = -1) -> Array:
         """Of the weights on the input and its rate, over a whole stage."""
         formulation = self.formulation
+        R, R_delta = formulation.R.at(entry), formulation.R_delta.at(entry)
         recent = self._recent[is_held]
         nu = self.layout.n_inputs
-        H = recent[:nu].T @ formulation.R @ recent[:nu]
+        H = recent[:nu].T @ R @ recent[:nu]
         if is_held:  # any weight keeps the dummy at its target, and this one leaves the natural units as they are
-            weights = (formulation.R + formulation.R_delta).diagonal()
+            weights = (R + R_delta).diagonal()
             dummy = self._recent[False][:nu]
             H = H + dummy.T * np.where(weights > 0, weights, not formulation.is_linear) @ dummy
         elif formulation.weighs_rates:
             rate = recent[:nu] - recent[nu : 2 * nu]
-            H = H + rate.T @ formulation.R_delta @ rate
+            H = H + rate.T @ R_delta @ rate
         return H
 
-    def state_weights(self, weighing: int) -> tuple[Array, Array]:
+    def state_weights(self, weighing: int, entry: int = -1) -> tuple[Array, Array]:
         """On a state and on its outputs, unless the `infinite_horizon` is what weighs it."""
         formulation = self.formulation
         share = float(weighing != UNCOUNTED)
-        Q = formulation.Qf if weighing == TERMINAL and formulation.Qf is not None else formulation.Q
-        return share * Q, share * (not self.functions.output) * formulation.Qy
+        Q = formulation.Qf if weighing == TERMINAL and formulation.Qf is not None else formulation.Q.at(entry)
+        return share * Q, share * (not self.functions.output) * formulation.Qy.at(entry)
 
     def terminal_signals(self) -> np.ndarray:
         """Those of a stage that the infinite horizon depends on. Rate bounds and held inputs are constraints."""
@@ -109,9 +110,27 @@ class Augmentation:
         parts = [whole[index][first : first + len(block.stages)] for index, first, block in self._owned]
         return parts + [np.zeros((len(block.stages), len(block.lower))) for block in self.functions.wide_residuals]
 
+    def row_sources(self, places: Sequence[Integers], table: RowTable) -> Integers:
+        """For each row of the problem, its entry in the arrays of the user's limits, or -1 if it is not the user's."""
+        source = np.full(len(table.successor), -1)
+        for number, (index, first, block) in enumerate(self._owned):
+            source[table.numbers(number)] = places[index][first : first + len(block.stages), block.kept]
+        return source
+
     def inputs_in_force(self, u: Array) -> Array:
         """The stages' inputs, with the held one in place of the dummies."""
-        return held(u[: self.formulation.n_moves], len(u))
+        blocking = self.formulation.blocking
+        return u[blocking.in_force()] if blocking.holds else u
+
+    def _typical_costs(self) -> Array | None:
+        formulation = self.formulation
+        layout = self.layout
+        if not formulation.has_linear_costs:
+            return None
+        costs = np.full(layout.width, np.nan)
+        for name, first in ("x_cost", 0), ("u_cost", layout.n_states):
+            costs[first : first + formulation.sizes[name]] = np.abs(formulation.defaults[name]).max(axis=0)
+        return costs
 
     def _dynamics_key(self, j: int) -> tuple[bool, bool, int]:
         step = self.layout.step(j)
@@ -133,20 +152,25 @@ class Augmentation:
         nx = self.layout.n_plant
         return self._algebra.hstack([matrix[:, :nx], matrix[:, nx:] @ inputs[:, nx:]])
 
-    def _hessian_key(self, j: int) -> tuple[int, int, bool | None]:
-        arrival = self.layout.step(j - 1)
-        entry = arrival.entry % len(self.C) if self.formulation.weighs_outputs and j else 0
-        return arrival.weighing, entry, self.layout.step(j).is_held if j < self.layout.horizon else None
+    def _hessian_key(self, j: int) -> tuple[int, int, bool | None, int]:
+        formulation = self.formulation
+        arrival, departure = self.layout.step(j - 1), self.layout.step(j)
+        on_outputs = max(len(self.C), len(formulation.Qy.matrices)) * formulation.weighs_outputs
+        entry = min(arrival.entry, max(len(formulation.Q.matrices), on_outputs) - 1) if j else 0
+        input_entry = min(
+            departure.input_entry, max(len(formulation.R.matrices), len(formulation.R_delta.matrices)) - 1
+        )
+        return arrival.weighing, entry, departure.is_held if j < self.layout.horizon else None, input_entry
 
-    def _hessian(self, key: tuple[int, int, bool | None]) -> Array:
-        weighing, entry, is_held = key
+    def _hessian(self, key: tuple[int, int, bool | None, int]) -> Array:
+        weighing, entry, is_held, input_entry = key
         width = self.layout.width
         if self.infinite_horizon and weighing == TERMINAL:
             on_state = self.infinite_horizon.P
         else:
-            on_state = self._with_outputs(*self.state_weights(weighing), self.C[entry])
+            on_state = self._with_outputs(*self.state_weights(weighing, entry), self.C[entry % len(self.C)])
         H = self._algebra.padded(on_state, width, width)
-        return H if is_held is None else H + self.input_hessian(is_held)
+        return H if is_held is None else H + self.input_hessian(is_held, input_entry)
 
     def _with_outputs(self, Q: Array, Qy: Array, C: Array) -> Array:
         if not self._algebra.any(Qy):
@@ -171,7 +195,7 @@ class Augmentation:
         F = self._stage_matrix(self.linearisation[0], False)
         H = self.input_hessian(False)
         used = self.terminal_signals()
-        H[:nx, :nx] = self._with_outputs(self.state_weights(RUNNING)[0], formulation.Qy, self.linearisation[1])
+        H[:nx, :nx] = self._with_outputs(self.state_weights(RUNNING)[0], formulation.Qy.last, self.linearisation[1])
         return InfiniteHorizon(F[np.ix_(used[: -self.layout.n_inputs], used)], H[np.ix_(used, used)])
 
     def _augment(self, limit: Limit) -> list[tuple[int, RowBlock]]:
@@ -185,13 +209,13 @@ class Augmentation:
     def _spans(self, limit: Limit, piece: RowBlock) -> list[tuple[range, bool]]:
         """The stages of a piece, split by whether its matrix has to read the held input."""
         stages = piece.stages
-        n_moves = self.formulation.n_moves
         if limit.stages.start:
             return [(self.layout.shifted(stages), False)]
         if piece.function:
             return [(stages, False)]
-        free, later = range(stages.start, min(stages.stop, n_moves)), range(max(stages.start, n_moves), stages.stop)
-        return [(free, False)] if limit.signals else [(free, False), (later, True)]  # a held input meets its bounds
+        # A block's first stage has the tightest bounds of all its stages.
+        runs = (run for run in self.formulation.blocking.runs() if not (run[1] and limit.signals))
+        return [(range(max(stages.start, run.start), min(stages.stop, run.stop)), is_held) for run, is_held in runs]
 
     def _rows(self, piece: RowBlock, stages: range, is_rate: bool, is_held: bool) -> RowBlock:
         recent = self._recent[is_held]

@@ -67,7 +67,7 @@ class AugmentedFunctions:
             y_ref=ny,
             output_root=0 if self._is_sparse else ny * ny,
             load=model.n_states if is_function and formulation.observer_gain else 0,
-            is_held=int(is_used and formulation.n_moves < layout.horizon),
+            is_held=int(is_used and formulation.blocking.holds),
             is_frozen=int(is_function and layout.last < layout.horizon),
         )
         self._signature = _Signature(layout.n_plant, layout.n_inputs, layout.n_remembered, self.parameters)
@@ -92,13 +92,16 @@ class AugmentedFunctions:
         ]
         if self.output:  # the infinite horizon has the last outputs in its own cost
             stages = range(1, layout.last + (formulation.Qf is not None))
-            terms.append(Term(self._weighted(self.output), stages, True, False))
+            weights = formulation.Qy.matrices if self._is_sparse else [None]
+            for k, weight in enumerate(weights):
+                at = stages[k : k + 1 if k + 1 < len(weights) else None]
+                terms.append(Term(self._weighted(self.output, weight), at, True, False))
         return [term for term in terms if term.stages]
 
-    def _weighted(self, output: Graph) -> Graph:
+    def _weighted(self, output: Graph, weight: Any) -> Graph:
         if not self._is_sparse:
             return _output_residual(output, self._signature)
-        root = as_casadi(SPARSE.square_root(self._layout.formulation.Qy))
+        root = as_casadi(SPARSE.square_root(weight))
         return _graph(self._signature, lambda x, recent, q: root @ (output.function(x, recent[0], q.p) - q.y_ref))
 
     def _without_wide(self, term: Term) -> Term:

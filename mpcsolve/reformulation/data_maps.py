@@ -60,7 +60,7 @@ class DataMaps:
         point = np.vstack([self.pick["x_ref"], *[self.pick["u_ref"]] * (layout.n_remembered + 1)])
         target[: width - nx] = point[nx:]
         target[width - nx :] = point[: layout.n_states]
-        rhs[: width - nx] = augmentation.input_hessian(step.is_held)[nx:] @ point
+        rhs[: width - nx] = augmentation.input_hessian(step.is_held, step.input_entry)[nx:] @ point
         residuals = np.zeros(((nx + self._model.n_outputs) * self._has_residuals, self.size))
 
         if augmentation.infinite_horizon and step.weighing == TERMINAL:
@@ -69,7 +69,7 @@ class DataMaps:
             rhs[state] = self._terminal_gradient(step, point) if layout.has_open_end else H @ target[state]
             is_open = layout.has_open_end
         else:
-            Q, Qy = augmentation.state_weights(step.weighing)
+            Q, Qy = augmentation.state_weights(step.weighing, step.entry)
             C = augmentation.C[step.entry % len(augmentation.C)]
             state = slice(width - nx, width)
             H = Q + C.T @ Qy @ C
@@ -85,7 +85,21 @@ class DataMaps:
         e = np.zeros((layout.n_states, self.size))
         if isinstance(self._model, LinearModel) and step.weighing != UNCOUNTED:
             e[:nx] = -self.forcing(step.entry)
-        return np.vstack([target, rhs, gradient, e, *self._parameters(step), residuals])
+        costs = self._linear_costs(step, n_reached)
+        rhs[: len(costs)] -= costs
+        return np.vstack([target, rhs, gradient, e, *self._parameters(step), costs, residuals])
+
+    def _linear_costs(self, step: Step, n_reached: int) -> Array:
+        layout = self._layout
+        nx = layout.n_plant
+        costs = np.zeros((n_reached * layout.formulation.has_linear_costs, self.size))
+        if len(self.pick["u_cost"]):
+            costs[: layout.width - nx] = (
+                layout.recent_inputs(step.is_held)[: layout.n_inputs, nx:].T @ self.pick["u_cost"]
+            )
+        if step.is_priced:
+            costs[layout.width - nx : layout.width] = self.pick["x_cost"]
+        return costs
 
     def _terminal_gradient(self, step: Step, point: Array) -> Array:
         augmentation = self._augmentation
@@ -94,19 +108,19 @@ class DataMaps:
         nx = self._layout.n_plant
         assert augmentation.infinite_horizon
         b = augmentation.input_hessian(False) @ point
-        b[:nx] = formulation.Q @ point[:nx]
+        b[:nx] = formulation.Q.last @ point[:nx]
         e = np.zeros((len(augmentation.infinite_horizon.P), self.size))
         e[:nx] = pick["drift"] if self._layout.needs_drift else self.forcing(step.entry)
         if formulation.weighs_outputs:
             wanted = pick["y_ref"] - pick["bias"] if self._layout.needs_drift else pick["y_ref"]
-            b[:nx] += augmentation.linearisation[1].T @ formulation.Qy @ wanted
+            b[:nx] += augmentation.linearisation[1].T @ formulation.Qy.last @ wanted
         return augmentation.infinite_horizon.linear_term(b[augmentation.terminal_signals()], e)
 
     def _parameters(self, step: Step) -> list[Array]:
         pick = self.pick
         one = pick["one"]
         lengths = self._augmentation.functions.parameters
-        root = square_root(self._augmentation.formulation.Qy) if lengths.output_root else 0.0
+        root = square_root(self._augmentation.formulation.Qy.at(step.entry)) if lengths.output_root else 0.0
         is_frozen = step.weighing == UNCOUNTED
         parts = Parameters(
             pick["p"], pick["y_ref"], np.outer(root, one), pick["load"], step.is_held * one, is_frozen * one

@@ -16,8 +16,8 @@ from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.problems.row_blocks import RowBlock
 from mpcsolve.reformulation.data_maps import DataMaps
-from mpcsolve.reformulation.formulation import half_squares
 from mpcsolve.reformulation.layout import Layout
+from mpcsolve.reformulation.limits import excess as excess_over
 from mpcsolve.reformulation.step_data import StepData
 from mpcsolve.symbolic.graph import LOCK
 
@@ -49,7 +49,7 @@ class DelayPrediction:
             (index, piece)
             for index, limit in enumerate(self._formulation.limits)
             for piece in limit.pieces
-            if len(piece.kept) and 0 < piece.stages.start <= layout.n_predicted
+            if limit.has_room and limit.stages.start and piece.stages.start <= layout.n_predicted
         ]
         self._hard = [(index, piece) for index, piece in self._pieces if np.isinf(piece.soft_l1[piece.kept]).any()]
         model = self._formulation.model
@@ -110,29 +110,32 @@ class DelayPrediction:
         """By how much each hard limit is passed, if any is by more than the solved problem's own rows may be."""
         found = None
         states = self.prediction.states
-        for index, piece, lines, excess in self._excesses(self.prediction, self._hard):
+        for index, piece, lines, excess in self._excesses(self.prediction, self._hard, None):
             if np.count_nonzero(excess):
                 matrix = np.abs(piece.matrix[:, : states.shape[1]])
                 sizes = np.maximum(OWN_SHARE * np.ptp(states, axis=0), PLAN_SHARE * extent * unit[: states.shape[1]])
-                width = np.where(piece.upper > piece.lower, piece.upper - piece.lower, np.inf)
-                terms = matrix @ np.abs(states).max(axis=0) + np.abs(np.where(excess > 0, piece.upper, piece.lower))
+                lower, upper = self._data.limits.of(index)[:, lines]
+                width = np.where(upper > lower, upper - lower, np.inf)
+                terms = matrix @ np.abs(states).max(axis=0) + np.abs(np.where(excess > 0, upper, lower))
                 allowed = tol * np.fmin(matrix @ sizes, width) + ROUNDING * terms
                 if (is_passed := (np.abs(excess) > allowed) & np.isinf(piece.soft_l1)).any():
                     found = found or [np.zeros(limit.shape) for limit in self._formulation.limits]
                     found[index][lines] = excess * is_passed
         return found
 
-    def complete(self, prediction: Prediction, multipliers: list[Array]) -> float:
+    def complete(self, prediction: Prediction, limits: Array, multipliers: list[Array]) -> float:
         """Return the cost of these states, and write the multipliers of their soft limits among the others."""
         formulation = self._formulation
         columns = self._columns
         states, rows = prediction
-        cost = half_squares(states[1:] - rows[:, columns["x_ref"]], formulation.Q).sum()
+        cost = formulation.Q.costs(states[1:] - rows[:, columns["x_ref"]]).sum()
+        if formulation.sizes["x_cost"]:
+            cost += (states[1:] * rows[:, columns["x_cost"]])[: formulation.horizon].sum()
         if formulation.weighs_outputs:
             y = self._outputs(*self._at(prediction, range(1, len(states))))
-            cost += half_squares(y - rows[:, columns["y_ref"]], formulation.Qy).sum()
+            cost += formulation.Qy.costs(y - rows[:, columns["y_ref"]]).sum()
         cost += sum(term.costs(*self._at(prediction, term.stages)).sum() for term in self._terms)
-        for index, _, lines, excess in self._excesses(prediction, self._pieces):
+        for index, _, lines, excess in self._excesses(prediction, self._pieces, limits):
             cost += formulation.limits[index].penalty(excess).sum()
             multipliers[index][lines] = formulation.limits[index].multipliers(excess)
         return float(cost)
@@ -150,7 +153,7 @@ class DelayPrediction:
         return np.einsum("kij,kj->ki", held(model._output_matrices(), len(x)), x)
 
     def _excesses(
-        self, prediction: Prediction, pieces: list[tuple[int, RowBlock]]
+        self, prediction: Prediction, pieces: list[tuple[int, RowBlock]], limits: Array | None
     ) -> Iterator[tuple[int, RowBlock, slice, Array]]:
         """For each piece, also its lines among those of its limit, and its excess there."""
         for index, piece in pieces:
@@ -161,7 +164,8 @@ class DelayPrediction:
             else:
                 values = x @ piece.matrix[:, : x.shape[1]].T
             first = piece.stages.start - limit.rows.stages.start
-            yield index, piece, slice(first, first + len(x)), limit.excess(values)
+            lines = slice(first, first + len(x))
+            yield index, piece, lines, excess_over(values, self._data.limits.of(index, limits)[:, lines])
 
 
 def _roll_out(model: NonlinearModel, count: int) -> Any:

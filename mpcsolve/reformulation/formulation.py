@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,11 @@ from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.models.structured import ScenarioTree, StructuredModel
 from mpcsolve.models.terms import LeastSquaresCost, NonlinearConstraint, NonlinearCost
 from mpcsolve.problems.horizon_nlp import Term, as_hessian
+from mpcsolve.reformulation.blocking import as_blocking
 from mpcsolve.reformulation.build_cache import BuildCache
-from mpcsolve.reformulation.limits import BOUNDS, Limit, bounds_of
-from mpcsolve.reformulation.signals import SIGNALS, as_rows, sizes_of
+from mpcsolve.reformulation.limits import BOUNDS, INPUTS, Limit, bounds_of
+from mpcsolve.reformulation.signals import COSTS, SIGNALS, as_rows, sizes_of
+from mpcsolve.reformulation.weights import Weight, as_stage_weight
 
 _OBSERVER_GAIN = 0.2
 _MOST_MEMBERS = 100_000
@@ -29,7 +32,8 @@ class Formulation:
     """Holds nothing that grows with the horizon faster than the model does, so that a problem can be refused early.
 
     `limits` has the bounds, the constraints and the l1 costs, and `traced` the constraints and costs with their
-    functions as graphs. `defaults` has the rows of the `SIGNALS` for steps that give none. `Qf` is None where it is to
+    functions as graphs. `defaults` has the rows of the `SIGNALS` and `COSTS` for steps that give none, and `sizes`
+    their lengths. The model and the weights are the same from stage `n_entries` - 1 on. `Qf` is None where it is to
     be the cost of the infinite horizon. `model` is a part of `structure`, if there is one. `algebra` says how the
     matrices are stored. The `cache` must be from a formulation with the same horizon, sample time and signals.
     """
@@ -57,13 +61,21 @@ class Formulation:
         def read(convert: Callable[[str, Any, int], Array], name: str, size: int) -> Array:
             return cache.get(name, [name], lambda: convert(name, params[name], size))
 
-        self.Q, self.R, self.Qy, self.R_delta = (
-            read(algebra.as_weight, name, size) for name, size in (("Q", nx), ("R", nu), ("Qy", ny), ("R_delta", nu))
-        )
+        def weight(name: str, size: int, first: int) -> Weight:
+            stages = range(first, first + horizon)
+            return cache.get(name, [name], lambda: as_stage_weight(name, params[name], size, stages, algebra))
+
+        self.Q, self.Qy = weight("Q", nx, 1), weight("Qy", ny, 1)
+        self.R, self.R_delta = weight("R", nu, 0), weight("R_delta", nu, 0)
+        n_weights = max(len(each.matrices) for each in (self.Q, self.Qy, self.R, self.R_delta))
+        self.n_entries = horizon if self.varies else n_weights
         self.Qf = cache.get("Qf", ["Q", "Qf"], lambda: self._terminal_weight(params["Qf"]))
+        self.sizes = sizes_of(model)
+        self.sizes |= {name: size * (params[name] is not None) for name, size in sizes_of(model, COSTS).items()}
+        self.has_linear_costs = any(self.sizes[name] for name in COSTS)
         self.defaults = {
-            name: np.zeros((1, size)) if params[name] is None else read(as_rows, name, size)
-            for name, size in sizes_of(model).items()
+            name: np.zeros((1, size)) if params[name] is None else read(partial(as_rows, horizon=horizon), name, size)
+            for name, size in self.sizes.items()
         }
         if params["p"] is None and model.n_params and isinstance(model, NonlinearModel):
             del self.defaults["p"]  # zero is no safe guess for a parameter
@@ -76,9 +88,7 @@ class Formulation:
         self.shift = min(round(self.stages_per_sample), horizon)
         self.hessian = as_hessian(params["hessian"])
         self.observer_gain = _as_observer_gain(params["offset_free"])
-        self.n_moves = horizon
-        if params["control_horizon"] is not None:
-            self.n_moves = as_count("control_horizon", params["control_horizon"])
+        self.blocking = as_blocking(params["control_horizon"], horizon)
 
         self.limits = bounds_of(params, model, horizon, 1 / self.stages_per_sample, cache, algebra)
         self.inputs, self.rates, self.states, self.outputs = (self.limits[index].rows for index in BOUNDS)
@@ -90,7 +100,7 @@ class Formulation:
         self.n_constraints = len(limits)
         self.traced = {"constraints": constraints, "costs": costs}
 
-        self.weighs_outputs, self.weighs_rates = algebra.any(self.Qy), algebra.any(self.R_delta)
+        self.weighs_outputs, self.weighs_rates = algebra.any(self.Qy.pattern), algebra.any(self.R_delta.pattern)
         self.uses_outputs = self.weighs_outputs or len(self.outputs.kept) > 0
         has_functions = bool(self.terms) or any(limit.rows.function for limit in self.limits)
         self.is_linear = isinstance(model, LinearModel) and not has_functions
@@ -103,7 +113,7 @@ class Formulation:
     @property
     def u_at_rest(self) -> Array:
         """What counts as the input before the first one."""
-        return np.clip(0.0, self.inputs.lower, self.inputs.upper)
+        return np.clip(0.0, *self.limits[INPUTS].given[:, 0])
 
     def default(self, name: str) -> Array:
         """The rows of this signal for a step that gives none."""
@@ -119,7 +129,8 @@ class Formulation:
         for index, each in enumerate(_as_list("constraints", given, LinearConstraint, NonlinearConstraint)):
             label = each.name or f"constraints[{index}]"
             traced.append(each._traced(label, self._sizes) if isinstance(each, NonlinearConstraint) else each)
-            limits.append(Limit(label, [traced[-1]._rows(label, nx, nu, self.horizon, self.algebra)], ("constraints",)))
+            pieces, rows = traced[-1]._rows(label, nx, nu, self.horizon, self.algebra)
+            limits.append(Limit(label, pieces, rows, ("constraints",)))
         return traced, limits
 
     def _costs(self, given: Any) -> tuple[list[Any], list[Term], list[Limit]]:
@@ -130,7 +141,7 @@ class Formulation:
             if isinstance(each, L1Cost):  # its place among the limits depends on the constraints
                 traced.append(each)
                 rows = each._rows(label, *self._sizes[:2], self.horizon, self.algebra)
-                l1_costs.append(Limit(label, [rows], ("constraints", "costs"), is_cost=True, is_terminal=each.terminal))
+                l1_costs.append(Limit(label, *rows, ("constraints", "costs"), is_cost=True, is_terminal=each.terminal))
             else:
                 traced.append(each._traced(label, self._sizes))
                 terms.append(traced[-1]._term(label, self.horizon, self.algebra))
@@ -142,7 +153,7 @@ class Formulation:
 
     def _terminal_weight(self, Qf: Any) -> Array | None:
         if Qf is None:
-            return self.Q
+            return self.Q.last
         if not isinstance(Qf, str):
             return self.algebra.as_weight("Qf", Qf, self.model.n_states)
         if Qf != "dare":
@@ -152,10 +163,6 @@ class Formulation:
     def _check_combinations(self) -> None:
         model = self.model
         horizon = self.horizon
-        if self.n_moves > horizon:
-            raise ValueError(f"control_horizon must be at most horizon = {horizon}, got {self.n_moves}")
-        if self.n_moves < horizon and not (self.rates.lower.max() <= 0 <= self.rates.upper.min()):
-            raise ValueError("du_min and du_max must allow no change, because control_horizon holds the inputs")
         if self.Qf is not None and horizon <= model._lag.whole:
             raise ValueError(
                 f"horizon must exceed the delay of {model._lag.whole} samples, or no input affects a state within it, "
@@ -181,10 +188,6 @@ class Formulation:
             raise ValueError("a ScenarioTree takes LinearConstraint and L1Cost, got a nonlinear constraint or cost")
         if self.observer_gain:
             raise ValueError("offset_free must be False for a ScenarioTree, whose models have no common steady state")
-
-
-def half_squares(errors: Array, weight: Array) -> Array:
-    return 0.5 * np.sum(errors @ weight * errors, axis=1)
 
 
 def _as_list(name: str, value: Any, *kinds: type) -> list[Any]:

@@ -8,6 +8,8 @@ from mpcsolve._base.array_arguments import as_reference
 from mpcsolve._base.array_types import Array, held
 from mpcsolve.kernels.mpc.accepted_plan import History
 from mpcsolve.reformulation.formulation import Formulation
+from mpcsolve.reformulation.limit_data import LimitData
+from mpcsolve.reformulation.limits import INPUTS, RATES
 
 
 class InputHistory:
@@ -16,17 +18,17 @@ class InputHistory:
     A step's `u_prev` stands in `past` at once, and is taken back unless an input follows it.
     """
 
-    def __init__(self, formulation: Formulation) -> None:
+    def __init__(self, formulation: Formulation, limits: LimitData) -> None:
         model = formulation.model
-        inputs = formulation.inputs
-        rates = formulation.rates
+        lower, upper = limits.of(INPUTS)[:, 0]
+        rate_lower, rate_upper = limits.of(RATES)[:, 0]
         self.past = np.empty((model._lag.depth + 1, model.n_inputs))
         self.struct = History(
             past=self.past.ravel(),
-            lower=inputs.lower,
-            upper=inputs.upper,
-            rate_lower=rates.lower,
-            rate_upper=rates.upper,
+            lower=lower,
+            upper=upper,
+            rate_lower=rate_lower,
+            rate_upper=rate_upper,
         )
         self._at_rest = formulation.u_at_rest
         self._replaced: tuple[Array, int] | None = None

@@ -18,7 +18,6 @@ from mpcsolve._base.array_types import Array
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.models.structured import ScenarioTree
 from mpcsolve.reformulation.formulation import Formulation
-from mpcsolve.reformulation.signals import sizes_of
 
 Key = TypeVar("Key", bound=Hashable)
 # How the state at the end of a step is weighed. Past the user's horizon it costs nothing and stays where it is.
@@ -32,7 +31,9 @@ class Step(NamedTuple):
 
     is_held: bool  # the input before goes on acting, and the stage's own input is a dummy
     weighing: int
-    entry: int  # of a time-varying model
+    entry: int  # of a time-varying model, and of the weights on the next state
+    input_entry: int  # of the weights on the input
+    is_priced: bool  # whether the next state has a linear cost, which none has past the user's horizon
 
 
 class Layout:
@@ -47,7 +48,7 @@ class Layout:
             model._lag.whole if model.delay and can_predict and not _joins_state_and_input(formulation) else 0
         )
         self.lag = model._lag._replace(whole=model._lag.whole - self.n_predicted)
-        needs_previous = formulation.weighs_rates or len(formulation.rates.kept) or formulation.n_moves < self.horizon
+        needs_previous = formulation.weighs_rates or len(formulation.rates.kept) or formulation.blocking.holds
         self.n_remembered = max(self.lag.depth, int(bool(needs_previous)))
         self.n_plant, self.n_inputs = model.n_states, model.n_inputs
         self.n_states = self.n_plant + self.n_remembered * self.n_inputs
@@ -61,19 +62,22 @@ class Layout:
         self.has_open_end = bool(formulation.Qf is None and is_open and not formulation.observer_gain)
         self.needs_drift = self.has_open_end and isinstance(model, NonlinearModel)
         # The columns of the step data. "load" is the disturbance estimate of offset-free tracking.
-        sizes = sizes_of(model) | {"one": 1, "load": self.n_plant * bool(formulation.observer_gain)}
+        sizes = formulation.sizes | {"one": 1, "load": self.n_plant * bool(formulation.observer_gain)}
         sizes["y_ref"] *= formulation.weighs_outputs
         sizes |= {"drift": self.n_plant * self.needs_drift, "bias": sizes["y_ref"] * self.needs_drift}
         edges = [0, *accumulate(sizes.values())]
         self.columns = dict(zip(sizes, map(slice, edges, edges[1:]), strict=True))
         self.n_columns = edges[-1]
-        # Whether the stages are the user's own, and a row of the data is just their targets: x_ref, u_ref and the one.
-        self.is_plain = not self.n_predicted and not self.n_remembered and self.n_columns == self.width + 1
+        # Whether the stages are the user's own, and a row of the data is just their targets, linear costs and the one.
+        n_plain = self.width + sizes["x_cost"] + sizes["u_cost"] + 1
+        self.is_plain = not self.n_predicted and not self.n_remembered and self.n_columns == n_plain
 
     def memory_needed(self) -> float:
         """The bytes of the reformulation's own tables and matrices."""
-        n_distinct = self.horizon if self.formulation.varies else min(self.horizon, 6)
-        matrices = n_distinct * 5 * self.width**2
+        n_distinct = min(self.horizon, 2 * self.formulation.n_entries + 4)
+        limits = (each for each in self.formulation.limits if each.has_room)
+        n_limits = sum((each.stages.stop - each.stages.start) * len(each.rows.lower) for each in limits)
+        matrices = n_distinct * 5 * self.width**2 + 8 * n_limits
         if self.is_plain:
             return 8.0 * (matrices + self.horizon * self.n_columns)
         model = self.formulation.model
@@ -85,9 +89,10 @@ class Layout:
         formulation = self.formulation
         model = formulation.model
         assert isinstance(model, NonlinearModel)
-        weights: Any = formulation.Q, formulation.Qf, formulation.R, formulation.Qy, *[formulation.R_delta] * 4
+        stagewise = formulation.Q, formulation.R, formulation.Qy, *[formulation.R_delta] * 4
+        weights: Any = formulation.Qf, *(each.pattern for each in stagewise)
         count = 2 * self.width + model._step.sparsity.nnz + sum(weight.nnz for weight in weights if weight is not None)
-        count += sum(len(limit.rows.entries[0]) for limit in formulation.limits)
+        count += sum(max(len(piece.entries[0]) for piece in limit.pieces) for limit in formulation.limits)
         for term in formulation.terms:
             lengths = np.diff(term.function.sparsity.indptr)
             count += int(lengths.sum()) * (min(lengths.max(), WIDE) if term.is_squared else 2)
@@ -96,15 +101,19 @@ class Layout:
     def step(self, j: int) -> Step:
         """The step from stage j. Before the first stage nothing counts: its state is not the controller's doing."""
         weighing = RUNNING if 0 < j + 1 < self.last else TERMINAL if j + 1 == self.last else UNCOUNTED
-        entry = min(j + self.n_predicted, self.horizon - 1) if self.formulation.varies else 0
-        return Step(j >= self.formulation.n_moves, weighing, entry)
+        formulation = self.formulation
+        entry, input_entry = (min(max(k, 0), formulation.n_entries - 1) for k in (j + self.n_predicted, j))
+        is_priced = formulation.sizes["x_cost"] > 0 and j + self.n_predicted < self.horizon
+        return Step(formulation.blocking.is_held(j), weighing, entry, input_entry, is_priced)
 
     def tabulate(
         self, count: int, key_at: Callable[[int], Key], build: Callable[[Key], Array]
     ) -> tuple[Array, NDArray[np.int64]]:
         """One matrix for each distinct key of `count` stages, and the place of each stage's among them."""
-        marks = 0, self.formulation.n_moves, self.last, self.horizon
-        changes = range(count) if self.formulation.varies else {mark + near for mark in marks for near in (-1, 0, 1)}
+        formulation = self.formulation
+        marks = [stages.start for stages, _ in formulation.blocking.runs()]
+        marks += self.last, self.horizon - self.n_predicted, self.horizon
+        changes = {mark + near for mark in marks for near in (-1, 0, 1)}.union(range(formulation.n_entries + 1))
         edges = sorted(j for j in changes if 0 <= j < count)
         keys = [key_at(j) for j in edges]
         places = {key: place for place, key in enumerate(dict.fromkeys(keys))}
@@ -134,7 +143,7 @@ class Layout:
 def _joins_state_and_input(formulation: Formulation) -> bool:
     """The parameters go with the states, so a function of u and p joins them too."""
     nx, nu = formulation.model.n_states, formulation.model.n_inputs
-    on_inputs = [limit.rows for limit in formulation.limits if limit.stages.start == 0]
+    on_inputs = [rows for limit in formulation.limits if limit.stages.start == 0 for rows in limit.pieces]
     patterns = [(rows.function.sparsity.toarray() if rows.function else rows.matrix)[rows.kept] for rows in on_inputs]
     patterns += [term.function.sparsity.toarray() for term in formulation.terms if term.stages.start == 0]
     return any(pattern[:, :nx].any() or pattern[:, nx + nu :].any() for pattern in patterns)

@@ -6,16 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from mpcsolve._base.array_arguments import as_array, as_limits, as_penalties
+from mpcsolve._base.array_arguments import as_array, as_penalties
 from mpcsolve._base.array_types import Array
+from mpcsolve._base.stage_arguments import as_stage_limits
 from mpcsolve.models.algebra import Algebra
 from mpcsolve.models.any_model import Model
 from mpcsolve.models.nonlinear import NonlinearModel
-from mpcsolve.problems.row_blocks import RowBlock
+from mpcsolve.problems.row_blocks import RowBlock, widest, with_matrices
 from mpcsolve.reformulation.build_cache import BuildCache
 
 # The first limits of every controller, in this order. Its constraints follow.
 BOUNDS = INPUTS, RATES, STATES, OUTPUTS = range(4)
+# The arguments of a step that are bounds, each with its limit and its side.
+BOUND_SIDES = {
+    f"{name}_{end}": (index, side)
+    for index, name in zip(BOUNDS, ("u", "du", "x", "y"), strict=True)
+    for side, end in enumerate(("min", "max"))
+}
+_TERMS = "constraints", "costs"
 _SOFT = "x_min", "x_max", "y_min", "y_max", "soft", "soft_l1"  # what the penalties depend on
 
 
@@ -24,10 +32,12 @@ class Limit:
     """Rows over (x, u), or over (x, u − u⁻) if it `is_rate`. The `pieces` are the same rows at successive stages.
 
     A bound has the `signals` that it bounds, and its `name` is the start of its arguments' names.
+    `given` has the rows of the constructor's lower and upper limits. Those of a step are in the `LimitData`.
     """
 
     name: str
     pieces: Sequence[RowBlock]
+    given: Array
     sources: tuple[str, ...]  # the parameters that it is made from
     signals: Sequence[str] = ()
     is_rate: bool = False
@@ -46,9 +56,19 @@ class Limit:
     def shape(self) -> tuple[int, int]:
         return len(self.stages), len(self.rows.lower)
 
-    def excess(self, values: Array) -> Array:
-        """How far the values are above the upper limits, or as a negative number below the lower ones."""
-        return values - values.clip(self.rows.lower, self.rows.upper)
+    @property
+    def has_room(self) -> bool:
+        """Whether the problem has any row for it."""
+        return len(self.rows.kept) > 0
+
+    @property
+    def side_names(self) -> tuple[str, str]:
+        """Of the constructor's arguments."""
+        return (
+            (f"{self.name}_min", f"{self.name}_max")
+            if self.sources[0] not in _TERMS
+            else (f"{self.name}.lower", f"{self.name}.upper")
+        )
 
     def penalty(self, excess: Array) -> Array:
         """The cost of the soft rows, for each line of `excess`."""
@@ -63,6 +83,11 @@ class Limit:
         return np.where(np.isinf(self.rows.soft_l1), 0.0, self.rows.soft_l1)
 
 
+def excess(values: Array, limits: Array) -> Array:
+    """How far the values are above the upper limits, or as a negative number below the lower ones."""
+    return values - values.clip(*limits)
+
+
 def bounds_of(
     params: Mapping[str, Any], model: Model, horizon: int, stride: float, cache: BuildCache, algebra: Algebra
 ) -> list[Limit]:
@@ -70,27 +95,29 @@ def bounds_of(
     nx, nu = model.n_states, model.n_inputs
     early, late = range(horizon), range(1, horizon + 1)
 
-    def limits(name: str, size: int) -> tuple[Array, Array]:
+    def limits(name: str, size: int, stages: range) -> Array:
         names = f"{name}_min", f"{name}_max"
-        return cache.get(names, names, lambda: as_limits(names, params[names[0]], params[names[1]], size))
+        return cache.get(names, names, lambda: as_stage_limits(names, params[names[0]], params[names[1]], size, stages))
 
     def on_inputs(name: str, stretch: float) -> Limit:
-        rows = RowBlock(algebra.eye(nu, nx + nu, nx), early, *limits(name, nu), *as_penalties("", None, None, nu))
+        given = limits(name, nu, early)
+        rows = RowBlock(algebra.eye(nu, nx + nu, nx), early, *widest(given), *as_penalties("", None, None, nu))
         pieces = [rows]
         if stretch != 1 and horizon > 1:  # u₀ follows the last input by one sample, and uₖ its own by a stage
             later = replace(rows, stages=early[1:], lower=stretch * rows.lower, upper=stretch * rows.upper)
             pieces = [replace(rows, stages=early[:1]), later]
-        return Limit(name, pieces, (f"{name}_min", f"{name}_max"), model.input_names, is_rate=name == "du")
+        return Limit(name, pieces, given, (f"{name}_min", f"{name}_max"), model.input_names, is_rate=name == "du")
 
     def on_states() -> Limit:
-        return Limit("x", [RowBlock(algebra.eye(nx, nx + nu), late, *x, *penalties[0])], _SOFT, model.state_names)
+        rows = RowBlock(algebra.eye(nx, nx + nu), late, *widest(x), *penalties[0])
+        return Limit("x", [rows], x, _SOFT, model.state_names)
 
     def on_outputs() -> Limit:
-        rows = RowBlock(algebra.zeros(model.n_outputs, nx + nu), late, *y, *penalties[1])
+        rows = RowBlock(algebra.zeros(model.n_outputs, nx + nu), late, *widest(y), *penalties[1])
         pieces = _on_outputs(rows, model, algebra) if len(rows.kept) else [rows]
-        return Limit("y", pieces, (*_SOFT, "model"), model.output_names)
+        return Limit("y", pieces, y, (*_SOFT, "model"), model.output_names)
 
-    x, y = limits("x", nx), limits("y", model.n_outputs)
+    x, y = limits("x", nx, late), limits("y", model.n_outputs, late)
     penalties = cache.get("penalties", _SOFT, lambda: _penalties(params, x, y))
     return [
         cache.get("u", ("u_min", "u_max"), lambda: on_inputs("u", 1.0)),
@@ -100,12 +127,12 @@ def bounds_of(
     ]
 
 
-def _penalties(params: Mapping[str, Any], *limits: tuple[Array, Array]) -> list[tuple[Array, Array]]:
+def _penalties(params: Mapping[str, Any], *limits: Array) -> list[tuple[Array, Array]]:
     """`soft` and `soft_l1` for the states and for the outputs. A vector of them is for whichever has bounds."""
     given = {name: params[name] for name in ("soft", "soft_l1")}
     lengths = {name: array.size for name in given if (array := as_array(name, given[name], missing=0.0)).ndim}
-    sizes = [len(lower) for lower, _ in limits]
-    is_bounded = [bool(np.isfinite(pair).any()) for pair in limits]
+    sizes = [each.shape[2] for each in limits]
+    is_bounded = [bool(np.isfinite(each).any()) for each in limits]
     if all(is_bounded) and sizes[0] != sizes[1] and lengths:
         raise ValueError(
             f"{min(lengths)} must be one number when {sizes[0]} states and {sizes[1]} outputs both have bounds, got a "
@@ -122,7 +149,4 @@ def _on_outputs(rows: RowBlock, model: Model, algebra: Algebra) -> list[RowBlock
     if isinstance(model, NonlinearModel):
         matrix = algebra.pattern(model.output) if model.output else algebra.eye(*rows.matrix.shape)
         return [replace(rows, matrix=matrix, function=model.output)]
-    matrices = np.pad(model._output_matrices(), ((0, 0), (0, 0), (0, model.n_inputs)))
-    if len(matrices) == 1:
-        return [replace(rows, matrix=matrices[0])]
-    return [replace(rows, matrix=matrix, stages=range(k, k + 1)) for k, matrix in enumerate(matrices, 1)]
+    return with_matrices(rows, list(np.pad(model._output_matrices(), ((0, 0), (0, 0), (0, model.n_inputs)))))

@@ -8,6 +8,7 @@ import numpy as np
 from mpcsolve._base.array_types import Array
 from mpcsolve.kernels.linalg.tiles import as_operand, operand
 from mpcsolve.kernels.mpc.data_loading import Loading, Maps, load_mapped, load_targets
+from mpcsolve.kernels.mpc.limit_loading import RowLimits, load_limits
 from mpcsolve.problems.sparse_nlp import SparseNLP
 from mpcsolve.problems.stagewise_nlp import StagewiseNLP
 from mpcsolve.problems.stagewise_qp import StagewiseQP
@@ -49,7 +50,9 @@ class Loader:
         elif isinstance(problem, SparseNLP):
             self.load_vectors = _bind_sparse(data, augmentation, problem)
         else:
-            self.load_vectors = self._bind_stagewise(data, augmentation, problem)
+            self.load_vectors = self._bind_stagewise(
+                data, augmentation, problem, _row_limits(data, augmentation, problem)
+            )
         self.on_accept = [feature.accept for feature in (self.offset_free, self.delay) if feature]
 
     def past(self) -> Past:
@@ -73,7 +76,7 @@ class Loader:
         self.load_vectors()
 
     def _bind_stagewise(
-        self, data: StepData, augmentation: Augmentation, problem: StagewiseQP | StagewiseNLP
+        self, data: StepData, augmentation: Augmentation, problem: StagewiseQP | StagewiseNLP, limits: RowLimits
     ) -> Callable[[], None]:
         layout = augmentation.layout
         maps = None if layout.is_plain else DataMaps(augmentation)
@@ -89,10 +92,16 @@ class Loader:
             self.delay = DelayPrediction(data, layout, maps, table)
             self.features.append(self.delay.predict)
             state = self.delay.prediction.states[-1]
+        expansion = problem.expansion if isinstance(problem, StagewiseNLP) else None
+        rows = table[layout.n_predicted :]
         loading = Loading(
             program=problem.program,
             revisions=data.revisions,
-            rows=table[layout.n_predicted :],
+            limits=limits,
+            rows=rows,
+            x_cost=rows[:, layout.columns["x_cost"]],
+            u_cost=rows[:, layout.columns["u_cost"]],
+            gradient=expansion.tracking_gradient if expansion else problem.program.gradient,
             state=state,
             past=data.history.struct.past,
             n_states=layout.n_states,
@@ -100,14 +109,13 @@ class Loader:
         )
         if maps is None:
             return load_targets.bind(loading, (problem.qp if isinstance(problem, StagewiseNLP) else problem).stages)
-        expansion = problem.expansion if isinstance(problem, StagewiseNLP) else None
         matrices, matrix_at = maps.of_steps()
         work = Maps(
             matrices=as_operand(matrices),
             matrix_at=matrix_at,
             loaded=np.full(loading.rows.shape, np.nan),
             image=operand(matrices.shape[2]),
-            gradient=expansion.tracking_gradient if expansion else problem.program.gradient,
+            has_linear_costs=augmentation.formulation.has_linear_costs,
             constants=expansion.tracking_constant if expansion else operand(layout.horizon + 1),
             parameters=expansion.parameters if expansion else operand(layout.horizon, 0),
         )
@@ -119,7 +127,8 @@ class Loader:
         Only a tree of one branch, which is a network, can have features.
         """
         pairs = zip(augmentation.branches or [augmentation], tree.branches, strict=True)
-        loads = [self._bind_stagewise(data, *pair) for pair in pairs]
+        limits = _row_limits(data, augmentation, tree)
+        loads = [self._bind_stagewise(data, *pair, limits) for pair in pairs]
         load_trunk = loads.pop(tree.nodes.model[0])
         trunk = tree.trunk.program
         revision = -1
@@ -139,6 +148,14 @@ class Loader:
         return load
 
 
+def _row_limits(data: StepData, augmentation: Augmentation, problem: AnyProblem) -> RowLimits:
+    qp = problem.trunk if isinstance(problem, TreeQP) else problem if isinstance(problem, StagewiseQP) else problem.qp
+    source = augmentation.row_sources(data.limits.places(), qp.table)
+    if isinstance(problem, TreeQP):
+        source = source[problem.row_place]
+    return RowLimits(limits=data.limits.struct, rows=problem.program.rows, source=source)
+
+
 def _bind_sparse(data: StepData, augmentation: Augmentation, nlp: SparseNLP) -> Callable[[], None]:
     """The references are the problem's targets, and the other signals are parameters of its functions."""
     layout = augmentation.layout
@@ -148,10 +165,15 @@ def _bind_sparse(data: StepData, augmentation: Augmentation, nlp: SparseNLP) -> 
     # Row k has the targets of (wₖ, uₖ, xₖ₊₁), where w is the inputs that a stage remembers.
     targets = nlp.program.target[nx : nx + layout.horizon * layout.width].reshape(layout.horizon, -1)
     parameters = nlp.expansion.parameters
-    parameters[augmentation.formulation.n_moves :, parameters.shape[1] - lengths.is_held :] = 1.0
+    is_held = augmentation.formulation.blocking.in_force() != np.arange(layout.horizon)
+    parameters[is_held, parameters.shape[1] - lengths.is_held :] = 1.0
+    gradient = nlp.expansion.tracking_gradient[nx : nx + layout.horizon * layout.width].reshape(layout.horizon, -1)
+    x_cost, u_cost = data.table[:, columns["x_cost"]], data.table[:, columns["u_cost"]]
+    follow_limits = load_limits.bind(_row_limits(data, augmentation, nlp))
     copies = [
         (targets[:, -nx:], data.table[:, columns["x_ref"]]),
         (targets[:, :-nx].reshape(layout.horizon, -1, layout.n_inputs), data.table[:, None, columns["u_ref"]]),
+        (gradient[:, -nx:][:, : x_cost.shape[1]], x_cost),
         (parameters[:, : lengths.p], data.table[:, columns["p"]]),
         (parameters[:, lengths.p :][:, : lengths.y_ref], data.table[:, columns["y_ref"]]),
     ]
@@ -159,6 +181,10 @@ def _bind_sparse(data: StepData, augmentation: Augmentation, nlp: SparseNLP) -> 
     def load() -> None:
         for target, source in copies:
             target[:] = source
+        if u_cost.size:  # a held input is the first one remembered
+            gradient[~is_held, -nx - layout.n_inputs : -nx] = u_cost[~is_held]
+            gradient[is_held, : layout.n_inputs] = u_cost[is_held]
+        follow_limits()
         nlp.program.rhs[nlp.qp.parameter] = -np.append(data.x, data.history.past)[: layout.n_states]
 
     return load

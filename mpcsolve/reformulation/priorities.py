@@ -41,9 +41,10 @@ class Priorities:
     """`unit` has the size of each signal, for a model near this [A B] and C."""
 
     def __init__(self, formulation: Formulation, F: Array, C: Array) -> None:
-        Q = formulation.Q if formulation.Q.any() or formulation.Qf is None else formulation.Qf
-        self._roots = [square_root(weight) for weight in (formulation.Qy, Q, formulation.R)]
-        self.unit = slow_units(F, block_diag(Q + C.T @ formulation.Qy @ C, formulation.R))
+        Q, Qy, R = formulation.Q.last, formulation.Qy.last, formulation.R.last
+        Q = Q if Q.any() or formulation.Qf is None else formulation.Qf
+        self._roots = [square_root(weight) for weight in (Qy, Q, R)]
+        self.unit = slow_units(F, block_diag(Q + C.T @ Qy @ C, R))
         self._sees_all = bool(self._roots[1].any(axis=1).all())
 
     def choose(self, F: Array, C: Array, forcing: Array, y: Array, point: Array) -> Choice:

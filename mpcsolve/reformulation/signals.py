@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from mpcsolve._base.array_arguments import as_reference
 from mpcsolve._base.array_types import Array
+from mpcsolve._base.stage_arguments import as_stage_rows
 from mpcsolve.models.any_model import Model
 
 
@@ -21,17 +22,29 @@ SIGNALS = {
     "y_ref": Signal("n_outputs", "outputs", lead=1),
     "p": Signal("n_params", "parameters or disturbances", lead=0),
 }
+# The linear costs. A controller has only those that its constructor was given, and a step takes them by name.
+COSTS = {
+    "x_cost": Signal("n_states", "states", lead=1),
+    "u_cost": Signal("n_inputs", "inputs", lead=0, is_of_input=True),
+}
+MANY_ROWS = 1_000_000  # so many may be a broadcast view, which is too large to copy
 
 
-def sizes_of(model: Model) -> dict[str, int]:
-    return {name: getattr(model, signal.size) for name, signal in SIGNALS.items()}
+def sizes_of(model: Model, signals: dict[str, Signal] = SIGNALS) -> dict[str, int]:
+    return {name: getattr(model, signal.size) for name, signal in signals.items()}
 
 
 def check_has(name: str, size: int) -> None:
+    if not size and name in COSTS:
+        raise ValueError(
+            f"{name} must be None, because the controller has none. Give the constructor one, such as {name}=0."
+        )
     if not size:
         raise ValueError(f"{name} must be None, because the model has no {SIGNALS[name].entries}")
 
 
-def as_rows(name: str, value: Any, size: int) -> Array:
+def as_rows(name: str, value: Any, size: int, horizon: int) -> Array:
     check_has(name, size)
+    if name in COSTS:
+        return as_stage_rows(name, value, size, range(COSTS[name].lead, COSTS[name].lead + horizon))
     return as_reference(name, value, size)

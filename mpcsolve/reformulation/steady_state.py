@@ -201,7 +201,7 @@ class _ByNewton(SteadyStates):
         unit = self._priorities.unit
         _, to_outputs, to_references = errors
         to_limits = (values - values.clip(self._lower, self._upper)) / np.fmax(np.abs(G) @ unit, 1e-300)
-        on_outputs = np.sqrt(to_outputs @ self._formulation.Qy @ to_outputs) if len(to_outputs) else 0.0
+        on_outputs = np.sqrt(to_outputs @ self._formulation.Qy.last @ to_outputs) if len(to_outputs) else 0.0
         return float(np.abs(np.hstack([on_outputs, restoring / unit, to_references / unit, to_limits])).max())
 
 

@@ -1,35 +1,43 @@
 """All that can change between two steps. Numbers reach a controller's problem only through this."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy import ndarray  # Python cannot cache a look-up in NumPy's module, and a step would feel it
 
 from mpcsolve._base.array_arguments import as_vector
-from mpcsolve.kernels.mpc.data_loading import Columns, Revisions, write_rows, write_vector
+from mpcsolve._base.array_types import Array
+from mpcsolve.kernels.mpc.data_loading import Columns, write_rows, write_vector
+from mpcsolve.kernels.mpc.limit_loading import Revisions
 from mpcsolve.reformulation.augmentation import Augmentation
 from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.reformulation.input_history import InputHistory
-from mpcsolve.reformulation.signals import SIGNALS, as_rows, sizes_of
-
-_MANY_ROWS = 1_000_000  # so many may be a broadcast view, which is too large to copy
+from mpcsolve.reformulation.limit_data import LimitData
+from mpcsolve.reformulation.limits import BOUND_SIDES
+from mpcsolve.reformulation.signals import COSTS, MANY_ROWS, SIGNALS, as_rows
 
 
 class StepData:
     """`x` is the measured state, and `history` has the inputs applied. The rest is counted by `revisions`:
 
     - vectors: the `table`, with a row for each sample ahead and the `Layout.columns`;
-    - limits: the bounds and penalties of `stages.blocks`;
+    - limits: the `limits` of each stage, and the penalties of `stages.blocks`;
     - matrices: those of the blocks, and the dynamics and Hessians of `stages`.
     """
+
+    _varied: dict[str, Callable[[Any], None]]  # the writers of the arguments by name that may not be at their default
 
     def __init__(self, augmentation: Augmentation) -> None:
         self.revisions = Revisions()
         self._take(augmentation)
 
-    def write(self, x: Any, signals: Sequence[Any]) -> None:
-        """Check and take a step's arguments: the state, the `SIGNALS` and u_prev. None stands for the default."""
+    def write(self, x: Any, signals: Sequence[Any], varying: Mapping[str, Any]) -> list[Array] | None:
+        """Check and take a step's arguments. None stands for the default.
+
+        The `signals` are the `SIGNALS` and u_prev, and `varying` has any of the bounds, `COSTS` and `limits` by name.
+        If the limits leave no value for an input that is held, return their `LimitData.contradiction`.
+        """
         try:  # the kernel takes a plain float vector as it is, and refuses anything else
             is_written = type(x) is ndarray and self._write_state(x)
         except TypeError:
@@ -46,6 +54,32 @@ class StepData:
                 self._writers[index](None)
                 del replaced[index]
             index += 1  # noqa: SIM113  (enumerate would add a twentieth to a short step)
+        return self._vary(varying) if varying or self._varied else None
+
+    def _vary(self, varying: Mapping[str, Any]) -> list[Array] | None:
+        varied = self._varied
+        for name, value in varying.items():
+            if name not in varied:
+                varied[name] = self._writer_of(name)
+            varied[name](value)
+        if len(varied) > len(varying):
+            for name in varied.keys() - varying.keys():
+                varied[name](None)
+        finding = self.limits.settle()
+        if finding:
+            return self.limits.contradiction(finding)
+        if len(varied) > len(varying):
+            self._varied = {name: varied[name] for name in varying}
+        return None
+
+    def _writer_of(self, name: str) -> Callable[[Any], None]:
+        if name in BOUND_SIDES:
+            return self.limits.writer(*BOUND_SIDES[name])
+        if name == "limits":
+            return self.limits.write_named
+        if name not in COSTS:
+            raise TypeError(f"got an unexpected keyword argument {name!r}")
+        return self._cost_writers[name]
 
     def assign(self, augmentation: Augmentation) -> None:
         """Take the numbers of another problem, whose stages have the same structure."""
@@ -65,21 +99,24 @@ class StepData:
         layout = augmentation.layout
         self.stages = augmentation.stages
         self.x = np.zeros(layout.n_plant)
-        self.history = InputHistory(formulation)
+        self.limits = LimitData(formulation, self.revisions)
+        self.history = InputHistory(formulation, self.limits)
         self.table = np.zeros((layout.n_predicted + layout.horizon, layout.n_columns))
         self.table[:, layout.columns["one"]] = 1.0
         self._write_state = write_vector.bind(self.x)
-        self._writers: list[Callable[[Any], None]] = []
-        for name, size in sizes_of(formulation.model).items():
+        writers = {}
+        for name, size in formulation.sizes.items():
             columns = Columns(
                 revisions=self.revisions,
                 table=self.table[:, layout.columns[name]],
                 size=max(size, 1),
-                first=layout.n_predicted * SIGNALS[name].is_of_input,
+                first=layout.n_predicted * (SIGNALS | COSTS)[name].is_of_input,
                 horizon=layout.horizon,
             )
-            self._writers.append(_Writer(name, size, formulation, columns).write)
-        self._writers.append(self.history.assume)
+            writers[name] = _Writer(name, size, formulation, columns).write
+        self._writers = [*(writers.pop(name) for name in SIGNALS), self.history.assume]
+        self._cost_writers = writers
+        self._varied = {}
         # The arguments whose default is not in place, by their number. A dict's entry is set without a call.
         self._replaced = {index: True for index, name in enumerate(SIGNALS) if name not in formulation.defaults}
 
@@ -98,12 +135,17 @@ class _Writer:
     def write(self, value: Any) -> None:
         if type(value) is ndarray and value.size:
             try:  # as for the state, the kernel refuses what is not made of plain floats
-                if (shape := value.shape) == self._shape:
-                    if self._write(value):
+                if (shape := value.shape) == self._shape or (len(shape) == 1 and self._shape == (1,)):
+                    if shape[0] < MANY_ROWS and self._write(value):
                         return
-                elif shape[1:] == self._shape and shape[0] < _MANY_ROWS and self._write(value.ravel()):
+                elif shape[1:] == self._shape and shape[0] < MANY_ROWS and self._write(value.ravel()):
                     return
             except TypeError:
                 pass
-        rows = self._formulation.default(self._name) if value is None else as_rows(self._name, value, *self._shape)
-        self._write(rows[: self._formulation.horizon].ravel())
+        horizon = self._formulation.horizon
+        rows = (
+            self._formulation.default(self._name)
+            if value is None
+            else as_rows(self._name, value, *self._shape, horizon)
+        )
+        self._write(rows[:horizon].ravel())

@@ -42,11 +42,11 @@ def to_iosystem(session: Session, signals: Sequence[str] | str, name: str | None
         return x, list(map(dict(zip(signals, given, strict=True)).get, sizes))
 
     def update(t: float, state: Array, inputs: Array, params: Any) -> Array:
-        session.step(*arguments(state, inputs))
+        session.step(*arguments(state, inputs), {})
         return np.concatenate([[1.0], *(part.ravel() for part in session.loader.past() if part is not None)])
 
     def output(t: float, state: Array, inputs: Array, params: Any) -> Array:
-        solution = session.solve(*arguments(state, inputs))
+        solution = session.solve(*arguments(state, inputs), {})
         return solution.u[0] if solution.status in SUCCESSES else session.backup_input()
 
     return control.NonlinearIOSystem(

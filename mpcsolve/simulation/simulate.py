@@ -80,7 +80,7 @@ def simulate(
                     observer.revise(revised)
                 arguments = *given, None
                 start = perf_counter()
-                applied = session.step(state, arguments)
+                applied = session.step(state, arguments, {})
                 seconds[k] = perf_counter() - start
                 u[k] = applied
                 statuses[k], iterations[k] = session.last_outcome()  # type: ignore[misc]
@@ -98,11 +98,13 @@ def simulate(
     signals = np.vstack([u, u[-1]]), np.vstack([p[0], p])
     y = plant.outputs(x, *signals) if has_own_y else model._outputs(x, *signals)
     source = plant.models[0] if has_own_y else model
-    weighted_states = _weighted(formulation.Q, formulation.Qf)
+    weighted_states = _weighted(formulation.Q.pattern, formulation.Qf)
     if formulation.observer_gain:
         seen = sensors.estimates if sensors else x
         if formulation.weighs_outputs:
-            warn_of_unseen_offset(model.output_names, y, model._outputs(seen, *signals), _weighted(formulation.Qy))
+            warn_of_unseen_offset(
+                model.output_names, y, model._outputs(seen, *signals), _weighted(formulation.Qy.pattern)
+            )
         else:
             warn_of_unseen_offset(model.state_names, x, seen, weighted_states)
     stage_cost = state_costs(formulation, x[1:], x_ref, y[1:], y_ref)
@@ -135,8 +137,8 @@ def simulate(
         _u_limits=u_limits,
         _y_limits=y_limits,
         _tracked_states=weighted_states & (x_ref.any() or not formulation.weighs_outputs),
-        _tracked_inputs=_weighted(formulation.R),
-        _tracked_outputs=_weighted(formulation.Qy) if shows_outputs else None,
+        _tracked_inputs=_weighted(formulation.R.pattern),
+        _tracked_outputs=_weighted(formulation.Qy.pattern) if shows_outputs else None,
     )
 
 

@@ -3,23 +3,24 @@
 import numpy as np
 
 from mpcsolve._base.array_types import Array
-from mpcsolve.reformulation.formulation import Formulation, half_squares
-from mpcsolve.reformulation.limits import OUTPUTS, STATES
+from mpcsolve.reformulation.formulation import Formulation
+from mpcsolve.reformulation.limits import OUTPUTS, STATES, excess
+from mpcsolve.reformulation.weights import half_squares
 
 
 def state_costs(formulation: Formulation, x: Array, x_ref: Array, y: Array, y_ref: Array) -> Array:
     """Of each state and its outputs, with the penalties of their soft bounds."""
     on_states, on_outputs = formulation.limits[STATES], formulation.limits[OUTPUTS]
-    costs = half_squares(x - x_ref, formulation.Q) + on_states.penalty(on_states.excess(x))
+    costs = half_squares(x - x_ref, formulation.Q.at(0)) + on_states.penalty(excess(x, on_states.given[:, 0]))
     if formulation.uses_outputs:
-        costs += half_squares(y - y_ref, formulation.Qy) + on_outputs.penalty(on_outputs.excess(y))
+        costs += half_squares(y - y_ref, formulation.Qy.at(0)) + on_outputs.penalty(excess(y, on_outputs.given[:, 0]))
     return costs
 
 
 def input_costs(formulation: Formulation, u: Array, u_ref: Array, u_prev: Array) -> Array:
     """Of each of these successive inputs."""
     rates = np.diff(u, axis=0, prepend=[u_prev])
-    return half_squares(u - u_ref, formulation.R) + half_squares(rates, formulation.R_delta)
+    return half_squares(u - u_ref, formulation.R.at(0)) + half_squares(rates, formulation.R_delta.at(0))
 
 
 def further_costs(formulation: Formulation, x: Array, u: Array, p: Array) -> Array:

@@ -37,10 +37,11 @@ from mpcsolve.kernels.qp.working_set_search import (
     run_search,
 )
 from mpcsolve.solvers.fast_path import FastPath
-from mpcsolve.solvers.gram import GramCache, UnconstrainedSolution
+from mpcsolve.solvers.gram import GramCache
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.polish import ProximalBias
 from mpcsolve.solvers.solver_contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver, SolverCapabilities
+from mpcsolve.solvers.unconstrained import UnconstrainedSolution
 
 _SOLVED = Status.SOLVED  # looking a member up takes as long as a small kernel
 _REFINEMENTS = 20

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mpcsolve._base.array_types import Array
+from mpcsolve.kernels.kkt.inequality_rows import Rows
 from mpcsolve.kernels.linalg.tiles import operand, vectors
 from mpcsolve.kernels.qp.interior_point_steps import Barrier
 from mpcsolve.solvers.row_sides import sides_of
@@ -28,6 +29,11 @@ def barrier_for(problem: QuadraticProgram, weights: Array) -> Barrier:
         **vectors(pairs, "slack", "dual", "slack_step", "dual_step", "complementarity"),
         **vectors(problem.n_rows, "row_work", "multiplier_step"),
     )
+
+
+def side_pattern(rows: Rows) -> bytes:
+    """All that a `Barrier` is laid out by, of what can change between two solves."""
+    return np.isfinite(rows.lower).tobytes() + np.isfinite(rows.upper).tobytes() + (rows.lower == rows.upper).tobytes()
 
 
 def follow_rows(barrier: Barrier) -> None:

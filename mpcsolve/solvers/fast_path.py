@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from mpcsolve.kernels.kkt.kkt_conditions import narrowest_band, smallest_limit
 from mpcsolve.kernels.linalg.tiles import operand, vectors
 from mpcsolve.kernels.mpc import fast_step as kernels
 from mpcsolve.kernels.mpc.accepted_plan import Plan, complete_plan
 from mpcsolve.kernels.qp.working_set_search import Search
-from mpcsolve.solvers.gram import UnconstrainedSolution
 from mpcsolve.solvers.solver_contract import QuadraticProgram
+from mpcsolve.solvers.unconstrained import UnconstrainedSolution
 
 # The bounds must be within this share of the tolerance.
 _MARGIN = 0.1
@@ -39,11 +38,10 @@ class FastPath:
             sums=operand(responses.lines.shape[1]),
             per_unit=problem.program.inverse_unit[:first] * problem.program.is_seen[:first],
             tol=_MARGIN * tol,
-            band=narrowest_band(problem.program.rows),
-            limit=smallest_limit(problem.program.rows),
             initial_rhs=operand(len(search.parameter)),
             **vectors(problem.n_variables, "target", "gradient"),
             rhs=operand(len(problem.program.rhs)),
+            **vectors(problem.n_rows, "lower", "upper"),
         )
         self.take = kernels.take_fast_path.bind(work)
         self._exchange = kernels.exchange_problems.bind(work)

@@ -17,7 +17,7 @@ from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.kernels.kkt.inequality_rows import multiplier_rhs, row_values
 from mpcsolve.kernels.linalg.tiles import operand
 from mpcsolve.kernels.qp import interior_point_steps as steps
-from mpcsolve.solvers.barrier_workspace import barrier_for, follow_rows
+from mpcsolve.solvers.barrier_workspace import barrier_for, follow_rows, side_pattern
 from mpcsolve.solvers.farkas import RayProjector
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.polish import BestIterate, Polisher
@@ -84,24 +84,38 @@ class InteriorPointRun(Run):
         self._tol = tol
         self._max_iter = max_iter
         self._always_polish = options.polish
-        self._barrier = barrier = barrier_for(problem, operand(problem.n_rows))
-        self._newton = Newton(problem, backend, barrier.row_weight)
+        self._newton = Newton(problem, backend, operand(problem.n_rows))
         self._polisher = Polisher(problem, self._newton, tol)
         self._best = BestIterate(problem)
         self._projector = RayProjector(problem, self._newton)
-        agree = problem.consensus
-        self._growth = agree.on_least(steps.growth.bind(problem.program, problem.iterate))
+        self._growth = problem.consensus.on_least(steps.growth.bind(problem.program, problem.iterate))
         self._evaluate_rows = row_values.bind(problem.program.rows)
         self._multiplier_rhs = multiplier_rhs.bind(problem.program.rows)
+        self._rows = problem.program.rows
+        self._lay_out_barrier()
+
+    def _lay_out_barrier(self) -> None:
+        agree = self._problem.consensus
+        self._barrier = barrier = barrier_for(self._problem, self._newton.weights)
         self._start_barrier = steps.start_barrier.bind(barrier)
         self._weigh_rows = steps.weigh_rows.bind(barrier)
         self._assemble_rhs = steps.assemble_rhs.bind(barrier)
         self._complete_step = agree.on_least(steps.complete_step.bind(barrier))
         self._duality_measure = agree.on_mean(steps.duality_measure.bind(barrier), len(barrier.slack))
         self._take_step = steps.take_step.bind(barrier)
+        self._pattern = side_pattern(self._rows)
+        self._revision = self._rows.revision
+
+    def _follow_limits(self) -> None:
+        if side_pattern(self._rows) != self._pattern:
+            self._lay_out_barrier()
+        follow_rows(self._barrier)
+        self._revision = self._rows.revision
 
     def solve(self) -> Status:
         self.iterations = 0
+        if self._revision != self._rows.revision:
+            self._follow_limits()
         if self._find_first_point():
             return Status.SOLVED
         self._best.save(math.inf)
@@ -265,6 +279,6 @@ class InteriorPointRun(Run):
         return Status.NUMERICAL_ERROR
 
     def revise(self, has_new_matrices: bool) -> None:
-        follow_rows(self._barrier)
+        self._revision = -1
         if has_new_matrices:
             self._newton.revise()

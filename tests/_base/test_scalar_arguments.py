@@ -119,7 +119,9 @@ def assert_refuses(name, enter, forms):
 @for_each(COUNTS)
 def test_counts(name, enter):
     assert_takes(enter, [4, 4.0, np.uint8(4), np.float32(4), np.array(4), np.array([4.0]), Fraction(4), Decimal(4)], 4)
-    assert_refuses(name, enter, [-1, 4.5, True, np.True_, "4", [4], np.array([4, 4]), math.nan, math.inf, 4j])
+    assert_refuses(name, enter, [-1, 4.5, True, np.True_, "4", math.nan, math.inf, 4j])
+    if name != "control_horizon":  # there a list has the lengths of blocks
+        assert_refuses(name, enter, [[4], np.array([4, 4])])
 
 
 @for_each(NUMBERS)

@@ -21,6 +21,25 @@ def matrix(weight, size):
     return weight if weight.ndim == 2 else np.diag(np.broadcast_to(weight, size))
 
 
+def matrices(weight, size, count):
+    """One for each stage."""
+    given = list(weight) if np.ndim(weight) == 3 else [weight]
+    return [matrix(given[min(k, len(given) - 1)], size) for k in range(count)]
+
+
+def limit_rows(value, size, missing, count):
+    """One row for each stage."""
+    given = np.array(value, dtype=object)
+    given = given.reshape(-1, size) if given.size > size else [given.ravel()]
+    return per_stage([vector(row, size, missing) for row in given], count, size)
+
+
+def held_stages(control_horizon, horizon):
+    if control_horizon is None or np.ndim(control_horizon) == 0:
+        return np.arange(control_horizon or horizon, horizon)
+    return np.setdiff1d(np.arange(horizon), np.cumsum([0, *control_horizon[:-1]]))
+
+
 def vector(value, size, missing):
     entries = np.broadcast_to(np.array(value, dtype=object), size)
     return np.array([missing if entry is None else entry for entry in entries], float)
@@ -48,7 +67,7 @@ class Oracle:
     """The variables are z = (x₀…x_N, u₀…u_{N-1}), then the weighted errors, then one violation for each soft limit.
 
     `older` is the part of B that acts a sample later under a fractional delay. A step's `past` inputs are newest
-    first, and the last is repeated.
+    first, and the last is repeated. Bounds and linear costs that a step gives must be among the `params`.
     """
 
     def __init__(self, model, params, older=None):
@@ -56,9 +75,11 @@ class Oracle:
         N, nx, nu, ny = self.N, model.n_states, model.n_inputs, model.C.shape[-2]
         self.nx, self.nu, self.ny, self.n = nx, nu, ny, (N + 1) * nx + N * nu
         self.delay = int(model.delay / (model.dt or 1) + 1e-6)
-        Q, R = matrix(get("Q"), nx), matrix(get("R"), nu)
-        Qf = Q if get("Qf") is None else matrix(params["Qf"], nx)
-        self.H = sparse.block_diag([0 * Q] + [Q] * (N - 1) + [Qf] + [R] * N, format="csr")
+        Q, R = matrices(get("Q"), nx, N), matrices(get("R"), nu, N)
+        Qf = Q[-1] if get("Qf") is None else matrix(params["Qf"], nx)
+        self.H = sparse.block_diag([0 * Qf, *Q[:-1], Qf, *R], format="csr")
+        prices = per_stage(get("x_cost"), N, nx), per_stage(get("u_cost"), N, nu)
+        self.q = np.concatenate([np.zeros(nx), *map(np.ravel, prices)])
 
         def diagonal(matrices, *shape):
             return sparse.block_diag(list(np.broadcast_to(matrices, (N, *shape))), format="csr")
@@ -72,8 +93,9 @@ class Oracle:
         now, following = sparse.eye(N * nx, self.n), sparse.eye(N * nx, self.n, k=nx)
         steps = following - diagonal(model.A, nx, nx) @ now - sum(B @ inputs(lag) for lag, B in self.taps.items())
         outputs, rates = diagonal(model.C, ny, nx) @ following, inputs(0) - inputs(1)
-        self.E = sparse.vstack([sparse.eye(nx, self.n), steps, rates[(get("control_horizon") or N) * nu :]]).tocsr()
-        self.W = sparse.block_diag([matrix(get("Qy"), ny)] * N + [matrix(get("R_delta"), nu)] * N, format="csr")
+        held = np.add.outer(nu * held_stages(get("control_horizon"), N), np.arange(nu)).ravel()
+        self.E = sparse.vstack([sparse.eye(nx, self.n), steps, rates.tocsr()[held]]).tocsr()
+        self.W = sparse.block_diag(matrices(get("Qy"), ny, N) + matrices(get("R_delta"), nu, N), format="csr")
         self.is_weighted = self.W.diagonal() > 0
         self.M, self.W = (
             sparse.vstack([outputs, rates]).tocsr()[self.is_weighted],
@@ -94,9 +116,13 @@ class Oracle:
         ]
         for index, c in enumerate([*(get("constraints") or []), *priced]):
             stages = [N] if c.terminal else late if c.D is None else early
-            count, pick = len(np.atleast_2d(c.C if c.D is None else c.D)), sparse.eye(N + 1, format="csr")[list(stages)]
-            C, D = (np.zeros((count, size)) if M is None else np.atleast_2d(M) for M, size in ((c.C, nx), (c.D, nu)))
-            G = sparse.hstack([sparse.kron(pick, C), sparse.kron(pick[:, :N], D)])
+            count = np.atleast_2d(c.C if c.D is None else c.D).shape[-2]
+            G = sparse.lil_matrix((len(stages) * count, self.n))
+            for M, size, first in (c.C, nx, 0), (c.D, nu, (N + 1) * nx):
+                given = [] if M is None else np.reshape(M, (-1, count, size))
+                for line, k in enumerate(stages if len(given) else ()):
+                    block = np.s_[line * count : (line + 1) * count, first + k * size : first + (k + 1) * size]
+                    G[block] = given[min(line, len(given) - 1)]
             parts.append(self._rows(c.name or f"constraints[{index}]", G, stages, c.lower, c.upper, c.soft, c.soft_l1))
         self.G, self.labels = sparse.vstack([part[0] for part in parts]).tocsr(), [a for p in parts for a in p[5]]
         self.lower, self.upper, self.soft, self.l1 = (np.concatenate([p[i] for p in parts]) for i in range(1, 5))
@@ -106,7 +132,7 @@ class Oracle:
     def _rows(name, G, stages, lower, upper, soft=None, l1=None):
         count, values = G.shape[0] // len(stages), ((lower, -np.inf), (upper, np.inf), (soft, 0), (l1, 0))
         labels = [(name, row, stage) for stage in stages for row in range(count)]
-        return G, *(np.tile(vector(value, count, missing), len(stages)) for value, missing in values), labels
+        return G, *(limit_rows(value, count, missing, len(stages)).ravel() for value, missing in values), labels
 
     def keep_only(self, conflict):
         """Drop every limit that a solution's `conflict` does not name."""
@@ -135,9 +161,8 @@ class Oracle:
             return per_stage(self.params.get(name) if given is None else given, N, size)
 
         if past is None:
-            past = np.clip(
-                0, vector(self.params.get("u_min"), nu, -np.inf), vector(self.params.get("u_max"), nu, np.inf)
-            )
+            sides = ("u_min", -np.inf), ("u_max", np.inf)
+            past = np.clip(0, *(limit_rows(self.params.get(name), nu, none, 1) for name, none in sides))
         past = per_stage(past, self.delay + 1, nu)
         forcing = np.broadcast_to(model.offset, (N, nx)).ravel()
         if model.E is not None:
@@ -158,7 +183,7 @@ class Oracle:
         z, (target, aim, e, lower, upper) = np.concatenate([x.ravel(), u.ravel()]), self._vectors(x0, **step)
         error, missed, values = z - target, self.M @ z - aim, self.G @ z
         s = np.maximum(np.maximum(values - upper, lower - values), 0)
-        cost = 0.5 * (error @ self.H @ error + missed @ self.W @ missed + self.soft @ s**2) + self.l1 @ s
+        cost = 0.5 * (error @ self.H @ error + missed @ self.W @ missed + self.soft @ s**2) + self.l1 @ s + self.q @ z
         return cost, max(np.abs(self.E @ z - e).max(), s[~self.is_soft].max(initial=0))
 
     def optimality_error(self, x0, x, u, multipliers, **step):
@@ -169,7 +194,7 @@ class Oracle:
         z, (target, aim, _, lower, upper) = np.concatenate([x.ravel(), u.ravel()]), self._vectors(x0, **step)
         has_outputs = any(label[0] == "y" for label in self.labels)
         y = np.concatenate([part.ravel() for index, part in enumerate(multipliers) if index != 3 or has_outputs])
-        slope, values = self.H @ (z - target) + self.M.T @ (self.W @ (self.M @ z - aim)), self.G @ z
+        slope, values = self.H @ (z - target) + self.M.T @ (self.W @ (self.M @ z - aim)) + self.q, self.G @ z
         free, noise = null_space(self.E.toarray()), 1e-12 * (abs(self.G.T) @ np.abs(y)).max() + 1e-10
         imbalance = np.abs(free.T @ (slope + self.G.T @ y)).max(initial=0) - noise
 
@@ -178,12 +203,13 @@ class Oracle:
         beyond = np.maximum(np.abs(y) - self.l1 * (1 + 1e-9), 0) * self.is_soft
         conjugate = np.divide(beyond**2, 2 * self.soft, out=np.where(beyond > 0, np.inf, 0.0), where=self.soft > 0)
         gap = np.maximum(y * short + conjugate + 0.5 * self.soft * s**2 + self.l1 * s, 0).sum() - noise
-        return max(imbalance / (np.abs(slope).max() + 1e-12), gap / (self.evaluate(x0, x, u, **step)[0] + 1e-12))
+        return max(imbalance / (np.abs(slope).max() + 1e-12), gap / (abs(self.evaluate(x0, x, u, **step)[0]) + 1e-12))
 
     def solve(self, x0, **step):
         target, *problem = self.pose(x0, **step)
         result = _clarabel(*problem)
-        return Answer(str(result.status), result.obj_val, *self.split(np.array(result.x)[: self.n] + target))
+        cost = result.obj_val + self.q @ target
+        return Answer(str(result.status), cost, *self.split(np.array(result.x)[: self.n] + target))
 
     def split(self, z):
         return z[: (self.N + 1) * self.nx].reshape(-1, self.nx), z[(self.N + 1) * self.nx :].reshape(-1, self.nu)
@@ -201,7 +227,7 @@ class Oracle:
         return (
             target,
             sparse.block_diag([self.H, self.W, sparse.diags(self.soft[soft_rows])]),
-            np.concatenate([np.zeros(self.n + n_errors), self.l1[soft_rows]]),
+            np.concatenate([self.q, np.zeros(n_errors), self.l1[soft_rows]]),
             [
                 [sparse.vstack([self.E, self.G[is_equality]]), None, None],
                 [self.M, -sparse.eye(n_errors), None],
@@ -262,7 +288,7 @@ def solve_tree(tree, params, x0, **step):
         np.concatenate(at_most),
     )
     x, u = zip(*map(oracle.split, np.reshape(result.x, (len(paths), size))[:, : oracle.n] + targets), strict=True)
-    return Answer(str(result.status), result.obj_val, np.array(x), np.array(u))
+    return Answer(str(result.status), result.obj_val + oracle.q @ targets[0], np.array(x), np.array(u))
 
 
 def _clarabel(P, q, blocks, equal_to, at_most):

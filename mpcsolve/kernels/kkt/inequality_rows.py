@@ -22,6 +22,8 @@ class Rows(Struct):
     soft_l1: Vector
     unit: Vector  # a change of each row's value that costs about one
     offset: Vector  # empty, unless the rows are the tangents G z + offset of nonlinear ones
+    # Counts the changes to the limits between solves. Any may then have become infinite, finite or equal to its other.
+    revision: int = 0
 
 
 class Sides(Struct):

@@ -2,9 +2,10 @@
 
 from mpcsolve.kernels.kkt.kkt_conditions import Iterate
 from mpcsolve.kernels.linalg.dense import copy
+from mpcsolve.kernels.mpc.limit_loading import Limits
 from mpcsolve.kernels.runtime.jit import brief, inline, kernel, routine
 from mpcsolve.kernels.runtime.structs import Struct
-from mpcsolve.kernels.runtime.views import Indices, Vector
+from mpcsolve.kernels.runtime.views import Indices, Matrix, Vector
 
 
 class History(Struct):
@@ -28,6 +29,9 @@ class Plan(Struct):
     guess: Vector  # the multipliers that the next search starts from; empty without warm starts
     first_input: Vector  # the place of u₀ in `point`
     history: History
+    limits: Limits
+    limit_values: Matrix  # a copy of their values
+    limits_revision: int = -1
     is_unshifted: int = 0  # whether the guess leaves the multipliers at their stages, or moves them one on
     cost: float = 0.0
     primal_error: float = 0.0
@@ -67,8 +71,12 @@ def write_guess(plan: Plan) -> None:
 
 @routine
 def apply_first_input(plan: Plan, u: Vector) -> None:
-    """Keep the multipliers, and write the first input to `u` and to the history, exactly inside the limits."""
+    """Keep the multipliers and limits, and write the first input to `u` and to the history, exactly inside those."""
     history, past = plan.history, plan.history.past
+    if plan.limits_revision != plan.limits.revisions.limits:
+        plan.limits_revision = plan.limits.revisions.limits
+        for side in range(2):
+            copy(plan.limit_values[side], plan.limits.values[side])
     copy(plan.multipliers, plan.iterate.multipliers)
     write_guess(plan)
     for i in range(len(u)):

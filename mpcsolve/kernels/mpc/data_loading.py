@@ -9,19 +9,12 @@ import math
 
 from mpcsolve.kernels.kkt.kkt_conditions import Program
 from mpcsolve.kernels.kkt.stage_products import Stages
-from mpcsolve.kernels.linalg.dense import copy, dot, largest
+from mpcsolve.kernels.linalg.dense import add_multiple, copy, dot, largest
 from mpcsolve.kernels.linalg.tiles import row_product
+from mpcsolve.kernels.mpc.limit_loading import Revisions, RowLimits, load_limits
 from mpcsolve.kernels.runtime.jit import brief, inline, routine
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Indices, Matrix, Stack, Vector
-
-
-class Revisions(Struct):
-    """Each counts the changes to one class of the step data. The measured state and the past inputs do not count."""
-
-    vectors: int = 0
-    limits: int = 0
-    matrices: int = 0
 
 
 class Columns(Struct):
@@ -38,7 +31,11 @@ class Columns(Struct):
 class Loading(Struct):
     program: Program
     revisions: Revisions
+    limits: RowLimits
     rows: Matrix  # of the table, one for each step of the horizon
+    x_cost: Matrix  # these columns of the rows, if there are any
+    u_cost: Matrix
+    gradient: Vector  # the program's, or in a nonlinear one that of the cost's part that is not traced
     state: Vector  # the plant's, at stage 0
     past: Vector  # the inputs so far, newest first
     n_states: int  # of a stage
@@ -47,13 +44,13 @@ class Loading(Struct):
 
 
 class Maps(Struct):
-    """From a row to (target, right-hand side, gradient, e, parameters, residuals of the cost at the target)."""
+    """From a row to (target, right-hand side, gradient, e, parameters, linear costs, residuals at the target)."""
 
     matrices: Stack
     matrix_at: Indices
     loaded: Matrix  # the rows that the program has
     image: Vector  # of the row at hand
-    gradient: Vector
+    has_linear_costs: int
     constants: Vector  # one for each stage
     parameters: Matrix
 
@@ -105,7 +102,9 @@ def write_rows(columns: Columns, rows: Vector) -> bool:
 
 
 @inline
-def _load_initial_state(loading: Loading) -> None:
+def _load_state_and_limits(loading: Loading) -> None:
+    if loading.limits.revision != loading.revisions.limits:
+        load_limits(loading.limits)
     initial_rhs = loading.program.rhs[len(loading.program.target) :]
     n_plant = len(loading.state)
     for i in range(loading.n_states):
@@ -128,7 +127,7 @@ def _follow_target(program: Program, stages: Stages, stage: int) -> None:
 @brief
 def load_targets(loading: Loading, stages: Stages) -> None:
     """For a problem that is not augmented: a row starts with x_ref and u_ref, and those are the targets."""
-    _load_initial_state(loading)
+    _load_state_and_limits(loading)
     if loading.revision == loading.revisions.vectors:
         return
     loading.revision = loading.revisions.vectors
@@ -136,9 +135,14 @@ def load_targets(loading: Loading, stages: Stages) -> None:
     nx, nu = loading.n_states, loading.n_inputs
     for stage in range(len(rows) + 1):
         target = program.target[stage * (nx + nu) :]
-        has_changed = stage > 0 and _take(target[:nx], rows[stage - 1])
+        gradient = loading.gradient[stage * (nx + nu) :]
+        has_changed = False
+        if stage > 0:
+            has_changed |= _take(target[:nx], rows[stage - 1])
+            has_changed |= _take(gradient[: loading.x_cost.shape[1]], loading.x_cost[stage - 1])
         if stage < len(rows):
             has_changed |= _take(target[nx : nx + nu], rows[stage][nx:])
+            has_changed |= _take(gradient[nx : nx + loading.u_cost.shape[1]], loading.u_cost[stage])
         if has_changed:
             _follow_target(program, stages, stage)
             program.revision += 1
@@ -164,17 +168,21 @@ def _load_image(loading: Loading, maps: Maps, j: int) -> None:
     end = n if j == len(loading.rows) - 1 else first + width
     copy(program.target[first:end], image)
     copy(program.rhs[first:end], image[room:])
-    copy(maps.gradient[first:end], image[2 * room :])
+    gradient = loading.gradient[first:end]
+    copy(gradient, image[2 * room :])
     copy(program.rhs[n + (j + 1) * nx :][:nx], image[3 * room :])
     copy(maps.parameters[j], image[3 * room + nx :])
-    residuals = image[3 * room + nx + maps.parameters.shape[1] :]
-    maps.constants[j + 1] = 0.5 * dot(residuals, residuals) - dot(maps.gradient[first:end], image)
+    rest = image[3 * room + nx + maps.parameters.shape[1] :]
+    residuals = rest[room * maps.has_linear_costs :]
+    maps.constants[j + 1] = 0.5 * dot(residuals, residuals) - dot(gradient, image)
+    if maps.has_linear_costs:
+        add_multiple(gradient, 1.0, rest)
 
 
 @brief
 def load_mapped(loading: Loading, maps: Maps) -> None:
     """For an augmented problem. Only the rows that have changed are mapped, and equal ones once."""
-    _load_initial_state(loading)
+    _load_state_and_limits(loading)
     if loading.revision == loading.revisions.vectors:
         return
     loading.revision = loading.revisions.vectors

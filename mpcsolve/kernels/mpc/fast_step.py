@@ -14,7 +14,15 @@ away. All sizes are in natural units.
 
 import math
 
-from mpcsolve.kernels.kkt.kkt_conditions import MOST_EXCUSED, PLAN_SHARE, ROUNDING, Program, plan_extent
+from mpcsolve.kernels.kkt.kkt_conditions import (
+    MOST_EXCUSED,
+    PLAN_SHARE,
+    ROUNDING,
+    Program,
+    narrowest_band,
+    plan_extent,
+    smallest_limit,
+)
 from mpcsolve.kernels.linalg.dense import copy, dot, largest, largest_product, magnitude, rank
 from mpcsolve.kernels.mpc.accepted_plan import Plan, apply_first_input, review_guess
 from mpcsolve.kernels.qp.working_set_search import (
@@ -57,14 +65,18 @@ class FastPath(Struct):
     sums: Vector
     per_unit: Vector  # the inverse units of x₀ and u₀, with zero for a signal that is not seen
     tol: float
-    band: float  # the `narrowest_band` of the rows
-    limit: float  # their `smallest_limit`
+    band: float = 0.0  # the `narrowest_band` of the rows
+    limit: float = 0.0  # their `smallest_limit`
+    band_revision: int = -1  # of the rows that those two are for
     initial_rhs: Vector
     target: Vector
     gradient: Vector
     rhs: Vector
+    lower: Vector
+    upper: Vector
     constant: float = 0.0
     revision: int = -1
+    rows_revision: int = -1
 
 
 @kernel
@@ -197,6 +209,11 @@ def take_fast_path(fast_path: FastPath, u: Vector) -> int:
     program = fast_path.responses.program
     if fast_path.responses.revision != program.revision:
         return STALE
+    rows = search.rows
+    if fast_path.band_revision != rows.revision:
+        fast_path.band_revision = rows.revision
+        fast_path.band = narrowest_band(rows)
+        fast_path.limit = smallest_limit(rows)
     begin(search, FROM_GUESS)
     n_guessed = search.tail
     event = iterate_search(search)
@@ -211,6 +228,10 @@ def take_fast_path(fast_path: FastPath, u: Vector) -> int:
         copy(fast_path.rhs, program.rhs)
         fast_path.constant = program.constant
         fast_path.revision = program.revision
+    if fast_path.rows_revision != rows.revision:
+        copy(fast_path.lower, rows.lower)
+        copy(fast_path.upper, rows.upper)
+        fast_path.rows_revision = rows.revision
     if search.iterations or search.factor.size != n_guessed:
         review_guess(plan)
     copy(plan.first_input, fast_path.sums[FIRST_INPUT:])
@@ -238,4 +259,9 @@ def exchange_problems(fast_path: FastPath) -> None:
         )
         _swap(fast_path.rhs, program.rhs)
         fast_path.constant, program.constant = program.constant, fast_path.constant
+    rows = program.rows
+    if fast_path.rows_revision != rows.revision:
+        _swap(fast_path.lower, rows.lower)
+        _swap(fast_path.upper, rows.upper)
+        rows.revision += 1
     _swap(fast_path.initial_rhs, fast_path.search.parameter)

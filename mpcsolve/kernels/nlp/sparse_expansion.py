@@ -20,7 +20,7 @@ class SparseExpansion(Struct):
     links: Vector  # the entries of the QP's matrices
     hessian: Vector
     parameters: Matrix  # one row for each stage 0…N-1
-    tracking_gradient: Vector  # zero: the quadratic cost is centred on its target
+    tracking_gradient: Vector  # the linear costs
     intercept: Vector  # for each stage, the value at z = 0 of the tangent to its nonlinear cost
     mismatch: Matrix  # of the dynamics, for each stage 0…N-1
     buffers: Matrix

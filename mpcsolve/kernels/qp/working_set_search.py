@@ -216,7 +216,9 @@ def _try_append(search: Search, row: int) -> bool:
 def _list_guess(search: Search, row: int) -> None:
     y = search.iterate.multipliers[row]
     rows = search.rows
-    if abs(y) >= rows.soft_l1[row] and rows.soft[row] == 0.0:
+    if abs(rows.upper[row] if y > 0.0 else rows.lower[row]) == math.inf:  # the limit has been lifted
+        _park(search, row, 0.0)
+    elif abs(y) >= rows.soft_l1[row] and rows.soft[row] == 0.0:
         _park(search, row, math.copysign(rows.soft_l1[row], y))
     else:
         _choose_segment(search, row, y, search.factor.size)

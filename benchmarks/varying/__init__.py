@@ -1,0 +1,1 @@
+"""Steps whose data change at every sample, against peers on their own update interfaces."""

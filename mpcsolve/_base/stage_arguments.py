@@ -1,0 +1,84 @@
+"""Arguments with a row or a matrix for each of some `stages`. The last one given is held."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from mpcsolve._base.array_arguments import NO_BOUND, as_array, as_floats, check_finite, in_rows
+from mpcsolve._base.array_types import Array, held
+
+Matrix = TypeVar("Matrix")
+
+
+def at_stage(stages: range, row: int, index: int) -> str:
+    return f"at index {index} of row {row} (stage {stages.start + row})"
+
+
+def as_stage_rows(name: str, value: Any, size: int, stages: range, *, missing: float | None = None) -> Array:
+    """One or more rows of `size` numbers, and none beyond the stages. `missing` is as for `as_array`."""
+    array = as_floats(name, value, missing)
+    rows = in_rows(name, array, size, "stage")
+    if len(rows) == 1:
+        check_finite(name, array, missing)
+    else:
+        check_finite(name, rows, missing, lambda row, index: at_stage(stages, row, index))
+    return rows[: stages.stop - stages.start]
+
+
+def as_limit_rows(name: str, value: Any, size: int, stages: range, none: float) -> Array:
+    """One side's limits, with the infinity `none` where there is no limit."""
+    rows = as_stage_rows(name, value, size, stages, missing=none)
+    rows[np.abs(rows) >= NO_BOUND] = none
+    return rows
+
+
+def as_stage_limits(names: tuple[str, str], lower: Any, upper: Any, size: int, stages: range) -> Array:
+    """The lower and the upper limits, with as many rows each."""
+    sides = (
+        as_limit_rows(names[0], lower, size, stages, -math.inf),
+        as_limit_rows(names[1], upper, size, stages, math.inf),
+    )
+    limits = np.array([held(side, max(map(len, sides))) for side in sides])
+    check_order(names, limits, stages if limits.shape[1] > 1 else None)
+    return limits
+
+
+def check_order(names: tuple[str, str], limits: Array, stages: range | None) -> None:
+    """`stages` is None if one row stands for all."""
+    low, high = limits
+    if (is_crossed := low > high).any():
+        row, index = np.argwhere(is_crossed)[0]
+        place = f"at index {index}" if stages is None else at_stage(stages, row, index)
+        raise ValueError(
+            f"{names[0]} must not exceed {names[1]}, got {low[row, index]:g} > {high[row, index]:g} {place}"
+        )
+
+
+def as_stack(name: str, value: Any, stages: range, convert: Callable[[str, Any], Matrix]) -> list[Matrix]:
+    """Each matrix of a stack, which has three axes, or else the one matrix."""
+    if not _is_stack(value):
+        return [convert(name, value)]
+    if not len(value):
+        raise ValueError(f"{name} must have a matrix for at least one stage, got an empty stack")
+    if not any(sparse.issparse(each) for each in value[:1]):
+        given = as_floats(name, value, None)
+        if given.ndim > 3:
+            raise ValueError(f"{name} must be a matrix, or a stack of them with three axes, got shape {given.shape}")
+    matrices = [
+        convert(f"{name}[{k}] (stage {stages.start + k})", each)
+        for k, each in enumerate(value[: stages.stop - stages.start])
+    ]
+    if len(value) > len(matrices) and not sparse.issparse(value[0]):
+        as_array(name, value)
+    return matrices
+
+
+def _is_stack(value: Any) -> bool:
+    depth = 0
+    while isinstance(value, list | tuple) and value and depth < 3:
+        value = value[0]
+        depth += 1
+    return depth + len(getattr(value, "shape", ())) > 2
