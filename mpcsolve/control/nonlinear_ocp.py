@@ -47,7 +47,7 @@ class NonlinearOCP:
         self._data = data
         self._options = options
         self._revisions = data.revisions.memory
-        self._revision = -1
+        self._revision = self._limits_revision = -1
         kind: Any = SparseNLP if formulation.algebra.is_sparse else StagewiseNLP
         nlp = kind(data.stages, augmentation.functions.all(), self._asks_exact(augmentation), deadline)
         self.problem: StagewiseNLP | SparseNLP = nlp
@@ -68,9 +68,10 @@ class NonlinearOCP:
         """From the last plan. If that may be to blame for the outcome, solve as a new controller would, too."""
         run = self.run
         starts = self.starts
-        revision = self._revisions.vectors
-        starts.begin_step(revision != self._revision and self._expansion_reads_data)
-        self._revision = revision
+        revision, limits_revision = self._revisions.vectors, self._revisions.limits
+        has_new_data = revision != self._revision and self._expansion_reads_data
+        starts.begin_step(has_new_data, limits_revision != self._limits_revision)
+        self._revision, self._limits_revision = revision, limits_revision
         status = run.solve()
         if status not in _FINAL and starts.has_plan:  # a failure keeps the plan, so it would fail for good
             return self._solve_again(starts.without_plan())

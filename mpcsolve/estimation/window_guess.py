@@ -69,4 +69,5 @@ class InitialGuess:
         nothing = operand(0)
         nowhere = np.zeros(0, np.int64)
         vectors = dict.fromkeys(["point", "previous", "multipliers"], nothing)
-        return Memory(Start(iterate=self._qp.iterate, **vectors, point_source=nowhere, row_source=nowhere))
+        rows, iterate = self._qp.program.rows, self._qp.iterate
+        return Memory(Start(rows=rows, iterate=iterate, **vectors, point_source=nowhere, row_source=nowhere))

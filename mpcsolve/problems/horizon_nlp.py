@@ -112,6 +112,7 @@ class HorizonNLP(ABC):
         self._sources: dict[StageCode, _Source] = {}
         self.is_exact = is_exact and (dynamics is None or dynamics.is_curved)
         self.is_reverse = bool(dynamics and dynamics.is_reverse)
+        self.has_linear_costs = data.linear_costs is not None
         has_curved_rows = is_exact and any(block.function for block in data.blocks)
         self.has_curvature = bool(functions.terms or (self.is_exact and dynamics) or has_curved_rows)
 
@@ -170,8 +171,9 @@ class HorizonNLP(ABC):
         self._multiply(iterate.point)
         if self.functions.dynamics:
             program.rhs[self.qp.parameter.stop :] = (iterate.coupled[n:] + e)[self.qp.n_states :]
-        if self.has_curvature:
+        if self.has_curvature or self.has_linear_costs:
             program.rhs[:n] = iterate.curved - gradient
+        if self.has_curvature:
             self.qp.check()
             program.gradient[:] = gradient - iterate.curved
             self.qp.check()

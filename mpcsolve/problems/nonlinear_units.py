@@ -15,6 +15,7 @@ from mpcsolve._base.array_types import Array, irregular
 from mpcsolve.backends.indices import norms_of, owners_of
 from mpcsolve.problems.horizon_nlp import HorizonNLP
 from mpcsolve.problems.natural_units import spectral_radius, units_of_gain, usable
+from mpcsolve.solvers.nonlinear.variable_bounds import VariableBounds
 
 _SCATTER = 0.1  # of a signal's size
 _LOOKAHEAD = 20  # stages over which an error adds up
@@ -58,19 +59,21 @@ class SavedUnits(NamedTuple):
 
 
 class Units:
-    """`lower` and `upper` are the hard bounds of the variables. `size` is about how far each of them has to go."""
+    """`size` is about how far each variable has to go."""
 
-    def __init__(self, problem: HorizonNLP, lower: Array, upper: Array) -> None:
+    def __init__(self, problem: HorizonNLP, bounds: VariableBounds) -> None:
         qp = problem.qp
         width = qp.n_states + qp.n_inputs
         self._problem = problem
-        self._bounds = lower, upper
+        self._bounds = bounds
         self._z = qp.iterate.point[: qp.n_variables]
         self._signal = np.arange(qp.n_variables) % width
         self._row_numbers = [qp.table.numbers(index) for index in range(len(qp.table.blocks))]
-        self._span = self._by_stage(upper - lower, math.inf).min(axis=0)
+        self._span = np.full(width, math.inf)
         self._steps = min(qp.horizon, _LOOKAHEAD)
-        self._has_general_cost = not all(term.is_squared for term in problem.functions.terms)
+        self._has_general_cost = problem.has_linear_costs or not all(
+            term.is_squared for term in problem.functions.terms
+        )
         self.size = np.ones(qp.n_variables)
         # What the units were made for, in themselves.
         self._flattest = np.zeros(width)  # the least curvature of each signal that its unit will serve for
@@ -89,6 +92,7 @@ class Units:
         problem.program.unit[:] = problem.program.inverse_unit[:] = 1.0
         with np.errstate(all="ignore"):
             self._centre = point[: len(self._z)]
+            self._span = self._spans()
             self._find(self._centre)
         iterate.point[:], iterate.multipliers[:] = point, multipliers
 
@@ -146,6 +150,17 @@ class Units:
         own = self.size, self._flattest, self._first_effects, self._first_gradient
         return program.unit, program.inverse_unit, program.stiffness, program.rows.unit, *own
 
+    def _spans(self) -> Array:
+        """The distance between each signal's bounds, at the stage where that is largest but finite.
+
+        Bounds that pinch a signal at some stages say nothing of its range at the others.
+        """
+        lower, upper = self._bounds.present()
+        widths = self._by_stage(upper - lower, math.inf)
+        largest = np.where(widths < math.inf, widths, 0.0).max(axis=0)
+        is_fixed = np.count_nonzero(widths, axis=0) == 1  # but for x₀, or the input that the last stage lacks
+        return np.where((largest > 0) | is_fixed, largest, math.inf)
+
     def _find(self, centre: Array) -> None:
         problem, nx = self._problem, self._problem.qp.n_states
         problem.linearise()
@@ -182,7 +197,7 @@ class Units:
         """
         unit = np.minimum(unit, np.where(self._span > 0, self._span / radius, math.inf))
         nx, own = self._problem.qp.n_states, self._in_units(at_centre, unit, moves)
-        lower, upper = self._bounds
+        lower, upper = self._bounds.present()
         previous = math.inf
         for _ in range(_SHRINKS):
             self._z[:] = centre

@@ -54,7 +54,7 @@ class SparseLinearisation(OverHorizon, SparseQP):
 
 
 class SparseNLP(HorizonNLP):
-    """The dynamics must be a function. Only the problem's target and the parameters change from step to step."""
+    """The dynamics must be a function. Only the vectors, the limits and the parameters change from step to step."""
 
     qp: SparseLinearisation
     expansion: kernels.SparseExpansion
@@ -93,7 +93,8 @@ class SparseNLP(HorizonNLP):
         self._bind_kernels(hessian)
 
     def linearise(self) -> None:
-        self.program.gradient[:] = self.expansion.intercept[:] = 0.0
+        self.program.gradient[:] = self.expansion.tracking_gradient
+        self.expansion.intercept[:] = 0.0
         for linearise in self._linearise:
             linearise()
 

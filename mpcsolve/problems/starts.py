@@ -9,12 +9,12 @@ import numpy as np
 
 from mpcsolve._base.array_types import Array, Integers, held
 from mpcsolve.kernels.linalg.tiles import operand
-from mpcsolve.kernels.nlp.sqp_steps import Start, extrapolate, keep_start, load_start
+from mpcsolve.kernels.nlp.sqp_steps import Start, extrapolate, keep_start, load_multipliers, load_start
 from mpcsolve.problems.horizon_nlp import HorizonNLP
 from mpcsolve.problems.natural_units import usable
 from mpcsolve.problems.nonlinear_units import SavedUnits, Units, move_about
 from mpcsolve.problems.stagewise_nlp import StagewiseNLP
-from mpcsolve.solvers.nonlinear.variable_bounds import variable_bounds
+from mpcsolve.solvers.nonlinear.variable_bounds import VariableBounds
 
 _IMPLICIT_STEPS = 8  # of Newton's method, for a stage in reverse time
 
@@ -62,15 +62,15 @@ class Starts:
         self._point_source, self._row_source = places.copy(), np.arange(qp.n_rows)
         for source, place in zip(qp.split(self._point_source), qp.split(places), strict=True):
             source[:] = place[np.minimum(np.arange(len(place)) + shift, len(place) - 1)]
-        moves = np.unique(in_force)
-        qp.split(self._point_source)[1][moves] = qp.split(places)[1][
-            in_force[np.minimum(moves + shift, qp.horizon - 1)]
-        ]
+        stages = np.arange(qp.horizon)
+        later = in_force[np.minimum(stages + shift, qp.horizon - 1)]
+        qp.split(self._point_source)[1][:] = qp.split(places)[1][np.where(in_force == stages, later, stages)]
         for _ in range(min(shift, qp.horizon)):
             self._row_source = qp.table.successor[self._row_source]
         self._plan = self.new_memory(with_previous=not shift)
         plans = self._plan.start.point, self._plan.start.previous
         self._extrapolate = extrapolate.bind(qp.program, qp.iterate.point, *plans, self._initial_rhs)
+        self._load_multipliers = load_multipliers.bind(self._plan.start)
         self._has_previous = False
         self.reset()
 
@@ -82,11 +82,11 @@ class Starts:
         self._plan_units: SavedUnits | None = None  # while others stand in for them
 
     def follow_problem(self, x_guess: Array | None, u_guess: Array | None) -> None:
-        """Take the guesses, whose last rows are held, and the problem's present bounds and weights."""
+        """Take the guesses, whose last rows are held, and the problem's present weights."""
         qp = self._problem.qp
         self._x_guess, self._u_guess = (None if rows is None else held(rows, qp.horizon) for rows in (x_guess, u_guess))
-        self._lower, self._upper = variable_bounds(qp.program)
-        self._units = Units(self._problem, self._lower, self._upper)
+        self._bounds = VariableBounds(qp.program)
+        self._units = Units(self._problem, self._bounds)
 
     def new_memory(self, with_previous: bool = False) -> Memory:
         iterate = self._problem.iterate
@@ -94,6 +94,7 @@ class Starts:
         sources = {"point_source": self._point_source, "row_source": self._row_source}
         return Memory(
             Start(
+                rows=self._problem.program.rows,
                 iterate=iterate,
                 point=point,
                 previous=operand(len(point) * with_previous),
@@ -102,13 +103,15 @@ class Starts:
             )
         )
 
-    def begin_step(self, has_new_data: bool) -> None:
+    def begin_step(self, has_new_data: bool, has_new_limits: bool = False) -> None:
         """Give the problem the units of the plan, or without any those of the cold start.
 
-        Call this once the step's data are loaded. `has_new_data` says whether more than x₀ has changed.
+        Call this once the step's data are loaded. `has_new_data` says whether more than x₀ and limits has changed.
         """
         if has_new_data:
             self._is_current = False
+        elif has_new_limits and self._is_current:
+            self._load_multipliers()
         if self._units_source is _PLAN:
             return
         if self._plan_units:
@@ -205,11 +208,12 @@ class Starts:
             self._x[1:, : self._n_plant] = self._x_guess
         if self._u_guess is not None:
             self._u[:] = self._u_guess
-        z.clip(self._lower, self._upper, out=z)
+        lower, upper = self._bounds.present()
+        z.clip(lower, upper, out=z)
         if qp.n_states > self._n_plant:
             self._x[1:, self._n_plant : self._n_plant + qp.n_inputs] = self._u[self._in_force]
         if scatter:
-            move_about(z, self._units.size, self._lower, self._upper)
+            move_about(z, self._units.size, lower, upper)
         self.fix_initial_state()
 
     def _roll_out(self, problem: StagewiseNLP) -> None:
@@ -218,7 +222,7 @@ class Starts:
         A plant that runs away is held where it last was finite.
         """
         x = self._x
-        lower, upper = (problem.qp.split(np.append(each, x))[0] for each in (self._lower, self._upper))
+        lower, upper = (problem.qp.split(np.append(each, x))[0] for each in self._bounds.present())
         for k, defect in enumerate(problem.expansion.defect):
             problem.qp.deadline.check()
             x[k + 1] = x[k]

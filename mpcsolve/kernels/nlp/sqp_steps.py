@@ -1,6 +1,8 @@
 """Active-set Newton steps on the linearisation of a nonlinear program, and the warm start of the next sample."""
 
-from mpcsolve.kernels.kkt.inequality_rows import evaluate_rows, subtract_row
+import math
+
+from mpcsolve.kernels.kkt.inequality_rows import Rows, evaluate_rows, subtract_row
 from mpcsolve.kernels.kkt.kkt_conditions import ROUNDING, Iterate, Program
 from mpcsolve.kernels.linalg.dense import add_multiple, copy, fill, largest_product, magnitude, rank
 from mpcsolve.kernels.qp.polish_steps import Guess, guess_active_set
@@ -71,6 +73,7 @@ def move_on(travel: Travel, damping: float) -> float:
 class Start(Struct):
     """A point to start a later solve from."""
 
+    rows: Rows
     iterate: Iterate
     point: Vector
     previous: Vector  # the point before; or empty
@@ -89,9 +92,19 @@ def keep_start(start: Start) -> None:
 
 
 @brief
+def load_multipliers(start: Start) -> None:
+    """A side that has been lifted, or that has no limit at the stage to which it has moved, can bear none."""
+    lower, upper = start.rows.lower, start.rows.upper
+    kept, loaded = start.multipliers, start.iterate.multipliers
+    for i in range(len(kept)):
+        is_lifted = ((kept[i] > 0.0) & (upper[i] == math.inf)) | ((kept[i] < 0.0) & (lower[i] == -math.inf))
+        loaded[i] = 0.0 if is_lifted else kept[i]
+
+
+@brief
 def load_start(start: Start) -> None:
     copy(start.iterate.point, start.point)
-    copy(start.iterate.multipliers, start.multipliers)
+    load_multipliers(start)
 
 
 @brief

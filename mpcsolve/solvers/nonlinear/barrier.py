@@ -10,6 +10,7 @@ from mpcsolve.kernels.linalg.tiles import operand, vectors
 from mpcsolve.kernels.nlp import line_search_terms as along
 from mpcsolve.kernels.qp import interior_point_steps as primal_dual
 from mpcsolve.solvers.barrier_workspace import barrier_for, follow_rows
+from mpcsolve.solvers.limit_watch import LimitWatch
 from mpcsolve.solvers.nonlinear.line_search import Filter, Merit, Whole
 from mpcsolve.solvers.nonlinear.newton_steps import Steps
 from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearProgram
@@ -29,10 +30,23 @@ _EXPLODED = 1e6
 
 
 class BarrierMethod:
-    """The sides are those of the rows as they are when this is built. `error` is that in the program itself."""
+    """Rows must be hard or soft in every use as they are when this is built. `error` is that in the program itself."""
 
     def __init__(self, problem: NonlinearProgram, steps: Steps, line_search: str) -> None:
-        qp, barrier = problem.qp, barrier_for(problem.qp, steps.weights)
+        qp = problem.qp
+        self._problem = problem
+        self._steps = steps
+        self._acceptance = Whole if steps.are_rough else Filter if line_search == "filter" else Merit
+        self._iterate, self._point = qp.iterate, qp.iterate.point
+        self._n, self._unit = qp.n_variables, qp.program.unit
+        self._residual = operand(len(self._point))  # at the start of the line
+        self.error = self._least_error = math.inf
+        self._limits = LimitWatch(qp.program.rows)
+        self._lay_out()
+
+    def _lay_out(self) -> None:
+        problem = self._problem
+        qp, barrier = problem.qp, barrier_for(problem.qp, self._steps.weights)
         line = along.Line(
             barrier=barrier,
             program=qp.program,
@@ -43,11 +57,9 @@ class BarrierMethod:
             **vectors(len(barrier.slack), "slack", "dual"),
         )
         barrier.damping = _DAMPING
-        self._iterate, self._point = qp.iterate, qp.iterate.point
         self.line = line.memory
         self._barrier = barrier
-        self._steps = steps
-        self._rule = (Whole if steps.are_rough else Filter if line_search == "filter" else Merit)(line)
+        self._rule = self._acceptance(line)
         self._region = TrustRegion(barrier.step[: qp.n_variables], qp.program.inverse_unit[: qp.n_variables])
         self._weigh_rows = primal_dual.weigh_rows.bind(barrier)
         self._assemble_rhs = primal_dual.assemble_rhs.bind(barrier)
@@ -56,15 +68,17 @@ class BarrierMethod:
         self._assess, self._begin_line = along.assess.bind(line), along.begin_line.bind(line)
         self._move_along = along.move_along.bind(line)
         self._row_values = row_values.bind(barrier.rows, barrier.step)
-        self._n, self._unit = qp.n_variables, qp.program.unit
-        self._residual = operand(len(self._point))  # at the start of the line
-        self.error = self._least_error = math.inf
 
     def revise(self) -> None:
+        """Take the present limits, penalties and units of the rows."""
+        if self._limits.has_other_sides():
+            self._lay_out()
         follow_rows(self._barrier)
 
     def start(self, mu: float) -> bool:
         """Give the iterate, which has just been measured, slacks and duals. False if a function is not finite."""
+        if self._limits.have_moved():
+            self.revise()
         given, most = self._point.copy(), _EXPLODED * max(self._iterate.primal_error, 1.0)
         for share in _MARGINS:
             self.line.mu = share * mu

@@ -17,6 +17,11 @@ class ConstrainedSubproblem:
         self.segment = segment
         self._run = Auto()._prepare(segment.window, backend, tol, None)
 
+    def follow_limits(self) -> None:
+        rows, whole = self.segment.window.program.rows, self._whole.program.rows
+        rows.lower[:], rows.upper[:] = whole.lower[self.segment.rows], whole.upper[self.segment.rows]
+        rows.revision += 1
+
     def solve(self, last_multiplier: np.ndarray) -> bool:
         """`last_multiplier` is the gradient of the later segments' cost at the present last state."""
         segment = self.segment

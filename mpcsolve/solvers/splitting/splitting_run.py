@@ -10,6 +10,7 @@ from mpcsolve._base.status import Status
 from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.kernels.linalg.tiles import operand, vectors
 from mpcsolve.kernels.qp import primal_barrier as steps
+from mpcsolve.solvers.limit_watch import LimitWatch
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.polish import Polisher
 from mpcsolve.solvers.row_sides import sides_of
@@ -56,7 +57,9 @@ class SplittingRun(Run):
         self._problem = problem
         self._tol = tol
         self._max_iter = max_iter or _MAX_ITER
-        self._barrier = barrier = _workspace(problem, options.beta)
+        self._limits = LimitWatch(problem.program.rows)
+        self._lay_out_barrier()
+        barrier = self._barrier
         weights = barrier.row_weight + options.delta * np.bincount(barrier.row, minlength=problem.n_rows)
         hessians = fixed_hessians(problem, backend, weights, float(options.gamma))
         self._is_prepared = hessians is not None
@@ -71,14 +74,26 @@ class SplittingRun(Run):
         self._is_held[0] = True
 
         iterate = problem.iterate
-        self._state = barrier.memory
         self._multiply = problem.bind_product(problem.program.target, iterate.curved, iterate.coupled)
+
+    def _lay_out_barrier(self) -> None:
+        self._barrier = barrier = _workspace(self._problem, self._options.beta)
+        self._state = barrier.memory
         self._measure_start = steps.measure_start.bind(barrier)
         self._start_inside = steps.start_inside.bind(barrier)
         self._linearise = steps.linearise.bind(barrier)
         self._take_step = steps.take_damped_step.bind(barrier)
         self._move_inside = steps.move_inside.bind(barrier)
         self._report_multipliers = steps.report_multipliers.bind(barrier)
+
+    def _follow_limits(self) -> None:
+        """The fixed Hessians stay those of the widest limits."""
+        if self._limits.has_other_sides():
+            self._lay_out_barrier()
+        barrier = self._barrier
+        barrier.limit[:] = np.where(barrier.sign > 0, barrier.rows.upper[barrier.row], -barrier.rows.lower[barrier.row])
+        for subproblem in self._constrained:
+            subproblem.follow_limits()
 
     @cached_property
     def _segments(self) -> list[Segment]:
@@ -94,6 +109,8 @@ class SplittingRun(Run):
         """Take one iteration of the thesis' polishing. False if a subproblem has no solution."""
 
     def solve(self) -> Status:
+        if self._limits.have_moved():
+            self._follow_limits()
         options = self._options
         state = self._state
         rho, rho_min = self._start()
