@@ -16,6 +16,7 @@ from mpcsolve.control import conflict_report
 from mpcsolve.control.backup_plan import BackupPlan
 from mpcsolve.control.convex_ocp import ConvexOCP
 from mpcsolve.control.nonlinear_ocp import NonlinearOCP
+from mpcsolve.control.ray_report import describe_ray
 from mpcsolve.control.solution import Solution
 from mpcsolve.control.solution_mapping import mapping_for
 from mpcsolve.kernels.linalg.tiles import operand
@@ -264,6 +265,8 @@ class Session:
             self.ocp.measure()
         if status is Status.TIME_LIMIT:
             message = _OUT_OF_TIME.format(self._deadline.seconds)
+        elif status is Status.UNBOUNDED and self.qp.prices:
+            message = describe_ray(self.formulation, self.qp)
         elif status is Status.INFEASIBLE:
             template, weights = conflict_report.IN_DELAY, self._violations
             if not weights:

@@ -112,7 +112,7 @@ class HorizonNLP(ABC):
         self._sources: dict[StageCode, _Source] = {}
         self.is_exact = is_exact and (dynamics is None or dynamics.is_curved)
         self.is_reverse = bool(dynamics and dynamics.is_reverse)
-        self.has_linear_costs = data.linear_costs is not None
+        self.has_linear_costs = data.has_linear_costs
         has_curved_rows = is_exact and any(block.function for block in data.blocks)
         self.has_curvature = bool(functions.terms or (self.is_exact and dynamics) or has_curved_rows)
 

@@ -105,12 +105,29 @@ def units_of_gain(
     return np.sqrt(variance), np.sqrt(np.where(reach > 0, np.clip(reach, 1e-6 * variance, variance), variance))
 
 
-def _limits_of(blocks: Sequence[RowBlock], width: int) -> Limits:
+def signal_ranges(dynamics: Array, horizon: int, blocks: Sequence[RowBlock]) -> Array:
+    """A size for each signal of (x, u) that depends on neither the cost nor the origin.
+
+    An input's is about the change that takes it, or a state that it moves, from one limit to the other. A state's is
+    what the inputs then cause. Where no signal has two limits, only the proportions mean anything.
+    """
+    _, nx, width = dynamics.shape
+    steps = min(horizon, max(_LOOKAHEAD, nx))
+    gain = np.mean(dynamics**2, axis=0)
+    gain[:, :nx] /= max(1.0, spectral_radius(gain[:, :nx]))
+    limits = _limits_of(blocks, width, heeds_lone_limits=False)
+    limited = _inverse(_accumulate(limits.tightness @ limits.squares, gain, steps))
+    lone = _limits_of(blocks, width).tightness @ limits.squares
+    seeds = np.diag(np.where(lone > 0, _inverse(lone), 1.0))[::-1]  # one signal at a time, which places its neighbours
+    return np.sqrt(_place_the_rest(np.zeros(width), gain, steps, limits, limited, list(seeds)))
+
+
+def _limits_of(blocks: Sequence[RowBlock], width: int, heeds_lone_limits: bool = True) -> Limits:
     squares = np.vstack([np.zeros((0, width)), *(each.matrix[each.kept] ** 2 for each in blocks)])
     fields = (np.array([each.lower, each.upper, each.soft, each.soft_l1])[:, each.kept] for each in blocks)
     lower, upper, soft, soft_l1 = np.hstack([np.zeros((4, 0)), *fields])
     ends = np.where(np.abs([lower, upper]) < _NO_LIMIT, [lower, upper], np.nan)
-    size = np.where(ends[1] > ends[0], ends[1] - ends[0], np.nan_to_num(np.fmax(*np.abs(ends))))
+    size = np.where(ends[1] > ends[0], ends[1] - ends[0], heeds_lone_limits * np.nan_to_num(np.fmax(*np.abs(ends))))
     inverse_size = _inverse(np.where(size > 1 / HUGE, size, 0.0))
     return Limits(squares, inverse_size**2, usable(soft) + usable(soft_l1) * inverse_size)
 

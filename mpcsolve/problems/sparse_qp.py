@@ -22,6 +22,7 @@ from mpcsolve.kernels.qp.sparse_products import Compressed, Sparse, apply_sparse
 from mpcsolve.problems.qp_vectors import certificate_for, hard_bounds, iterate_for, program_for, row_matrix
 from mpcsolve.solvers.consensus import Consensus
 from mpcsolve.solvers.deadline import Deadline
+from mpcsolve.solvers.price_units import PriceUnits
 
 
 class SparseQP:
@@ -31,6 +32,7 @@ class SparseQP:
     is_definite = False
     consensus = Consensus()
     n_applied = 0
+    prices: PriceUnits | None = None
     in_doubt: slice | NDArray[np.bool_] = slice(None)
     _least_pivot = Pattern.least_pivot
 

@@ -23,10 +23,12 @@ from mpcsolve.kernels.linalg.tiles import as_operand, operand, vectors
 from mpcsolve.kernels.qp.infeasibility_certificate import prove_infeasible
 from mpcsolve.problems.definiteness import next_state_shows_every_input, penalises_every_input
 from mpcsolve.problems.natural_units import natural_units, seen_signals
+from mpcsolve.problems.priced_stages import price_units_of
 from mpcsolve.problems.qp_vectors import certificate_for, hard_bounds, iterate_for, program_for, row_matrix
 from mpcsolve.problems.row_blocks import RowBlock, RowTable
 from mpcsolve.solvers.consensus import Consensus
 from mpcsolve.solvers.deadline import Deadline
+from mpcsolve.solvers.price_units import PriceUnits
 
 
 class StageData(NamedTuple):
@@ -38,7 +40,7 @@ class StageData(NamedTuple):
     blocks: Sequence[RowBlock]
     offset: Array | float
     dynamics_at: NDArray[np.int64]
-    linear_costs: Array | None = None  # if there are any: a typical one for each signal of (x, u), or NaN for none
+    has_linear_costs: bool = False
 
 
 class OverHorizon:
@@ -95,6 +97,7 @@ class StagewiseQP(OverHorizon):
     varies = False
     consensus = Consensus()
     n_applied = 0
+    prices: PriceUnits | None = None
 
     def __init__(
         self,
@@ -104,7 +107,7 @@ class StagewiseQP(OverHorizon):
         blocks: Sequence[RowBlock] = (),
         offset: Array | float = 0.0,
         dynamics_at: NDArray[np.int64] | None = None,
-        linear_costs: Array | None = None,
+        has_linear_costs: bool = False,
         *,
         gradient: Array | float = 0.0,
         units: tuple[Array, Array] | None = None,
@@ -114,7 +117,7 @@ class StagewiseQP(OverHorizon):
         horizon = len(hessian_at) - 1
         _, nx, width = dynamics.shape
         self.horizon = horizon
-        self.linear_costs = linear_costs
+        self.has_linear_costs = has_linear_costs
         self.n_states = nx
         self.n_inputs = width - nx
         self.n_variables, self.n_equalities = n, p = horizon * width + nx, (horizon + 1) * nx
@@ -146,13 +149,15 @@ class StagewiseQP(OverHorizon):
         self.prove_infeasible = prove_infeasible.bind(self.certificate, self.stages)
         self._multiply = self.bind_product(self.program.target, iterate.curved, iterate.coupled)
         self._measure = measure_stages.bind(self.stages, self.program, iterate)
+        if has_linear_costs and self._is_linear(blocks):
+            self.prices = price_units_of(self)
 
     def has_structure_of(self, data: StageData) -> bool:
         """Whether `assign` can take these data."""
         stages = self.stages
         return (
             (data.dynamics.shape, data.hessians.shape) == (stages.dynamics.shape, stages.hessian.shape)
-            and (data.linear_costs is None) == (self.linear_costs is None)
+            and data.has_linear_costs == self.has_linear_costs
             and np.array_equal(data.dynamics_at, stages.dynamics_at)
             and np.array_equal(data.hessian_at, stages.hessian_at)
             and [block.structure for block in data.blocks] == [block.structure for block in self.table.blocks]
@@ -173,13 +178,14 @@ class StagewiseQP(OverHorizon):
     def assign_matrices(self, data: StageData) -> None:
         """The `table` must have these blocks already."""
         stages = self.stages
-        self.linear_costs = data.linear_costs
         stages.dynamics[:] = data.dynamics
         stages.dynamics_transposed[:] = data.dynamics.transpose(0, 2, 1)
         set_hessians(stages, data.hessians)
         self.assign_units(self._find_units(None, data.blocks))
         self._mark_seen(data.blocks)
         self.table.assign_matrices(self._reach)
+        if self.prices:
+            self.prices = price_units_of(self)
 
     def assign_units(self, unit: Array) -> None:
         """Take the natural size of each signal of (x, u)."""
@@ -293,7 +299,7 @@ class StagewiseQP(OverHorizon):
         if (
             not weights.all()
             and self._is_linear(blocks)
-            and self.linear_costs is None
+            and not self.has_linear_costs
             and not self.program.gradient.any()
         ):
             self._spread(seen_signals(self.stages.dynamics, weights, blocks), self.program.is_seen)

@@ -57,7 +57,9 @@ class Augmentation:
             self._owned += [(index, first, block) for first, block in augmented]
         offset = model.offset if layout.is_plain and isinstance(model, LinearModel) else 0.0
         blocks = [each[2] for each in self._owned] + self.functions.wide_residuals
-        self.stages = StageData(dynamics, hessians, hessian_at, blocks, offset, dynamics_at, self._typical_costs())
+        self.stages = StageData(
+            dynamics, hessians, hessian_at, blocks, offset, dynamics_at, formulation.has_linear_costs
+        )
 
     @property
     def Qf(self) -> Array:
@@ -121,16 +123,6 @@ class Augmentation:
         """The stages' inputs, with the held one in place of the dummies."""
         blocking = self.formulation.blocking
         return u[blocking.in_force()] if blocking.holds else u
-
-    def _typical_costs(self) -> Array | None:
-        formulation = self.formulation
-        layout = self.layout
-        if not formulation.has_linear_costs:
-            return None
-        costs = np.full(layout.width, np.nan)
-        for name, first in ("x_cost", 0), ("u_cost", layout.n_states):
-            costs[first : first + formulation.sizes[name]] = np.abs(formulation.defaults[name]).max(axis=0)
-        return costs
 
     def _dynamics_key(self, j: int) -> tuple[bool, bool, int]:
         step = self.layout.step(j)

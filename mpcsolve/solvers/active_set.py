@@ -9,6 +9,7 @@ and M = G K⁻¹ Gᵀ is the Gram matrix (`gram`). So the search for the active 
 4. Once no row is violated, one solve with K turns y into the plan, which is checked and if need be refined.
 
 Steps 1 to 3 are one kernel, `kernels.qp.working_set_search`. It returns early for what only Python can give it.
+Where prices leave the cost as good as flat, K has a proximal term, and `proximal_point` repeats the search.
 """
 
 import math
@@ -40,6 +41,7 @@ from mpcsolve.solvers.fast_path import FastPath
 from mpcsolve.solvers.gram import GramCache
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.polish import ProximalBias
+from mpcsolve.solvers.proximal_point import ProximalPoint
 from mpcsolve.solvers.solver_contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver, SolverCapabilities
 from mpcsolve.solvers.unconstrained import UnconstrainedSolution
 
@@ -47,10 +49,13 @@ _SOLVED = Status.SOLVED  # looking a member up takes as long as a small kernel
 _REFINEMENTS = 20
 # The Gram matrix of a singular problem grows as the inverse of this, and so does its rounding error.
 _PROXIMAL = 1e-6
+# Prices carry the unconstrained optimum the inverse of this away, in units of the signals' range.
+_PRICED_PROXIMAL = 1e-5
 # The search comes back to Python after so many multiplications, so that Ctrl-C works.
 _WORK_SLICE = 20_000_000
 # With a time limit it comes back after so many for each second of the limit, which take about a twentieth of it.
 _WORK_RATE = 1e8
+_DEPENDENT = "The active rows are too nearly dependent for this method."
 
 
 @dataclass(frozen=True)
@@ -117,7 +122,9 @@ class ActiveSetRun(Run):
         self._exact = EXACT * tol
         self._budget = budget
         self._bias = ProximalBias(problem, tol)
-        self._newton = Newton(problem, backend, operand(problem.n_rows), _PROXIMAL)
+        self._scale = problem.prices and problem.prices.follow(problem)  # that the factors are for
+        proximal = _PRICED_PROXIMAL if problem.prices else _PROXIMAL
+        self._newton = Newton(problem, backend, operand(problem.n_rows), proximal)
         self._is_factored = not problem.varies and self._newton.factor()  # if it varies, `refresh` comes first
         self._gram = gram = GramCache(problem, self._newton, options.cache_bytes, problem.n_applied)
         diagonal = problem.program.rows.unit**2  # about that of M
@@ -129,6 +136,7 @@ class ActiveSetRun(Run):
             self._unconstrained.compute_sensitivity()
         self._search = search = _workspace(problem, gram, self._unconstrained, diagonal, max_iter, budget)
         self._relative_priority = search.priority * problem.program.rows.unit
+        self._proximal_point = ProximalPoint(problem, self._newton, search, tol) if problem.prices else None
 
         # What a step reads, looked up once.
         self._state = search.memory
@@ -140,14 +148,51 @@ class ActiveSetRun(Run):
         self._add_to_point = accumulate.bind(self._point)
 
     def solve(self) -> Status:
+        is_flat = self._proximal_point and self._follow_prices()
         if not self._is_factored:
             self._point[:] = self._problem.iterate.multipliers[:] = 0.0
             return self._fail(Status.NUMERICAL_ERROR, "The backend could not factor the unconstrained problem.")
+        if is_flat:
+            return self._solve_flat()
         if self._unconstrained.revision != self._program.revision:
             self._unconstrained.update()
-        return self.finish(self._run_search(FROM_GUESS))
+        return self._recover_plan(self._run_search(FROM_GUESS))
 
     def finish(self, event: int) -> Status:
+        if self._proximal_point:
+            scale = self._scale
+            if self._follow_prices() or scale != self._scale:
+                return self.solve()
+        return self._recover_plan(event)
+
+    def _follow_prices(self) -> bool:
+        """Bring the factors to the scale of the present prices, and return whether the cost is flat."""
+        prices = self._problem.prices
+        assert prices
+        scale = prices.follow(self._problem)
+        if scale != self._scale:
+            before, self._scale = self._scale, None
+            self._newton.revise()
+            if before and not prices.has_weights:  # K is only the proximal term, so M changes by one factor
+                self._is_factored = self._newton.factor()
+                self._gram.columns *= before[0] / prices.curvature
+            else:
+                self.refresh()
+            share = math.sqrt(_PRICED_PROXIMAL) if prices.is_flat and prices.is_definite else 1.0
+            np.divide(share * self._relative_priority, self._problem.program.rows.unit, out=self._search.priority)
+            self._scale = scale
+        return prices.is_flat
+
+    def _solve_flat(self) -> Status:
+        assert self._proximal_point
+        rays = self._proximal_point.rays
+        status = self._proximal_point.solve(self._complete_search)
+        self.iterations = self._state.iterations
+        if status is Status.UNBOUNDED or (status is _SOLVED and rays.hides_in_tolerance()):
+            return rays.verdict(self.solve)
+        return self._fail(status, _DEPENDENT) if status is Status.NUMERICAL_ERROR else status
+
+    def _recover_plan(self, event: int) -> Status:
         """Complete the search, recover the plan from its multipliers, and check it."""
         if event > CHANGED and (failure := self._complete_search(event)):
             return failure
@@ -207,7 +252,7 @@ class ActiveSetRun(Run):
         self.iterations = self._state.iterations
         if error <= self._tol:
             return Status.SOLVED
-        return self._fail(Status.NUMERICAL_ERROR, "The active rows are too nearly dependent for this method.")
+        return self._fail(Status.NUMERICAL_ERROR, _DEPENDENT)
 
     def _take_step(self) -> None:
         self._newton.solve(self._residual, self._step)
@@ -220,7 +265,8 @@ class ActiveSetRun(Run):
 
     def fast_path(self, plan: Plan) -> FastPath | None:
         bounds = self._gram.bounds
-        if not (bounds and self._is_factored):
+        prices = self._problem.prices
+        if not (bounds and self._is_factored) or (prices and not prices.is_definite):
             return None
         return FastPath(self._problem, self._search, self._unconstrained, bounds.responses, plan, self._tol)
 
@@ -233,6 +279,8 @@ class ActiveSetRun(Run):
 
     def revise(self, has_new_matrices: bool) -> None:
         if has_new_matrices:
+            prices = self._problem.prices
+            self._scale = prices and prices.follow(self._problem)
             self._newton.revise()
             self.refresh()
             self._search.priority[:] *= self._relative_priority

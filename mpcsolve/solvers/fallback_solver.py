@@ -7,6 +7,7 @@ from mpcsolve.kernels.mpc.accepted_plan import Plan
 from mpcsolve.solvers.solver_contract import Run
 
 _SOLVED = Status.SOLVED
+_PROVEN = Status.INFEASIBLE, Status.UNBOUNDED
 
 
 class FallbackRun(Run):
@@ -40,7 +41,7 @@ class FallbackRun(Run):
             self.iterations = first.iterations
             self.method = first.method
             self.remark = ""
-        if status is not _SOLVED and status is not Status.INFEASIBLE:
+        if status is not _SOLVED and status not in _PROVEN:
             try:
                 status = second.solve()
             finally:

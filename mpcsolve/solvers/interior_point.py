@@ -23,6 +23,7 @@ from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.polish import BestIterate, Polisher
 from mpcsolve.solvers.progress_monitor import ProgressMonitor
 from mpcsolve.solvers.solver_contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver, SolverCapabilities
+from mpcsolve.solvers.unbounded_ray import RayFinder
 
 _MAX_ITER = 100
 _DAMPING = 1e-13
@@ -88,6 +89,8 @@ class InteriorPointRun(Run):
         self._polisher = Polisher(problem, self._newton, tol)
         self._best = BestIterate(problem)
         self._projector = RayProjector(problem, self._newton)
+        self._rays = RayFinder(problem, self._newton) if problem.prices else None
+        self._scale: tuple[float, bool] | None = None  # of the prices that the Newton system and the barrier are for
         self._growth = problem.consensus.on_least(steps.growth.bind(problem.program, problem.iterate))
         self._evaluate_rows = row_values.bind(problem.program.rows)
         self._multiplier_rhs = multiplier_rhs.bind(problem.program.rows)
@@ -113,6 +116,26 @@ class InteriorPointRun(Run):
         self._revision = self._rows.revision
 
     def solve(self) -> Status:
+        prices = self._problem.prices
+        if not (prices and self._rays):
+            return self._solve()
+        if (scale := prices.follow(self._problem)) != self._scale:
+            self.revise(has_new_matrices=True)
+            self._scale = scale
+        status = self._solve()
+        if status is Status.SOLVED:
+            is_unbounded = self._rays.hides_in_tolerance()
+        else:
+            is_unbounded = status is Status.UNBOUNDED or (status is not Status.INFEASIBLE and self._has_found_ray())
+        return self._rays.verdict(self.solve) if is_unbounded else status
+
+    def _has_found_ray(self) -> bool:
+        """The iterates of an unbounded problem run off along one."""
+        assert self._rays and self._problem.prices
+        centre = self._problem.prices.centre
+        return self._rays.proves_unbounded(self._problem.iterate.point[: len(centre)] - centre)
+
+    def _solve(self) -> Status:
         self.iterations = 0
         if self._revision != self._rows.revision:
             self._follow_limits()
@@ -139,6 +162,8 @@ class InteriorPointRun(Run):
             if not length > 0:
                 return None
             self._take_step(length)
+            if self._rays and self._rays.is_far(length, self._barrier.step) and self._has_found_ray():
+                return Status.UNBOUNDED
             error, mu = self._problem.check(), self._duality_measure(0.0)
             if error <= small_enough:
                 self._remove_bias()
@@ -176,6 +201,9 @@ class InteriorPointRun(Run):
     def _find_first_point(self) -> bool:
         """Move to the unconstrained optimum, and return whether it is the solution."""
         program = self._problem.program
+        if (prices := self._problem.prices) and prices.is_flat:
+            self._step_from(prices.centre)
+            return False
         centre = program.target
         error = self._solve_weighted(None, centre)
         if (nearer := self._nearer_centre()) is not None:
@@ -187,6 +215,18 @@ class InteriorPointRun(Run):
         if not self._growth() < _RUNAWAY:  # the cost ignores an unstable mode, which only the rows hold back
             self._solve_weighted(program.rows.unit**-2, centre)
         return False
+
+    def _step_from(self, centre: Array) -> None:
+        """A flat cost has no unconstrained optimum. Go about as far from the centre as the prices' units say."""
+        iterate, barrier = self._problem.iterate, self._barrier
+        iterate.point[:] = iterate.multipliers[:] = barrier.multiplier_step[:] = barrier.row_weight[:] = 0.0
+        iterate.point[: len(centre)] = centre
+        self._problem.check()
+        self._newton.regularize(1.0)
+        if self._newton.factor_as_given():
+            self._newton.solve(iterate.residual, barrier.step)
+            iterate.point[:] += barrier.step
+            self._problem.check()
 
     def _nearer_centre(self) -> Array | None:
         """The first stage held over the horizon, if the targets are far from it and the proximal term matters.
@@ -232,7 +272,7 @@ class InteriorPointRun(Run):
     def _starts(self) -> Iterator[ProgressMonitor]:
         """Multipliers far above those of the starting point jam the method. It starts again, with a larger μ."""
         barrier = self._barrier
-        barrier.distance = 0.0
+        barrier.distance = self._problem.program.span
         extent = self._problem.iterate.extent or math.inf
         for mu_factor in _MU_FACTORS:
             self._start_barrier(mu_factor)
@@ -281,4 +321,5 @@ class InteriorPointRun(Run):
     def revise(self, has_new_matrices: bool) -> None:
         self._revision = -1
         if has_new_matrices:
+            self._scale = None
             self._newton.revise()

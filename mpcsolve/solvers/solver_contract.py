@@ -18,6 +18,7 @@ from mpcsolve.kernels.mpc.accepted_plan import Plan
 from mpcsolve.kernels.qp.infeasibility_certificate import Certificate
 from mpcsolve.solvers.consensus import Consensus
 from mpcsolve.solvers.deadline import Deadline
+from mpcsolve.solvers.price_units import PriceUnits
 
 # A point whose error is below this share of the tolerance is not worth another step.
 EXACT = 1e-3
@@ -34,6 +35,7 @@ class QuadraticProgram(Problem, Protocol):
     parameter: slice  # the few entries of the right-hand side that change at every solve
     is_definite: bool  # whether H is known to be definite on the null space of E
     in_doubt: slice | NDArray[np.bool_]  # if not: it would be with weights on these variables
+    prices: PriceUnits | None  # if it has linear costs
     varies: bool  # whether the matrices change between solves
     factor_work: int  # about how many multiplications one factorisation takes
     solve_work: int

@@ -8,6 +8,7 @@ a unit change of any variable costs about one, so they do not depend on the unit
 
 Nor do they depend on the origin. Each is relative to differences: the cost's gradient, how far the states travel, and
 the width of limits. The distance from the origin only says how much of a residual is rounding.
+With prices the cost itself depends on the origin, so the gap is relative to what they charge for the plan's extent.
 """
 
 import math
@@ -30,6 +31,8 @@ MOST_EXCUSED = 1e-4
 OWN_SHARE, PLAN_SHARE = 0.1, 1e-2
 # A far reference makes the gradient as steep as one likes. Where no limits say what is far, it counts only so much.
 _UNCONFINED = 1e-3
+# Limits may be far wider than any plan. One that rests at the origin has this share of their span as its extent.
+_AT_REST = 1e-6
 
 
 class Program(Struct):
@@ -49,6 +52,11 @@ class Program(Struct):
     # Where z is stages (x, u) followed by last states x, and the equalities give those states in turn. Otherwise zero.
     n_states: int = 0
     n_inputs: int = 0
+    has_prices: int = 0  # whether `gradient` has linear costs, which no target accounts for
+    # These three are for units that the prices have set; see `solvers.price_units`.
+    span: float = 0.0  # how far the limits let a plan move, in units
+    curvature_share: float = 1.0  # the most that H has of any unit's curvature
+    least_gradient: float = 0.0  # stands in for the gradient of a cost that has only penalties
 
 
 class Iterate(Struct):
@@ -126,8 +134,10 @@ def _measure_extent(program: Program, iterate: Iterate, quadratic: float, size: 
     point = iterate.point
     travel = iterate.travel[: program.n_states]
     gradient = max(iterate.gradient_norm, math.sqrt(2.0 * max(quadratic, 0.0) / max(n, 1)))
+    if program.span:
+        gradient = max(min(_UNCONFINED * program.span if nx else program.span, size), _AT_REST * program.span)
     if nx == 0:
-        return gradient / PLAN_SHARE
+        return gradient if program.span else gradient / PLAN_SHARE
     end = _end_of_stages(program)
     motion = 0.0
     for j in range(nx):
@@ -138,6 +148,8 @@ def _measure_extent(program: Program, iterate: Iterate, quadratic: float, size: 
         travel[j] = magnitude(farthest)
         motion = max(motion, travel[j] * program.inverse_unit[j] * program.is_seen[j])
     band = narrowest_band(program.rows)
+    if program.span:
+        return min(max(motion, gradient), band)
     return plan_extent(motion, gradient, band, size if band < math.inf else max(size, smallest_limit(program.rows)))
 
 
@@ -322,10 +334,12 @@ def _worst_dual_residual(program: Program, iterate: Iterate, grain: float) -> tu
     Huge multipliers excuse a large residual as rounding, but not its cost.
     """
     worst, total = 0, 0.0
+    farthest = iterate.extent if program.has_prices else math.inf
     for i in range(len(program.target)):
         beyond = max(abs(iterate.residual[i]) - ROUNDING * grain * program.stiffness[i] * program.inverse_unit[i], 0.0)
         worst = max(worst, rank(beyond * program.unit[i]))
-        total += max(beyond - ROUNDING * abs(iterate.coupled[i]), 0.0) * abs(iterate.point[i] - program.target[i])
+        distance = min(abs(iterate.point[i] - program.target[i]), farthest * program.unit[i])
+        total += max(beyond - ROUNDING * abs(iterate.coupled[i]), 0.0) * distance
     return magnitude(worst), total
 
 
@@ -348,6 +362,8 @@ def _cost_terms(program: Program, iterate: Iterate) -> tuple[float, float, float
         linear += program.gradient[i] * point[i]
         gradient_rank = max(gradient_rank, rank(gradient * unit[i]))
         size_rank = max(size_rank, rank(point[i] * program.inverse_unit[i] * program.is_seen[i]))
+    if program.has_prices:  # at an optimum they may cancel the rest of the gradient
+        gradient_rank = max(gradient_rank, rank(largest_product(program.gradient, unit)), rank(program.least_gradient))
     iterate.level = magnitude(max(gradient_rank, size_rank))
     iterate.gradient_norm = magnitude(gradient_rank)
     return quadratic, linear, max(magnitude(size_rank), program.least_level)
@@ -382,6 +398,8 @@ def measure(program: Program, iterate: Iterate) -> float:
     level = iterate.level
     gradient_norm = iterate.gradient_norm
     grain = max(level, program.least_level)  # the size that rounding errors are relative to
+    if program.span:  # the rounding of z reaches the gradient only through H
+        grain = max(program.curvature_share * grain, gradient_norm)
     iterate.extent = _measure_extent(program, iterate, quadratic, size)
 
     defect_rank = costate_rank = 0
@@ -410,7 +428,10 @@ def measure(program: Program, iterate: Iterate) -> float:
     iterate.dual_error = 0.0 if dual_residual <= 0.0 else dual_residual / (gradient_norm + TINY)
     iterate.gap = gap + row_gap
     iterate.complementarity = complementarity
-    iterate.gap_scale = abs(iterate.cost) + ROUNDING * (abs(linear) + ROUNDING * grain**2) + TINY**2
+    at_stake = abs(iterate.cost)
+    if program.has_prices:
+        at_stake = abs(quadratic) + penalty + gradient_norm * min(iterate.extent, gradient_norm)
+    iterate.gap_scale = at_stake + ROUNDING * (abs(linear) + ROUNDING * grain**2) + TINY**2
     iterate.gap_error = magnitude(max(rank(iterate.gap / iterate.gap_scale), rank(complementarity)))
     if not math.isfinite(level + largest_multiplier + iterate.cost + magnitude(costate_rank)):
         return math.nan

@@ -1,0 +1,96 @@
+"""The active-set method for a cost that is flat beside its prices, such as that of a linear program.
+
+Each step solves the problem with a small proximal term about the last point (Rockafellar's proximal-point method). The
+first, from the centre of `price_units`, mostly ends at the solution already. The second keeps its working set and the
+factor of that, and takes the proximal term out of the multipliers. Where the cost is so flat that steps creep along one
+face, they are extended to its end. A face without an end is a ray.
+"""
+
+import math
+from collections.abc import Callable
+
+from mpcsolve._base.status import Status
+from mpcsolve.kernels.linalg.dense import accumulate
+from mpcsolve.kernels.linalg.tiles import operand, vectors
+from mpcsolve.kernels.qp import proximal_steps as steps
+from mpcsolve.kernels.qp.working_set_search import CHANGED, UNCHANGED, Search
+from mpcsolve.solvers.newton import Newton
+from mpcsolve.solvers.solver_contract import EXACT, QuadraticProgram
+from mpcsolve.solvers.unbounded_ray import RayFinder
+
+_MOST_STEPS = 300
+# After so many steps, an error within the tolerance will do.
+_PATIENCE = 12
+# Steps on one face that mend neither the rows nor the gradient.
+_MOST_STALLS = 3
+
+
+class ProximalPoint:
+    """It works on the `search` and the factors of an `ActiveSetRun`."""
+
+    def __init__(self, problem: QuadraticProgram, newton: Newton, search: Search, tol: float) -> None:
+        self._problem = problem
+        self._newton = newton
+        self._tol = tol
+        self.rays = RayFinder(problem, newton)
+        self._work = work = steps.Proximal(
+            search=search,
+            program=problem.program,
+            regularization=newton.regularization,
+            change=operand(len(search.member)),
+            **vectors(problem.n_variables + problem.n_equalities, "rhs", "step"),
+            **vectors(problem.n_rows, "free", "values"),
+        )
+        self._move_to = steps.move_to.bind(work)
+        self._first_step = steps.first_step.bind(work)
+        self._next_step = steps.next_step.bind(work)
+        self._longest_step = steps.longest_step.bind(work)
+        self._complete_rhs = accumulate.bind(problem.iterate.residual, work.rhs)
+        self._take_step = accumulate.bind(problem.iterate.point, work.step)
+
+    def solve(self, complete_search: Callable[[int], Status | None]) -> Status:
+        """`complete_search` resumes a search that has stopped at an event, and returns the status of a failure."""
+        problem = self._problem
+        assert problem.prices
+        iterate = problem.iterate
+        residual, step = iterate.residual, self._work.step
+        solve = self._newton.solve
+        self._move_to(problem.prices.centre)
+        error = problem.check()
+        n_held = n_stalls = 0
+        for count in range(_MOST_STEPS):
+            solve(residual, step)
+            event = self._next_step() if count else self._first_step()
+            n_held = n_held + 1 if count and event == UNCHANGED else 0
+            if event > CHANGED and (failure := complete_search(event)):
+                return failure
+            self._complete_rhs()
+            solve(residual, step)
+            self._take_step()
+            previous, error = error, problem.check()
+            if error <= (EXACT * self._tol if count < _PATIENCE else self._tol) and count:
+                return Status.SOLVED
+            problem.deadline.check()
+            if n_held < 2 or error < 0.1 * previous:
+                continue
+            if iterate.dual_error > EXACT * self._tol:
+                n_held = 0
+                if not self._extend_step():
+                    return Status.UNBOUNDED
+                error = problem.check()
+            elif error <= self._tol:
+                return Status.SOLVED
+            elif (n_stalls := n_stalls + 1) == _MOST_STALLS or math.isnan(error):
+                break
+        return Status.NUMERICAL_ERROR
+
+    def _extend_step(self) -> bool:
+        """Go on to the end of the face. False if it is proved to have none."""
+        step = self._work.step
+        length = self._longest_step()
+        if self.rays.is_far(length, step) and self.rays.proves_unbounded(step):
+            return False
+        if length < math.inf:
+            n = self._problem.n_variables
+            self._problem.iterate.point[:n] += length * step[:n]
+        return True
