@@ -23,16 +23,17 @@ class Exact:
         self._sessions: dict[float, Session] = {}
         self._loosest = 0.0
 
-    def first_input(self, recording: Recording, k: int) -> Array:
-        """The optimal u₀ of step k, or NaN if no tolerance can be met."""
+    def plan(self, recording: Recording, k: int) -> Array | None:
+        """An optimal (u₀, x₁, u₁, …, x_N) of step k, or None if no tolerance can be met."""
         for tol in self._tolerances:
             if tol not in self._sessions:
                 self._sessions[tol] = Fitted(self._params | {"tol": tol}, self._model).session
             solution = self._sessions[tol].solve(*recording.recall(self._sessions[tol], k))
             if solution.status is Status.SOLVED:
                 self._loosest = max(self._loosest, tol)
-                return solution.u[0]
-        return np.full(self._model.n_inputs, np.nan)
+                qp = self._sessions[tol].qp
+                return np.concatenate([solution.u[0], qp.iterate.point[qp.n_states + qp.n_inputs : qp.n_variables]])
+        return None
 
     def notes(self) -> list[str]:
         """What the reader of the errors should know."""

@@ -50,24 +50,26 @@ class NlpTrial:
         with LOCK:
             self._form = form = Transcription(session, is_explicit=name == "fatrop")
             if name == "fatrop":
-                is_equality = form.limits["lbg"] == form.limits["ubg"]
-                options |= {"structure_detection": "auto", "equality": is_equality.tolist()}
+                options |= {"structure_detection": "auto", "equality": form.is_equality.tolist()}
             else:
                 own |= {"sb": "yes", "warm_start_init_point": "yes", "mu_strategy": "adaptive"}
             self._solver = casadi.nlpsol("peer", name, form.nlp, options)
         self._start: dict[str, Any] = {}
 
-    def step(self, k: int) -> None:
-        """Solve what the session has loaded."""
+    def step(self, k: int, is_contradictory: bool) -> None:
+        """Solve what the session has loaded, unless its limits leave no value for an input that is held."""
         import casadi
 
+        if is_contradictory:
+            self._fail(k, "the limits contradict each other")
+            return
         form = self._form
         formulation = self._session.formulation
         if not self._start:
             problem = self._session.qp
             self._session.ocp.stay_at_start()
             self._start = {"x0": form.guess(*problem.split(problem.iterate.point)[:2])}
-        given = self._start | form.limits | {"p": form.parameters()}
+        given = self._start | form.limits() | {"p": form.parameters()}
         arguments = {name: casadi.DM(value) for name, value in given.items()}
         with contextlib.redirect_stdout(io.StringIO()):
             start = perf_counter()
@@ -75,8 +77,7 @@ class NlpTrial:
             self.times[k] = perf_counter() - start
         z = result["x"].full().ravel()
         if not (stats := self._solver.stats())["success"] or not np.isfinite(z).all():
-            self.note = self.note or f"first failed at step {k}: {stats['return_status']}"
-            self._start = {}
+            self._fail(k, stats["return_status"])
             return
         self.inputs[k] = z[form.u_places[0]]
         if shift := formulation.shift:
@@ -85,6 +86,10 @@ class NlpTrial:
                 z[form.u_places[formulation.blocking.in_force()[min(shift, formulation.horizon - 1) :]]],
             )
         self._start = {"x0": z, "lam_x0": result["lam_x"], "lam_g0": result["lam_g"]}
+
+    def _fail(self, k: int, reason: str) -> None:
+        self.note = self.note or f"first failed at step {k}: {reason}"
+        self._start = {}
 
 
 def exact_inputs(fitted: Fitted, recording: Recording) -> Array:

@@ -7,6 +7,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from mpcsolve._base.array_types import Array
@@ -37,10 +38,11 @@ class CondensedForm:
 
     The point is normally the inputs and the violations, so that their bounds stay bounds. That basis grows as fast as
     the plant does, so an unstable plant with a long horizon gets an orthonormal one, and its input bounds become rows.
-    The matrices are those of the first problem: only vectors change from step to step.
+    The matrices are those of the first problem: only vectors change from step to step. `is_bounded` says which
+    variables have a lower and which an upper bound in any of them.
     """
 
-    def __init__(self, qp: Any, stages: StagewiseQP) -> None:
+    def __init__(self, qp: Any, stages: StagewiseQP, is_bounded: NDArray[np.bool_]) -> None:
         n, nx = len(qp.q), stages.n_states
         self._n_dynamics = p = stages.n_equalities - nx
         staged, index = stages.n_variables - nx, np.arange(n)
@@ -60,7 +62,7 @@ class CondensedForm:
         self._kept = np.flatnonzero(is_kept)
         basis[self._kept, np.arange(self._n_mixed, n - p)] = 1.0
 
-        self._has_upper, self._has_lower = np.isfinite(qp.ub) & ~is_kept, np.isfinite(qp.lb) & ~is_kept
+        self._has_lower, self._has_upper = is_bounded & ~is_kept
         identity = sparse.eye_array(n, format="csr")
         general = [] if qp.G is None else [qp.G]
         self._rows = sparse.vstack([*general, identity[self._has_upper], -identity[self._has_lower]], format="csr")
@@ -111,9 +113,16 @@ def shifted(plan: Array, qp: Any, stages: StagewiseQP) -> Array:
         return plan
     guess = np.concatenate([plan[width:staged], plan[staged - width : staged], np.zeros(len(plan) - staged)])
     if len(plan) > staged:
-        violations = -qp.G[:, staged:].T @ np.maximum(qp.G @ guess - qp.h, 0)
+        violations = violations_of(guess[:staged], qp)
         guess[staged:] = np.where((violations == 0) & (qp.q[staged:] == 0), _OFF_THE_BOUND, violations)
     return guess
+
+
+def violations_of(staged: Array, qp: Any) -> Array:
+    """The least with which these inputs and states meet the soft limits."""
+    if len(staged) == len(qp.q):
+        return np.zeros(0)
+    return -qp.G[:, len(staged) :].T @ np.maximum(qp.G[:, : len(staged)] @ staged - qp.h, 0)
 
 
 def _log_growth(stages: StagewiseQP) -> float:

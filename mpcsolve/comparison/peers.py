@@ -49,7 +49,10 @@ class Peer(Protocol):
     is_dense: bool
 
     def load(self, problem: Any, guess: Array | None) -> Callable[[], Any]:
-        """Put a `qpsolvers.Problem` into the solver's types, and return the call that solves it."""
+        """Put a `qpsolvers.Problem` into the solver's types, and return the call that solves it.
+
+        A row whose h or b is infinite does not hold in this step.
+        """
 
     def read(self, result: Any) -> Array:
         """The solution in what that call returned. Raises `NotSolved` if there is none."""
@@ -85,7 +88,8 @@ class _QpsolversPeer:
         from qpsolvers import Problem
 
         # Some solvers scale or factor their arguments in place, and the next solver needs them as they were.
-        copy = Problem(*(None if part is None else part.copy() for part in problem.unpack()))
+        P, q, G, h, A, b, lb, ub = (None if part is None else part.copy() for part in problem.unpack())
+        copy = Problem(P, q, *_in_force(G, h), *_in_force(A, b), lb, ub)
         return partial(self._solve, copy, initvals=guess)
 
     def read(self, result: Any) -> Array:
@@ -95,6 +99,13 @@ class _QpsolversPeer:
 
     def reset(self) -> None:
         pass
+
+
+def _in_force(matrix: Any, limits: Array | None) -> tuple[Any, Array | None]:
+    """Not every solver takes an infinite limit."""
+    if limits is None or (is_kept := np.isfinite(limits)).all():
+        return matrix, limits
+    return (matrix[np.flatnonzero(is_kept)], limits[is_kept]) if is_kept.any() else (None, None)
 
 
 class _CasadiQpoases:
@@ -131,7 +142,8 @@ class _CasadiQpoases:
             self._matrices = {"h": casadi.DM(P), "a": casadi.DM(rows)}
             patterns = {name: matrix.sparsity() for name, matrix in self._matrices.items()}
             self._solver = casadi.conic("peer", "qpoases", patterns, self._options)
-        vectors = {"g": q, "lbx": lb, "ubx": ub, "lba": np.append(np.full(len(h), -np.inf), b), "uba": np.append(h, b)}
+        lower = np.append(np.full(len(h), -np.inf), np.where(np.isfinite(b), b, -np.inf))
+        vectors = {"g": q, "lbx": lb, "ubx": ub, "lba": lower, "uba": np.append(h, b)}
         return partial(self._solver.call, self._matrices | {name: casadi.DM(each) for name, each in vectors.items()})
 
     def read(self, result: Any) -> Array:

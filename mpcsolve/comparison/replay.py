@@ -2,8 +2,8 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
-from typing import Any
+from functools import cache, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,7 @@ from mpcsolve._base.scalar_arguments import as_count
 from mpcsolve.comparison.exact_solution import Exact
 from mpcsolve.comparison.nonlinear_peers import FOOTER as NLP_FOOTER
 from mpcsolve.comparison.nonlinear_peers import NlpTrial, exact_inputs, nlp_solver_names
+from mpcsolve.comparison.optimal_set import OptimalSet
 from mpcsolve.comparison.peer_forms import CondensedForm, SparseForm
 from mpcsolve.comparison.peers import Peer, find_peers
 from mpcsolve.comparison.recorded_steps import Recording
@@ -23,10 +24,11 @@ from mpcsolve.comparison.table import Comparison, Row
 from mpcsolve.comparison.trial import Trial
 from mpcsolve.control.controller import MPCController
 from mpcsolve.control.fitted import Fitted
+from mpcsolve.control.qp_export import load_step
 from mpcsolve.models.any_model import Model
-from mpcsolve.problems.qpsolvers_form import to_qpsolvers
+from mpcsolve.problems.qpsolvers_form import QpsolversForm, Sides
 from mpcsolve.problems.stagewise_qp import StagewiseQP
-from mpcsolve.simulation.schedule import Schedule, reference_schedule
+from mpcsolve.simulation.schedule import Schedule, Schedules
 from mpcsolve.simulation.simulate import simulate
 
 # A solver takes up to this many problems in a row, so that it finds the processor's caches as it left them.
@@ -34,8 +36,21 @@ _BATCH = 50
 _BATCH_BYTES = 1e8
 _QP_FOOTER = "qpsolvers sets each problem up afresh; benchmarks/ in the repository drives the native interfaces."
 
-# The exact inputs, the notes under the table, and each solver's label, times, inputs and note.
-_Replay = tuple[Array, list[str], dict[str, tuple[str, Array, Array, str]]]
+_NOT_UNIQUE = "Where several first inputs are optimal, an error is the distance from the nearest."
+
+
+class _Result(NamedTuple):
+    """A solver's time, first input and error at each step. The input is NaN where it failed."""
+
+    label: str
+    times: Array
+    inputs: Array
+    errors: Array
+    note: str = ""
+
+
+# The steps without an exact solution, the notes under the table, and the others' results. Ours gets its errors.
+_Replay = tuple[int, list[str], dict[str, _Result]]
 
 
 def compare(
@@ -52,10 +67,12 @@ def compare(
     u_prev: ArrayLike | None = None,
     preview: bool = False,
     progress: bool | None = None,
+    **varying: Any,
 ) -> Comparison:
     """Time a controller in closed loop, and other solvers on the same problems at the same tolerance.
 
-    Each error is that of the first input against a separate, tighter solve. A solver that fails is reported in its row.
+    Each error is that of the first input against a separate, tighter solve. Where several are optimal, as in
+    a linear program, it is the distance from the nearest. A solver that fails is reported in its row.
 
     Parameters
     ----------
@@ -74,6 +91,8 @@ def compare(
         As for `MPCController.simulate`.
     preview, progress : bool, default=False and None
         As for `MPCController.simulate`.
+    **varying : dict
+        Bounds, linear costs and `limits`, as for `MPCController.simulate`.
 
     Returns
     -------
@@ -103,80 +122,94 @@ def compare(
     x0 = as_vector("x0", x0, model.n_states)
     peers: Any = find_peers(solvers, tol) if formulation.is_linear else nlp_solver_names(solvers)
     u_prev = None if u_prev is None else as_reference("u_prev", u_prev, model.n_inputs)
-    references = reference_schedule(formulation, [_repeatable(each) for each in (x_ref, u_ref, y_ref, p)], preview)
+    schedules = Schedules(formulation, (x_ref, u_ref, y_ref, p), varying, preview, _repeatable)
+    schedules.check_order(steps)
 
     # One copy warms the code up and another is timed, so that no factor from an earlier solve shortens a step.
-    Fitted(params, model).session.solve(x0, (*references(0), u_prev), {})
+    Fitted(params, model).session.solve(x0, (*schedules.signals(0), u_prev), schedules.varying(0))
     timed = Fitted(params, model)
-    loop = simulate(timed, x0, steps, plant, references, u_prev, progress)
-    recording = Recording(timed.session, loop, references, u_prev)
+    loop = simulate(timed, x0, steps, plant, schedules, u_prev, progress)
+    recording = Recording(timed.session, loop, schedules, u_prev)
+    inputs = np.where(loop._has_failed[:, None], np.nan, loop.u)
+    ours = _Result("mpcsolve", loop.solve_time, inputs, np.full(steps, np.nan))
+    replay = _replay_qps if formulation.is_linear else _replay_nlps
     with progress_bar("compare", "solve", steps * (len(peers) + 1), progress) as bar:
-        optimum, notes, others = (_replay_qps if formulation.is_linear else _replay_nlps)(timed, recording, peers, bar)
-    if missing := int(np.isnan(optimum[:, 0]).sum()):
+        missing, notes, others = replay(timed, recording, ours, peers, bar)
+    if missing:
         notes.insert(-1, f"The errors leave out {missing} steps at which no exact solution was found.")
 
-    def row(label: str, times: Array, inputs: Array, note: str) -> Row:
-        errors = np.abs(inputs - optimum).max(axis=1)
-        solved = ~np.isnan(inputs[:, 0])
-        return Row(label, times, errors, solved, note, _baseline=float(loop.solve_time.mean()))
+    def row(result: _Result) -> Row:
+        solved = ~np.isnan(result.inputs[:, 0])
+        return Row(result.label, result.times, result.errors, solved, result.note, _baseline=float(ours.times.mean()))
 
-    ours = "mpcsolve", loop.solve_time, np.where(loop._has_failed[:, None], np.nan, loop.u), ""
-    return Comparison({name: row(*result) for name, result in ({"mpcsolve": ours} | others).items()}, loop, tol, notes)
+    return Comparison({name: row(result) for name, result in ({"mpcsolve": ours} | others).items()}, loop, tol, notes)
 
 
-def _replay_nlps(timed: Fitted, recording: Recording, names: list[str], bar: Any) -> _Replay:
+def _replay_nlps(timed: Fitted, recording: Recording, ours: _Result, names: list[str], bar: Any) -> _Replay:
     session = timed.session
     optimum = exact_inputs(timed, recording)
+    ours.errors[:] = np.abs(ours.inputs - optimum).max(axis=1)
     others = {}
     bar.update(len(recording))
     for name in names:
         trial = NlpTrial(name, session, len(recording))
         for k in range(len(recording)):
-            session.load(*recording.recall(session, k))
-            trial.step(k)
+            trial.step(k, is_contradictory=bool(session.load(*recording.recall(session, k))))
             bar.update()
-        others[name] = trial.label, trial.times, trial.inputs, trial.note
-    return optimum, [NLP_FOOTER], others
+        errors = np.abs(trial.inputs - optimum).max(axis=1)
+        others[name] = _Result(trial.label, trial.times, trial.inputs, errors, trial.note)
+    return int(np.isnan(optimum[:, 0]).sum()), [NLP_FOOTER], others
 
 
-def _replay_qps(timed: Fitted, recording: Recording, peers: Mapping[str, Peer], bar: Any) -> _Replay:
+def _replay_qps(timed: Fitted, recording: Recording, ours: _Result, peers: Mapping[str, Peer], bar: Any) -> _Replay:
+    """All steps share one form, so that a solver can keep what it has derived from the matrices."""
     session = timed.session
     steps = len(recording)
 
-    def problem_at(k: int) -> Any:
-        session.load(*recording.recall(session, k))
-        return to_qpsolvers(session.qp)
+    def load(k: int) -> float:
+        return load_step(session, *recording.recall(session, k))
 
-    first = problem_at(0)
-    trials, reason_to_skip = _start_trials(peers, first, session.qp, steps, timed.params["memory_limit"])
+    form = QpsolversForm(session.qp, reduce(Sides.union, (Sides.of(session.qp, load(k)) for k in range(steps))))
+    first = form.problem(load(0))
+    trials, reason_to_skip = _start_trials(peers, form, first, session.qp, steps, timed.params["memory_limit"])
+    inputs = {"mpcsolve": ours.inputs} | {name: trial.inputs for name, trial in trials.items()}
+    errors = {"mpcsolve": ours.errors} | {name: np.full(steps, np.nan) for name in peers}
     exact = Exact(timed)
-    optimum = np.empty((steps, session.qp.n_inputs))
+    missing = 0
+    is_unique = True
     batch = _batch_size(first)
     for start in range(0, steps, batch):
-        problems = {}
-        for k in range(start, min(start + batch, steps)):
-            problems[k] = problem_at(k)
-            optimum[k] = exact.first_input(recording, k)
-            bar.update(1 + len(peers) - len(trials))
+        problems = {k: form.problem(load(k)) for k in range(start, min(start + batch, steps))}
         for trial in trials.values():
             for k, qp in problems.items():
                 trial.step(k, qp)
                 bar.update()
+        for k, qp in problems.items():
+            if (plan := exact.plan(recording, k)) is None:
+                missing += 1
+            else:
+                optimal = OptimalSet(qp, plan, session.qp)
+                for name, each in inputs.items():
+                    errors[name][k] = optimal.distance(each[k])
+                is_unique &= not optimal.has_shown_another
+            bar.update(1 + len(peers) - len(trials))
     others = {}
     for name, peer in peers.items():
-        if name in trials:
-            others[name] = peer.label, trials[name].times, trials[name].inputs, trials[name].note
+        if trial_of_peer := trials.get(name):
+            others[name] = _Result(peer.label, trial_of_peer.times, inputs[name], errors[name], trial_of_peer.note)
         else:
-            others[name] = peer.label, np.full(steps, np.nan), np.full_like(optimum, np.nan), reason_to_skip
-    return optimum, [*exact.notes(), _QP_FOOTER], others
+            others[name] = _Result(
+                peer.label, np.full(steps, np.nan), np.nan * ours.inputs, errors[name], reason_to_skip
+            )
+    return missing, [*exact.notes(), *[_NOT_UNIQUE] * (not is_unique), _QP_FOOTER], others
 
 
 def _start_trials(
-    peers: Mapping[str, Peer], qp: Any, stages: StagewiseQP, steps: int, memory_limit: float
+    peers: Mapping[str, Peer], form: QpsolversForm, qp: Any, stages: StagewiseQP, steps: int, memory_limit: float
 ) -> tuple[dict[str, Trial], str]:
     """A warmed-up trial for each solver whose problem fits in memory, and what to say of the others."""
     needed = CondensedForm.memory_needed(qp, stages)
-    condensed = cache(lambda: CondensedForm(qp, stages))
+    condensed = cache(lambda: CondensedForm(qp, stages, form.is_bounded))
     trials = {}
     for name, peer in peers.items():
         if not peer.is_dense or needed <= memory_limit:
@@ -190,6 +223,6 @@ def _batch_size(qp: Any) -> int:
     return int(np.clip(_BATCH_BYTES / (12 * entries), 1, _BATCH))
 
 
-def _repeatable(reference: Schedule) -> Schedule:
+def _repeatable(function: Callable[[float], Any]) -> Callable[[float], Any]:
     """A function of time may be noisy or read from a stream, and every solver must see the same values."""
-    return cache(lambda t: copy.deepcopy(reference(t))) if callable(reference) else reference
+    return cache(lambda t: copy.deepcopy(function(t)))

@@ -21,12 +21,12 @@ from mpcsolve.control.cliques import Cliques, cliques_of
 from mpcsolve.control.controller_options import algebra_for
 from mpcsolve.control.fitted import Fitted
 from mpcsolve.control.nonlinear_ocp import NonlinearOCP
+from mpcsolve.control.qp_export import to_qpsolvers
 from mpcsolve.control.session import Checkpoint, Session
 from mpcsolve.control.solution import Solution
 from mpcsolve.models.any_model import AnyModel, as_any_model, nominal_of
 from mpcsolve.models.constraints import L1Cost, LinearConstraint
 from mpcsolve.models.terms import LeastSquaresCost, NonlinearConstraint, NonlinearCost
-from mpcsolve.problems.qpsolvers_form import to_qpsolvers
 from mpcsolve.reformulation.offset_free import OffsetFree
 from mpcsolve.solvers.registry import together
 from mpcsolve.solvers.solver_contract import Solver
@@ -361,6 +361,7 @@ class MPCController(Parameterised[Fitted]):
         estimator: MovingHorizonEstimator | None = None,
         noise: bool | tuple[ArrayLike | None, ArrayLike | None] | None = None,
         seed: int | np.random.Generator | None = None,
+        **varying: Any,
     ) -> ClosedLoop:
         """Run the closed loop from a reset controller, and leave the controller as it was.
 
@@ -391,6 +392,9 @@ class MPCController(Parameterised[Fitted]):
             each with a row per step.
         seed : int or numpy.random.Generator, default=None
             For the noise, and for the models of a tree.
+        **varying : dict
+            The bounds, `x_cost`, `u_cost` and `limits={name: (lower, upper)}` of `step`, each in the forms of a
+            reference. Row k is for the first stage of step k: u[k], x[k+1], or the plan's end if it is terminal.
 
         Returns
         -------
@@ -401,14 +405,16 @@ class MPCController(Parameterised[Fitted]):
         ------
         SolverError
             If a step fails, unless `on_failure` is "fallback". A note on it names the step.
+        ValueError
+            If an argument has the wrong shape or is NaN, or bounds cross. Arrays are checked before the run.
         """
-        from mpcsolve.simulation.schedule import reference_schedule
+        from mpcsolve.simulation.schedule import Schedules
         from mpcsolve.simulation.simulate import simulate
 
         backends = self.backend_, getattr(estimator, "backend", None)
         with self._fit_for_use().lock, together(*backends):
-            references = reference_schedule(self._session.formulation, (x_ref, u_ref, y_ref, p), preview)
-            return simulate(self._fitted(), x0, steps, plant, references, u_prev, progress, estimator, noise, seed)
+            schedules = Schedules(self._session.formulation, (x_ref, u_ref, y_ref, p), varying, preview)
+            return simulate(self._fitted(), x0, steps, plant, schedules, u_prev, progress, estimator, noise, seed)
 
     def update(self, **changes: Any) -> Self:
         """Change parameters or the model between steps.
@@ -481,7 +487,9 @@ class MPCController(Parameterised[Fitted]):
 
         Its variables are (u₀, x₁, u₁, …, x_N), followed by one violation for each soft limit at each stage. The rows of
         an `L1Cost` count as soft limits. With rates, a control horizon or a delay, the states are those of the
-        reformulation. A `ScenarioTree` has (x, u) for each node, stage by stage.
+        reformulation. A `ScenarioTree` has (x, u) for each node, stage by stage. A limit that is lifted has no row
+        and no violation. If one fails whatever the plan, as for a state that a delay has decided, a row of zeros makes
+        the problem infeasible.
 
         Parameters
         ----------
@@ -506,8 +514,7 @@ class MPCController(Parameterised[Fitted]):
             session = self._session
             if not session.formulation.is_linear:
                 raise ValueError("to_qp needs a linear problem, and this one has a nonlinear model, cost or constraint")
-            session.load(x, (x_ref, u_ref, y_ref, p, u_prev), varying)
-            return to_qpsolvers(session.qp)
+            return to_qpsolvers(session, x, (x_ref, u_ref, y_ref, p, u_prev), varying)
 
     def to_iosystem(self, signals: Sequence[str] | str = (), *, name: str | None = None) -> Any:
         """Make a reset copy of the controller into a discrete-time system of python-control.
@@ -515,7 +522,8 @@ class MPCController(Parameterised[Fitted]):
         Parameters
         ----------
         signals : str or sequence of str, default=()
-            The system's inputs after the model's states: any of "x_ref", "u_ref", "y_ref", "p" and "u_prev".
+            The system's inputs after the model's states: any of "x_ref", "u_ref", "y_ref", "p" and "u_prev", the
+            bounds and linear costs that `step` takes, and "name.lower" or "name.upper" for a constraint.
         name : str, default=None
             The system's name.
 

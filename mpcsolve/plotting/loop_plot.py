@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, MultipleLocator, NullFormatter, StrMethodFormatter
 from numpy.typing import NDArray
 
 from mpcsolve._base.array_types import Array
@@ -21,6 +21,7 @@ from mpcsolve.plotting.style import (
     ORANGE,
     PAGE_WIDTH,
     PURPLE,
+    SKY_BLUE,
     VERMILION,
     add_legend,
     tidy,
@@ -36,6 +37,9 @@ _STYLES: dict[str, dict] = {
     "measurement": {"color": "0.6", "linestyle": "none", "marker": ".", "markersize": 2.5, "zorder": 2},
     "input": {"color": GREEN, "linewidth": 1.4, "zorder": 3, "drawstyle": "steps-post"},
     "disturbance": {"color": GREY, "linewidth": 1.4, "zorder": 3, "drawstyle": "steps-post"},
+    "price": {"color": "#8C6D1F", "linewidth": 1.4, "zorder": 3, "drawstyle": "steps-post"},
+    "state constraint": {"color": SKY_BLUE, "linewidth": 1.4, "zorder": 3},
+    "input constraint": {"color": SKY_BLUE, "linewidth": 1.4, "zorder": 3, "drawstyle": "steps-post"},
     "failed step": {"color": VERMILION, "linestyle": "none", "marker": "x", "markersize": 4, "clip_on": False},
     "reference": {"color": "black", "linewidth": 0.9, "linestyle": "--", "drawstyle": "steps-post"},
     "bound": {"color": VERMILION, "linewidth": 1.2, "linestyle": ":"},
@@ -46,11 +50,16 @@ _LABEL_WIDTH = 20  # characters
 _ROUNDING = 1e-12
 _LARGEST = 1e300  # matplotlib's axes overflow beyond this
 _MOST_DIGITS = 7  # of a tick's label
+_HOUR = 3600.0
 
 
 @dataclass(frozen=True)
 class Signals:
-    """One kind of a run's signals, one per column. Row k of `references` holds from t[k] to t[k+1]; NaN is none."""
+    """One kind of a run's signals, one per column. Row k of `references` holds from t[k] to t[k+1]; NaN is none.
+
+    The `values` are at each instant, or with a row less over each sample. Row k of the limits `lower` and `upper` is
+    accordingly for t[k+1], or for the sample that ends there.
+    """
 
     names: Sequence[str]
     values: Array
@@ -60,6 +69,12 @@ class Signals:
     estimates: Array | None = None  # shaped like the values, with NaN for none
     measurements: Array | None = None
     output_references: Array | None = None  # like the references, for states that are outputs too
+
+    @classmethod
+    def unbounded(cls, names: Sequence[str], values: Array) -> "Signals":
+        """Without references or limits."""
+        none = np.full((1, len(names)), np.inf)
+        return cls(names, values, np.nan * values, -none, none)
 
     def select(self, columns: list[int]) -> "Signals":
         arrays = {name: each[..., columns] for name, each in vars(self).items() if isinstance(each, np.ndarray)}
@@ -92,7 +107,7 @@ def plot_closed_loop(
     _draw_solve_time(axes[-1], t, solve_time, has_failed)
 
     axes[0].set_xlim(t[0], t[-1])
-    axes[0].xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=time_unit == "samples"))
+    time_unit = _mark_time(axes[0], t[-1], time_unit)
     for ax in axes:
         tidy(ax)
     for ax in axes[(rows - 1) * columns :]:
@@ -100,6 +115,18 @@ def plot_closed_loop(
     figure.align_ylabels()
     add_legend(figure)
     return saved(figure, path)
+
+
+def _mark_time(ax: Axes, end: float, unit: str) -> str:
+    """Return the unit of the ticks. A long run has them in hours, though the data stay in seconds."""
+    if unit != "s" or end < 3 * _HOUR:
+        ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=unit == "samples"))
+        return unit
+    days = MaxNLocator(6, steps=[1, 2, 5, 10], integer=True).tick_values(0, end / _HOUR / 24)
+    hours = next((each for each in (1, 2, 3, 6, 12) if end <= 8 * each * _HOUR), 24 * (days[1] - days[0]))
+    ax.xaxis.set_major_locator(MultipleLocator(hours * _HOUR))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda seconds, _: f"{seconds / _HOUR:g}"))
+    return "h"
 
 
 def _groups(plural: str, names: Sequence[str], room: int) -> list[tuple[str, list[int]]]:
@@ -133,20 +160,63 @@ def _draw_signals(ax: Axes, t: Array, kind: str, signals: Signals, magnitude: fl
             shown.append(seen[is_known])
 
     # A reference of zero is often only the default, so it has no more right to set the scale than a bound has.
-    bounds = _drawable(np.unique([signals.lower, signals.upper]))
+    bounds, moving = _fixed_and_moving(signals)
     is_set = references.any(axis=0)
-    levels = bounds if is_set.all() else np.append(bounds, 0.0)
+    levels = np.concatenate([bounds, *(_drawable(rows) for _, rows in moving), [] if is_set.all() else [0.0]])
     rounding = _ROUNDING * magnitude if _is_jagged(values) else 0.0
     bottom, top = _vertical_range(_drawable(np.concatenate([*shown, references[:, is_set].ravel()])), levels, rounding)
     ax.set_ylim(bottom, top)
-    ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+    is_whole = kind == "input" and np.array_equal(values, values.round())
+    ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10], integer=is_whole))
     if max(abs(bottom), abs(top)) < 10**_MOST_DIGITS * (top - bottom):  # a common offset is easily overlooked
         ax.ticklabel_format(axis="y", useOffset=False)
     if references.size:
         ax.plot(t, np.unique(references, axis=1), **_STYLES["reference"], label="reference")
     for bound in bounds:
         ax.axhline(bound, **_STYLES["bound"], label="bound")
-    _note_what_is_hidden(ax, [bound for bound in bounds if not bottom <= bound <= top], values)
+    hidden = [bound for bound in bounds if not bottom <= bound <= top]
+    for sign, rows in moving:
+        _draw_moving_bound(ax, t, sign, rows, len(signals.values) == len(t), is_shaded=len(lines) == 1)
+        finite = _drawable(rows)
+        if len(finite) and not ((bottom <= finite) & (finite <= top)).any():
+            hidden.append(finite[np.abs(finite - bottom).argmin()])
+    _note_what_is_hidden(ax, hidden, values)
+
+
+def _fixed_and_moving(signals: Signals) -> tuple[Array, list[tuple[int, Array]]]:
+    """The levels of the bounds that stay, and the rows of each that moves, with −1 for a lower and 1 for an upper."""
+    fixed, moving = [], []
+    for sign, side in (-1, signals.lower), (1, signals.upper):
+        is_fixed = (side == side[0]).all(axis=0)
+        fixed.append(side[0, is_fixed])
+        distinct = {rows.tobytes(): rows for rows in side.T[~is_fixed]}
+        moving += [(sign, rows) for rows in distinct.values()]
+    return _drawable(np.unique(np.concatenate(fixed))), moving
+
+
+def _draw_moving_bound(ax: Axes, t: Array, sign: int, rows: Array, is_at_instants: bool, is_shaded: bool) -> None:
+    """A staircase, with gaps where the bound is lifted and a shade on the side that it forbids.
+
+    A state is bounded only at the instants. Between two of them the looser bound is drawn, so that the line of a
+    state that obeys both does not cross it.
+    """
+    if is_at_instants:
+        at_instants = np.append(rows[0], rows)
+        between = sign * np.maximum(sign * at_instants[:-1], sign * rows)
+        before, after = np.append(rows[0], between), np.append(between, rows[-1])
+        times, levels = np.repeat(t, 3), np.column_stack([before, at_instants, after]).ravel()
+        if (is_alone := np.isfinite(at_instants) & np.isinf(before) & np.isinf(after)).any():
+            marker = "v" if sign > 0 else "^"
+            ax.plot(t[is_alone], at_instants[is_alone], marker, color=VERMILION, markersize=3, label="_bound")
+    else:
+        times, levels = np.repeat(t, 2)[1:-1], np.repeat(rows, 2)
+    is_new = np.append(True, levels[1:] != levels[:-1])
+    is_corner = is_new | np.append(is_new[1:], True)
+    times, levels = times[is_corner], _within_range(levels[is_corner])
+    ax.plot(times, levels, **_STYLES["bound"], label="bound")
+    if is_shaded:
+        edge = ax.get_ylim()[sign > 0]
+        ax.fill_between(times, levels.clip(*ax.get_ylim()), edge, color=VERMILION, alpha=0.1, linewidth=0)
 
 
 def _note_what_is_hidden(ax: Axes, bounds: list[float], values: Array) -> None:

@@ -8,6 +8,7 @@ from matplotlib.lines import Line2D
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 BLUE, GREEN, ORANGE, VERMILION, PURPLE, GREY = "#0072B2", "#009E73", "#E69F00", "#D55E00", "#CC79A7", "#555555"
+SKY_BLUE = "#56B4E9"
 FONT_SIZE = 8
 PAGE_WIDTH = 7.2  # inches: the text of a two-column paper
 _LEGEND_SHARE = 0.95  # of the figure's width; text is not equally wide in every format

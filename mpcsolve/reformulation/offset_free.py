@@ -17,6 +17,8 @@ from mpcsolve._base.array_types import Array
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.reformulation.data_maps import DataMaps
 from mpcsolve.reformulation.layout import Layout
+from mpcsolve.reformulation.limits import STATES
+from mpcsolve.reformulation.resting_limits import RestingLimits
 from mpcsolve.reformulation.steady_state import steady_states_of
 from mpcsolve.reformulation.step_data import StepData
 
@@ -46,7 +48,7 @@ class OffsetFree:
         self._layout = layout
         self._formulation = layout.formulation
         self._model = model = layout.formulation.model
-        self._steady_states = steady_states_of(layout.formulation, maps)
+        self._steady_states = steady_states_of(layout.formulation, maps, RestingLimits(data, layout))
         self.table = data.table.copy()
         edges = np.cumsum([model.n_states, model.n_states + model.n_inputs, 1, model.n_states])
         self.state, self._following = np.zeros((2, edges[-1] + model.n_params))
@@ -101,9 +103,9 @@ class OffsetFree:
     def advice(self) -> str:
         """For the message of a failed step."""
         x = self._x
-        bounds = self._formulation.states
+        lower, upper = self._data.limits.of(STATES)[:, 0]
         drift = self._layout.horizon * np.abs(self.last_load)
-        room = np.abs([x, x - bounds.lower, x - bounds.upper]).min(axis=0)
+        room = np.abs([x, x - lower, x - upper]).min(axis=0)
         excess = drift - _LARGE * room - 1e-9 * np.abs(x).max()
         i = int(excess.argmax())
         return _ADVICE.format(self.last_load[i], self._model.state_names[i]) if excess[i] > 0 else ""

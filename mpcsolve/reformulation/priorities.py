@@ -3,6 +3,8 @@
 The best is nearest to the references first in the outputs, then in the states and then in the inputs, each by its
 weight. So Q and R can damp the loop without pulling the outputs off their setpoint. An integrator that no weight sees
 may run on if the outputs and the states ask for that, but not to please the inputs.
+
+Weights that differ from stage to stage count by their mean over the horizon. Linear costs do not count.
 """
 
 from typing import NamedTuple
@@ -20,6 +22,7 @@ from mpcsolve.problems.row_blocks import RowBlock
 from mpcsolve.problems.stagewise_qp import StageData, StagewiseQP
 from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.reformulation.modes import RANK, least_squares, scaled_for, slow_units, what_must_rest
+from mpcsolve.reformulation.weights import Weight
 from mpcsolve.solvers import Auto
 
 
@@ -41,7 +44,8 @@ class Priorities:
     """`unit` has the size of each signal, for a model near this [A B] and C."""
 
     def __init__(self, formulation: Formulation, F: Array, C: Array) -> None:
-        Q, Qy, R = formulation.Q.last, formulation.Qy.last, formulation.R.last
+        Q, Qy, R = (_mean(weight, formulation.horizon) for weight in (formulation.Q, formulation.Qy, formulation.R))
+        self.Qy = Qy
         Q = Q if Q.any() or formulation.Qf is None else formulation.Qf
         self._roots = [square_root(weight) for weight in (Qy, Q, R)]
         self.unit = slow_units(F, block_diag(Q + C.T @ Qy @ C, R))
@@ -80,19 +84,26 @@ class Priorities:
         return Choice(nearest * unit, s * unit, priorities)
 
 
+def _mean(weight: Weight, horizon: int) -> Array:
+    return weight.last + sum(each - weight.last for each in weight.matrices[:-1]) / horizon
+
+
 class WithinLimits:
     """Moves the best steady state until the rows G s that are `chosen` are within their limits.
 
+    The `widest` lower and upper ones say which sides the rows can have.
     Each priority in turn is a QP of one stage, whose state is the rows' values and the priority's error.
     """
 
-    def __init__(self, lower: Array, upper: Array, chosen: NDArray[np.int64]) -> None:
-        self._chosen, self._lower, self._upper = chosen, lower[chosen], upper[chosen]
+    def __init__(self, widest: Array, chosen: NDArray[np.int64]) -> None:
+        self._chosen = chosen
+        self._lower, self._upper = widest[:, chosen]
         self._stages: dict[int, _Stage] = {}
         self._choice: Choice | None = None
+        self._posed: Array | None = None
 
     def pose(self, G: Array, choice: Choice) -> None:
-        if choice is self._choice:
+        if choice is self._choice and G is self._posed:
             return
         self._choice = None
         self._G = G[self._chosen]
@@ -108,18 +119,18 @@ class WithinLimits:
                 np.hstack([np.eye(nx), effect])[None], hessians, np.arange(2), [rows], 0.0, np.zeros(1, int)
             )
             if index in self._stages and (stage := self._stages[index]).problem.has_structure_of(data):
-                stage.problem.assign(data)
-                stage.run.revise(has_new_matrices=True)
+                stage.assign(data)
             else:
                 self._stages[index] = _Stage(data)
-        self._choice = choice
+        self._choice, self._posed = choice, G
 
-    def move(self, values: Array, column: Array) -> Array | None:
+    def move(self, values: Array, column: Array, lower: Array, upper: Array) -> Array | None:
         """For the steady state `choice.best @ column`, whose rows have these values. None if none meets the limits."""
         assert self._choice
         move = np.zeros(self._G.shape[1])
         for index, (matrix, error, free) in enumerate(self._choice.priorities):
             stage = self._stages[index]
+            stage.limit(lower, upper, self._chosen)
             state = [values[self._chosen] + self._G @ move, error @ column + matrix @ move]
             if stage.write_rhs(-np.concatenate(state)) and stage.run.solve() is Status.SOLVED:
                 move += free @ stage.input
@@ -134,3 +145,16 @@ class _Stage:
         self.run = Auto()._prepare(self.problem, Riccati(), 1e-8, None)
         self.write_rhs = write_vector.bind(self.problem.program.rhs[self.problem.parameter])
         self.input = self.problem.split(self.problem.iterate.point)[1][0]
+        self._limits = b""  # those that the rows were last given
+
+    def assign(self, data: StageData) -> None:
+        self._limits = b""
+        self.problem.assign(data)
+        self.run.revise(has_new_matrices=True)
+
+    def limit(self, lower: Array, upper: Array, chosen: NDArray[np.int64]) -> None:
+        if (limits := lower.tobytes() + upper.tobytes()) != self._limits:
+            rows = self.problem.program.rows
+            rows.lower[:], rows.upper[:] = lower[chosen], upper[chosen]
+            rows.revision += 1
+            self._limits = limits

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mpcsolve._base.array_arguments import as_names, as_reference, as_vector
+from mpcsolve._base.array_types import Array
 from mpcsolve._base.console import progress_bar
 from mpcsolve._base.memory_limit import check_memory
 from mpcsolve._base.notices import warn
@@ -19,14 +20,16 @@ from mpcsolve.models.any_model import Model
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.structured import ScenarioTree
 from mpcsolve.reformulation.formulation import Formulation
+from mpcsolve.reformulation.limits import RATES
 from mpcsolve.reformulation.loader import Past
 from mpcsolve.reformulation.signals import SIGNALS, sizes_of
-from mpcsolve.simulation.closed_loop import ClosedLoop
+from mpcsolve.simulation.closed_loop import ClosedLoop, Limited
+from mpcsolve.simulation.data_in_force import DataInForce
 from mpcsolve.simulation.output_feedback import model_of, output_feedback
-from mpcsolve.simulation.schedule import References
+from mpcsolve.simulation.schedule import Schedules
 from mpcsolve.simulation.sensors import Sensors, as_generator, has_noise
 from mpcsolve.simulation.simulated_plant import Plant, states_shown
-from mpcsolve.simulation.stage_costs import further_costs, input_costs, state_costs
+from mpcsolve.simulation.stage_costs import further_costs, input_costs, row_values, running_rows, state_costs
 from mpcsolve.simulation.unseen_offset import warn_of_unseen_offset
 
 
@@ -35,7 +38,7 @@ def simulate(
     x0: ArrayLike,
     steps: int,
     given_plant: Any,
-    references: References,
+    schedules: Schedules,
     u_prev: Any,
     progress: bool | None,
     estimator: Any = None,
@@ -53,7 +56,11 @@ def simulate(
     plant = Plant(given_plant, formulation, past, rng)
     sensed = model_of(estimator, formulation)
     limit = as_limit("memory_limit", fitted.params["memory_limit"])
-    _check_memory(steps, [model, sensed or model, *plant.models], limit)
+    _check_memory(
+        steps, [model, sensed or model, *plant.models], DataInForce.numbers_per_step(formulation, schedules), limit
+    )
+    schedules.check_order(steps)
+    in_force = DataInForce(formulation, schedules, steps)
     has_own_y, has_own_sensors = _choose_outputs(plant, formulation, sensed)
     x_ref, u_ref, y_ref, p = records = [np.empty((steps, size)) for size in sizes_of(model).values()]
     x, u = np.empty((steps + 1, nx)), np.empty((steps, nu))
@@ -72,7 +79,9 @@ def simulate(
                 sensors.read = lambda k, x, p: plant.measure(k, x, u[k - 1] if k else past[0], p)
             session.resume(Checkpoint(past=Past(past)))
             for k in _counting(steps, progress):
-                given = references(k)
+                given = schedules.signals(k)
+                if varying := schedules.varying(k):
+                    in_force.record(k, varying)
                 for name, record, rows in zip(SIGNALS, records, given, strict=True):
                     record[k] = (formulation.default(name) if rows is None else rows)[0]
                 state = sensors.observe(k, x[k], u[k - 1] if k else None, p[k]) if sensors else x[k]
@@ -80,7 +89,12 @@ def simulate(
                     observer.revise(revised)
                 arguments = *given, None
                 start = perf_counter()
-                applied = session.step(state, arguments, {})
+                try:
+                    applied = session.step(state, arguments, varying)
+                except ValueError as error:
+                    if not varying:
+                        raise
+                    raise ValueError(f"{error}, in the step of sample {k}") from None
                 seconds[k] = perf_counter() - start
                 u[k] = applied
                 statuses[k], iterations[k] = session.last_outcome()  # type: ignore[misc]
@@ -108,12 +122,9 @@ def simulate(
         else:
             warn_of_unseen_offset(model.state_names, x, seen, weighted_states)
     stage_cost = state_costs(formulation, x[1:], x_ref, y[1:], y_ref)
-    stage_cost += input_costs(formulation, u, u_ref, past[0]) + further_costs(formulation, x, u, p)
+    stage_cost += input_costs(formulation, u, u_ref, past[0]) + further_costs(formulation, in_force, x, u, y, p)
     shows_outputs = formulation.uses_outputs or any(
         each.output_names != as_names("", None, "y", each.n_outputs) for each in (model, source)
-    )
-    x_limits, u_limits, y_limits = (
-        (rows.lower.copy(), rows.upper.copy()) for rows in (formulation.states, formulation.inputs, formulation.outputs)
     )
     return ClosedLoop(
         t=formulation.sample_time * np.arange(steps + 1.0),
@@ -133,13 +144,30 @@ def simulate(
         _sensors=(sensors.names, sensors.true_values) if sensors else None,
         _model=model,
         _output_model=source,
-        _x_limits=x_limits,
-        _u_limits=u_limits,
-        _y_limits=y_limits,
+        _limited=_limited(formulation, in_force, x, u, p, past[0]),
         _tracked_states=weighted_states & (x_ref.any() or not formulation.weighs_outputs),
         _tracked_inputs=_weighted(formulation.R.pattern),
         _tracked_outputs=_weighted(formulation.Qy.pattern) if shows_outputs else None,
+        **in_force.by_keyword(),
     )
+
+
+def _limited(formulation: Formulation, data: DataInForce, x: Array, u: Array, p: Array, u_prev: Array) -> list[Limited]:
+    """The rates and the constraints, if their limits have moved."""
+    found = []
+    for index in filter(data.varies, [RATES, *running_rows(formulation)]):
+        limit = formulation.limits[index]
+        if limit.is_rate:
+            names = [f"change of {name}" for name in limit.signals]
+            values = np.diff(u, axis=0, prepend=[u_prev])
+        else:
+            size = limit.shape[1]
+            names = [limit.name + f"[{row}]" * (size > 1) for row in range(size)]
+            values = row_values(limit, x, u, p)
+        if limit.stages.start:  # at an instant, as a state is
+            values = np.vstack([row_values(limit, x[[0, 0]], u[:1], p[:1]), values])
+        found.append((names, values, *data.limits[index]))
+    return found
 
 
 def _choose_outputs(plant: Plant, formulation: Formulation, sensed: Model | None) -> tuple[bool, bool]:
@@ -169,10 +197,10 @@ def _shows_its_states(model: Model) -> bool:
     return np.array_equal(states_shown(model), np.arange(model.n_states))
 
 
-def _check_memory(steps: int, models: list[Model], limit: float) -> None:
+def _check_memory(steps: int, models: list[Model], n_further: int, limit: float) -> None:
     model = models[0]
     n_outputs = max(each.n_outputs for each in models)
-    needed = 8.0 * steps * (6 * (model.n_states + model.n_inputs + n_outputs) + model.n_params + 5)
+    needed = 8.0 * steps * (6 * (model.n_states + model.n_inputs + n_outputs) + model.n_params + n_further + 5)
     check_memory(needed, limit, f"{steps} steps need about")
 
 
