@@ -594,8 +594,9 @@ class MPCController(Parameterised[Fitted]):
     @property
     def solution_(self) -> Solution:
         """The whole plan of the last step. It is written out when it is first read."""
-        with self._fitted().lock:
-            solution = self._session.last_solution()
+        fitted = self._fit or self._fitted()
+        with fitted.lock:
+            solution = fitted.session.last_solution()
         if solution is None:
             raise AttributeError("solution_ is set by step, and this controller has not taken one")
         return solution

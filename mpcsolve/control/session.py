@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -26,11 +27,13 @@ from mpcsolve.reformulation.augmentation import Augmentation
 from mpcsolve.reformulation.loader import Loader, Past
 from mpcsolve.reformulation.signals import SIGNALS
 from mpcsolve.reformulation.step_data import StepData
+from mpcsolve.solvers.active_set import ActiveSetRun
 from mpcsolve.solvers.deadline import Deadline, OutOfTime
 from mpcsolve.solvers.fast_path import FastPath
 from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearSolver
 
 _SOLVED, _APPROXIMATE = SUCCESSES  # looking a member up takes as long as a small kernel
+_METHOD, _SUCCESS = ActiveSetRun.method, MESSAGES[_SOLVED]  # of the fast path
 _OUT_OF_TIME = "The time_limit of {:g} s ran out. Raise it, or shorten the horizon."
 _INEXACT_INPUT = "The input that was returned misses the optimality conditions by more than tol. See the residuals."
 
@@ -69,14 +72,14 @@ class Session:
         self.qp: Any = self.ocp.qp
         self._connect(augmentation)
         if self._fast_path:  # the first pass through any code is several times slower, so let it not be in a step
-            self.load(np.zeros(len(self.data.x)), [None] * (len(SIGNALS) + 1), {})
+            self.load(np.zeros(len(self.data.x)), (None,) * (len(SIGNALS) + 1), {})
             self._fast_path.unconstrained.update()
             self._fast_path.take(empty(self._n_inputs))
             self.resume(Checkpoint())
 
     def step(self, x: Any, signals: Sequence[Any], varying: Mapping[str, Any]) -> Array:
         start = perf_counter()
-        contradiction = self.data.write(x, signals, varying)
+        contradiction = self.data.write(x, signals, varying, "step")
         self._load()
         if contradiction:
             return self._fail(self._report_contradiction(contradiction, start))
@@ -108,13 +111,15 @@ class Session:
 
     def solve(self, x: Any, signals: Sequence[Any], varying: Mapping[str, Any]) -> Solution:
         start = perf_counter()
-        if contradiction := self.load(x, signals, varying):
+        if contradiction := self.load(x, signals, varying, "solve"):
             return self._report_contradiction(contradiction, start)
         return self._report(self._try_second_estimate(self._solve(start), start), start)
 
-    def load(self, x: Any, signals: Sequence[Any], varying: Mapping[str, Any]) -> list[Array] | None:
+    def load(
+        self, x: Any, signals: Sequence[Any], varying: Mapping[str, Any], method: str = "to_qp"
+    ) -> list[Array] | None:
         """Set a step's problem up without solving it, and return what `StepData.write` does."""
-        contradiction = self.data.write(x, signals, varying)
+        contradiction = self.data.write(x, signals, varying, method)
         self._load()
         return contradiction
 
@@ -123,14 +128,17 @@ class Session:
         return self._backup_plan().next_input(self.data.history, self.formulation.stages_per_sample)
 
     def last_solution(self) -> Solution | None:
-        if self._plan.is_pending:
+        plan = self._plan.memory
+        if plan.is_pending:
+            assert self._fast_path
+            if self._fast_path.recover_plan():
+                self._last = self._mapping.solution(True, _SOLVED, plan.iterations, self._seconds, _METHOD, _SUCCESS)
+                return self._last
             self._complete_fast_path()
         if isinstance(self._last, tuple):
             status, iterations, seconds, method, remark = self._last
             message = MESSAGES.get(status, "") + remark
-            self._last = self._mapping.solution(
-                self._plan, status, iterations=iterations, solve_time=seconds, method=method, message=message
-            )
+            self._last = self._mapping.solution(True, status, iterations, seconds, method, message)
         return self._last
 
     def last_outcome(self) -> tuple[Status, int] | None:
@@ -175,7 +183,6 @@ class Session:
         self.augmentation = augmentation
         self.formulation = augmentation.formulation
         self.loader = loader = Loader(self.data, augmentation, self.ocp.problem)
-        self._mapping = mapping_for(augmentation, self.data.limits, loader, self.ocp.problem)
         point = operand(qp.n_variables + qp.n_equalities)
         self._plan = Plan(
             iterate=qp.iterate,
@@ -188,6 +195,7 @@ class Session:
             limits=self.data.limits.struct,
             limit_values=self.data.limits.values.copy(),
         )
+        self._mapping = mapping_for(augmentation, self.data.limits, loader, self.ocp.problem, self._plan)
         self._n_inputs = qp.n_inputs
         self._violations = None
         self._load = loader.load if loader.features else loader.load_vectors
@@ -274,8 +282,8 @@ class Session:
                 weights = self._mapping.by_limit(row_weights)
             message, conflict = conflict_report.describe(template, self.formulation, weights, self.data.history.past[0])
         message += run.remark + (loader.offset_free.advice() if loader.offset_free and status not in SUCCESSES else "")
-        outcome = {"iterations": run.iterations, "solve_time": seconds, "method": run.method, "conflict": conflict}
-        return self._mapping.solution(self.qp.iterate, status, message=message, **outcome)
+        solution = self._mapping.solution(False, status, run.iterations, seconds, run.method, message)
+        return replace(solution, conflict=conflict) if conflict else solution
 
     def _report_contradiction(self, weights: list[Array], start: float) -> Solution:
         """No solver is needed to see that the limits leave no value for an input that is held."""
@@ -283,8 +291,9 @@ class Session:
         self.ocp.measure()
         template = conflict_report.PROVEN
         message, conflict = conflict_report.describe(template, self.formulation, weights, self.data.history.past[0])
-        outcome = {"iterations": 0, "solve_time": perf_counter() - start, "method": self.ocp.run.method}
-        return self._mapping.solution(self.qp.iterate, Status.INFEASIBLE, message=message, conflict=conflict, **outcome)
+        seconds = perf_counter() - start
+        solution = self._mapping.solution(False, Status.INFEASIBLE, 0, seconds, self.ocp.run.method, message)
+        return replace(solution, conflict=conflict)
 
     def _fail(self, solution: Solution) -> Array:
         if not self.options.falls_back:

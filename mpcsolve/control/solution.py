@@ -1,6 +1,6 @@
 """The result of one solve, and the errors that carry it."""
 
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, NamedTuple
 
 from mpcsolve._base.array_types import Array
@@ -39,8 +39,33 @@ class Scenarios(NamedTuple):
     models: Any
 
 
+class _Deferring:
+    """The base of a dataclass that may leave some of its fields until any of them, or its `__dict__`, is read.
+
+    Until then its attributes have the entry `_REST`: a function that returns those fields, and its arguments.
+    """
+
+
+_REST = "_rest"
+_attributes = vars(_Deferring)["__dict__"]  # the descriptor of the true dictionary
+
+
+class _DeferredField:
+    """Python asks this only if the instance has no such attribute."""
+
+    def __init__(self, name: str, default: Any) -> None:
+        self._name = name
+        self._default = default
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        value = self._default if instance is None else vars(instance).get(self._name, self._default)
+        if value is MISSING:
+            raise AttributeError(self._name)
+        return value
+
+
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(_Deferring):
     """One plan of a controller, from `MPCController.solve` or `solution_`.
 
     Unless `status` is SOLVED or APPROXIMATE, its arrays are merely where the solver stopped. A multiplier is positive
@@ -112,3 +137,49 @@ class Solution:
     conflict: tuple[Conflict, ...] = field(default=(), repr=False)
     l1_multipliers: tuple[Array, ...] = field(default=(), repr=False)
     scenarios: Scenarios | None = field(default=None, repr=False)
+
+    @property
+    def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
+        attributes: dict[str, Any] = _attributes.__get__(self)
+        if rest := attributes.get(_REST):
+            known = _DEFAULTS | rest[0](*rest[1:]) | attributes
+            del known[_REST]
+            _attributes.__set__(self, attributes := known)
+        return attributes
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
+
+
+_DEFAULTS = {each.name: each.default for each in fields(Solution)}  # in the order of the fields
+for _name in _DEFAULTS.keys() - {"status", "x", "u", "iterations", "solve_time", "method", "message"}:
+    setattr(Solution, _name, _DeferredField(_name, _DEFAULTS[_name]))
+
+_new = object.__new__
+_set_attributes = _attributes.__set__
+
+
+def deferred_solution(
+    status: Status,
+    x: Array,
+    u: Array,
+    iterations: int,
+    seconds: float,
+    method: str,
+    message: str,
+    rest: tuple[Any, ...],
+) -> Solution:
+    """Its other fields will be `rest[0](*rest[1:])`, which nothing may change meanwhile."""
+    solution = _new(Solution)
+    attributes = {
+        "status": status,
+        "x": x,
+        "u": u,
+        "iterations": iterations,
+        "solve_time": seconds,
+        "method": method,
+        "message": message,
+        _REST: rest,
+    }
+    _set_attributes(solution, attributes)
+    return solution

@@ -3,74 +3,121 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import empty  # Python cannot cache a look-up in NumPy's module, and a step would feel it
 
-from mpcsolve._base.array_types import Array
+from mpcsolve._base.array_types import Array, Integers
 from mpcsolve._base.status import SUCCESSES, Status
-from mpcsolve.control.solution import Scenarios, Solution
+from mpcsolve.control.solution import Scenarios, Solution, deferred_solution
 from mpcsolve.kernels.kkt.kkt_conditions import Iterate
 from mpcsolve.kernels.mpc.accepted_plan import Plan
+from mpcsolve.kernels.mpc.plan_writing import N_MEASURES, Readout, write_plan
+from mpcsolve.kernels.runtime.python_objects import TYPES
 from mpcsolve.models.structured import ScenarioTree
 from mpcsolve.problems.sparse_nlp import SparseNLP
-from mpcsolve.problems.stagewise_nlp import StagewiseNLP
 from mpcsolve.problems.tree_qp import TreeQP
 from mpcsolve.reformulation.augmentation import Augmentation
+from mpcsolve.reformulation.delay_prediction import DelayPrediction, Prediction
 from mpcsolve.reformulation.limit_data import LimitData
+from mpcsolve.reformulation.limit_layout import LimitLayout
 from mpcsolve.reformulation.limits import INPUTS
-from mpcsolve.reformulation.loader import AnyProblem, Loader
+from mpcsolve.reformulation.loader import AnyProblem, Loader, chain_of
+
+_NO_STATES, _NO_STAGES = np.zeros((0, 0)), np.zeros(0, np.int64)
+
+
+class _RecordReader(NamedTuple):
+    """Turns a record of `write_plan` into fields of a `Solution`. It outlasts updates, and holds no solver's memory."""
+
+    layout: LimitLayout
+    row_sources: Integers
+    shape: tuple[int, int]  # of the states
+    n_constraints: int
+    delay: DelayPrediction | None
+
+    def fields(self, record: Array, limits: Array | None, prediction: Prediction | None) -> dict[str, Any]:
+        """The `limits` are needed if inputs are held, and with a delay."""
+        length, nx = self.shape
+        end = N_MEASURES + len(self.row_sources)
+        cost, primal_residual, dual_residual, gap = record[:N_MEASURES].tolist()
+        multipliers = self.layout.by_limit(record[N_MEASURES:end], self.row_sources, limits)
+        costates = record[end:].reshape(length, -1)[:, :nx].copy()
+        if self.delay:
+            assert prediction and limits is not None
+            cost += self.delay.complete(prediction, limits, multipliers)
+            costates = np.concatenate([np.zeros(prediction.states.shape), costates[1:]])[:length]
+        on_inputs, on_rates, on_states, on_outputs, *on_constraints = multipliers
+        return {
+            "cost": cost,
+            "costates": costates,
+            "x_multipliers": np.concatenate([np.zeros((1, nx)), on_states]),
+            "y_multipliers": np.concatenate([np.zeros((1, on_outputs.shape[1])), on_outputs]),
+            "u_multipliers": on_inputs,
+            "du_multipliers": on_rates,
+            "constraint_multipliers": tuple(on_constraints[: self.n_constraints]),
+            "l1_multipliers": tuple(on_constraints[self.n_constraints :]),
+            "primal_residual": primal_residual,
+            "dual_residual": dual_residual,
+            "gap": gap,
+        }
 
 
 class SolutionMapping:
-    """For a stage-wise problem. Its `source` is the accepted plan, or the iterate of the last solve."""
+    """For a stage-wise problem."""
 
     on_accept: tuple[Callable[[], None], ...] = ()
 
-    def __init__(self, augmentation: Augmentation, limits: LimitData, loader: Loader, qp: Any) -> None:
+    def __init__(self, augmentation: Augmentation, limits: LimitData, loader: Loader, problem: Any, plan: Plan) -> None:
         self._augmentation = augmentation
         self._limits = limits
         self._loader = loader
-        self._qp = qp
-
-    def solution(self, source: Plan | Iterate, status: Status, **outcome: Any) -> Solution:
-        """The `outcome` has the fields of a `Solution` that say how the solve went."""
-        formulation = self._augmentation.formulation
-        delay = self._loader.delay
-        nx = formulation.model.n_states
-        point, row_multipliers = self._stagewise(source)
-        x, u, costates = self._qp.split(point)
-        x, costates = x[:, :nx].copy(), costates[:, :nx].copy()
-        limits = self._limit_values(source)
-        u = u.clip(*self._limits.input_bounds(limits))
-        if isinstance(source, Iterate) and status in SUCCESSES:
-            u[0] = self._loader.history.clip(u[0])
-        multipliers = self._augmentation.gather(self._qp.table.unpack(row_multipliers))
-        self._limits.attribute(multipliers[INPUTS], limits)
-        cost = source.cost
-        if delay:
-            prediction = delay.accepted if isinstance(source, Plan) else delay.prediction
-            cost += delay.complete(prediction, limits, multipliers)
-            x = np.concatenate([prediction.states, x[1:]])[: len(x)]
-            costates = np.concatenate([np.zeros(prediction.states.shape), costates[1:]])[: len(x)]
-        on_inputs, on_rates, on_states, on_outputs, *on_constraints = multipliers
-        return Solution(
-            status=status,
-            x=x,
-            u=self._augmentation.inputs_in_force(u),
-            cost=cost,
-            costates=costates,
-            x_multipliers=np.concatenate([np.zeros((1, nx)), on_states]),
-            y_multipliers=np.concatenate([np.zeros((1, on_outputs.shape[1])), on_outputs]),
-            u_multipliers=on_inputs,
-            du_multipliers=on_rates,
-            constraint_multipliers=tuple(on_constraints[: formulation.n_constraints]),
-            l1_multipliers=tuple(on_constraints[formulation.n_constraints :]),
-            primal_residual=source.primal_error,
-            dual_residual=source.dual_error,
-            gap=source.gap_error,
-            **outcome,
+        self._problem = problem
+        self._qp = qp = chain_of(problem)
+        self._plan = plan
+        formulation = augmentation.formulation
+        layout, delay = limits.layout, loader.delay
+        horizon, nx = formulation.horizon, formulation.model.n_states
+        self._shapes = (horizon + 1, nx), (horizon, qp.n_inputs), N_MEASURES + qp.n_rows + qp.n_equalities
+        self._fields = _RecordReader(
+            layout, loader.row_sources, self._shapes[0], formulation.n_constraints, delay
+        ).fields
+        self._needs_limits = bool(layout.holds or delay)
+        self._in_force = formulation.blocking.in_force() if layout.holds else _NO_STAGES
+        first_bound, bound_stride = layout.input_places()
+        readout = Readout(
+            known=TYPES,
+            plan=plan,
+            n_plant=nx,
+            n_states=qp.n_states,
+            n_inputs=qp.n_inputs,
+            in_force=self._in_force,
+            first_bound=first_bound,
+            bound_stride=bound_stride,
+            predicted=delay.prediction.states if delay else _NO_STATES,
+            accepted=delay.accepted.states if delay else _NO_STATES,
         )
+        self._write = write_plan.bind(readout)
+
+    def solution(
+        self, is_accepted: bool, status: Status, iterations: int, seconds: float, method: str, message: str
+    ) -> Solution:
+        """Of the accepted plan, or else of the iterate of the last solve."""
+        of_x, of_u, of_record = self._shapes
+        x, u, record = empty(of_x), empty(of_u), empty(of_record)
+        point, multipliers = self._stagewise(self._plan if is_accepted else self._plan.iterate)
+        self._write(is_accepted, point, multipliers, x, u, record)
+        if not is_accepted and status in SUCCESSES:
+            u[: max(np.count_nonzero(self._in_force == 0), 1)] = self._loader.history.clip(u[0])
+        limits = prediction = None
+        if self._needs_limits:
+            limits = self._limit_values(is_accepted).copy()
+            if delay := self._loader.delay:
+                states, rows = delay.accepted if is_accepted else delay.prediction
+                prediction = Prediction(states.copy(), rows.copy())
+        rest = self._fields, record, limits, prediction
+        return deferred_solution(status, x, u, iterations, seconds, method, message, rest)
 
     def row_multipliers(self, plan: Solution | None) -> Array:
         """The plan's multipliers, as far as the problem has such rows and they can bear them."""
@@ -91,12 +138,10 @@ class SolutionMapping:
 
     def by_limit(self, weights: Array) -> list[Array]:
         """From the weights of the rows in a certificate, to those that `conflict_report.describe` takes."""
-        by_limit = self._augmentation.gather(self._qp.table.unpack(weights))
-        self._limits.attribute(by_limit[INPUTS])
-        return by_limit
+        return self._limits.layout.by_limit(weights, self._loader.row_sources, self._limits.values)
 
-    def _limit_values(self, source: Plan | Iterate) -> Array:
-        return source.limit_values if isinstance(source, Plan) else self._limits.values
+    def _limit_values(self, is_accepted: bool) -> Array:
+        return self._plan.limit_values if is_accepted else self._limits.values
 
     def _stagewise(self, source: Plan | Iterate) -> tuple[Array, Array]:
         """The point and the multipliers of the rows."""
@@ -106,20 +151,20 @@ class SolutionMapping:
 class _TreeMapping(SolutionMapping):
     """A tree's plan is the expectation over its scenarios, and its multipliers are their sums."""
 
-    def __init__(self, augmentation: Augmentation, limits: LimitData, loader: Loader, tree: TreeQP) -> None:
-        super().__init__(augmentation, limits, loader, tree.trunk)
-        self._tree = tree
+    _problem: TreeQP
 
-    def solution(self, source: Plan | Iterate, status: Status, **outcome: Any) -> Solution:
-        solution = super().solution(source, status, **outcome)
+    def solution(
+        self, is_accepted: bool, status: Status, iterations: int, seconds: float, method: str, message: str
+    ) -> Solution:
+        solution = super().solution(is_accepted, status, iterations, seconds, method, message)
         formulation = self._augmentation.formulation
         model = formulation.structure
         if not isinstance(model, ScenarioTree):
             return solution
-        nodes = self._tree.nodes
+        nodes = self._problem.nodes
         paths = nodes.paths()
-        x, u = self._tree.trajectories(source.point)
-        u = u.clip(*self._limits.input_bounds(self._limit_values(source)))
+        x, u = self._problem.trajectories((self._plan if is_accepted else self._plan.iterate).point)
+        u = u.clip(*self._limits.layout.input_bounds(self._limit_values(is_accepted)))
         u[:, 0] = solution.u[0]
         u = self._augmentation.inputs_in_force(u.swapaxes(0, 1)).swapaxes(0, 1)
         models = nodes.model[paths[:, 1 : model.robust_horizon + 1]]
@@ -127,38 +172,40 @@ class _TreeMapping(SolutionMapping):
         return replace(solution, scenarios=scenarios)
 
     def row_multipliers(self, plan: Solution | None) -> Array:
-        return self._tree.spread_rows(super().row_multipliers(plan))
+        return self._problem.spread_rows(super().row_multipliers(plan))
 
     def by_limit(self, weights: Array) -> list[Array]:
         """One scenario may press on the upper side of a limit and another on the lower, so they are kept apart."""
-        upper = super().by_limit(self._tree.collapse_rows(np.maximum(weights, 0.0)))
-        lower = super().by_limit(self._tree.collapse_rows(np.minimum(weights, 0.0)))
+        upper = super().by_limit(self._problem.collapse_rows(np.maximum(weights, 0.0)))
+        lower = super().by_limit(self._problem.collapse_rows(np.minimum(weights, 0.0)))
         return [np.array(pair) for pair in zip(upper, lower, strict=True)]
 
     def _stagewise(self, source: Plan | Iterate) -> tuple[Array, Array]:
-        return self._tree.collapse(source.point), self._tree.collapse_rows(source.multipliers)
+        return self._problem.collapse(source.point), self._problem.collapse_rows(source.multipliers).astype(float)
 
 
 class _SparseMapping(SolutionMapping):
     """Its stages may be implicit. The costates of the forward form depend on their Jacobians at the plan."""
 
-    def __init__(self, augmentation: Augmentation, limits: LimitData, loader: Loader, nlp: SparseNLP) -> None:
-        super().__init__(augmentation, limits, loader, nlp.qp)
-        self._nlp = nlp
+    def __init__(
+        self, augmentation: Augmentation, limits: LimitData, loader: Loader, nlp: SparseNLP, plan: Plan
+    ) -> None:
+        super().__init__(augmentation, limits, loader, nlp, plan)
         self._accepted_links = nlp.expansion.links.copy()
         self.on_accept = (partial(np.copyto, self._accepted_links, nlp.expansion.links),)
 
     def _stagewise(self, source: Plan | Iterate) -> tuple[Array, Array]:
-        links = self._accepted_links if isinstance(source, Plan) else self._nlp.expansion.links
-        point = self._nlp.forward_costates(source.point.copy(), links)
+        links = self._accepted_links if isinstance(source, Plan) else self._problem.expansion.links
+        point = self._problem.forward_costates(source.point.copy(), links)
         if delay := self._augmentation.formulation.model._lag.whole:  # no input moves these states
             self._qp.split(point)[2][: delay + 1] = 0.0
         return point, source.multipliers
 
 
-def mapping_for(augmentation: Augmentation, limits: LimitData, loader: Loader, problem: AnyProblem) -> SolutionMapping:
-    if isinstance(problem, TreeQP):
-        return _TreeMapping(augmentation, limits, loader, problem)
+def mapping_for(
+    augmentation: Augmentation, limits: LimitData, loader: Loader, problem: AnyProblem, plan: Plan
+) -> SolutionMapping:
     if isinstance(problem, SparseNLP):
-        return _SparseMapping(augmentation, limits, loader, problem)
-    return SolutionMapping(augmentation, limits, loader, problem.qp if isinstance(problem, StagewiseNLP) else problem)
+        return _SparseMapping(augmentation, limits, loader, problem, plan)
+    kind = _TreeMapping if isinstance(problem, TreeQP) else SolutionMapping
+    return kind(augmentation, limits, loader, problem, plan)

@@ -99,16 +99,8 @@ class Augmentation:
         n_remembered = max(layout.lag.depth, self.formulation.weighs_rates)
         return np.r_[: layout.n_plant + n_remembered * layout.n_inputs, layout.n_states : layout.width]
 
-    def gather(self, parts: Sequence[Array]) -> list[Array]:
-        """From an array for each block, to one for each of the user's limits with a line for each of its stages."""
-        whole = [np.zeros(limit.shape) for limit in self.formulation.limits]
-        owned = parts[: len(parts) - len(self.functions.wide_residuals)]
-        for (index, first, _), part in zip(self._owned, owned, strict=True):
-            whole[index][first : first + len(part)] = part
-        return whole
-
     def scatter(self, whole: Sequence[Array]) -> list[Array]:
-        """The inverse of `gather`."""
+        """From an array for each of the user's limits with a line for each of its stages, to one for each block."""
         parts = [whole[index][first : first + len(block.stages)] for index, first, block in self._owned]
         return parts + [np.zeros((len(block.stages), len(block.lower))) for block in self.functions.wide_residuals]
 

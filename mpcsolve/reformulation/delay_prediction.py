@@ -39,6 +39,7 @@ class DelayPrediction:
 
     def __init__(self, data: StepData, layout: Layout, maps: DataMaps, table: Array) -> None:
         self._data = data
+        self._limits = data.limits
         self._layout = layout
         self._formulation = layout.formulation
         self._columns = layout.columns
@@ -110,11 +111,11 @@ class DelayPrediction:
         """By how much each hard limit is passed, if any is by more than the solved problem's own rows may be."""
         found = None
         states = self.prediction.states
-        for index, piece, lines, excess in self._excesses(self.prediction, self._hard, None):
+        for index, piece, lines, excess in self._excesses(self.prediction, self._hard, self._limits.values):
             if np.count_nonzero(excess):
                 matrix = np.abs(piece.matrix[:, : states.shape[1]])
                 sizes = np.maximum(OWN_SHARE * np.ptp(states, axis=0), PLAN_SHARE * extent * unit[: states.shape[1]])
-                lower, upper = self._data.limits.of(index)[:, lines]
+                lower, upper = self._limits.of(index)[:, lines]
                 width = np.where(upper > lower, upper - lower, np.inf)
                 terms = matrix @ np.abs(states).max(axis=0) + np.abs(np.where(excess > 0, upper, lower))
                 allowed = tol * np.fmin(matrix @ sizes, width) + ROUNDING * terms
@@ -153,7 +154,7 @@ class DelayPrediction:
         return np.einsum("kij,kj->ki", held(model._output_matrices(), len(x)), x)
 
     def _excesses(
-        self, prediction: Prediction, pieces: list[tuple[int, RowBlock]], limits: Array | None
+        self, prediction: Prediction, pieces: list[tuple[int, RowBlock]], limits: Array
     ) -> Iterator[tuple[int, RowBlock, slice, Array]]:
         """For each piece, also its lines among those of its limit, and its excess there."""
         for index, piece in pieces:
@@ -165,7 +166,7 @@ class DelayPrediction:
                 values = x @ piece.matrix[:, : x.shape[1]].T
             first = piece.stages.start - limit.rows.stages.start
             lines = slice(first, first + len(x))
-            yield index, piece, lines, excess_over(values, self._data.limits.of(index, limits)[:, lines])
+            yield index, piece, lines, excess_over(values, self._limits.layout.of(index, limits)[:, lines])
 
 
 def _roll_out(model: NonlinearModel, count: int) -> Any:

@@ -1,7 +1,7 @@
 """Bring the vectors of a problem up to date with the step data."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,14 +45,16 @@ class Loader:
     def __init__(self, data: StepData, augmentation: Augmentation, problem: AnyProblem) -> None:
         self.history = data.history
         self.features: list[Callable[[], str]] = []
+        # Where each row of the stage-wise problem finds its limits.
+        self.row_sources = augmentation.row_sources(data.limits.layout.places(), chain_of(problem).table)
+        source = self.row_sources[problem.row_place] if isinstance(problem, TreeQP) else self.row_sources
+        limits = RowLimits(limits=data.limits.struct, rows=problem.program.rows, source=source)
         if isinstance(problem, TreeQP):
-            self.load_vectors = self._bind_tree(data, augmentation, problem)
+            self.load_vectors = self._bind_tree(data, augmentation, problem, limits)
         elif isinstance(problem, SparseNLP):
-            self.load_vectors = _bind_sparse(data, augmentation, problem)
+            self.load_vectors = _bind_sparse(data, augmentation, problem, limits)
         else:
-            self.load_vectors = self._bind_stagewise(
-                data, augmentation, problem, _row_limits(data, augmentation, problem)
-            )
+            self.load_vectors = self._bind_stagewise(data, augmentation, problem, limits)
         self.on_accept = [feature.accept for feature in (self.offset_free, self.delay) if feature]
 
     def past(self) -> Past:
@@ -121,13 +123,14 @@ class Loader:
         )
         return load_mapped.bind(loading, work)
 
-    def _bind_tree(self, data: StepData, augmentation: Augmentation, tree: TreeQP) -> Callable[[], None]:
+    def _bind_tree(
+        self, data: StepData, augmentation: Augmentation, tree: TreeQP, limits: RowLimits
+    ) -> Callable[[], None]:
         """Each model has a stage-wise problem that is never solved. Those are loaded, and the tree copies from them.
 
         Only a tree of one branch, which is a network, can have features.
         """
         pairs = zip(augmentation.branches or [augmentation], tree.branches, strict=True)
-        limits = _row_limits(data, augmentation, tree)
         loads = [self._bind_stagewise(data, *pair, limits) for pair in pairs]
         load_trunk = loads.pop(tree.nodes.model[0])
         trunk = tree.trunk.program
@@ -148,15 +151,12 @@ class Loader:
         return load
 
 
-def _row_limits(data: StepData, augmentation: Augmentation, problem: AnyProblem) -> RowLimits:
-    qp = problem.trunk if isinstance(problem, TreeQP) else problem if isinstance(problem, StagewiseQP) else problem.qp
-    source = augmentation.row_sources(data.limits.places(), qp.table)
-    if isinstance(problem, TreeQP):
-        source = source[problem.row_place]
-    return RowLimits(limits=data.limits.struct, rows=problem.program.rows, source=source)
+def chain_of(problem: AnyProblem) -> Any:
+    """The stage-wise QP whose variables and rows stand for the problem's."""
+    return problem.trunk if isinstance(problem, TreeQP) else problem if isinstance(problem, StagewiseQP) else problem.qp
 
 
-def _bind_sparse(data: StepData, augmentation: Augmentation, nlp: SparseNLP) -> Callable[[], None]:
+def _bind_sparse(data: StepData, augmentation: Augmentation, nlp: SparseNLP, limits: RowLimits) -> Callable[[], None]:
     """The references are the problem's targets, and the other signals are parameters of its functions."""
     layout = augmentation.layout
     lengths = augmentation.functions.parameters
@@ -169,7 +169,7 @@ def _bind_sparse(data: StepData, augmentation: Augmentation, nlp: SparseNLP) -> 
     parameters[is_held, parameters.shape[1] - lengths.is_held :] = 1.0
     gradient = nlp.expansion.tracking_gradient[nx : nx + layout.horizon * layout.width].reshape(layout.horizon, -1)
     x_cost, u_cost = data.table[:, columns["x_cost"]], data.table[:, columns["u_cost"]]
-    follow_limits = load_limits.bind(_row_limits(data, augmentation, nlp))
+    follow_limits = load_limits.bind(limits)
     copies = [
         (targets[:, -nx:], data.table[:, columns["x_ref"]]),
         (targets[:, :-nx].reshape(layout.horizon, -1, layout.n_inputs), data.table[:, None, columns["u_ref"]]),

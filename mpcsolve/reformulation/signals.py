@@ -27,7 +27,6 @@ COSTS = {
     "x_cost": Signal("n_states", "states", lead=1),
     "u_cost": Signal("n_inputs", "inputs", lead=0, is_of_input=True),
 }
-MANY_ROWS = 1_000_000  # so many may be a broadcast view, which is too large to copy
 
 
 def sizes_of(model: Model, signals: dict[str, Signal] = SIGNALS) -> dict[str, int]:

@@ -107,6 +107,7 @@ def test_a_plan_that_cannot_be_written_out_does_not_revive_an_older_one(monkeypa
         mpc.step(10.0)
     u = mpc.step(-0.5)
     with monkeypatch.context() as patch:
+        patch.setattr(mpc._session._fast_path, "_check", lambda: 1.0)
         patch.setattr(mpc._session.ocp.run, "solve", lambda: Status.NUMERICAL_ERROR)
         assert mpc.solution_.status is Status.NUMERICAL_ERROR
     with pytest.warns(RuntimeWarning, match="the previous input"):

@@ -105,7 +105,7 @@ def accept(plan: Plan, u: Vector) -> None:
     apply_first_input(plan, u)
 
 
-@kernel
+@brief
 def complete_plan(plan: Plan) -> None:
     """Take the iterate as the pending plan."""
     copy(plan.multipliers, plan.iterate.multipliers)

@@ -1,4 +1,4 @@
-"""Write a step's numbers into the step data, and load those into the vectors of the stage-wise problem.
+"""Load the step data into the vectors of the stage-wise problem.
 
 Stage j's state is the plant's, followed by the remembered inputs w. All that belongs to the step from stage j to the
 next is a linear function of row j of the data. That covers wⱼ, uⱼ and the plant's xⱼ₊₁, which lie side by side among
@@ -15,17 +15,6 @@ from mpcsolve.kernels.mpc.limit_loading import Revisions, RowLimits, load_limits
 from mpcsolve.kernels.runtime.jit import brief, inline, routine
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Indices, Matrix, Stack, Vector
-
-
-class Columns(Struct):
-    """The part of the step data's table that one signal fills. It is empty if the problem has no use for the signal."""
-
-    revisions: Revisions
-    table: Matrix
-    size: int  # of the signal
-    first: int  # the signal's first row is for this row of the table
-    horizon: int  # and no more of its rows than so many count
-    is_constant: int = 1  # whether all rows of the table are known to be equal
 
 
 class Loading(Struct):
@@ -83,22 +72,6 @@ def _take(out: Vector, source: Vector) -> bool:
         has_changed |= out[i] != source[i]
         out[i] = source[i]
     return has_changed
-
-
-@brief
-def write_rows(columns: Columns, rows: Vector) -> bool:
-    """Fill the columns, unless the rows are not finite. The first and the last row are held."""
-    if not largest(rows) < math.inf:
-        return False
-    table = columns.table
-    last = max(min(len(rows) // columns.size, columns.horizon) - 1, 0)
-    has_changed = _take(table[0], rows)
-    if has_changed or last or not columns.is_constant:
-        for k in range(1, len(table)):
-            has_changed |= _take(table[k], rows[min(max(k - columns.first, 0), last) * columns.size :])
-    columns.is_constant = last == 0
-    columns.revisions.vectors += has_changed
-    return True
 
 
 @inline

@@ -2,28 +2,33 @@
 
 The plan is a sum of stored responses: the unconstrained solution, one for each entry of x₀, and one for each row with a
 multiplier. Each was put into the KKT conditions when it was found. Those are linear, so the plan's residual is
-at most δ, the weighted sum of the responses' residuals. Likewise Z bounds the sum of all |z − target| and |λ|. With J a
-lower bound on the cost, which has no linear term,
+at most δ, the weighted sum of the responses' residuals. Likewise Z bounds the sum of all |z − target| and |λ|, so that
+the gap is at most δ Z. `measure` compares δ with the largest entry of the cost's gradient, and the gap with the size of
+the cost. Each of those has a lower bound:
 
-    gap <= δ Z,    and the largest entry of the cost's gradient is at least 2 J / Z.
+- The unconstrained optimum bounds the cost, and by J its quadratic part. The gradient is then at least 2 J / Z.
+- A linear term can make J negative. But any weighted mean of the gradient's entries bounds the largest, and each
+  response has recorded its share in one such mean.
+- The cost, which may then have either sign, is the unconstrained one plus ½ yᵀM y and the penalties.
 
-So δ Z <= tol J implies what `measure` asks of the residuals. J also bounds the plan's extent from below. The
-rows are checked by their values, which have the rounding errors of every response that the search has added or taken
-away. All sizes are in natural units.
+The gradient also bounds the plan's extent from below. The rows are checked by their values, which have the rounding
+errors of every response that the search has added or taken away. All sizes are in natural units.
 """
 
 import math
 
+from mpcsolve.kernels.kkt.inequality_rows import subtract_row
 from mpcsolve.kernels.kkt.kkt_conditions import (
     MOST_EXCUSED,
     PLAN_SHARE,
     ROUNDING,
+    TINY,
     Program,
     narrowest_band,
     plan_extent,
     smallest_limit,
 )
-from mpcsolve.kernels.linalg.dense import copy, dot, largest, largest_product, magnitude, rank
+from mpcsolve.kernels.linalg.dense import add_multiple, copy, dot, fill, largest_product, magnitude, rank
 from mpcsolve.kernels.mpc.accepted_plan import Plan, apply_first_input, review_guess
 from mpcsolve.kernels.qp.working_set_search import (
     CHANGED,
@@ -34,15 +39,16 @@ from mpcsolve.kernels.qp.working_set_search import (
     iterate_search,
     list_active,
 )
-from mpcsolve.kernels.runtime.jit import inline, kernel, routine
+from mpcsolve.kernels.runtime.jit import brief, inline, kernel, routine
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Matrix, Vector
 
 # The events of `take_fast_path`, beside those of the search.
 ACCEPTED, STALE = -1, -2
-# A response's line has these, and then its u₀.
-RESIDUAL, SIZE, SPREAD, FIRST_INPUT = range(4)
+# A response's line has these, and then its u₀. STEEPNESS is the size of the terms of the MEAN.
+RESIDUAL, SIZE, SPREAD, STEEPNESS, MEAN, FIRST_INPUT = range(6)
 _EPSILON = 2.3e-16
+_COST_ROUNDING = 1e-12  # as a share of a long sum's terms
 
 
 class Responses(Struct):
@@ -51,7 +57,10 @@ class Responses(Struct):
     coupled: Vector
     lines: Matrix  # the unconstrained solution's, those of x₀, and one for each column of the Gram matrix
     costates: Matrix  # λ₀ of the unconstrained solution and of the responses to x₀
-    unconstrained_cost: float = 0.0
+    unconstrained_cost: float = 0.0  # beyond the `cost_at_target`
+    cost_at_target: float = 0.0
+    cost_terms: float = 0.0  # the size of what those two are the sums of
+    slope: float = 0.0  # the largest entry of the linear term
     revision: int = -1  # of the program that the unconstrained solution is for
     magnification: float = 0.0  # of a row's terms over its own unit
 
@@ -65,6 +74,7 @@ class FastPath(Struct):
     sums: Vector
     per_unit: Vector  # the inverse units of x₀ and u₀, with zero for a signal that is not seen
     tol: float
+    unconstrained: Vector  # that solution
     band: float = 0.0  # the `narrowest_band` of the rows
     limit: float = 0.0  # their `smallest_limit`
     band_revision: int = -1  # of the rows that those two are for
@@ -79,7 +89,42 @@ class FastPath(Struct):
     rows_revision: int = -1
 
 
-@kernel
+@brief
+def unconstrained_rhs(program: Program, regularization: Vector, rhs: Vector, first: int, count: int) -> None:
+    """With these entries, the parameter, at zero. About zero, a regularised solution would depend on the origin."""
+    copy(rhs, program.rhs)
+    fill(rhs[first : first + count], 0.0)
+    for i in range(len(regularization)):
+        rhs[i] += regularization[i] * program.target[i]
+
+
+@inline
+def _weight(i: int) -> float:
+    """In the mean. These lie between ½ and 1 and follow no pattern, so that a plant's symmetry does not cancel it."""
+    return 0.5 + (i * 40503 & 0xFFFF) * 2.0**-17
+
+
+@inline
+def _record_costs(responses: Responses, point: Vector) -> None:
+    program = responses.program
+    cost = 0.0
+    at_target = program.constant
+    terms = abs(program.constant)
+    slope = 0
+    for i in range(len(program.target)):
+        deviation, linear = point[i] - program.target[i], program.gradient[i]
+        cost += deviation * (0.5 * responses.curved[i] + linear)
+        at_target += linear * program.target[i]
+        terms += abs(deviation * responses.curved[i]) + abs(linear) * (abs(deviation) + abs(program.target[i]))
+        # The spread leaves out the signals that are not seen, so it could not bound a linear term in them.
+        slope = max(slope, rank(linear * program.unit[i] if program.is_seen[i] or linear == 0.0 else math.inf))
+    responses.unconstrained_cost = cost
+    responses.cost_at_target = at_target
+    responses.cost_terms = terms
+    responses.slope = magnitude(slope)
+
+
+@brief
 def record_response(responses: Responses, index: int, rhs: Vector, point: Vector) -> None:
     """Write the line of a point that should solve the Newton system for `rhs`, after its products have been taken."""
     program = responses.program
@@ -91,49 +136,73 @@ def record_response(responses: Responses, index: int, rhs: Vector, point: Vector
     inverse = program.inverse_unit
     is_unconstrained = index == 0
     worst = size = 0
-    spread = cost = 0.0
+    spread = steepness = mean = 0.0
     for i in range(n):
         deviation = point[i] - program.target[i] if is_unconstrained else point[i]
-        entry = 0.0 if is_unconstrained else rhs[i]
+        linear = program.gradient[i] if is_unconstrained else 0.0
+        entry = -linear if is_unconstrained else rhs[i]
         worst = max(worst, rank((entry - responses.curved[i] - coupled[i]) * unit[i]))
         size = max(size, rank(point[i] * inverse[i] * program.is_seen[i]))
         spread += abs(deviation) * inverse[i] * program.is_seen[i]
-        cost += 0.5 * deviation * responses.curved[i]
+        steepness += (abs(responses.curved[i]) + abs(linear)) * unit[i]
+        mean += (responses.curved[i] + linear) * unit[i] * _weight(i)
     for i in range(n, len(point)):
         worst = max(worst, rank((rhs[i] - coupled[i]) * inverse[i] * program.is_seen[i]))
         spread += abs(point[i]) * unit[i]
     line[RESIDUAL] = magnitude(worst) + _EPSILON * magnitude(size)
     line[SIZE] = magnitude(size)
     line[SPREAD] = spread
+    line[STEEPNESS] = steepness / n
+    line[MEAN] = mean / n
     copy(line[FIRST_INPUT:], point[nx:])
     if index <= nx:
         copy(responses.costates[index], point[n:])
     if is_unconstrained:
-        responses.unconstrained_cost = cost
+        _record_costs(responses, point)
+        line[RESIDUAL] += _EPSILON * responses.slope
         responses.revision = program.revision
-        if largest(program.gradient) != 0.0:
-            line[RESIDUAL] = math.inf
 
 
 @inline
 def _add_line(sums: Vector, share: float, line: Vector) -> None:
-    for i in range(FIRST_INPUT):
+    for i in range(MEAN):
         sums[i] += abs(share) * line[i]
-    i = FIRST_INPUT
+    i = MEAN
     while i < len(sums):
         sums[i] += share * line[i]
         i += 1
 
 
 @inline
-def _least_cost(responses: Responses, parameter: Vector) -> float:
-    """That of the unconstrained optimum, whose gradient in the parameter is −λ₀."""
-    cost = terms = responses.unconstrained_cost
+def _unconstrained_cost(responses: Responses, parameter: Vector) -> tuple[float, float]:
+    """Beyond the cost at the target, and its rounding error. Its gradient in the parameter is −λ₀."""
+    cost, terms = responses.unconstrained_cost, responses.cost_terms
     for j in range(len(parameter)):
         linear, quadratic = responses.costates[0, j], 0.5 * dot(parameter, responses.costates[1 + j])
         cost -= parameter[j] * (linear + quadratic)
         terms += abs(parameter[j]) * (abs(linear) + abs(quadratic))
-    return cost - 1e-12 * terms
+    return cost, _COST_ROUNDING * terms
+
+
+@routine
+def _cost_of_rows(search: Search, count: int) -> tuple[float, float]:
+    """What the first rows of the queue add to the unconstrained cost, and its rounding error. M y = free − values."""
+    rows = search.rows
+    cost = terms = 0.0
+    for i in range(count):
+        row = search.queue[i]
+        y, value = search.iterate.multipliers[row], search.iterate.values[row]
+        free = search.unconstrained_values[row]
+        size = abs(free) + abs(value)
+        for j in range(len(search.parameter)):
+            free += search.parameter[j] * search.sensitivity[j, row]
+            size += abs(search.parameter[j] * search.sensitivity[j, row])
+        cost += 0.5 * y * (free - value)
+        terms += abs(y) * size
+        if abs(y) >= rows.soft_l1[row]:
+            violation = max(value - rows.upper[row], rows.lower[row] - value, 0.0)
+            cost += violation * (rows.soft_l1[row] + 0.5 * rows.soft[row] * violation)
+    return cost, _COST_ROUNDING * terms
 
 
 @inline
@@ -174,12 +243,16 @@ def _is_optimal(fast_path: FastPath) -> bool:
 
     level = max(largest_product(parameter, per_unit), largest_product(sums[FIRST_INPUT:], per_unit[nx:]))
     excused = min(ROUNDING * level, MOST_EXCUSED * fast_path.band)
-    least_cost = _least_cost(responses, parameter)
-    gradient = math.sqrt(2.0 * max(least_cost, 0.0) / len(responses.program.target))
+    cost, rounding = _unconstrained_cost(responses, parameter)
+    quadratic = max(cost - rounding - responses.slope * sums[SPREAD], 0.0)
+    steepest = max(abs(sums[MEAN]) - _COST_ROUNDING * sums[STEEPNESS], 2.0 * quadratic / (sums[SPREAD] + TINY))
+    gradient = max(steepest, math.sqrt(2.0 * quadratic / len(responses.program.target)))
     allowed = tol * PLAN_SHARE * plan_extent(0.0, gradient, fast_path.band, max(level, fast_path.limit))
     residual = max(sums[RESIDUAL] - excused, 0.0)
     noise = (nx + len(active) + 4) * max(_EPSILON * (sums[SIZE] + search.withdrawn) - excused, 0.0)
-    if not (residual + noise * responses.magnification <= allowed and least_cost + excused < math.inf):
+    if not (residual + noise * responses.magnification <= allowed and residual <= tol * steepest):
+        return False
+    if not abs(cost) + rounding + gradient + excused < math.inf:
         return False
     gap = residual * sums[SPREAD]
     n_outside = 0
@@ -198,7 +271,11 @@ def _is_optimal(fast_path: FastPath) -> bool:
             return False
         weight = abs(y[row]) + (rows.soft_l1[row] if rows.soft_l1[row] < math.inf else 0.0)
         gap += weight * max(miss, 0.0)
-    return gap == 0.0 or gap <= tol * least_cost
+    cost += responses.cost_at_target
+    if gap == 0.0 or gap <= tol * (cost - rounding):
+        return True
+    added, more_rounding = _cost_of_rows(search, len(active))
+    return gap <= tol * (abs(cost + added) - rounding - more_rounding)
 
 
 @kernel
@@ -239,6 +316,34 @@ def take_fast_path(fast_path: FastPath, u: Vector) -> int:
     plan.is_pending = 1
     plan.iterations = search.iterations
     return ACCEPTED
+
+
+@brief
+def begin_plan(fast_path: FastPath) -> bool:
+    """If the problem is still the last step's, write the right-hand side from the unconstrained point to its plan."""
+    search = fast_path.search
+    program = fast_path.responses.program
+    is_same = fast_path.revision == fast_path.responses.revision == program.revision
+    is_same &= fast_path.rows_revision == search.rows.revision
+    for i in range(len(search.parameter)):
+        is_same &= search.parameter[i] == fast_path.initial_rhs[i]
+    if not is_same:
+        return False
+    y, rhs = search.iterate.multipliers, search.iterate.residual
+    copy(y, fast_path.plan.multipliers)
+    fill(rhs, 0.0)
+    copy(rhs[search.parameter_start :][: len(search.parameter)], search.parameter)
+    for i in range(list_active(search)):
+        subtract_row(search.rows, search.queue[i], y[search.queue[i]], rhs)
+    return True
+
+
+@brief
+def end_plan(fast_path: FastPath) -> None:
+    """After the Newton solve for that, complete the iterate, with the input that was returned."""
+    point, first_input = fast_path.search.iterate.point, fast_path.plan.first_input
+    add_multiple(point, 1.0, fast_path.unconstrained)
+    copy(point[len(fast_path.initial_rhs) :][: len(first_input)], first_input)
 
 
 @inline

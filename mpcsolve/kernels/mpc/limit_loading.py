@@ -1,11 +1,10 @@
 """Write a step's limits into the step data, and load those into the rows of the problem."""
 
-import math
-
 from mpcsolve.kernels.kkt.inequality_rows import Rows
 from mpcsolve.kernels.runtime.jit import brief, inline
+from mpcsolve.kernels.runtime.python_objects import Object, Types, rows_of
 from mpcsolve.kernels.runtime.structs import Struct
-from mpcsolve.kernels.runtime.views import Indices, Matrix, Stack, Vector
+from mpcsolve.kernels.runtime.views import Indices, Matrix, Stack
 
 # What `settle_limits` finds.
 CONSISTENT, CROSSED, CONTRADICTORY = range(3)
@@ -37,9 +36,10 @@ class Limits(Struct):
 class Bound(Struct):
     """One side of one limit."""
 
+    known: Types
     revisions: Revisions
     table: Matrix  # a row for each stage
-    widest: Vector  # finite where the problem has room for a limit
+    has_room: Indices  # for each column, whether the problem's rows can take a limit
     none: float  # the infinity that stands for no limit
 
 
@@ -51,24 +51,28 @@ class RowLimits(Struct):
 
 
 @brief
-def write_bound(bound: Bound, rows: Vector) -> bool:
-    """Fill the table, unless there is a NaN or a limit that has no room. The last row is held."""
-    table, widest = bound.table, bound.widest
-    size = len(widest)
-    last = len(rows) // size - 1
-    is_refused = has_changed = False
-    for k in range(last + 1):
-        for i in range(size):
-            value = rows[k * size + i]
-            is_refused |= (value != value) | ((abs(value) < _NO_BOUND) & (abs(widest[i]) == math.inf))
+def write_bound(bound: Bound, value: Object) -> bool:
+    """Fill the table, unless the value is not rows of floats, or has a NaN or a limit that has no room.
+
+    The last row is held.
+    """
+    table = bound.table
+    rows = rows_of(bound.known, value, table.shape[1], True)
+    last = len(rows) - 1
+    is_refused = last < 0
+    for i in range(table.shape[1]):
+        least = 0.0 if bound.has_room[i] else _NO_BOUND
+        for k in range(len(rows)):
+            is_refused |= not abs(rows[k, i]) >= least
     if is_refused:
         return False
-    for k in range(len(table)):
-        line, given = table[k], rows[min(k, last) * size :]
-        for i in range(size):
-            value = given[i] if abs(given[i]) < _NO_BOUND else bound.none
-            has_changed |= line[i] != value
-            line[i] = value
+    has_changed = False
+    for i in range(table.shape[1]):
+        for k in range(len(table)):
+            given = rows[min(k, last), i]
+            limit = given if abs(given) < _NO_BOUND else bound.none
+            has_changed |= table[k, i] != limit
+            table[k, i] = limit
     bound.revisions.limits += has_changed
     return True
 

@@ -1,0 +1,132 @@
+"""Kernels that take a user's arguments as they are: None, floats, tuples, and float arrays with any strides.
+
+To find out in Python what an argument is would take several times as long as to copy it. These functions read the
+leading members of the objects, whose places are fixed by the binary interfaces of CPython and NumPy. They need the GIL,
+so the kernel must be `brief`. Subclasses, such as masked arrays, are never taken for their bases.
+"""
+
+from typing import Annotated, Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import NativeValue, intrinsic, models, register_model
+from numba.extending import unbox as register_unbox
+
+from mpcsolve.kernels.runtime.jit import inline, routine
+from mpcsolve.kernels.runtime.structs import Struct
+from mpcsolve.kernels.runtime.views import I64, StridedMatrix, View, pack
+
+_HEADER = object.__basicsize__  # ends with the type
+_ITEMS = tuple.__basicsize__
+_DATA, _NDIM, _SHAPE, _STRIDES, _DTYPE, _FLAGS = (_HEADER + offset for offset in (0, 8, 16, 24, 40, 48))
+_CONTIGUOUS, _ALIGNED = 0x3, 0x100
+_CODE, _BYTE_ORDER = _HEADER + 9, _HEADER + 10  # within a dtype
+_DOUBLE, _NATIVE = ord("d"), ord("=")
+_MANY_ROWS = 1_000_000  # so many may be a view that repeats its numbers, and would take too long to check
+
+
+class _ObjectType(types.Type):
+    pass
+
+
+_OBJECT = _ObjectType("object")
+Object = Annotated[Any, _OBJECT]
+
+
+@register_model(_ObjectType)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _ObjectType) -> None:
+        super().__init__(manager, kind, I64)
+
+
+@register_unbox(_ObjectType)
+def _borrow(kind: _ObjectType, value: Any, c: Any) -> Any:
+    return NativeValue(c.builder.ptrtoint(value, I64))
+
+
+class Types(Struct):
+    """Their addresses differ from process to process, so cached code cannot hold them."""
+
+    of_none: int = id(type(None))
+    of_float: int = id(float)
+    of_numpy_float: int = id(np.float64)
+    of_tuple: int = id(tuple)
+    of_array: int = id(np.ndarray)
+
+
+TYPES = Types()
+
+
+def _reader(bits: int, result: Any) -> Any:
+    """A function for the member so many bytes after an object or an address."""
+
+    @intrinsic
+    def read(typing_context: Any, base: Any, offset: Any) -> Any:
+        def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+            member = builder.load(builder.inttoptr(builder.add(*args), ir.IntType(bits).as_pointer()))
+            return builder.zext(member, I64) if bits < 64 else member
+
+        return result(base, types.int64), emit
+
+    return read
+
+
+_byte, _int, _word = (_reader(bits, types.int64) for bits in (8, 32, 64))
+_object = _reader(64, _OBJECT)
+
+
+@intrinsic
+def _view(typing_context: Any, base: Any, offset: Any, count: Any, size: Any, down: Any, across: Any) -> Any:
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        data = builder.inttoptr(builder.add(*args[:2]), ir.DoubleType().as_pointer())
+        return pack(builder, data, args[2:4], args[4:])
+
+    return View(types.float64, 2, dense=False)(base, *[types.int64] * 5), emit
+
+
+@inline
+def _type(value: Object) -> int:
+    return _word(value, _HEADER - 8)
+
+
+@inline
+def is_none(known: Types, value: Object) -> bool:
+    return _type(value) == known.of_none
+
+
+@inline
+def tuple_length(known: Types, value: Object) -> int:
+    """-1 if it is no tuple."""
+    return _word(value, _HEADER) if _type(value) == known.of_tuple else -1
+
+
+@inline
+def tuple_item(value: Object, index: int) -> Object:
+    return _object(value, _ITEMS + 8 * index)
+
+
+@routine
+def rows_of(known: Types, value: Object, size: int, may_spread: bool) -> StridedMatrix:
+    """The value as rows of `size` numbers, or no rows if Python has to convert or to refuse it.
+
+    A vector is one row, or one column if `size` is 1. If it `may_spread`, a number stands for a row.
+    """
+    kind = _type(value)
+    if kind == known.of_float or kind == known.of_numpy_float:
+        return _view(value, _HEADER, int(size == 1 or (may_spread and size > 1)), size, 0, 0)
+    count = down = across = data = 0
+    if kind == known.of_array and size > 0:
+        dtype = _word(value, _DTYPE)
+        is_plain = _byte(dtype, _CODE) == _DOUBLE and _byte(dtype, _BYTE_ORDER) == _NATIVE
+        ndim = _int(value, _NDIM) if is_plain and _int(value, _FLAGS) & _ALIGNED else 0
+        data, shape, strides = _word(value, _DATA), _word(value, _SHAPE), _word(value, _STRIDES)
+        if ndim == 1 and _word(shape, 0) == size:
+            count, across = 1, _word(strides, 0)
+        elif ndim == 1 and size == 1:
+            count, down = _word(shape, 0), _word(strides, 0)
+        elif ndim == 2 and _word(shape, 8) == size:
+            count, down, across = _word(shape, 0), _word(strides, 0), _word(strides, 8)
+        if count >= _MANY_ROWS and not _int(value, _FLAGS) & _CONTIGUOUS:
+            count = 0
+    return _view(data, 0, count, size, down >> 3, across >> 3)
