@@ -22,6 +22,7 @@ class Options(NamedTuple):
     falls_back: bool  # whether a step that fails goes on with the last good plan, rather than raise
     memory_limit: float  # the bytes that are left
     start: float = math.inf  # for options that serve one solve: when it began, on `perf_counter`'s clock
+    integer_inputs: tuple[int, ...] = ()  # of a controller: those that branch and bound is to make whole
 
     def set_aside(self, needed: float, claim: str = "the problem needs at least", **advice: str) -> "Options":
         """These options with so many fewer bytes left, or a refusal in the words of `check_memory`."""

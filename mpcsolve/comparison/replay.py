@@ -117,6 +117,8 @@ def compare(
     params = controller._fit_for_use().params
     model = controller.model_
     formulation = controller._session.formulation
+    if formulation.integer_inputs:
+        raise ValueError("compare needs a controller without integer_inputs, which the other solvers would ignore")
     steps = as_count("steps", steps)
     tol = controller._session.options.tol
     x0 = as_vector("x0", x0, model.n_states)

@@ -135,6 +135,10 @@ class MPCController(Parameterised[Fitted]):
         For nonlinear problems: where a cold start begins, shaped like references. None is x₀ and `u_ref`.
     x_cost, u_cost : float or array_like of shape (size,) or (n_rows, size), default=None
         The cost of one unit of each state and of each input. Give 0 if only steps will give them.
+    integer_inputs : list of int or str, default=None
+        The inputs of a linear problem that take whole values within their bounds, by index or by name. Branch and bound
+        then proves the plan optimal to `tol`. At `time_limit`, or after `max_iter` nodes, the best plan so far is
+        APPROXIMATE, and its `gap` says by what share of its cost the optimum may be cheaper.
 
     Attributes
     ----------
@@ -219,6 +223,7 @@ class MPCController(Parameterised[Fitted]):
         u_guess: ArrayLike | None = None,
         x_cost: ArrayLike | None = None,
         u_cost: ArrayLike | None = None,
+        integer_inputs: Sequence[int | str] | int | str | None = None,
     ) -> None:
         self.horizon = horizon
         self.Q, self.R, self.Qf, self.Qy, self.R_delta = Q, R, Qf, Qy, R_delta
@@ -230,7 +235,7 @@ class MPCController(Parameterised[Fitted]):
         self.solver, self.backend, self.time_limit, self.on_failure = solver, backend, time_limit, on_failure
         self.tol, self.max_iter, self.warm_start, self.memory_limit = tol, max_iter, warm_start, memory_limit
         self.hessian, self.sample_time, self.x_guess, self.u_guess = hessian, sample_time, x_guess, u_guess
-        self.x_cost, self.u_cost = x_cost, u_cost
+        self.x_cost, self.u_cost, self.integer_inputs = x_cost, u_cost, integer_inputs
 
     def fit(self, model: Any, B: ArrayLike | None = None) -> Self:
         """Check the parameters, and allocate and compile all that the steps will need.
@@ -508,12 +513,14 @@ class MPCController(Parameterised[Fitted]):
         Raises
         ------
         ValueError
-            If the problem is nonlinear.
+            If the problem is nonlinear, or has `integer_inputs`.
         """
         with self._fit_for_use().lock:
             session = self._session
             if not session.formulation.is_linear:
                 raise ValueError("to_qp needs a linear problem, and this one has a nonlinear model, cost or constraint")
+            if session.formulation.integer_inputs:
+                raise ValueError("a QP cannot hold integer_inputs. For the relaxation, set integer_inputs=None first.")
             return to_qpsolvers(session, x, (x_ref, u_ref, y_ref, p, u_prev), varying)
 
     def to_iosystem(self, signals: Sequence[str] | str = (), *, name: str | None = None) -> Any:

@@ -17,6 +17,7 @@ from mpcsolve.models.structured import ScenarioTree
 from mpcsolve.problems import sparse_nlp, stagewise_nlp, stagewise_qp, tree_qp
 from mpcsolve.problems.row_blocks import RowBlock
 from mpcsolve.reformulation.layout import Layout
+from mpcsolve.solvers import branch_and_bound
 from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearSolver
 from mpcsolve.solvers.registry import capabilities_of, choose_options, works_on_graph
 from mpcsolve.solvers.solver_contract import total_memory
@@ -58,6 +59,9 @@ def options_for(params: Mapping[str, Any], layout: Layout) -> Options:
     n_entries = layout.count_entries() if formulation.algebra.is_sparse else None
     size = Size(layout.horizon, layout.n_states, layout.n_inputs, n_rows, n_entries)
     options = choose_options(params, size, structure_of(layout), formulation.is_linear)
+    if formulation.integer_inputs:
+        branch_and_bound.check_options(options)
+        options = options._replace(integer_inputs=formulation.integer_inputs)
     needed = _memory_needed(layout, options, size, blocks)
 
     delay = f" and a delay of {model._lag.whole} samples" * bool(model._lag.whole)
@@ -90,8 +94,10 @@ def _memory_needed(layout: Layout, options: Options, size: Size, blocks: list[Ro
         else:
             size, own = tree_qp.memory_needed(size, [*matrices, model.nominal.A, model.nominal.B])
             own += layout.memory_needed()
+        own += branch_and_bound.memory_needed(size, options)
         return total_memory(options, size, own, n_systems=0)  # sparse factors are checked once they are ordered
     own = layout.memory_needed() + stagewise_qp.memory_needed(size, blocks)
     if isinstance(options.solver, NonlinearSolver):
         own += stagewise_nlp.extra_memory(size, formulation.model.n_params)
-    return total_memory(options, size, own, n_systems=2)
+    own += branch_and_bound.memory_needed(size, options)
+    return total_memory(options, size, own, n_systems=2 + bool(options.integer_inputs))

@@ -16,6 +16,7 @@ from mpcsolve._base.status import MESSAGES, SUCCESSES, Status, failure
 from mpcsolve.control import conflict_report
 from mpcsolve.control.backup_plan import BackupPlan
 from mpcsolve.control.convex_ocp import ConvexOCP
+from mpcsolve.control.integer_ocp import IntegerOCP
 from mpcsolve.control.nonlinear_ocp import NonlinearOCP
 from mpcsolve.control.ray_report import describe_ray
 from mpcsolve.control.solution import Solution
@@ -67,7 +68,8 @@ class Session:
         self._seconds = 0.0
         self._deadline = Deadline(options.time_limit)
         self.data = StepData(augmentation)
-        kind = NonlinearOCP if isinstance(options.solver, NonlinearSolver) else ConvexOCP
+        linear = IntegerOCP if options.integer_inputs else ConvexOCP
+        kind = NonlinearOCP if isinstance(options.solver, NonlinearSolver) else linear
         self.ocp: ConvexOCP | NonlinearOCP = kind(self.data, augmentation, options, self._deadline)
         self.qp: Any = self.ocp.qp
         self._connect(augmentation)
@@ -235,7 +237,7 @@ class Session:
             return Status.TIME_LIMIT
         finally:
             deadline.at = math.inf
-        if loader.delay and status is not Status.APPROXIMATE:
+        if loader.delay and (status is not Status.APPROXIMATE or self.options.integer_inputs):
             self._violations = loader.delay.violations(self.options.tol, self.qp.iterate.extent, self.qp.program.unit)
         return Status.INFEASIBLE if self._violations else status
 
@@ -279,7 +281,8 @@ class Session:
             template, weights = conflict_report.IN_DELAY, self._violations
             if not weights:
                 template, row_weights = self.ocp.certificate(start + self._deadline.seconds)
-                weights = self._mapping.by_limit(row_weights)
+                parts = zip(*map(self._mapping.by_limit, np.atleast_2d(row_weights)), strict=True)
+                weights = [np.concatenate([np.array(each, ndmin=3) for each in part]) for part in parts]
             message, conflict = conflict_report.describe(template, self.formulation, weights, self.data.history.past[0])
         message += run.remark + (loader.offset_free.advice() if loader.offset_free and status not in SUCCESSES else "")
         solution = self._mapping.solution(False, status, run.iterations, seconds, run.method, message)

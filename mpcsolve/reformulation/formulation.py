@@ -23,6 +23,7 @@ from mpcsolve.reformulation.build_cache import BuildCache
 from mpcsolve.reformulation.limits import BOUNDS, INPUTS, Limit, bounds_of
 from mpcsolve.reformulation.signals import COSTS, SIGNALS, as_rows, sizes_of
 from mpcsolve.reformulation.weights import Weight, as_stage_weight
+from mpcsolve.reformulation.whole_inputs import as_integer_inputs, for_branching, round_inward
 
 _OBSERVER_GAIN = 0.2
 _MOST_MEMBERS = 100_000
@@ -91,6 +92,9 @@ class Formulation:
         self.blocking = as_blocking(params["control_horizon"], horizon)
 
         self.limits = bounds_of(params, model, horizon, 1 / self.stages_per_sample, cache, algebra)
+        self.integer_inputs = as_integer_inputs(params["integer_inputs"], model.input_names)
+        if self.integer_inputs:
+            self.limits[INPUTS] = for_branching(self.limits[INPUTS], self.integer_inputs)
         self.inputs, self.rates, self.states, self.outputs = (self.limits[index].rows for index in BOUNDS)
         constraints, limits = cache.get(
             "constraints", ["constraints"], lambda: self._constraints(params["constraints"])
@@ -113,7 +117,7 @@ class Formulation:
     @property
     def u_at_rest(self) -> Array:
         """What counts as the input before the first one."""
-        return np.clip(0.0, *self.limits[INPUTS].given[:, 0])
+        return np.clip(0.0, *round_inward(self.limits[INPUTS].given[:, 0], self.integer_inputs))
 
     def default(self, name: str) -> Array:
         """The rows of this signal for a step that gives none."""
@@ -170,6 +174,11 @@ class Formulation:
             )
         if self.Qf is None and "p" not in self.defaults:
             raise ValueError('Qf="dare" linearises the model at x_ref, u_ref and p, so the controller needs p')
+        if self.integer_inputs and not self.is_linear:
+            raise ValueError(
+                "integer_inputs needs a linear problem, whose relaxations bound the cost, and this one has a nonlinear "
+                "model, cost or constraint"
+            )
         if self.observer_gain and self.varies:
             raise ValueError("offset_free needs a model with steady states, got a time-varying one")
         if isinstance(self.structure, ScenarioTree):

@@ -10,6 +10,7 @@ from mpcsolve.kernels.mpc.accepted_plan import History
 from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.reformulation.limit_data import LimitData
 from mpcsolve.reformulation.limits import INPUTS, RATES
+from mpcsolve.reformulation.whole_inputs import nearest_whole
 
 
 class InputHistory:
@@ -30,6 +31,7 @@ class InputHistory:
             rate_lower=rate_lower,
             rate_upper=rate_upper,
         )
+        self._whole = formulation.integer_inputs
         self._at_rest = formulation.u_at_rest
         self._replaced: tuple[Array, int] | None = None
         self.restore(None)
@@ -53,7 +55,9 @@ class InputHistory:
         """Into the rate bounds and then into the input bounds, which prevail."""
         struct = self.struct
         last = self.past[0]
-        return u.clip(last + struct.rate_lower, last + struct.rate_upper).clip(struct.lower, struct.upper)
+        reach, bounds = (last + struct.rate_lower, last + struct.rate_upper), (struct.lower, struct.upper)
+        u = u.clip(*reach).clip(*bounds)
+        return nearest_whole(u, np.array(bounds), np.array(reach), self._whole) if self._whole else u
 
     def push(self, u: Array) -> None:
         self.past[1:] = self.past[:-1].copy()

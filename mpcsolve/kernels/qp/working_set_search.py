@@ -103,7 +103,7 @@ def _count(search: Search, row: int, y: float) -> None:
 
 
 @routine
-def _park(search: Search, row: int, y: float) -> None:
+def park(search: Search, row: int, y: float) -> None:
     rows = search.rows
     lower, upper = search.rows.lower[row], search.rows.upper[row]
     search.iterate.multipliers[row] = y
@@ -152,7 +152,7 @@ def _reposition(search: Search, source: int, target: int) -> None:
 def _drop(search: Search, position: int, count: int) -> None:
     """Park a working row at its current multiplier. `count` includes a row that is being added."""
     row = search.member[position]
-    _park(search, row, search.iterate.multipliers[row])
+    park(search, row, search.iterate.multipliers[row])
     search.work += 2 * search.factor.size * (search.factor.size - position)
     delete(search.factor, position)
     for i in range(position, count - 1):
@@ -217,9 +217,9 @@ def _list_guess(search: Search, row: int) -> None:
     y = search.iterate.multipliers[row]
     rows = search.rows
     if abs(rows.upper[row] if y > 0.0 else rows.lower[row]) == math.inf:  # the limit has been lifted
-        _park(search, row, 0.0)
+        park(search, row, 0.0)
     elif abs(y) >= rows.soft_l1[row] and rows.soft[row] == 0.0:
-        _park(search, row, math.copysign(rows.soft_l1[row], y))
+        park(search, row, math.copysign(rows.soft_l1[row], y))
     else:
         _choose_segment(search, row, y, search.factor.size)
         search.factor.size += 1
@@ -244,7 +244,7 @@ def _add_guesses(search: Search) -> None:
     kept = 0
     for i in range(size):
         if factor.inverse_pivot[i] == 0.0:
-            _park(search, member[i], 0.0)
+            park(search, member[i], 0.0)
         else:
             _mark_working(search, member[i])
             _reposition(search, i, kept)
@@ -281,7 +281,7 @@ def _add_violated(search: Search, row: int) -> bool:
             return False
         search.tail = 1  # the values that chose the rest of the batch are out of date
         if blocking == size:
-            _park(search, row, search.iterate.multipliers[row])
+            park(search, row, search.iterate.multipliers[row])
             return True
         _drop(search, blocking, size + 1)
     return True
@@ -310,7 +310,7 @@ def _minimise_dual(search: Search) -> bool:
 
 
 @routine
-def _update_values(search: Search) -> None:
+def update_values(search: Search) -> None:
     """values = base − M y over the working set, four columns to a pass."""
     values = search.iterate.values
     y = search.iterate.multipliers
@@ -445,7 +445,7 @@ def iterate_search(search: Search) -> int:
             search.guessing = 0
         if not _minimise_dual(search):
             return PAUSED
-        _update_values(search)
+        update_values(search)
         _queue_violated(search)
         if search.tail == 0:
             return CHANGED

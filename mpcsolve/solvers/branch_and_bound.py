@@ -1,0 +1,325 @@
+"""Branch and bound around any solver of the continuous problem, for inputs that take whole values.
+
+1. A kernel searches the tree, and solves its relaxations on the Gram matrix (`kernels.qp.tree_search`).
+2. A node that it cannot settle goes to the general solver, with the node's limits in the problem's rows.
+3. The incumbent becomes a plan, which is checked with its whole inputs fixed.
+4. That plan is optimal if its cost is within the tolerance of the least bound of any node. If the search has misjudged
+   it, or has found none, it is repeated with less left to the kernel.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpcsolve._base.array_types import Array, Integers
+from mpcsolve._base.memory_limit import Size
+from mpcsolve._base.options import Options
+from mpcsolve._base.status import Status
+from mpcsolve.kernels.kkt.kkt_conditions import ROUNDING, TINY, Iterate
+from mpcsolve.kernels.linalg.tiles import operand, vectors
+from mpcsolve.kernels.qp import tree_search as search
+from mpcsolve.kernels.qp.tree_search import FINISHED, GIVEN, OF_INCUMBENT, START, TRUSTING, SearchTree
+from mpcsolve.solvers.deadline import OutOfTime
+from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearSolver
+from mpcsolve.solvers.relaxed_problem import RelaxedProblem
+from mpcsolve.solvers.solver_contract import EXACT, LENIENCE, QuadraticProgram, Run
+
+_SOLVED = Status.SOLVED  # looking a member up takes as long as a small kernel
+# Without max_iter: about so many multiplications in all, within these numbers of nodes.
+_WORK, _FEWEST_NODES, _MOST_NODES = 1e9, 2_000, 200_000
+_MOST_GENERAL_SOLVES = 2_000
+# Events beside those of the kernel.
+_OUT_OF_TIME, _UNBOUNDED = -1, -2
+
+
+class WholeInputs(NamedTuple):
+    """Where they are in a problem."""
+
+    inputs: Integers  # all variables that no equality defines
+    bounds: Integers  # the row that bounds each of those, or -1 if it has no effect
+    rows: Integers  # those that must be whole, stage by stage
+    successor: Integers  # for each of those, its place one stage later
+    signals: Integers  # which inputs the first of those are
+    first_limits: dict[str, Any]  # the `previous` inputs, and the `rate_lower` and `rate_upper` of the first
+
+
+class BranchAndBoundRun(Run):
+    """`general` solves the problem for whatever limits its rows have.
+
+    After INFEASIBLE, `conflict` has the weights of the rows' upper and lower sides in the proofs.
+    """
+
+    method = "branch_and_bound"
+
+    def __init__(self, problem: QuadraticProgram, general: Run, options: Options, whole: WholeInputs) -> None:
+        m, count = problem.n_rows, len(whole.rows)
+        depth = _most_depth(count)
+        self._problem = problem
+        self._general = general
+        self._tol = options.tol
+        self._relaxed = RelaxedProblem(problem, options.backend, whole.inputs, whole.bounds, whole.rows)
+        self._most_general_solves = math.inf if options.max_iter else _MOST_GENERAL_SOLVES
+        self._most_nodes = options.max_iter or int(np.clip(_WORK / (m * len(whole.inputs)), _FEWEST_NODES, _MOST_NODES))
+        self._tree = tree = SearchTree(
+            relaxation=self._relaxed.struct,
+            iterate=problem.iterate,
+            guess=problem.guess,
+            whole=whole.rows,
+            first_signals=whole.signals,
+            branched=np.full(depth, 0),
+            waiting=np.full(depth, 0),
+            multipliers=operand(depth, m),
+            tol=options.tol,
+            **whole.first_limits,
+            **vectors(count, "given_lower", "given_upper", "value", "trial", "incumbent"),
+            **vectors(depth, "outer_lower", "outer_upper", "split", "waiting_bound"),
+            **vectors(m, "total", "exact"),
+        )
+        self._state = tree.memory
+        self._explore = search.explore.bind(tree)
+        self._impose = search.impose.bind(tree)
+        self._make_whole = search.make_whole.bind(tree)
+        self.keep_plan = search.shift_incumbent.bind(tree, whole.successor[: count * options.warm_start])
+        self._checked = operand(len(problem.iterate.point)), operand(m)
+        self.conflict = np.zeros((2, m))
+        self._has_plan = False
+        self.start_from(None)
+
+    def start_from(self, values: Array | None) -> None:
+        """Take these as the whole inputs of the last plan."""
+        self._tree.incumbent[:] = math.nan if values is None else values
+        self.keep_plan()
+
+    def solve(self) -> Status:
+        state = self._state
+        self.remark = self.advice = ""
+        self.iterations = self._general_solves = 0
+        state.most_nodes = self._most_nodes
+        state.caution = TRUSTING
+        if not self._relaxed.load():
+            state.caution, state.nodes, state.cost = search.DISTRUSTING, 0, math.inf
+        event = self._explore(START)
+        try:
+            while not (status := self._conclude(event if event == FINISHED else self._complete(event))):
+                self._impose(GIVEN)
+                state.caution += 1
+                event = self._explore(START)
+        finally:
+            self._impose(GIVEN)
+            self.iterations = state.nodes
+        return status
+
+    def measure(self) -> None:
+        """Check the iterate, unless it is a plan: that has been checked with its whole inputs fixed."""
+        if not self._has_plan:
+            self._problem.check()
+
+    def _complete(self, event: int) -> int:
+        """Resume the search until it ends, and return why it has."""
+        self.conflict[:] = 0.0
+        try:
+            while event in (search.PAUSED, search.UNSETTLED):
+                self._problem.deadline.check()
+                if event == search.PAUSED:
+                    event = self._explore(search.RESUME)
+                elif self._general_solves >= self._most_general_solves:
+                    return search.OUT_OF_NODES
+                elif self._settle_node() is Status.UNBOUNDED:
+                    return _UNBOUNDED
+                else:
+                    event = self._explore(search.SETTLED)
+        except OutOfTime:
+            return _OUT_OF_TIME
+        return event
+
+    def _settle_node(self) -> Status:
+        """Find the present node's bound and values, and any plan that they give."""
+        problem = self._problem
+        tree = self._tree
+        own = tree.relaxation.search
+        own.iterate.multipliers[:] = 0.0
+        self._impose(search.OF_NODE)
+        status = Status.INFEASIBLE if self._is_refuted_by(own.ray) else self._solve_generally()
+        limits = own.rows.lower[tree.whole], own.rows.upper[tree.whole]
+        tree.value[:] = np.clip(0.0, *limits)
+        if status is Status.INFEASIBLE:
+            tree.bound = math.inf
+            if not tree.is_trial:
+                self._note_conflict()
+        elif status is _SOLVED:
+            own.iterate.multipliers[:] = problem.iterate.multipliers
+            tree.value[:] = problem.iterate.values[tree.whole].clip(*limits)
+            tree.bound = problem.iterate.cost - min(problem.iterate.gap, 0.25 * self._tol * abs(problem.iterate.cost))
+            if np.abs(tree.value - tree.value.round()).max() <= 10 * search.WHOLE:
+                self._impose(search.OF_VALUES)
+                if self._passes(self._tol) or self._solve_fixed():
+                    self._offer(tree.value.round())
+        return status
+
+    def _is_refuted_by(self, ray: Array) -> bool:
+        if not ray.any():
+            return False
+        problem = self._problem
+        problem.iterate.multipliers[:] = 0.0
+        problem.iterate.point[:] = self._relaxed.struct.point
+        problem.check()
+        is_refuted = problem.prove_infeasible(ray, LENIENCE * self._tol)
+        ray[:] = 0.0
+        return is_refuted
+
+    def _note_conflict(self) -> None:
+        """The limits that branching has set are not the user's."""
+        tree = self._tree
+        rows = self._problem.program.rows
+        weights = self._problem.certificate.multipliers.copy()  # type: ignore[attr-defined]
+        on_whole = weights[tree.whole]
+        is_given_upper = rows.upper[tree.whole] > tree.given_upper - 1
+        weights[tree.whole] *= np.where(on_whole > 0, is_given_upper, rows.lower[tree.whole] < tree.given_lower + 1)
+        self.conflict[0, weights > 0] = 1.0
+        self.conflict[1, weights < 0] = -1.0
+
+    def _solve_generally(self) -> Status:
+        self._general_solves += 1
+        status = self._general.solve()
+        self.advice = self.advice if status in (_SOLVED, Status.INFEASIBLE) else self._general.advice
+        return status
+
+    def _solve_fixed(self) -> bool:
+        return self._solve_generally() is _SOLVED and self._passes(self._tol)
+
+    def _passes(self, tol: float) -> bool:
+        """Whether the iterate does, with its whole inputs exactly where they have been fixed."""
+        self._make_whole()
+        return self._problem.check() <= tol
+
+    def _offer(self, values: Array) -> None:
+        """Make the iterate, which has passed, the incumbent if it is better."""
+        tree = self._tree
+        iterate = self._problem.iterate
+        if iterate.cost < tree.cost:
+            sizes = np.abs(iterate.values) + tree.relaxation.width
+            tree.cost = iterate.cost
+            tree.rounding = ROUNDING * float(np.abs(iterate.multipliers) @ sizes) + _least_cost(iterate)
+            tree.is_checked = 1
+            tree.incumbent[:] = values
+            self._checked[0][:], self._checked[1][:] = iterate.point, iterate.multipliers
+
+    def _recover_plan(self) -> bool:
+        """Make the incumbent the iterate, and return whether it passes. No time limit stops that."""
+        problem = self._problem
+        iterate = problem.iterate
+        self._impose(OF_INCUMBENT)
+        if self._state.is_checked:
+            iterate.point[:], iterate.multipliers[:] = self._checked
+            return self._passes(self._tol)
+        self._relaxed.newton.solve(iterate.residual, iterate.point)
+        if self._passes(EXACT * self._tol):
+            return True
+        return self._without_deadline(self._refine_plan)
+
+    def _refine_plan(self) -> bool:
+        problem = self._problem
+        guess = problem.guess.copy()
+        try:
+            problem.guess[:] = self._tree.exact
+            return self._solve_fixed()
+        finally:
+            problem.guess[:] = guess
+
+    def _without_deadline(self, task: Callable[[], bool]) -> bool:
+        deadline = self._problem.deadline
+        at, deadline.at = deadline.at, math.inf
+        try:
+            return task()
+        finally:
+            deadline.at = at
+
+    def _conclude(self, event: int) -> Status | None:
+        """The status of a search that has ended at this event, or None if it is to be repeated with more caution."""
+        state = self._state
+        iterate = self._problem.iterate
+        may_repeat = event == FINISHED and state.caution < search.DISTRUSTING
+        self._has_plan = state.cost < math.inf and event != _UNBOUNDED and self._recover_plan()
+        if not self._has_plan:
+            state.cost = math.inf
+            is_proved = state.least_bound == math.inf and state.caution != TRUSTING
+            return None if may_repeat and not is_proved else self._fail(event)
+        cost = iterate.cost
+        rounding = state.rounding + _least_cost(iterate)
+        gap = max(cost - state.least_bound - rounding, 0.0) / (abs(cost) + TINY**2)
+        if may_repeat and state.least_bound - cost > self._tol * abs(cost) + rounding:  # some bound is none
+            state.caution = search.WARY
+        elif gap <= self._tol:
+            iterate.gap_error = max(iterate.gap_error, gap)
+            return _SOLVED
+        elif not (may_repeat and state.caution == TRUSTING):
+            iterate.gap_error = gap
+            self.remark = (
+                f" This is the best plan with whole inputs that was found {self._stopped(event)}. The optimum may "
+                f"cost less by gap = {gap:.2g} of its cost."
+            )
+            return Status.APPROXIMATE
+        state.cost = math.inf
+        self._offer(self._tree.incumbent)
+        return None
+
+    def _stopped(self, event: int) -> str:
+        nodes = f"{self._state.nodes} node{'s' * (self._state.nodes != 1)}"
+        if event == _OUT_OF_TIME:
+            return f"within the time_limit, in {nodes}"
+        if event == search.OUT_OF_NODES:
+            return f"in {nodes}, where max_iter ends the search"
+        return f"in {nodes}, some of which could not be solved"
+
+    def _fail(self, event: int) -> Status:
+        tree = self._tree
+        iterate = self._problem.iterate
+        iterate.point[:] = self._relaxed.struct.point if tree.caution != search.DISTRUSTING else 0.0
+        iterate.multipliers[:] = 0.0
+        if event == _UNBOUNDED:
+            return Status.UNBOUNDED
+        if event == search.NO_WHOLE_VALUE:
+            own = tree.relaxation.search.rows
+            self.conflict[:] = np.outer([1.0, -1.0], own.lower > own.upper)
+            return Status.INFEASIBLE
+        if event == FINISHED and tree.least_bound == math.inf:
+            return Status.INFEASIBLE
+        none = f"No plan with whole inputs was found {self._stopped(event)}."
+        if event == _OUT_OF_TIME:
+            self.remark = f" {none}"
+            return Status.TIME_LIMIT
+        if event == FINISHED:
+            self.advice = f"{none} {self.advice or 'Give the whole inputs bounds.'}"
+            return Status.NUMERICAL_ERROR
+        self.advice = f"{none} Raise max_iter, or make the limits soft, so that any rounding gives a plan."
+        return Status.MAX_ITER
+
+
+def _least_cost(iterate: Iterate) -> float:
+    """The cost of a rounding error in the point."""
+    return (ROUNDING * iterate.level) ** 2 * len(iterate.curved)
+
+
+def _most_depth(count: int) -> int:
+    """An input with more than two values may be branched on several times."""
+    return 4 * count + 100
+
+
+def check_options(options: Options) -> None:
+    """The bounds need exact solutions."""
+    if isinstance(options.solver, NonlinearSolver) or options.solver._capabilities.needs_stages:
+        raise ValueError(
+            'integer_inputs needs solver="auto", "active_set" or "interior_point" and an exact backend, since it takes '
+            f"exact solutions for bounds, got {type(options.solver).__name__} with {type(options.backend).__name__}"
+        )
+    if options.backend._capabilities.spans_ranks:
+        raise ValueError('integer_inputs needs another backend than "mpi", since it searches in one process')
+
+
+def memory_needed(size: Size, options: Options) -> float:
+    """The bytes beyond those of the general solver. Each whole value has a row."""
+    if not options.integer_inputs:
+        return 0.0
+    return 8.0 * size.n_rows * (3 * size.n_rows + _most_depth(size.n_rows) + 30)
