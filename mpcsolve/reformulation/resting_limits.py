@@ -26,7 +26,7 @@ class RestingLimits:
             if limit.is_rate or limit.is_cost or limit.stages.start > 1 or not limit.has_room:
                 continue
             lines = (rows - layout.n_predicted * (limit.stages.start == 0)).clip(0, len(limit.stages) - 1)
-            sources.append(data.limits.of(index, numbers)[0][np.ix_(lines, limit.rows.kept)])
+            sources.append(data.limits.layout.of(index, numbers)[0][np.ix_(lines, limit.rows.kept)])
             entries.append(np.minimum(lines, len(limit.pieces) - 1))
             penalties.append(limit.rows.soft_l1[limit.rows.kept])
             lasting.append(limit)
