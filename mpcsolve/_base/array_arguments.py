@@ -1,5 +1,6 @@
 """Turn what users pass into fresh float arrays, or say what is wrong with it."""
 
+import functools
 import math
 import reprlib
 from collections import deque
@@ -18,6 +19,7 @@ NO_BOUND = 1e20
 MOST_ENTRIES = 10**8
 _MOST_WEIGHT_ENTRIES = 2 * 10**8
 MOST_WORKSPACE = 5 * 10**8  # entries, where no memory_limit is known: those of the default one
+_FLOAT = np.dtype(float)
 
 
 def check_entries(name: str, shape: Sequence[int], most: int = MOST_ENTRIES) -> None:
@@ -38,11 +40,20 @@ def as_array(name: str, value: Any, *, missing: float | None = None) -> Array:
 
 def as_floats(name: str, value: Any, missing: float | None) -> Array:
     """The first half of `as_array`."""
-    return np.array(value, float) if _is_plain(value) else _converted(name, value, missing)
+    if type(value) is np.ndarray and value.dtype is _FLOAT and value.size <= MOST_ENTRIES:
+        return value.copy()
+    return np.array(value, float) if type(value) is float or _is_plain(value) else _converted(name, value, missing)
+
+
+def is_moderate(array: Array) -> bool:
+    """A quick test that implies that all entries are finite."""
+    return bool(np.vdot(array, array) < math.inf)
 
 
 def check_finite(name: str, array: Array, missing: float | None, place_of: Callable[..., str] | None = None) -> None:
     """The second half of `as_array`. `place_of` puts the indices of an entry into words."""
+    if is_moderate(array):
+        return
     is_wrong = ~np.isfinite(array) if missing is None else np.isinf(array) if missing != missing else np.isnan(array)
     if is_wrong.any():
         demand = "be finite" if missing is None else "be finite or NaN" if math.isnan(missing) else "not be NaN"
@@ -57,7 +68,7 @@ def _is_plain(value: Any) -> bool:
 
 
 def _converted(name: str, value: Any, missing: float | None) -> Array:
-    if shape := _unstored_shape(value):
+    if shape := unstored_shape(value):
         check_entries(name, shape)
     try:
         given = _as_numbers(value, missing)
@@ -88,7 +99,7 @@ def _as_numbers(value: Any, missing: float | None) -> Any:
     return array
 
 
-def _unstored_shape(value: Any) -> tuple[int, ...]:
+def unstored_shape(value: Any) -> tuple[int, ...]:
     """The shape of a value that may stand for far more numbers than it stores, and otherwise ()."""
     if isinstance(value, np.ndarray):
         is_stored = value.size <= MOST_ENTRIES or (value.flags.forc and not isinstance(value, np.memmap))
@@ -113,7 +124,7 @@ def _is_missing(entry: Any) -> bool:
 
 def with_nan(value: Any) -> Any:
     """The marks that NumPy and pandas have for a missing number become NaN. In a list, one may stand for a row."""
-    if _is_plain(value) or math.prod(_unstored_shape(value)) > MOST_ENTRIES:  # `as_array` refuses the latter
+    if _is_plain(value) or math.prod(unstored_shape(value)) > MOST_ENTRIES:  # `as_array` refuses the latter
         return value
     try:
         if _is_from_pandas(value) and hasattr(value, "isna"):
@@ -161,13 +172,13 @@ def in_rows(name: str, array: Array, size: int, each: str) -> Array:
 def as_matrix(name: str, value: Any, rows: int | None, columns: int | None, *, stack: bool = False) -> Array:
     """A matrix, or with `stack` also a stack of them. A size that is None is free; a flat vector fills the other."""
     array = as_array(name, value)
-    given = _shape(array)
+    given = array
     if array.ndim < 2:
         array = array.reshape((-1, 1) if rows == array.size or (columns == 1 and rows is None) else (1, -1))
-    expected = [rows or array.shape[-2], columns or array.shape[-1]]
-    if array.ndim > 2 + stack or list(array.shape[-2:]) != expected or not array.size:
+    height, width = array.shape[-2:]
+    if array.ndim > 2 + stack or (rows or height) != height or (columns or width) != width or not array.size:
         sizes = [f"{size} {word}" for size, word in ((rows, "rows"), (columns, "columns")) if size]
-        raise ValueError(f"{name} must be a matrix{' with ' * bool(sizes)}{' and '.join(sizes)}, got {given}")
+        raise ValueError(f"{name} must be a matrix{' with ' * bool(sizes)}{' and '.join(sizes)}, got {_shape(given)}")
     return array
 
 
@@ -179,7 +190,8 @@ def as_weight(name: str, value: Any, size: int, *, is_balanced: bool = False) ->
     array = as_array(name, 0.0 if value is None else value)
     if array.shape in {(), (1, 1), (size,), (size, 1), (1, size)}:
         check_entries(name, (size, size), _MOST_WEIGHT_ENTRIES)
-        array = np.diag(np.broadcast_to(array.ravel(), size))
+        diagonal, array = array.ravel(), np.zeros((size, size))
+        array.ravel()[:: size + 1] = diagonal
     if array.shape != (size, size):
         raise ValueError(
             f"{name} must be a number, a diagonal of length {size} or a {size} by {size} matrix, got {_shape(array)}"
@@ -193,6 +205,25 @@ def as_weight(name: str, value: Any, size: int, *, is_balanced: bool = False) ->
         mended = _with_enough_diagonal(_without_rounding(name, array, rounding, is_balanced=True))
         warn(f"{flaw}. That is tiny beside its largest entry, so it is taken for rounding and removed.")
         return mended
+
+
+def as_sound_weights(stack: Array, size: int) -> tuple[Array, Array]:
+    """What `as_weight` makes of each of these finite matrices, and whether that is sure. If not, ask `as_weight`."""
+    count = len(stack)
+    if stack.shape[1:] in {(1, 1), (size, 1), (1, size)}:
+        check_entries("the stack of weights", (count, size, size), _MOST_WEIGHT_ENTRIES)
+        stack = stack.reshape(count, 1, -1) * np.eye(size)
+    if stack.shape[1:] != (size, size):
+        return stack, np.zeros(count, bool)
+    diagonal = stack.diagonal(0, 1, 2)
+    if np.count_nonzero(stack) == np.count_nonzero(diagonal > 0):
+        return stack, np.ones(count, bool)
+    with np.errstate(all="ignore"):  # beside a zero on the diagonal, any entry is a flaw
+        root = np.sqrt(diagonal)
+        scaled = np.where(stack == 0, 0.0, stack / root[:, None] / root[:, :, None])
+        is_sound = ((np.abs(scaled - scaled.mT) <= 1e-6) & (np.abs(scaled) <= 2)).all(axis=(1, 2))
+    scaled[~is_sound] = 0.0
+    return (stack + stack.mT) / 2, is_sound & (np.linalg.eigvalsh(scaled + scaled.mT)[:, 0] >= -2e-13)
 
 
 def _without_rounding(name: str, array: Array, rounding: float, is_balanced: bool) -> Array:
@@ -261,11 +292,11 @@ def is_single_precision(value: Any) -> bool:
 
 
 def square_root(weight: Array) -> Array:
-    """A matrix S with SᵀS = weight. It is found with a unit diagonal, so that small entries keep their accuracy."""
-    size = np.sqrt(weight.diagonal())
+    """A matrix S with SᵀS = weight, or a stack. It is found with a unit diagonal, so small entries stay accurate."""
+    size = np.sqrt(weight.diagonal(0, -2, -1))[..., None, :]
     divisor = np.where(size > 0, size, 1.0)
-    eigenvalues, vectors = np.linalg.eigh(weight / np.outer(divisor, divisor))
-    return np.sqrt(np.where(eigenvalues > 1e-14, eigenvalues, 0.0))[:, None] * vectors.T * size
+    eigenvalues, vectors = np.linalg.eigh(weight / (divisor.mT * divisor))
+    return np.sqrt(np.where(eigenvalues > 1e-14, eigenvalues, 0.0))[..., None] * vectors.mT * size
 
 
 def as_limits(names: tuple[str, str], lower: Any, upper: Any, size: int) -> tuple[Array, Array]:
@@ -282,6 +313,8 @@ def as_limits(names: tuple[str, str], lower: Any, upper: Any, size: int) -> tupl
 
 def as_penalties(prefix: str, soft: Any, soft_l1: Any, size: int) -> tuple[Array, Array]:
     """Quadratic and linear penalties. A row with neither, or with an infinite one, is hard and gets (0, inf)."""
+    if soft is None and soft_l1 is None:
+        return np.zeros(size), np.full(size, math.inf)
     penalties = []
     for name, value in (f"{prefix}soft", soft), (f"{prefix}soft_l1", soft_l1):
         if isinstance(value, bool | np.bool_):
@@ -297,11 +330,16 @@ def as_penalties(prefix: str, soft: Any, soft_l1: Any, size: int) -> tuple[Array
 
 def as_names(argument: str, names: Sequence[str] | None, letter: str, size: int) -> tuple[str, ...]:
     if names is None:
-        return tuple(f"{letter}[{i}]" for i in range(size))
+        return _numbered(letter, size)
     found = tuple(names) if np.iterable(names) and not isinstance(names, str) else (names,)
     if len(found) != size or not all(isinstance(name, str) for name in found):
         raise ValueError(f"{argument} must be {size} strings, got {names!r}")
     return tuple(map(str, found))
+
+
+@functools.lru_cache(maxsize=16)
+def _numbered(letter: str, size: int) -> tuple[str, ...]:
+    return tuple(f"{letter}[{i}]" for i in range(size))
 
 
 def _shape(array: Array) -> str:

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from mpcsolve._base.array_types import without_repeats
+
 # To watch a larger array or list that a loop reads would cost more than the steps.
 _MOST_ENTRIES = 10_000
 _LONGEST_LIST = 100
@@ -39,13 +41,8 @@ def fingerprint(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return tuple(map(fingerprint, value))
     if isinstance(value, np.ndarray):
-        return value.shape, value.dtype.str, hash(_without_repeats(value).tobytes())
+        return value.shape, value.dtype.str, hash(without_repeats(value).tobytes())
     return _Identity(value)
-
-
-def _without_repeats(array: Any) -> Any:
-    """A broadcast view may stand for more numbers than memory holds."""
-    return array[tuple(slice(None if stride else 1) for stride in array.strides)] if 0 in array.strides else array
 
 
 def _is_cheap_to_watch(value: Any) -> bool:

@@ -6,6 +6,9 @@ import inspect
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
+import numpy as np
+
+from mpcsolve._base.array_types import without_repeats
 from mpcsolve._base.notices import warn
 from mpcsolve._base.ownership import listen
 from mpcsolve._base.parameter_edits import Parameter, fingerprint
@@ -160,4 +163,12 @@ class Parameterised(Generic[Fit]):
 
 
 def copies_of(params: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value if name == "backend" else copy.deepcopy(value) for name, value in params.items()}
+    return {name: value if name == "backend" else _copy_of(value) for name, value in params.items()}
+
+
+def _copy_of(value: Any) -> Any:
+    if value is None or type(value) in (float, int, str, bool):
+        return value
+    if type(value) is np.ndarray and value.dtype != object:
+        return np.broadcast_to(without_repeats(value).copy(), value.shape) if 0 in value.strides else value.copy()
+    return copy.deepcopy(value)

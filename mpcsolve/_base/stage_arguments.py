@@ -2,15 +2,22 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from mpcsolve._base.array_arguments import NO_BOUND, as_array, as_floats, check_finite, in_rows
+from mpcsolve._base.array_arguments import (
+    NO_BOUND,
+    as_array,
+    as_floats,
+    check_entries,
+    check_finite,
+    in_rows,
+    is_moderate,
+    unstored_shape,
+)
 from mpcsolve._base.array_types import Array, held
-
-Matrix = TypeVar("Matrix")
 
 
 def at_stage(stages: range, row: int, index: int) -> str:
@@ -30,6 +37,8 @@ def as_stage_rows(name: str, value: Any, size: int, stages: range, *, missing: f
 
 def as_limit_rows(name: str, value: Any, size: int, stages: range, none: float) -> Array:
     """One side's limits, with the infinity `none` where there is no limit."""
+    if value is None:
+        return np.full((1, size), none)
     rows = as_stage_rows(name, value, size, stages, missing=none)
     rows[np.abs(rows) >= NO_BOUND] = none
     return rows
@@ -41,7 +50,8 @@ def as_stage_limits(names: tuple[str, str], lower: Any, upper: Any, size: int, s
         as_limit_rows(names[0], lower, size, stages, -math.inf),
         as_limit_rows(names[1], upper, size, stages, math.inf),
     )
-    limits = np.array([held(side, max(map(len, sides))) for side in sides])
+    count = max(map(len, sides))
+    limits = np.array([side if len(side) == count else held(side, count) for side in sides])
     check_order(names, limits, stages if limits.shape[1] > 1 else None)
     return limits
 
@@ -57,23 +67,55 @@ def check_order(names: tuple[str, str], limits: Array, stages: range | None) -> 
         )
 
 
-def as_stack(name: str, value: Any, stages: range, convert: Callable[[str, Any], Matrix]) -> list[Matrix]:
-    """Each matrix of a stack, which has three axes, or else the one matrix."""
+def as_stack(
+    name: str,
+    value: Any,
+    stages: range,
+    convert: Callable[[str, Any], Any],
+    screen: Callable[[Array], tuple[Array, Any]] | None = None,
+) -> Any:
+    """Each matrix of a stack, which has three axes, or else the one matrix.
+
+    With a `screen` the result is an array, and otherwise a list. It converts a whole stack of finite numbers, and says
+    for which matrices `convert` need not be asked.
+    """
     if not _is_stack(value):
-        return [convert(name, value)]
+        return convert(name, value)[None] if screen else [convert(name, value)]
     if not len(value):
         raise ValueError(f"{name} must have a matrix for at least one stage, got an empty stack")
-    if not any(sparse.issparse(each) for each in value[:1]):
-        given = as_floats(name, value, None)
-        if given.ndim > 3:
-            raise ValueError(f"{name} must be a matrix, or a stack of them with three axes, got shape {given.shape}")
-    matrices = [
-        convert(f"{name}[{k}] (stage {stages.start + k})", each)
-        for k, each in enumerate(value[: stages.stop - stages.start])
-    ]
-    if len(value) > len(matrices) and not sparse.issparse(value[0]):
+    if isinstance(value, np.ndarray) and not value.strides[0]:
+        check_entries(name, value.shape)
+        value = value[:1]
+    count = min(len(value), stages.stop - stages.start)
+
+    def checked(k: int) -> Any:
+        return convert(f"{name}[{k}] (stage {stages.start + k})", value[k])
+
+    is_sparse = sparse.issparse(value[0])
+    given = np.zeros(0) if is_sparse else as_floats(name, value, None)
+    if given.ndim > 3:
+        raise ValueError(f"{name} must be a matrix, or a stack of them with three axes, got shape {given.shape}")
+    if screen and given.size and is_moderate(given):
+        stack, is_sound = screen(given[:count])
+        for k in () if is_sound.all() else np.flatnonzero(~is_sound).tolist():
+            stack[k] = checked(k)
+        return stack
+    matrices = [checked(k) for k in range(count)]
+    if len({each.shape for each in matrices}) > 1:
+        raise ValueError(f"{name} must have matrices of one shape at all stages")
+    if len(value) > count and not is_sparse:
         as_array(name, value)
-    return matrices
+    return np.array(matrices) if screen else matrices
+
+
+def stack_shape(value: Any, horizon: int) -> tuple[int, ...]:
+    """That of the part of a stack that `as_stack` would keep, or () for anything else. Nothing is copied."""
+    if not _is_stack(value):
+        return ()
+    if isinstance(value, np.ndarray):
+        return min(len(value), horizon if value.strides[0] else 1), *value.shape[1:]
+    count, *rest = unstored_shape(value) or value.shape
+    return min(count, horizon), *rest
 
 
 def _is_stack(value: Any) -> bool:

@@ -157,7 +157,7 @@ class Transcription:
             if block.function:
                 values = block.function.function(*signals, p[:, k - (block.stages.start > 0)])
             else:
-                values = as_casadi(block.matrix) @ z
+                values = as_casadi(block.within(range(k, k + 1)).matrix) @ z
             for i, number in zip(block.kept.tolist(), numbers[k - block.stages.start], strict=True):
                 if np.isfinite(block.soft_l1[i]):
                     # One violation serves both limits, since only one can be passed.

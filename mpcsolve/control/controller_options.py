@@ -52,9 +52,9 @@ def options_for(params: Mapping[str, Any], layout: Layout) -> Options:
     blocks = []
     for limit in (each for each in formulation.limits if each.has_room):
         if layout.n_predicted and limit.stages.start:
-            blocks += [replace(piece, stages=at) for piece in limit.pieces if (at := layout.shifted(piece.stages))]
+            blocks += [replace(piece, stages=at) for piece in limit.blocks if (at := layout.shifted(piece.stages))]
         else:
-            blocks += limit.pieces
+            blocks += limit.blocks
     n_rows = sum((block.stages.stop - block.stages.start) * len(block.kept) for block in blocks)
     n_entries = layout.count_entries() if formulation.algebra.is_sparse else None
     size = Size(layout.horizon, layout.n_states, layout.n_inputs, n_rows, n_entries)

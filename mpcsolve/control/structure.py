@@ -23,6 +23,6 @@ def structure_of(layout: Layout) -> Structure:
         return Structure.NETWORK
     matrices = [each.pattern for each in (formulation.Q, formulation.R, formulation.Qy, formulation.R_delta)]
     matrices += formulation.Qf, model.nominal.A, model.nominal.B
-    matrices += [piece.matrix[piece.kept] for limit in formulation.limits for piece in limit.pieces]
+    matrices += [piece.matrix[piece.kept] for limit in formulation.limits for piece in limit.blocks]
     longest_row = max(np.count_nonzero(each, axis=1).max(initial=0) for each in matrices)
     return Structure.LONG_NETWORK if longest_row < count / 2 else Structure.NETWORK

@@ -16,7 +16,10 @@ _SHIFTS = 1e-14, 1e-12, 1e-9
 
 
 class Algebra(NamedTuple):
-    """The first three are as in `arrays`. `pattern` has ones where a function of (x, u, p) depends on (x, u)."""
+    """The first three are as in `arrays`. `pattern` has ones where a function of (x, u, p) depends on (x, u).
+
+    Where matrices are dense, `square_root`, `padded`, `transpose` and `diagonal` also take stacks.
+    """
 
     as_weight: Callable[[str, Any, int], Matrix]
     as_matrix: Callable[[str, Any, int | None, int], Matrix]
@@ -28,14 +31,17 @@ class Algebra(NamedTuple):
     hstack: Callable[[Sequence[Matrix]], Matrix]
     vstack: Callable[[Sequence[Matrix]], Matrix]
     stack: Callable[[Sequence[Matrix]], Any]
+    transpose: Callable[[Matrix], Matrix]
+    diagonal: Callable[[Matrix], Any]
     any: Callable[[Matrix], bool]
     dense_copy: Callable[[Matrix], Any]
     is_sparse: bool
 
 
 def _padded(matrix: Matrix, rows: int, columns: int) -> Matrix:
-    padded = np.zeros((rows, columns))
-    padded[: len(matrix), : matrix.shape[1]] = matrix
+    *count, height, width = matrix.shape
+    padded = np.zeros((*count, rows, columns))
+    padded[..., :height, :width] = matrix
     return padded
 
 
@@ -114,6 +120,8 @@ DENSE = Algebra(
     hstack=lambda matrices: np.concatenate(matrices, axis=1),
     vstack=np.concatenate,
     stack=np.array,
+    transpose=lambda matrix: matrix.mT,
+    diagonal=lambda matrix: matrix.diagonal(0, -2, -1),
     any=lambda matrix: bool(matrix.any()),
     dense_copy=np.array,
     is_sparse=False,
@@ -129,6 +137,8 @@ SPARSE = Algebra(
     hstack=lambda matrices: sparse.hstack(matrices, "csr"),
     vstack=lambda matrices: sparse.vstack(matrices, "csr"),
     stack=list,
+    transpose=lambda matrix: matrix.T,
+    diagonal=lambda matrix: matrix.diagonal(),
     any=lambda matrix: matrix.count_nonzero() > 0,
     dense_copy=lambda matrix: matrix.toarray(),
     is_sparse=True,

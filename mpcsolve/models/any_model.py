@@ -13,7 +13,7 @@ AnyModel = Model | StructuredModel
 
 def as_any_model(model: Any, B: Any = None) -> AnyModel:
     """A private copy of a model, from anything that a controller's `fit` takes."""
-    return model._copy() if B is None and isinstance(model, StructuredModel) else as_model(model, B)
+    return model._copy() if B is None and isinstance(model, AnyModel) else as_model(model, B)
 
 
 def as_model(model: Any, B: Any = None) -> Model:

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpcsolve._base.array_arguments import as_penalties, as_vector
-from mpcsolve._base.array_types import Array
+from mpcsolve._base.array_types import Array, at_entry, held
 from mpcsolve._base.scalar_arguments import as_scalar
 from mpcsolve._base.stage_arguments import as_stack, as_stage_limits
-from mpcsolve.models.algebra import Algebra, Matrix
+from mpcsolve.models.algebra import Algebra
 from mpcsolve.problems.row_blocks import RowBlock, widest, with_matrices
 
 
@@ -77,7 +77,7 @@ class LinearConstraint:
     def _rows(
         self, label: str, n_states: int, n_inputs: int, horizon: int, algebra: Algebra
     ) -> tuple[list[RowBlock], Array]:
-        """The pieces, and the rows of the lower and upper limits."""
+        """The blocks, and the rows of the lower and upper limits."""
         matrices, stages = _matrices_and_stages(self, label, n_states, n_inputs, horizon, algebra)
         count = matrices[0].shape[0]
         limits = as_stage_limits((f"{label}.lower", f"{label}.upper"), self.lower, self.upper, count, stages)
@@ -140,8 +140,8 @@ class L1Cost:
         weight = as_vector(f"{label}.weight", self.weight, len(zeros), spread=True)
         if weight.min() < 0:
             raise ValueError(f"{label}.weight must not be negative, got {weight.min():g}")
-        pieces = with_matrices(RowBlock(matrices[0], stages, zeros, zeros, zeros, weight), matrices)
-        return pieces, np.zeros((2, 1, len(zeros)))
+        blocks = with_matrices(RowBlock(matrices[0], stages, zeros, zeros, zeros, weight), matrices)
+        return blocks, np.zeros((2, 1, len(zeros)))
 
 
 def _number_or_matrix(value: Any) -> Any:
@@ -157,20 +157,25 @@ def _check_matrices(term: LinearConstraint | L1Cost, kind: str) -> None:
 
 def _matrices_and_stages(
     term: LinearConstraint | L1Cost, label: str, n_states: int, n_inputs: int, horizon: int, algebra: Algebra
-) -> tuple[list[Matrix], range]:
+) -> tuple[Any, range]:
     """[C D] for successive stages."""
     stages = range(horizon) if term.D is not None else range(horizon if term.terminal else 1, horizon + 1)
 
-    def stack(name: str, value: Any, n_rows: int | None, size: int) -> list[Matrix]:
-        matrices = as_stack(f"{label}.{name}", value, stages, lambda at, M: algebra.as_matrix(at, M, n_rows, size))
-        if len({each.shape for each in matrices}) > 1:
-            raise ValueError(f"{label}.{name} must have matrices of one shape at all stages")
-        return matrices
+    def stack(name: str, value: Any, n_rows: int | None, size: int) -> Any:
+        def screen(given: Array) -> tuple[Array, Array]:
+            return given, np.full(len(given), given.shape[1:] == (n_rows or given.shape[1], size))
 
-    C = [] if term.C is None else stack("C", term.C, None, n_states)
-    if term.D is None:
-        return [algebra.padded(each, each.shape[0], n_states + n_inputs) for each in C], stages
-    D = stack("D", term.D, C[0].shape[0] if C else None, n_inputs)
-    C = C or [algebra.zeros(D[0].shape[0], n_states)]
-    entries = range(max(len(C), len(D)))
-    return [algebra.hstack([C[min(k, len(C) - 1)], D[min(k, len(D) - 1)]]) for k in entries], stages
+        def convert(at: str, matrix: Any) -> Any:
+            return algebra.as_matrix(at, matrix, n_rows, size)
+
+        return as_stack(f"{label}.{name}", value, stages, convert, None if algebra.is_sparse else screen)
+
+    C: Any = None if term.C is None else stack("C", term.C, None, n_states)
+    D: Any = None if term.D is None else stack("D", term.D, None if C is None else C[0].shape[0], n_inputs)
+    n_rows = (D if C is None else C)[0].shape[0]
+    C = algebra.stack([algebra.zeros(n_rows, n_states)]) if C is None else C
+    D = algebra.stack([algebra.zeros(n_rows, n_inputs)]) if D is None else D
+    count = max(len(C), len(D))
+    if algebra.is_sparse:
+        return [algebra.hstack([at_entry(C, k), at_entry(D, k)]) for k in range(count)], stages
+    return np.concatenate([each if len(each) == count else held(each, count) for each in (C, D)], axis=2), stages

@@ -12,12 +12,13 @@ from mpcsolve._base.array_types import Array
 from mpcsolve._base.ownership import Owned
 from mpcsolve._base.scalar_arguments import as_positive
 from mpcsolve._base.stored_formats import check_format
-from mpcsolve.models.delay import as_delay, as_lag
+from mpcsolve.models.delay import Lag, as_delay, as_lag
 from mpcsolve.models.exponential import held_exponential
 from mpcsolve.models.systems import read_system
 
 _STATE_VERSION = 2
 _EXPM_WORKSPACE = 10  # matrices
+_NO_LAG = Lag(0, 0.0)
 
 
 class LinearModel(Owned):
@@ -84,6 +85,25 @@ class LinearModel(Owned):
     array([-1.])
     """
 
+    A: Array
+    B: Array
+    C: Array
+    E: Array | None
+    offset: Array
+    n_states: int
+    n_inputs: int
+    n_outputs: int
+    n_params: int
+    dt: float | None
+    delay: float
+    state_names: tuple[str, ...]
+    input_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+    _lag: Lag
+    _default_C: Array | None
+    _B_older: Array | None = None  # the part of B that belongs to the older of two acting inputs
+    _is_edited = False  # whether an attribute has been assigned to since the checks
+
     def __init__(
         self,
         A: ArrayLike,
@@ -98,36 +118,50 @@ class LinearModel(Owned):
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
     ) -> None:
-        self.A = as_matrix("A", A, None, None, stack=True)
-        self.n_states = n = self.A.shape[-1]
-        if self.A.shape[-2] != n:
+        on_state = as_matrix("A", A, None, None, stack=True)
+        n = on_state.shape[-1]
+        if on_state.shape[-2] != n:
             raise ValueError(f"A must be square, got shape {as_array('A', A).shape}")
         has_inputs = B is not None and getattr(B, "shape", ())[-2:] != (n, 0)
-        self.B = as_matrix("B", B, n, None, stack=True) if has_inputs else np.zeros((n, 0))
-        self.C = np.eye(n) if C is None else as_matrix("C", C, None, n, stack=True)
-        self._default_C = self.C if C is None else None
-        self.E = None if E is None else as_matrix("E", E, n, None, stack=True)
-        self.n_inputs, self.n_outputs = self.B.shape[-1], self.C.shape[-2]
-        self.n_params = 0 if self.E is None else self.E.shape[-1]
-        rows = as_reference("offset", 0.0 if offset is None else offset, n)
-        self.offset = rows[0] if len(rows) == 1 else rows
-        self.dt = None if dt is None else as_positive("dt", dt)
-        self.delay = as_delay(delay)
-        self._lag = as_lag(self.delay, self.dt)
-        if self._lag.fraction:
+        on_input = as_matrix("B", B, n, None, stack=True) if has_inputs else np.zeros((n, 0))
+        outputs = _identity(n) if C is None else as_matrix("C", C, None, n, stack=True)
+        on_params = None if E is None else as_matrix("E", E, n, None, stack=True)
+        rows = np.zeros((1, n)) if offset is None else as_reference("offset", offset, n)
+        dt = None if dt is None else as_positive("dt", dt)
+        is_prompt = type(delay) is float and not delay
+        lag = _NO_LAG if is_prompt else as_lag(delay, dt)
+        if lag.fraction:
             raise ValueError(
-                f"delay must be a whole number of samples in discrete time, got {sum(self._lag):g}. "
+                f"delay must be a whole number of samples in discrete time, got {sum(lag):g}. "
                 "LinearModel.from_continuous takes any delay."
             )
-        self._B_older: Array | None = None  # the part of B that belongs to the older of two acting inputs
-        self.state_names = as_names("state_names", state_names, "x", n)
-        self.input_names = as_names("input_names", input_names, "u", self.n_inputs)
-        self.output_names = as_names("output_names", output_names, "y", self.n_outputs)
-        lengths = self._stage_counts()
-        if len(set(lengths.values())) > 1:
-            raise ValueError(f"time-varying matrices must have equally many stages, got {lengths}")
-        for array in self.A, self.B, self.C, self.offset, *([] if self.E is None else [self.E]):
-            array.flags.writeable = False
+        nu, ny = on_input.shape[-1], outputs.shape[-2]
+        vars(self).update(  # an assignment would count as an edit
+            A=on_state,
+            B=on_input,
+            C=outputs,
+            E=on_params,
+            offset=rows[0] if len(rows) == 1 else rows,
+            n_states=n,
+            n_inputs=nu,
+            n_outputs=ny,
+            n_params=0 if on_params is None else on_params.shape[-1],
+            dt=dt,
+            delay=0.0 if is_prompt else as_delay(delay),
+            state_names=as_names("state_names", state_names, "x", n),
+            input_names=as_names("input_names", input_names, "u", nu),
+            output_names=as_names("output_names", output_names, "y", ny),
+            _lag=lag,
+            _default_C=outputs if C is None else None,
+        )
+        counts = {len(rows), 1}
+        for array in on_state, on_input, outputs, on_params:
+            if array is not None:
+                array.setflags(write=False)
+                counts.add(len(array) if array.ndim == 3 else 1)
+        self.offset.setflags(write=False)
+        if len(counts) > 2:
+            raise ValueError(f"time-varying matrices must have equally many stages, got {self._stage_counts()}")
 
     @classmethod
     def from_continuous(
@@ -191,22 +225,22 @@ class LinearModel(Owned):
         width = n + nu + continuous.n_params
         n_matrices = max(continuous._stage_counts().values(), default=1) + _EXPM_WORKSPACE
         check_entries("the workspace for sampling the model", (n_matrices, width, width), MOST_WORKSPACE)
-        top = _side_by_side(continuous._dynamics(), continuous._disturbances())
+        top = _side_by_side(continuous.A, continuous.B, *([] if continuous.E is None else [continuous.E]))
 
         def held_for(seconds: float) -> list[Array]:
             with np.errstate(all="ignore"):
                 sampled = held_exponential(seconds * top)
             if not np.isfinite(sampled).all():
                 raise ValueError(f"dt must be short enough for exp(A dt) to be finite, got {dt:g}")
-            return np.split(sampled[0] if len(sampled) == 1 else sampled, [n, n + nu], axis=-1)
+            sampled = sampled[0] if len(sampled) == 1 else sampled
+            return [sampled[..., :n], sampled[..., n : n + nu], sampled[..., n + nu :]]
 
         A, B, sampled_E = held_for(dt)
         names: dict[str, Any] = {"state_names": state_names, "input_names": input_names, "output_names": output_names}
         if offset is not None:
             offset = _sampled_offset(continuous, dt)
         model = cls(A, B, C, E=None if E is None else sampled_E, offset=offset, dt=dt, **names)
-        model._lag = lag
-        model.delay = as_delay(delay)
+        vars(model).update(_lag=lag, delay=as_delay(delay))
         if lag.fraction:
             model._B_older = held_for((1 - lag.fraction) * dt)[0] @ held_for(lag.fraction * dt)[1]
         return model
@@ -253,6 +287,11 @@ class LinearModel(Owned):
         delay = f", delay={self.delay:g}" if self.delay else ""
         return f"<LinearModel: {self.n_states} states, {self.n_inputs} inputs, dt={self.dt}{delay}>"
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name[0] != "_":
+            vars(self)["_is_edited"] = True
+        super().__setattr__(name, value)
+
     def __getstate__(self) -> dict[str, Any]:
         names = "A", "B", "C", "E", "offset", "dt", "delay", "state_names", "input_names", "output_names"
         split = None if self._B_older is None else (self._lag.fraction, self._B_older)
@@ -266,9 +305,7 @@ class LinearModel(Owned):
         delay = state.pop("delay", 0.0)
         LinearModel.__init__(self, **state, delay=0.0 if split else delay)
         if split:
-            self.delay = as_delay(delay)
-            self._lag = as_lag(delay, self.dt)
-            self._B_older = split[1]
+            vars(self).update(delay=as_delay(delay), _lag=as_lag(delay, self.dt), _B_older=split[1])
             if abs(self._lag.fraction - split[0]) > 1e-9:
                 raise ValueError("the delay of a sampled model cannot be changed; call from_continuous again")
 
@@ -278,8 +315,25 @@ class LinearModel(Owned):
         return self.C is not self._default_C
 
     def _copy(self) -> "LinearModel":
-        """Built anew, which checks any attribute that a user has replaced."""
-        return copy.copy(self)
+        """If a user has replaced an attribute or unlocked an array, it is built anew, which checks them."""
+        if self._is_edited or type(self) is not LinearModel:
+            return copy.copy(self)
+        twin = object.__new__(LinearModel)
+        fields = vars(twin)
+        fields.update(vars(self))
+        for name in "A", "B", "C", "E", "offset":
+            if (array := fields[name]) is not None:
+                if array.flags.writeable:
+                    return copy.copy(self)
+                fields[name] = array = array.copy()
+                array.setflags(write=False)
+        fields["_default_C"] = None if self._has_outputs else twin.C
+        return twin
+
+    def _shape(self) -> tuple[Any, ...]:
+        """All but the entries of its arrays."""
+        shapes = self.A.shape, self.B.shape, self.C.shape, self.offset.shape, None if self.E is None else self.E.shape
+        return shapes, self.dt, self._lag, self.state_names, self.input_names, self.output_names
 
     def _stage_counts(self) -> dict[str, int]:
         """The length of each time-varying array."""
@@ -288,7 +342,7 @@ class LinearModel(Owned):
 
     def _dynamics(self) -> Array:
         """A stack of matrices over the state and the acting inputs: one matrix, or one per stage."""
-        return _side_by_side(self.A, self._acting_matrices())
+        return _side_by_side(self.A, self.B if self._B_older is None else self._acting_matrices())
 
     def _acting_matrices(self) -> Array:
         """B for the acting inputs, as a stack."""
@@ -313,6 +367,13 @@ class LinearModel(Owned):
         return np.hstack([self._dynamics()[0], self._disturbances()[0], np.atleast_2d(self.offset)[:1].T])
 
 
+def _identity(size: int) -> Array:
+    """In a third of the time that `np.eye` takes."""
+    identity = np.zeros((size, size))
+    identity.ravel()[:: size + 1] = 1.0
+    return identity
+
+
 def _sampled_offset(continuous: LinearModel, dt: float) -> Array:
     """The integral of exp(A t) is found without the offset, whose size would spoil the scaling of the exponential."""
     integral = LinearModel.from_continuous(continuous.A, np.eye(continuous.n_states), dt=dt).B
@@ -321,6 +382,9 @@ def _sampled_offset(continuous: LinearModel, dt: float) -> Array:
 
 def _side_by_side(*matrices: Array) -> Array:
     """Join matrices, or stacks of them, into one stack."""
+    if len(matrices) == 2 and matrices[0].shape[:-1] == matrices[1].shape[:-1]:
+        joined = np.concatenate(matrices, axis=-1)
+        return joined if joined.ndim == 3 else joined[None]
     stacks = [matrix if matrix.ndim == 3 else matrix[None] for matrix in matrices]
     count = max(map(len, stacks))
     if any(len(stack) < count for stack in stacks):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpcsolve._base.array_types import Array
+from mpcsolve._base.array_types import Array, held
 from mpcsolve.backends.indices import norms_of
 from mpcsolve.kernels.kkt.inequality_rows import Rows
 from mpcsolve.symbolic.graph import Graph
@@ -26,6 +26,9 @@ class RowBlock:
     With a `function`, the rows are its outputs, and `matrix` has ones where their Jacobian can be nonzero.
     The limits say which sides a row has, and how wide it is at most: a controller then loads each stage's own.
     Rows that have a function, or that `vary`, get their coefficients and an offset stage by stage.
+
+    With a `stack`, that has the matrices of successive stages, of which the last is held, and `matrix` has only their
+    largest magnitudes. `room` marks further entries to be stored, since they may not stay zero.
     """
 
     matrix: Any  # dense or sparse
@@ -36,6 +39,9 @@ class RowBlock:
     soft_l1: Array
     function: Graph | None = None
     vary: bool = False
+    stack: Array | None = None
+    room: NDArray[np.bool_] | None = None
+    continues: bool = False  # whether these are the rows of the block before it in a list, at the next stages
 
     @cached_property
     def kept(self) -> NDArray[np.int64]:
@@ -48,10 +54,43 @@ class RowBlock:
         """Of the kept rows, row by row: the place among those, the column and the value."""
         matrix = self.matrix[self.kept]
         if isinstance(matrix, np.ndarray):
-            return *(places := matrix.nonzero()), matrix[places]  # type: ignore[return-value]
+            places = (matrix if self.room is None else self.pattern[self.kept]).nonzero()
+            return *places, matrix[places]  # type: ignore[return-value]
         matrix.eliminate_zeros()
         found = matrix.sorted_indices().tocoo()
         return found.row.astype(np.int64), found.col.astype(np.int64), found.data
+
+    @property
+    def pattern(self) -> NDArray[np.bool_]:
+        """The entries of a dense matrix that are stored."""
+        return self.matrix != 0 if self.room is None else (self.matrix != 0) | self.room
+
+    @property
+    def coefficients(self) -> Array:
+        """The values of the `entries`, in one line for all stages or in one for each."""
+        line, column, values = self.entries
+        return values[None] if self.stack is None else held(self.stack[:, self.kept[line], column], len(self.stages))
+
+    @property
+    def pieces(self) -> list["RowBlock"]:
+        """The same rows, as blocks without a `stack`."""
+        return [self] if self.stack is None else with_matrices(replace(self, stack=None), list(self.stack))
+
+    def within(self, stages: range, shift: int = 0) -> "RowBlock":
+        """The block at some of its stages, which it then counts as so many earlier."""
+        moved = range(stages.start - shift, stages.stop - shift)
+        if self.stack is None:
+            return self if moved == self.stages else replace(self, stages=moved)
+        first = min(stages.start - self.stages.start, len(self.stack) - 1)
+        return with_matrices(replace(self, stages=moved), self.stack[first : first + stages.stop - stages.start])[0]
+
+    def with_room_of(self, other: "RowBlock") -> "RowBlock":
+        """With room for the other's entries too, so that a coefficient that passes through zero keeps its place."""
+        if (self.stages, self.matrix.shape) != (other.stages, other.matrix.shape) or self.function or other.function:
+            return self
+        room = other.pattern
+        is_same = self.is_bounds == other.is_bounds and self.pattern.tobytes() == room.tobytes()
+        return self if is_same or self.kept.tobytes() != other.kept.tobytes() else replace(self, room=room)
 
     @property
     def size(self) -> int:
@@ -61,7 +100,7 @@ class RowBlock:
     def structure(self) -> tuple[object, ...]:
         """All that the solvers lay their workspaces out by. Blocks that agree in it differ only in their numbers."""
         is_finite = np.isfinite([self.lower, self.upper, self.soft_l1])
-        flags = np.vstack([is_finite, self.soft_l1 > 0, self.lower == self.upper])
+        flags = np.concatenate([is_finite, [self.soft_l1 > 0, self.lower == self.upper]])
         return (
             self.stages,
             self.is_bounds,
@@ -74,9 +113,10 @@ class RowBlock:
 
     @cached_property
     def is_bounds(self) -> bool:
+        if self.function or self.vary or self.stack is not None or self.room is not None:
+            return False
         line, _, values = self.entries
-        is_single = np.array_equal(line, np.arange(len(self.kept))) and np.all(values == 1)
-        return bool(is_single) and self.function is None and not self.vary
+        return line.tolist() == list(range(len(self.kept))) and set(values.tolist()) <= {1.0}
 
 
 def widest(limits: Array) -> tuple[Array, Array]:
@@ -89,8 +129,12 @@ def widest(limits: Array) -> tuple[Array, Array]:
     return np.minimum(lower, upper), np.maximum(lower, upper)  # the two sides may be at different stages
 
 
-def with_matrices(block: RowBlock, matrices: Sequence[Any]) -> list[RowBlock]:
-    """The block in pieces, with these matrices at its successive stages. The last is held."""
+def with_matrices(block: RowBlock, matrices: Any) -> list[RowBlock]:
+    """The block with these matrices at its successive stages. The last is held. A list of them makes it pieces."""
+    if isinstance(matrices, np.ndarray):
+        if len(matrices) == 1:
+            return [replace(block, matrix=matrices[0], stack=None)]
+        return [replace(block, matrix=np.abs(matrices).max(axis=0), stack=matrices)]
     last = len(matrices) - 1
     stages = block.stages
     return [
@@ -111,11 +155,13 @@ class RowTable:
         self._starts = dict(zip(order, starts.tolist(), strict=False))
 
         columns, successors, lengths = ([np.zeros(0, np.int64)] for _ in range(3))
-        for block, start in zip(ordered, starts, strict=False):
+        for index, block, start in zip(order, ordered, starts, strict=False):
             (line, column, _), rows, height = block.entries, np.arange(block.size), len(block.kept)
             columns.append(np.add.outer(len(signal_unit) * np.array(block.stages, np.int64), column).ravel())
             lengths.append(np.tile(np.bincount(line, minlength=height), len(block.stages)))
             successors.append(start + np.where(rows + height < block.size, rows + height, rows))
+            if index + 1 < len(blocks) and blocks[index + 1].continues:
+                successors[-1][block.size - height :] = self._starts[index + 1] + np.arange(height)
 
         self.successor = np.concatenate(successors)
         start, count = np.append(0, np.cumsum(np.concatenate(lengths))), len(self.successor)
@@ -139,15 +185,17 @@ class RowTable:
                 self._view(getattr(self.rows, name), index)[:] = getattr(block, name)[block.kept]
         self.rows.revision += 1
 
-    def assign_matrices(self, signal_unit: Array) -> None:
-        """Take the blocks' coefficients, and find the rows' units."""
+    def assign_matrices(self, signal_unit: Array, indices: Sequence[int] | None = None) -> None:
+        """Take the coefficients of these blocks or of all, and find their rows' units."""
         rows = self.rows
-        for index, block in enumerate(self.blocks):
-            (line, column, values), first = block.entries, self._starts[index]
+        for index in range(len(self.blocks)) if indices is None else indices:
+            block, first = self.blocks[index], self._starts[index]
+            (line, column, _), values, height = block.entries, block.coefficients, len(block.kept)
             entries = rows.coefficient[rows.start[first] : rows.start[first + block.size]]
-            entries.reshape(len(block.stages), len(values))[:] = values
-            unit = norms_of(line, values * signal_unit[column], len(block.kept))
-            self._view(rows.unit, index)[:] = np.where(unit > 0, unit, 1.0)
+            entries.reshape(len(block.stages), len(line))[:] = values
+            owners = np.add.outer(height * np.arange(len(values)), line).ravel() if len(values) > 1 else line
+            unit = norms_of(owners, (values * signal_unit[column]).ravel(), len(values) * height)
+            self._view(rows.unit, index)[:] = np.where(unit > 0, unit, 1.0).reshape(len(values), height)
 
     def unpack(self, vector: Array) -> list[Array]:
         """Split a vector over the rows into one (stages, rows of the matrix) array per block."""
@@ -169,17 +217,19 @@ class RowTable:
             for chosen, shift in (has_input, 0), (~has_input, 1):
                 stages = range(max(block.stages.start, first + shift), min(block.stages.stop, end + shift))
                 if len(stages) and chosen.any():
-                    fields = block.matrix, block.lower, block.upper, block.soft, block.soft_l1
-                    matrix, lower, upper, soft, soft_l1 = (each[block.kept[chosen]] for each in fields)
-                    within = range(stages.start - first, stages.stop - first)
-                    blocks.append(RowBlock(matrix, within, lower, upper, soft, soft_l1))
+                    part, kept = block.within(stages, first), block.kept[chosen]
+                    fields = (each[kept] for each in (part.matrix, part.lower, part.upper, part.soft, part.soft_l1))
+                    matrix, lower, upper, soft, soft_l1 = fields
+                    stack = None if part.stack is None else part.stack[:, kept]
+                    blocks.append(RowBlock(matrix, part.stages, lower, upper, soft, soft_l1, stack=stack))
                     starts = self._starts[index] + (np.array(stages) - block.stages.start) * len(block.kept)
                     numbers.append(np.add.outer(starts, np.flatnonzero(chosen)))
         return blocks, numbers
 
     def numbers(self, index: int) -> NDArray[np.int64]:
         """Where the kept rows of this block are among all rows, with one line per stage."""
-        return self._view(np.arange(len(self.successor)), index)
+        block, start = self.blocks[index], self._starts[index]
+        return np.arange(start, start + block.size).reshape(len(block.stages), len(block.kept))
 
     def _view(self, vector: np.ndarray, index: int) -> np.ndarray:
         block, start = self.blocks[index], self._starts[index]

@@ -230,10 +230,11 @@ class StagewiseQP(OverHorizon):
     def row_labels(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """The stage of each row, and a number that it shares with the same row at other stages."""
         stage, signal = np.zeros((2, self.n_rows), np.int64)
+        labels = signal[:0]
         for index, block in enumerate(self.table.blocks):
             rows = self.table.numbers(index)
             stage[rows] = np.array(block.stages)[:, None]
-            signal[rows] = rows[0]
+            signal[rows] = labels = labels if block.continues else rows[0]
         return stage, signal
 
     def pattern(self) -> Pattern:

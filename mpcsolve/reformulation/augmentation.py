@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from mpcsolve._base.array_types import Array, Integers
+from mpcsolve._base.array_types import Array, Integers, at_entry
 from mpcsolve.models.linear import LinearModel
-from mpcsolve.problems.row_blocks import RowBlock, RowTable
+from mpcsolve.problems.row_blocks import RowBlock, RowTable, with_matrices
 from mpcsolve.problems.stagewise_qp import StageData
 from mpcsolve.reformulation.augmented_functions import AugmentedFunctions
 from mpcsolve.reformulation.infinite_horizon import InfiniteHorizon
@@ -25,41 +26,73 @@ class Augmentation:
 
     branches: Sequence["Augmentation"] = ()
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, before: "Augmentation | None" = None) -> None:
+        """The rows keep room for all entries that they had `before`."""
         self.layout = layout
         self.formulation = formulation = layout.formulation
-        model = formulation.model
-        horizon = layout.horizon
-        self._recent = [layout.recent_inputs(False), layout.recent_inputs(formulation.blocking.holds)]
-        self.functions = AugmentedFunctions(layout)
         self._algebra = formulation.algebra
-        nx = layout.n_plant
+        self._recent = [layout.recent_inputs(False), layout.recent_inputs(formulation.blocking.holds)]
+        self._embeddings: dict[Any, Any] = {}
+        self.functions = AugmentedFunctions(layout)
+        horizon = layout.horizon
+        self._read_model()
+        self._hessian_table = layout.tabulate(horizon + 1, self._hessian_key, 2)
+        is_augmented = layout.n_remembered or layout.n_predicted
+        self._dynamics_table = layout.tabulate(horizon, self._dynamics_key, 1) if is_augmented else None
+        dynamics_at = self._dynamics_table.at if self._dynamics_table else np.arange(horizon) % len(self._plant)
+        self.infinite_horizon = None if formulation.Qf is not None else self._solve_dare()
+        self._owned = self._augment_limits(before)
+        self.stages = StageData(
+            self._all_dynamics(),
+            self._hessian_table.build(self._hessian),
+            self._hessian_table.at,
+            self._blocks(),
+            self._offset(),
+            dynamics_at,
+            formulation.has_linear_costs,
+        )
+
+    def _read_model(self) -> None:
+        layout = self.layout
+        model = self.formulation.model
         if isinstance(model, LinearModel):
             self._plant = model._dynamics()
             self.C = model._output_matrices()
         else:
+            nx = layout.n_plant
             stack = self._algebra.stack
             zeros = self._algebra.zeros
             self._plant = stack([zeros(nx, nx + layout.lag.n_acting * layout.n_inputs)])
             self.C = stack([(zeros if self.functions.output else self._algebra.eye)(model.n_outputs, nx)])
-        self.infinite_horizon = None if formulation.Qf is not None else self._solve_dare()
 
-        if layout.n_remembered or layout.n_predicted:
-            dynamics, dynamics_at = layout.tabulate(horizon, self._dynamics_key, self._dynamics)
-        else:
-            dynamics, dynamics_at = self._plant, np.arange(horizon) % len(self._plant)
-        hessians, hessian_at = layout.tabulate(horizon + 1, self._hessian_key, self._hessian)
-        # Each block of the problem, with the limit that it belongs to and its first line among that limit's stages.
-        self._owned: list[tuple[int, int, RowBlock]] = []
+    def _all_dynamics(self) -> Any:
+        return self._dynamics_table.build(self._dynamics) if self._dynamics_table else self._plant
+
+    def _offset(self) -> Array | float:
+        model = self.formulation.model
+        return model.offset if self.layout.is_plain and isinstance(model, LinearModel) else 0.0
+
+    def _blocks(self) -> list[RowBlock]:
+        return [each[2] for each in self._owned] + self.functions.wide_residuals
+
+    def _augment_limits(self, before: "Augmentation | None") -> list[tuple[int, int, RowBlock]]:
+        """Each block of the problem, with the limit that it belongs to and its first line among that limit's stages."""
+        layout = self.layout
+        formulation = self.formulation
+        can_keep_room = formulation.is_linear and not formulation.structure and not self._algebra.is_sparse
+        earlier = {each[:2]: each[2] for each in before._owned} if before and can_keep_room else {}
+
+        def augment(index: int) -> list[tuple[int, int, RowBlock]]:
+            return [
+                (index, first, block.with_room_of(earlier[index, first]) if (index, first) in earlier else block)
+                for first, block in self._augment(formulation.limits[index])
+            ]
+
         setting = layout.n_remembered, layout.n_predicted, formulation.blocking, self.functions.parameters
+        owned = []
         for index, limit in enumerate(formulation.limits):
-            augmented = formulation.cache.get(index, limit.sources, partial(self._augment, limit), setting)
-            self._owned += [(index, first, block) for first, block in augmented]
-        offset = model.offset if layout.is_plain and isinstance(model, LinearModel) else 0.0
-        blocks = [each[2] for each in self._owned] + self.functions.wide_residuals
-        self.stages = StageData(
-            dynamics, hessians, hessian_at, blocks, offset, dynamics_at, formulation.has_linear_costs
-        )
+            owned += formulation.cache.get(index, limit.sources, partial(augment, index), setting)
+        return owned
 
     @property
     def Qf(self) -> Array:
@@ -70,15 +103,15 @@ class Augmentation:
         C = np.pad(self.linearisation[1], ((0, 0), (0, len(self.infinite_horizon.P) - self.layout.n_plant)))
         return self.infinite_horizon.P - C.T @ self.formulation.Qy.last @ C
 
-    def input_hessian(self, is_held: bool, entry: int = -1) -> Array:
-        """Of the weights on the input and its rate, over a whole stage."""
+    def input_hessian(self, is_held: bool, entry: Any = -1) -> Array:
+        """Of the weights on the input and its rate, over a whole stage. An array of entries may give a stack."""
         formulation = self.formulation
         R, R_delta = formulation.R.at(entry), formulation.R_delta.at(entry)
         recent = self._recent[is_held]
         nu = self.layout.n_inputs
         H = recent[:nu].T @ R @ recent[:nu]
         if is_held:  # any weight keeps the dummy at its target, and this one leaves the natural units as they are
-            weights = (R + R_delta).diagonal()
+            weights = self._algebra.diagonal(R + R_delta)[..., None, :]
             dummy = self._recent[False][:nu]
             H = H + dummy.T * np.where(weights > 0, weights, not formulation.is_linear) @ dummy
         elif formulation.weighs_rates:
@@ -86,7 +119,7 @@ class Augmentation:
             H = H + rate.T @ R_delta @ rate
         return H
 
-    def state_weights(self, weighing: int, entry: int = -1) -> tuple[Array, Array]:
+    def state_weights(self, weighing: int, entry: Any = -1) -> tuple[Array, Array]:
         """On a state and on its outputs, unless the `infinite_horizon` is what weighs it."""
         formulation = self.formulation
         share = float(weighing != UNCOUNTED)
@@ -120,23 +153,27 @@ class Augmentation:
         step = self.layout.step(j)
         return step.is_held, step.weighing == UNCOUNTED, step.entry % len(self._plant)
 
-    def _dynamics(self, key: tuple[bool, bool, int]) -> Array:
-        is_held, is_frozen, entry = key
+    def _dynamics(self, is_held: bool, is_frozen: bool, entry: Any) -> Array:
         is_frozen = is_frozen and isinstance(self.formulation.model, LinearModel)
-        return self._stage_matrix(np.eye(*self._plant.shape[1:]) if is_frozen else self._plant[entry], is_held)
+        plant = np.eye(*self._plant.shape[1:]) if is_frozen else at_entry(self._plant, entry)
+        return self._stage_matrix(plant, is_held)
 
     def _stage_matrix(self, plant: Array, is_held: bool) -> Array:
         layout = self.layout
-        recent = self._recent[is_held]
-        nx = layout.n_plant
-        return self._algebra.vstack([self._over_stage(plant, recent[layout.acting]), recent[: layout.n_states - nx]])
+        algebra = self._algebra
+        if is_held not in self._embeddings:
+            recent = self._recent[is_held]
+            nx = layout.n_plant
+            memory = algebra.vstack([algebra.zeros(nx, layout.width), recent[: layout.n_states - nx]])
+            self._embeddings[is_held] = self._with_state(recent[layout.acting]), memory
+        signals, memory = self._embeddings[is_held]
+        return algebra.padded(plant @ signals, layout.n_states, layout.width) + memory
 
-    def _over_stage(self, matrix: Array, inputs: Array) -> Array:
-        """From a matrix over the plant's state and these inputs, to one over a whole stage."""
-        nx = self.layout.n_plant
-        return self._algebra.hstack([matrix[:, :nx], matrix[:, nx:] @ inputs[:, nx:]])
+    def _with_state(self, inputs: Array) -> Array:
+        """From the matrix that takes a stage's signals to some inputs, to one that gives the plant's state first."""
+        return self._algebra.vstack([self._algebra.eye(self.layout.n_plant, self.layout.width), inputs])
 
-    def _hessian_key(self, j: int) -> tuple[int, int, bool | None, int]:
+    def _hessian_key(self, j: int) -> tuple[int, bool | None, int, int]:
         formulation = self.formulation
         arrival, departure = self.layout.step(j - 1), self.layout.step(j)
         on_outputs = max(len(self.C), len(formulation.Qy.matrices)) * formulation.weighs_outputs
@@ -144,23 +181,23 @@ class Augmentation:
         input_entry = min(
             departure.input_entry, max(len(formulation.R.matrices), len(formulation.R_delta.matrices)) - 1
         )
-        return arrival.weighing, entry, departure.is_held if j < self.layout.horizon else None, input_entry
+        return arrival.weighing, departure.is_held if j < self.layout.horizon else None, entry, input_entry
 
-    def _hessian(self, key: tuple[int, int, bool | None, int]) -> Array:
-        weighing, entry, is_held, input_entry = key
+    def _hessian(self, weighing: int, is_held: bool | None, entry: Any, input_entry: Any) -> Array:
         width = self.layout.width
         if self.infinite_horizon and weighing == TERMINAL:
             on_state = self.infinite_horizon.P
         else:
-            on_state = self._with_outputs(*self.state_weights(weighing, entry), self.C[entry % len(self.C)])
+            on_state = self._with_outputs(*self.state_weights(weighing, entry), at_entry(self.C, entry))
         H = self._algebra.padded(on_state, width, width)
         return H if is_held is None else H + self.input_hessian(is_held, input_entry)
 
     def _with_outputs(self, Q: Array, Qy: Array, C: Array) -> Array:
-        if not self._algebra.any(Qy):
+        if not (self.formulation.weighs_outputs and self._algebra.any(Qy)):
             return Q
-        weight = C.T @ Qy @ C
-        return Q + (weight + weight.T) / 2
+        transpose = self._algebra.transpose
+        weight = transpose(C) @ Qy @ C
+        return Q + (weight + transpose(weight)) / 2
 
     def _solve_dare(self) -> InfiniteHorizon:
         formulation = self.formulation
@@ -184,28 +221,39 @@ class Augmentation:
 
     def _augment(self, limit: Limit) -> list[tuple[int, RowBlock]]:
         """Each block comes with its first line among the limit's stages."""
-        if not len(limit.rows.kept):
+        if not limit.has_room:
             return []
-        first = limit.stages.start - self.layout.n_predicted if limit.stages.start else 0
-        spans = ((piece, *span) for piece in limit.pieces for span in self._spans(limit, piece))
-        return [(at.start - first, self._rows(piece, at, limit.is_rate, is_held)) for piece, at, is_held in spans if at]
+        shift = self.layout.n_predicted if limit.stages.start else 0
+        blocks: list[tuple[int, RowBlock]] = []
+        end = None
+        for block in limit.blocks:
+            for stages, is_held in self._spans(limit, block):
+                rows = self._rows(block.within(stages, shift), limit.is_rate, is_held, continues=stages.start == end)
+                blocks.append((stages.start - limit.stages.start, rows))
+                end = stages.stop
+        return blocks
 
-    def _spans(self, limit: Limit, piece: RowBlock) -> list[tuple[range, bool]]:
-        """The stages of a piece, split by whether its matrix has to read the held input."""
-        stages = piece.stages
+    def _spans(self, limit: Limit, block: RowBlock) -> list[tuple[range, bool]]:
+        """The stages of a block that the problem has, split by whether its matrix has to read the held input."""
+        stages = block.stages
         if limit.stages.start:
-            return [(self.layout.shifted(stages), False)]
-        if piece.function:
-            return [(stages, False)]
-        # A block's first stage has the tightest bounds of all its stages.
-        runs = (run for run in self.formulation.blocking.runs() if not (run[1] and limit.signals))
-        return [(range(max(stages.start, run.start), min(stages.stop, run.stop)), is_held) for run, is_held in runs]
+            spans = [(range(max(stages.start, self.layout.n_predicted + 1), stages.stop), False)]
+        elif block.function:
+            spans = [(stages, False)]
+        else:  # the first stage at which an input acts has the tightest bounds of all at which it is held
+            runs = (run for run in self.formulation.blocking.runs() if not (run[1] and limit.signals))
+            spans = [(range(max(stages.start, at.start), min(stages.stop, at.stop)), is_held) for at, is_held in runs]
+        return [span for span in spans if span[0]]
 
-    def _rows(self, piece: RowBlock, stages: range, is_rate: bool, is_held: bool) -> RowBlock:
+    def _rows(self, block: RowBlock, is_rate: bool, is_held: bool, continues: bool) -> RowBlock:
+        if block.function:
+            function = self.functions.augment(block.function)
+            return replace(block, matrix=self._algebra.pattern(function), function=function, continues=continues)
+        if not self.layout.n_remembered:
+            return replace(block, continues=True) if continues else block
         recent = self._recent[is_held]
         nu = self.layout.n_inputs
-        if piece.function:
-            function = self.functions.augment(piece.function)
-            return replace(piece, matrix=self._algebra.pattern(function), stages=stages, function=function)
-        matrix = self._over_stage(piece.matrix, recent[:nu] - recent[nu : 2 * nu] if is_rate else recent[:nu])
-        return replace(piece, matrix=matrix, stages=stages)
+        signals = self._with_state(recent[:nu] - recent[nu : 2 * nu] if is_rate else recent[:nu])
+        if block.stack is None:
+            return replace(block, matrix=block.matrix @ signals, continues=continues)
+        return with_matrices(replace(block, continues=continues), block.stack @ signals)[0]

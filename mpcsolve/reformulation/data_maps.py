@@ -1,10 +1,12 @@
 """The linear maps from a row of references and disturbances to the vectors of a step; see `data_loading`."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from mpcsolve._base.array_arguments import square_root
-from mpcsolve._base.array_types import Array
+from mpcsolve._base.array_types import Array, at_entry
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.reformulation.augmentation import Augmentation
 from mpcsolve.reformulation.augmented_functions import Parameters
@@ -30,7 +32,8 @@ class DataMaps:
 
     def of_steps(self) -> tuple[Array, NDArray[np.int64]]:
         """The distinct maps, transposed, and the place of each step's among them."""
-        return self._layout.tabulate(self._layout.horizon, self._layout.step, lambda step: self._of_step(step).T)
+        table = self._layout.tabulate(self._layout.horizon, self._layout.step, 2)
+        return table.build(lambda *step: self._of_step(Step(*step)).mT), table.at
 
     def predictors(self) -> Array:
         """For the predicted samples of a linear model, transposed."""
@@ -38,56 +41,62 @@ class DataMaps:
         layout = self._layout
         assert isinstance(model, LinearModel)
         F = model._dynamics()
-        entries = range(min(layout.n_predicted, layout.horizon) if layout.formulation.varies else 1)
-        return np.array([np.hstack([F[entry % len(F)], self.forcing(entry)]).T for entry in entries])
+        entries = np.arange(min(layout.n_predicted, layout.horizon) if layout.formulation.varies else 1)
+        return _one_above_another(F[entries % len(F)].mT, self.forcing(entries).mT)
 
-    def forcing(self, entry: int) -> Array:
-        """What is added to the next state of a linear model."""
+    def forcing(self, entry: Any) -> Array:
+        """What is added to the next state of a linear model. An array of entries may give a stack."""
         model = self._model
         pick = self.pick
         assert isinstance(model, LinearModel)
-        E, offsets = model._disturbances(), np.atleast_2d(model.offset)
-        known = E[entry % len(E)] @ pick["p"] + np.outer(offsets[entry % len(offsets)], pick["one"])
+        offset = at_entry(model.offset.reshape(-1, model.n_states, 1), entry)
+        known = at_entry(model._disturbances(), entry) @ pick["p"] + offset * pick["one"]
         return known + pick["load"] if len(pick["load"]) else known
 
     def _of_step(self, step: Step) -> Array:
+        """For several steps, each part is a stack only if it differs among them."""
         augmentation = self._augmentation
         layout = self._layout
         nx = layout.n_plant
-        width = layout.width
-        n_reached = width - nx + layout.n_states  # (w, u), and then the next (x, w)
-        target, rhs, gradient = np.zeros((3, n_reached, self.size))
-        point = np.vstack([self.pick["x_ref"], *[self.pick["u_ref"]] * (layout.n_remembered + 1)])
-        target[: width - nx] = point[nx:]
-        target[width - nx :] = point[: layout.n_states]
-        rhs[: width - nx] = augmentation.input_hessian(step.is_held, step.input_entry)[nx:] @ point
-        residuals = np.zeros(((nx + self._model.n_outputs) * self._has_residuals, self.size))
-
-        if augmentation.infinite_horizon and step.weighing == TERMINAL:
+        pick = self.pick
+        point = np.concatenate([pick["x_ref"], *[pick["u_ref"]] * (layout.n_remembered + 1)])
+        on_inputs = augmentation.input_hessian(step.is_held, step.input_entry)[..., nx:, :] @ point
+        is_infinite = augmentation.infinite_horizon and step.weighing == TERMINAL
+        if augmentation.infinite_horizon and is_infinite:
             H = augmentation.infinite_horizon.P
-            state = slice(width - nx, width - nx + len(H))
-            rhs[state] = self._terminal_gradient(step, point) if layout.has_open_end else H @ target[state]
             is_open = layout.has_open_end
+            rhs = self._terminal_gradient(step, point) if is_open else H @ point[: len(H)]
         else:
             Q, Qy = augmentation.state_weights(step.weighing, step.entry)
-            C = augmentation.C[step.entry % len(augmentation.C)]
-            state = slice(width - nx, width)
-            H = Q + C.T @ Qy @ C
-            is_open = self._has_residuals
-            rhs[state] = Q @ point[:nx] + (C.T @ Qy @ self.pick["y_ref"] if is_open else 0.0)
+            H, rhs = Q, Q @ point[:nx]
+            if is_open := self._has_residuals:
+                C = at_entry(augmentation.C, step.entry)
+                H, rhs = H + C.mT @ Qy @ C, rhs + C.mT @ Qy @ pick["y_ref"]
+        count = H.shape[-1]
+        target, gradient = point[:count], np.zeros((count, self.size))
         if is_open:
-            target[state] += _least_change(H, rhs[state] - H @ target[state])
-            gradient[state] = H @ target[state] - rhs[state]
-        if self._has_residuals and not (augmentation.infinite_horizon and step.weighing == TERMINAL):
-            residuals[:nx] = square_root(Q) @ (target[state] - point[:nx])
-            residuals[nx:] = square_root(Qy) @ (C @ target[state] - self.pick["y_ref"])
+            target = target + _least_change(H, rhs - H @ target)
+            gradient = H @ target - rhs
+        residuals = [np.zeros(((nx + self._model.n_outputs) * self._has_residuals, self.size))]
+        if self._has_residuals and not is_infinite:
+            residuals = [square_root(Q) @ (target - point[:nx]), square_root(Qy) @ (C @ target - pick["y_ref"])]
 
-        e = np.zeros((layout.n_states, self.size))
-        if isinstance(self._model, LinearModel) and step.weighing != UNCOUNTED:
-            e[:nx] = -self.forcing(step.entry)
-        costs = self._linear_costs(step, n_reached)
-        rhs[: len(costs)] -= costs
-        return np.vstack([target, rhs, gradient, e, *self._parameters(step), costs, residuals])
+        n_inputs = layout.width - nx  # the maps reach (w, u), and then the next (x, w)
+        rest = np.zeros((layout.n_states - count, self.size))
+        is_forced = isinstance(self._model, LinearModel) and step.weighing != UNCOUNTED
+        e = -self.forcing(step.entry) if is_forced else np.zeros((nx, self.size))
+        costs = self._linear_costs(step, n_inputs + layout.n_states)
+        if len(costs):
+            on_inputs, rhs = on_inputs - costs[:n_inputs], rhs - costs[n_inputs : n_inputs + count]
+        return _one_above_another(
+            *(point[nx:], target, point[count : layout.n_states]),
+            *(on_inputs, rhs, rest),
+            *(np.zeros((n_inputs, self.size)), gradient, rest),
+            *(e, np.zeros((layout.n_states - nx, self.size))),
+            *self._parameters(step),
+            costs,
+            *residuals,
+        )
 
     def _linear_costs(self, step: Step, n_reached: int) -> Array:
         layout = self._layout
@@ -120,15 +129,30 @@ class DataMaps:
         pick = self.pick
         one = pick["one"]
         lengths = self._augmentation.functions.parameters
-        root = square_root(self._augmentation.formulation.Qy.at(step.entry)) if lengths.output_root else 0.0
+        if not any(lengths):
+            return []
+        root = square_root(self._augmentation.formulation.Qy.at(step.entry)) if lengths.output_root else np.zeros(1)
         is_frozen = step.weighing == UNCOUNTED
-        parts = Parameters(
-            pick["p"], pick["y_ref"], np.outer(root, one), pick["load"], step.is_held * one, is_frozen * one
-        )
-        return [part[:length] for part, length in zip(parts, lengths, strict=True)]
+        entries = root.reshape(*root.shape[:-2], -1, 1) * one
+        parts = Parameters(pick["p"], pick["y_ref"], entries, pick["load"], step.is_held * one, is_frozen * one)
+        return [part[..., :length, :] for part, length in zip(parts, lengths, strict=True)]
+
+
+def _one_above_another(*parts: Array) -> Array:
+    """Of matrices and stacks. The result is a stack if any part is."""
+    count = max((part.shape[:-2] for part in parts), key=len)
+    whole = np.empty((*count, sum(part.shape[-2] for part in parts), parts[0].shape[-1]))
+    end = 0
+    for part in parts:
+        first, end = end, end + part.shape[-2]
+        whole[..., first:end, :] = part
+    return whole
 
 
 def _least_change(H: Array, b: Array) -> Array:
     """The shortest t, with H's diagonal as the measure, that makes H t = b as far as H is well conditioned."""
-    size = np.sqrt(np.where(H.diagonal() > 0, H.diagonal(), 1.0))[:, None]
-    return np.linalg.pinv(H / size / size.T, rcond=1 / _CONDITION, hermitian=True) @ (b / size) / size
+    diagonal = H.diagonal(0, -2, -1)
+    size = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))[..., None]
+    values, vectors = np.linalg.eigh(H / size / size.mT)
+    inverses = 1 / np.where(values * _CONDITION > values[..., -1:].clip(0), values, np.inf)
+    return vectors * inverses[..., None, :] @ vectors.mT @ (b / size) / size

@@ -7,19 +7,18 @@ shifted so, and makes w remember the whole delay line. So does a scenario tree, 
 problem with sparse matrices, in which remembering costs little.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from itertools import accumulate
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mpcsolve._base.array_types import Array
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.models.structured import ScenarioTree
 from mpcsolve.reformulation.formulation import Formulation
+from mpcsolve.reformulation.stage_table import Key, StageTable
 
-Key = TypeVar("Key", bound=Hashable)
 # How the state at the end of a step is weighed. Past the user's horizon it costs nothing and stays where it is.
 UNCOUNTED, RUNNING, TERMINAL = range(3)
 # A residual that reads more signals than this is kept out of a sparse Hessian.
@@ -31,9 +30,9 @@ class Step(NamedTuple):
 
     is_held: bool  # the input before goes on acting, and the stage's own input is a dummy
     weighing: int
-    entry: int  # of a time-varying model, and of the weights on the next state
-    input_entry: int  # of the weights on the input
     is_priced: bool  # whether the next state has a linear cost, which none has past the user's horizon
+    entry: Any  # of a time-varying model, and of the weights on the next state. For several steps, an array.
+    input_entry: Any  # of the weights on the input
 
 
 class Layout:
@@ -92,7 +91,7 @@ class Layout:
         stagewise = formulation.Q, formulation.R, formulation.Qy, *[formulation.R_delta] * 4
         weights: Any = formulation.Qf, *(each.pattern for each in stagewise)
         count = 2 * self.width + model._step.sparsity.nnz + sum(weight.nnz for weight in weights if weight is not None)
-        count += sum(max(len(piece.entries[0]) for piece in limit.pieces) for limit in formulation.limits)
+        count += sum(max(len(piece.entries[0]) for piece in limit.blocks) for limit in formulation.limits)
         for term in formulation.terms:
             lengths = np.diff(term.function.sparsity.indptr)
             count += int(lengths.sum()) * (min(lengths.max(), WIDE) if term.is_squared else 2)
@@ -102,24 +101,20 @@ class Layout:
         """The step from stage j. Before the first stage nothing counts: its state is not the controller's doing."""
         weighing = RUNNING if 0 < j + 1 < self.last else TERMINAL if j + 1 == self.last else UNCOUNTED
         formulation = self.formulation
-        entry, input_entry = (min(max(k, 0), formulation.n_entries - 1) for k in (j + self.n_predicted, j))
+        last = formulation.n_entries - 1
+        entry, input_entry = min(max(j + self.n_predicted, 0), last), min(max(j, 0), last)
         is_priced = formulation.sizes["x_cost"] > 0 and j + self.n_predicted < self.horizon
-        return Step(formulation.blocking.is_held(j), weighing, entry, input_entry, is_priced)
+        return Step(formulation.blocking.is_held(j), weighing, is_priced, entry, input_entry)
 
-    def tabulate(
-        self, count: int, key_at: Callable[[int], Key], build: Callable[[Key], Array]
-    ) -> tuple[Array, NDArray[np.int64]]:
-        """One matrix for each distinct key of `count` stages, and the place of each stage's among them."""
+    def tabulate(self, count: int, key_at: Callable[[int], Key], n_entries: int) -> StageTable:
+        """For so many stages, whose keys end with `n_entries` entries of stacks."""
         formulation = self.formulation
         marks = [stages.start for stages, _ in formulation.blocking.runs()]
         marks += self.last, self.horizon - self.n_predicted, self.horizon
         changes = {mark + near for mark in marks for near in (-1, 0, 1)}.union(range(formulation.n_entries + 1))
         edges = sorted(j for j in changes if 0 <= j < count)
-        keys = [key_at(j) for j in edges]
-        places = {key: place for place, key in enumerate(dict.fromkeys(keys))}
         lengths = [end - first for first, end in zip(edges, [*edges[1:], count], strict=True)]
-        stack = self.formulation.algebra.stack([build(key) for key in places])
-        return stack, np.repeat([places[key] for key in keys], lengths)
+        return StageTable([key_at(j) for j in edges], lengths, n_entries, formulation.algebra.is_sparse)
 
     def recent_inputs(self, is_held: bool) -> Array:
         """The matrix that takes a stage's (x, w, u) to (uⱼ, uⱼ₋₁, …), the input in force and those remembered."""
@@ -143,7 +138,7 @@ class Layout:
 def _joins_state_and_input(formulation: Formulation) -> bool:
     """The parameters go with the states, so a function of u and p joins them too."""
     nx, nu = formulation.model.n_states, formulation.model.n_inputs
-    on_inputs = [rows for limit in formulation.limits if limit.stages.start == 0 for rows in limit.pieces]
+    on_inputs = [rows for limit in formulation.limits if limit.stages.start == 0 for rows in limit.blocks]
     patterns = [(rows.function.sparsity.toarray() if rows.function else rows.matrix)[rows.kept] for rows in on_inputs]
     patterns += [term.function.sparsity.toarray() for term in formulation.terms if term.stages.start == 0]
     return any(pattern[:, :nx].any() or pattern[:, nx + nu :].any() for pattern in patterns)

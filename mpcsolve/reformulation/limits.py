@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,14 +30,14 @@ _SOFT = "x_min", "x_max", "y_min", "y_max", "soft", "soft_l1"  # what the penalt
 
 @dataclass(frozen=True)
 class Limit:
-    """Rows over (x, u), or over (x, u − u⁻) if it `is_rate`. The `pieces` are the same rows at successive stages.
+    """Rows over (x, u), or over (x, u − u⁻) if it `is_rate`. The `blocks` are the same rows at successive stages.
 
     A bound has the `signals` that it bounds, and its `name` is the start of its arguments' names.
     `given` has the rows of the constructor's lower and upper limits. Those of a step are in the `LimitData`.
     """
 
     name: str
-    pieces: Sequence[RowBlock]
+    blocks: Sequence[RowBlock]
     given: Array
     sources: tuple[str, ...]  # the parameters that it is made from
     signals: Sequence[str] = ()
@@ -44,13 +45,20 @@ class Limit:
     is_cost: bool = False  # an l1 cost
     is_terminal: bool = False  # set for such a cost only
 
-    @property
+    @cached_property
+    def pieces(self) -> list[RowBlock]:
+        """The blocks, split so that each has one matrix."""
+        return [piece for block in self.blocks for piece in block.pieces]
+
+    @cached_property
     def rows(self) -> RowBlock:
-        return self.pieces[0]
+        """The first of the `pieces`."""
+        block = self.blocks[0]
+        return block if block.stack is None else block.within(block.stages[:1])
 
     @property
     def stages(self) -> range:
-        return range(self.pieces[0].stages.start, self.pieces[-1].stages.stop)
+        return range(self.blocks[0].stages.start, self.blocks[-1].stages.stop)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -130,6 +138,8 @@ def bounds_of(
 def _penalties(params: Mapping[str, Any], *limits: Array) -> list[tuple[Array, Array]]:
     """`soft` and `soft_l1` for the states and for the outputs. A vector of them is for whichever has bounds."""
     given = {name: params[name] for name in ("soft", "soft_l1")}
+    if all(value is None for value in given.values()):
+        return [as_penalties("", None, None, each.shape[2]) for each in limits]
     lengths = {name: array.size for name in given if (array := as_array(name, given[name], missing=0.0)).ndim}
     sizes = [each.shape[2] for each in limits]
     is_bounded = [bool(np.isfinite(each).any()) for each in limits]
@@ -149,4 +159,4 @@ def _on_outputs(rows: RowBlock, model: Model, algebra: Algebra) -> list[RowBlock
     if isinstance(model, NonlinearModel):
         matrix = algebra.pattern(model.output) if model.output else algebra.eye(*rows.matrix.shape)
         return [replace(rows, matrix=matrix, function=model.output)]
-    return with_matrices(rows, list(np.pad(model._output_matrices(), ((0, 0), (0, 0), (0, model.n_inputs)))))
+    return with_matrices(rows, algebra.padded(model._output_matrices(), *rows.matrix.shape))

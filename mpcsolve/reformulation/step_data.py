@@ -69,7 +69,7 @@ class StepData:
         old, new = self.stages, augmentation.stages
         blocks = [pair for pair in zip(old.blocks, new.blocks, strict=True) if pair[0] is not pair[1]]
         matrices = [(old.dynamics, new.dynamics), (old.hessians, new.hessians)]
-        matrices += [(before.matrix, after.matrix) for before, after in blocks]
+        matrices += [(before.coefficients, after.coefficients) for before, after in blocks]
         self.revisions.vectors += 1
         self.revisions.limits += bool(blocks)
         self.revisions.matrices += not all(

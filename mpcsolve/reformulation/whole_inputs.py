@@ -71,4 +71,4 @@ def for_branching(bounds: Limit, whole: Sequence[int]) -> Limit:
         )
     rows = bounds.rows
     is_free = np.isinf(rows.lower) & np.isinf(rows.upper)
-    return replace(bounds, pieces=[replace(rows, upper=np.where(is_free, _ROOM, rows.upper))])
+    return replace(bounds, blocks=[replace(rows, upper=np.where(is_free, _ROOM, rows.upper))])
