@@ -94,10 +94,10 @@ def _memory_needed(layout: Layout, options: Options, size: Size, blocks: list[Ro
         else:
             size, own = tree_qp.memory_needed(size, [*matrices, model.nominal.A, model.nominal.B])
             own += layout.memory_needed()
-        own += branch_and_bound.memory_needed(size, options)
+        own += branch_and_bound.memory_needed(size, options, is_chain=False)
         return total_memory(options, size, own, n_systems=0)  # sparse factors are checked once they are ordered
     own = layout.memory_needed() + stagewise_qp.memory_needed(size, blocks)
     if isinstance(options.solver, NonlinearSolver):
         own += stagewise_nlp.extra_memory(size, formulation.model.n_params)
-    own += branch_and_bound.memory_needed(size, options)
+    own += branch_and_bound.memory_needed(size, options, is_chain=True)
     return total_memory(options, size, own, n_systems=2 + bool(options.integer_inputs))

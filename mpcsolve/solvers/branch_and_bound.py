@@ -20,6 +20,8 @@ from mpcsolve._base.status import Status
 from mpcsolve.kernels.kkt.kkt_conditions import ROUNDING, TINY, Iterate
 from mpcsolve.kernels.linalg.tiles import operand, vectors
 from mpcsolve.kernels.qp import tree_search as search
+from mpcsolve.kernels.qp.child_bounds import Probe
+from mpcsolve.kernels.qp.open_nodes import OpenNodes
 from mpcsolve.kernels.qp.tree_search import FINISHED, GIVEN, OF_INCUMBENT, START, TRUSTING, SearchTree
 from mpcsolve.solvers.deadline import OutOfTime
 from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearSolver
@@ -30,6 +32,7 @@ _SOLVED = Status.SOLVED  # looking a member up takes as long as a small kernel
 # Without max_iter: about so many multiplications in all, within these numbers of nodes.
 _WORK, _FEWEST_NODES, _MOST_NODES = 1e9, 2_000, 200_000
 _MOST_GENERAL_SOLVES = 2_000
+_MOST_STORED = 2_000_000  # numbers, for the factors of open nodes
 # Events beside those of the kernel.
 _OUT_OF_TIME, _UNBOUNDED = -1, -2
 
@@ -55,7 +58,6 @@ class BranchAndBoundRun(Run):
 
     def __init__(self, problem: QuadraticProgram, general: Run, options: Options, whole: WholeInputs) -> None:
         m, count = problem.n_rows, len(whole.rows)
-        depth = _most_depth(count)
         self._problem = problem
         self._general = general
         self._tol = options.tol
@@ -68,13 +70,12 @@ class BranchAndBoundRun(Run):
             guess=problem.guess,
             whole=whole.rows,
             first_signals=whole.signals,
-            branched=np.full(depth, 0),
-            waiting=np.full(depth, 0),
-            multipliers=operand(depth, m),
+            is_whole=np.isin(np.arange(m), whole.rows).astype(np.int64),
+            open=_open_nodes(self._relaxed, count),
+            probe=Probe(relaxation=self._relaxed.struct, **vectors(m + 2, "substituted", "direction")),
             tol=options.tol,
             **whole.first_limits,
             **vectors(count, "given_lower", "given_upper", "value", "trial", "incumbent"),
-            **vectors(depth, "outer_lower", "outer_upper", "split", "waiting_bound"),
             **vectors(m, "total", "exact"),
         )
         self._state = tree.memory
@@ -146,7 +147,7 @@ class BranchAndBoundRun(Run):
         tree.value[:] = np.clip(0.0, *limits)
         if status is Status.INFEASIBLE:
             tree.bound = math.inf
-            if not tree.is_trial:
+            if tree.n_proper < 0:
                 self._note_conflict()
         elif status is _SOLVED:
             own.iterate.multipliers[:] = problem.iterate.multipliers
@@ -304,7 +305,27 @@ def _least_cost(iterate: Iterate) -> float:
 
 def _most_depth(count: int) -> int:
     """An input with more than two values may be branched on several times."""
-    return 4 * count + 100
+    return 2 * count + 100
+
+
+def _open_nodes(relaxed: RelaxedProblem, count: int) -> OpenNodes:
+    depth = _most_depth(count)
+    m = len(relaxed.struct.free)
+    return OpenNodes(
+        relaxation=relaxed.struct,
+        outline=relaxed.outline,
+        detail=relaxed.detail,
+        outlines=operand(depth, len(relaxed.outline)),
+        bound=operand(depth),
+        row=np.full(depth, 0),
+        size=np.full(depth, 0),
+        end=np.full(depth, 0),
+        store=operand(_store_size(m, count)),
+    )
+
+
+def _store_size(n_rows: int, count: int) -> int:
+    return min(count * (n_rows + 15) ** 2 // 2, _MOST_STORED)
 
 
 def check_options(options: Options) -> None:
@@ -318,8 +339,10 @@ def check_options(options: Options) -> None:
         raise ValueError('integer_inputs needs another backend than "mpi", since it searches in one process')
 
 
-def memory_needed(size: Size, options: Options) -> float:
-    """The bytes beyond those of the general solver. Each whole value has a row."""
+def memory_needed(size: Size, options: Options, is_chain: bool) -> float:
+    """The bytes beyond those of the general solver."""
     if not options.integer_inputs:
         return 0.0
-    return 8.0 * size.n_rows * (3 * size.n_rows + _most_depth(size.n_rows) + 30)
+    m = size.n_rows
+    count = min(m, len(options.integer_inputs) * size.horizon) if is_chain else m
+    return 8.0 * (3 * m * (m + _most_depth(count) + 10) + _store_size(m, count))

@@ -1,6 +1,7 @@
 """The Gram matrix on which branch and bound solves its relaxations; see `kernels.qp.relaxation_bounds`."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -43,15 +44,20 @@ class RelaxedProblem:
         self._inputs = inputs
         self._whole = whole
         self.newton = Newton(problem, backend, operand(m))
+        self.outline, outline = _in_one_block(m, "lower", "upper", "multipliers")
+        self.detail, detail = _in_one_block(
+            m, "values", "floor", "ceiling", "base", "counted", "unconstrained", "centre"
+        )
         self.struct = struct = Relaxation(
-            search=_search_for(problem),
+            search=_search_for(problem, outline | detail),
+            centre=detail["centre"],
             program=program,
             inputs=bounds[bounds >= 0],
             curved=operand(n),
             most_rounds=100 + 10 * m,
             work_slice=int(min(_WORK_SLICE, _WORK_RATE * problem.deadline.seconds + 1000)),
             **vectors(size, "rhs", "point"),
-            **vectors(m, "free", "curvature", "origin", "centre", "width"),
+            **vectors(m, "free", "curvature", "origin", "width"),
         )
         self._write_rhs = write_free_rhs.bind(struct)
         self._read_point = read_free_point.bind(struct)
@@ -65,10 +71,14 @@ class RelaxedProblem:
         struct = self.struct
         self._multiply(self._problem.program.target + np.cos(np.arange(len(struct.curved))))
         self._is_curved = bool(struct.curved.any())
+        self._prices = prices = self._problem.prices
+        self._is_definite = (prices or self._problem).is_definite
         self._factor(0.0)
 
     def load(self) -> bool:
         """Follow the problem's vectors and limits. False if the Gram matrix is of no use for them."""
+        if self._prices:  # the check of the plan needs their units
+            self._prices.follow(self._problem)
         stake = self._solve_free()
         if stake > self._most_stake or 0.0 < stake < self._least_stake:
             self._factor(stake)
@@ -92,10 +102,10 @@ class RelaxedProblem:
         columns = problem.program.rows.column[rows]
         self._is_factored, self._most_stake, self._least_stake = True, -1.0, 0.0  # until done, should Ctrl-C come
         struct.width[rows] = width = self._widths()
-        natural = problem.program.inverse_unit**2
+        natural = (self._prices.weights_unit if self._prices else problem.program.unit) ** -2
         regularization = self.newton.regularization
         regularization[:] = 0.0
-        if stake or not problem.is_definite:
+        if stake or not self._is_definite:
             regularization[self._inputs] = _LEAST_PROXIMAL * natural[self._inputs]
             least = regularization[columns] * (self._is_curved or not stake)
             regularization[columns] = np.maximum(least, _PROXIMAL * stake / width**2)
@@ -146,15 +156,23 @@ class RelaxedProblem:
         return struct.accuracy < 1
 
 
-def _search_for(problem: QuadraticProgram) -> Search:
+def _in_one_block(size: int, *names: str) -> tuple[Array, dict[str, Any]]:
+    """Vectors that can be copied all at once."""
+    padded = -(-size // 4) * 4
+    block = operand(len(names) * padded)
+    return block, dict(zip(names, block.reshape(len(names), padded)[:, :size], strict=True))
+
+
+def _search_for(problem: QuadraticProgram, own: dict[str, Any]) -> Search:
     """With limits, units and multipliers of its own."""
     m = problem.n_rows
     room = m + 2
-    shared_rows = {name: getattr(problem.program.rows, name) for name in Rows.layout.fields}
+    shared_rows: dict[str, Any] = {name: getattr(problem.program.rows, name) for name in Rows.layout.fields}
+    shared_rows.update(lower=own["lower"], upper=own["upper"], unit=operand(m))
     shared_iterate = {name: getattr(problem.iterate, name) for name in Iterate.layout.fields}
     return Search(
-        rows=Rows(**shared_rows | vectors(m, "lower", "upper", "unit")),
-        iterate=Iterate(**shared_iterate | vectors(m, "multipliers", "values")),
+        rows=Rows(**shared_rows),
+        iterate=Iterate(**shared_iterate | {"multipliers": own["multipliers"], "values": own["values"]}),
         gram=operand(m, m),
         slot=np.arange(m),
         factor=Cholesky(U=operand(room, room), inverse_pivot=operand(room)),
@@ -165,7 +183,8 @@ def _search_for(problem: QuadraticProgram) -> Search:
         sensitivity=operand(0, m),
         slack=0.5 * ROUNDING,
         work_slice=2**62,
-        **vectors(m, "response_size", "priority", "unconstrained_values", "guess"),
-        **vectors(m, "floor", "ceiling", "base", "counted", "applied", "ray"),
+        unconstrained_values=own["unconstrained"],
+        **{name: own[name] for name in ("floor", "ceiling", "base", "counted")},
+        **vectors(m, "response_size", "priority", "guess", "applied", "ray"),
         **vectors(room, "least", "most", "aim", "compliance", "direction"),
     )

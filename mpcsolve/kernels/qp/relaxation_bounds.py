@@ -15,7 +15,7 @@ import math
 
 from mpcsolve.kernels.kkt.inequality_rows import evaluate_rows, subtract_row
 from mpcsolve.kernels.kkt.kkt_conditions import ROUNDING, Program
-from mpcsolve.kernels.linalg.dense import add_multiple, copy, fill
+from mpcsolve.kernels.linalg.dense import add_multiple, copy
 from mpcsolve.kernels.qp.working_set_search import (
     CHANGED,
     EXHAUSTED,
@@ -25,9 +25,10 @@ from mpcsolve.kernels.qp.working_set_search import (
     begin,
     iterate_search,
     park,
+    queue_violated,
     update_values,
 )
-from mpcsolve.kernels.runtime.jit import inline, kernel, routine
+from mpcsolve.kernels.runtime.jit import brief, inline, routine
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Indices, Vector
 
@@ -65,17 +66,19 @@ class Relaxation(Struct):
     free_terms: float = 0.0  # the sum of the magnitudes in that
     rounds: int = 0  # at this node
     most_rounds: int = 0
+    is_minimal: int = 0  # whether the multipliers have just been put at the dual's minimum over the working set
     work: int = 0  # multiplications since the last pause
     work_slice: int = 0
 
     # What `measure_bound` last found.
     cost: float = 0.0  # without the penalties of soft rows
     bound: float = 0.0
-    noise: float = 0.0  # by which the bound has been lowered
+    dual_cost: float = 0.0  # a weaker bound: that of the proximal problem, less the most that its term can be
+    noise: float = 0.0  # by which both have been lowered
     size: float = 0.0  # Σ |Yᵢ| √Mᵢᵢ
 
 
-@kernel
+@brief
 def write_free_rhs(relaxation: Relaxation) -> None:
     """Take the program's limits, and centre the proximal term on the nearest inputs to the targets within them."""
     program = relaxation.program
@@ -90,7 +93,7 @@ def write_free_rhs(relaxation: Relaxation) -> None:
         relaxation.rhs[column] += relaxation.curvature[row] * relaxation.origin[row]
 
 
-@kernel
+@brief
 def read_free_point(relaxation: Relaxation) -> float:
     """Find its values and cost. Return the most that the cost's slope could gain over the width of one input."""
     program = relaxation.program
@@ -139,7 +142,7 @@ def start_from(relaxation: Relaxation, multipliers: Vector) -> None:
     """Begin a node whose limits may all have changed."""
     copy(relaxation.search.guess, multipliers)
     begin(relaxation.search, FROM_GUESS)
-    relaxation.rounds = 0
+    relaxation.rounds = relaxation.is_minimal = 0
 
 
 @inline
@@ -150,7 +153,7 @@ def go_on_with(relaxation: Relaxation, row: int) -> None:
     search.queue[0] = row
     search.head = 0
     search.tail = 1
-    relaxation.rounds = 0
+    relaxation.rounds = relaxation.is_minimal = search.guessing = 0
 
 
 @routine
@@ -184,7 +187,25 @@ def measure_bound(relaxation: Relaxation) -> None:
     relaxation.size = size
     relaxation.noise = relaxation.accuracy * (terms + size * (size + search.withdrawn))
     bound = cost - gap - relaxation.noise
-    relaxation.bound = bound if bound < math.inf else -math.inf
+    relaxation.bound = relaxation.dual_cost = bound if bound < math.inf else -math.inf
+
+
+@routine
+def _measure_dual_cost(relaxation: Relaxation) -> None:
+    """With a proximal term, after `measure_bound`."""
+    search = relaxation.search
+    rows = search.rows
+    loss = 0.0
+    for i in range(len(relaxation.inputs)):
+        row = relaxation.inputs[i]
+        y, value, centre = search.iterate.multipliers[row], search.iterate.values[row], relaxation.centre[row]
+        d = relaxation.curvature[row]
+        lower, upper = rows.lower[row], rows.upper[row]
+        exact = y + d * (value - centre)
+        loss += 0.5 * d * (max(centre - lower, upper - centre) ** 2 - (value - centre) ** 2)
+        loss -= exact * ((upper if exact > 0.0 else lower) - value)
+        loss += y * ((upper if y > 0.0 else lower) - value)
+    relaxation.dual_cost = relaxation.bound - loss if loss < math.inf else -math.inf
 
 
 @routine
@@ -240,13 +261,25 @@ def _follow_ray(relaxation: Relaxation) -> bool:
     return True
 
 
+@inline
+def _next_round(relaxation: Relaxation) -> int:
+    """Of the search, which is allowed no iterations, and so is EXHAUSTED after each."""
+    search = relaxation.search
+    if not relaxation.is_minimal:
+        return iterate_search(search)
+    relaxation.is_minimal = 0
+    update_values(search)
+    queue_violated(search)
+    return EXHAUSTED if search.tail else CHANGED
+
+
 @routine
 def relax(relaxation: Relaxation, cutoff: float) -> int:
     """Search until the bound reaches the cutoff, or there is no more to gain. It goes on where it was INTERRUPTED."""
     search = relaxation.search
     while relaxation.work <= relaxation.work_slice:
         search.work = 0
-        event = iterate_search(search)  # one round, since it is allowed no iterations
+        event = _next_round(relaxation)
         relaxation.work += search.work + 20 * len(search.base) + 300
         relaxation.rounds += 1
         if event == RAY and _follow_ray(relaxation):
@@ -263,6 +296,8 @@ def relax(relaxation: Relaxation, cutoff: float) -> int:
             if relaxation.bound >= cutoff:
                 return CUT_OFF
             if event == CHANGED:
+                if relaxation.is_proximal:
+                    _measure_dual_cost(relaxation)
                 return OPTIMAL
     relaxation.work = 0
     return INTERRUPTED
@@ -288,8 +323,3 @@ def write_rhs(relaxation: Relaxation, total: Vector, out: Vector) -> None:
     for i in range(len(total)):
         if total[i] != 0.0:
             subtract_row(relaxation.search.rows, i, total[i], out)
-
-
-@inline
-def forget_ray(relaxation: Relaxation) -> None:
-    fill(relaxation.search.ray, 0.0)

@@ -1,8 +1,11 @@
 """Depth-first branch and bound over the rows that must take whole values.
 
-The path from the root is a stack of branchings. A first child goes on from its parent's factor, and a second starts
-from its parent's multipliers. A node is closed once its bound reaches the cutoff, just below the incumbent's cost.
-Nothing here has to be believed but the bounds: the caller checks the incumbent, and compares it with `least_bound`.
+A node is closed once its bound reaches the cutoff, just below the incumbent's cost. Otherwise it fixes the rows whose
+multipliers rule out any other value, and branches on the earliest one that is not whole. Nothing here has to be
+believed but the bounds: the caller checks the incumbent, and compares it with `least_bound`.
+
+The heuristics are further nodes, within the root, that are put on top of the stack: first the last sample's plan, and
+in a long search the incumbent with a few successive rows set free.
 
 `explore` can return early with an event, and resumes where it left off.
 """
@@ -11,14 +14,14 @@ import math
 
 from mpcsolve.kernels.kkt.kkt_conditions import Iterate
 from mpcsolve.kernels.linalg.dense import copy, fill
+from mpcsolve.kernels.qp.child_bounds import Probe, enter_child, least_gain, probe_row
+from mpcsolve.kernels.qp.open_nodes import OpenNodes, pop, push
 from mpcsolve.kernels.qp.relaxation_bounds import (
     INTERRUPTED,
     OPTIMAL,
     REFUTED,
     UNDECIDED,
     Relaxation,
-    forget_ray,
-    go_on_with,
     keep_multipliers,
     move_centre,
     primal_cost,
@@ -27,9 +30,9 @@ from mpcsolve.kernels.qp.relaxation_bounds import (
     start_from,
     write_rhs,
 )
-from mpcsolve.kernels.runtime.jit import inline, kernel, routine
+from mpcsolve.kernels.runtime.jit import brief, inline, kernel, routine
 from mpcsolve.kernels.runtime.structs import Struct
-from mpcsolve.kernels.runtime.views import Indices, Matrix, Vector
+from mpcsolve.kernels.runtime.views import Indices, Vector
 
 START, RESUME, SETTLED = range(3)
 FINISHED, PAUSED, UNSETTLED, OUT_OF_NODES, NO_WHOLE_VALUE = range(5)
@@ -40,12 +43,17 @@ GIVEN, OF_NODE, OF_VALUES, OF_INCUMBENT = range(4)
 
 WHOLE = 1e-7  # the distance from a whole number that counts as none
 _CENTRINGS = 12
+# The rows that a heuristic node sets free, and the nodes for each whole row before the first such node.
+_WINDOW, _PATIENCE = 12, 8
 
 
 class SearchTree(Struct):
     relaxation: Relaxation
+    open: OpenNodes
+    probe: Probe
     iterate: Iterate  # the program's
     guess: Vector  # of the multipliers
+    is_whole: Indices  # for each row
 
     # One entry for each whole row. They are in the order of their stages.
     whole: Indices
@@ -61,15 +69,6 @@ class SearchTree(Struct):
     rate_lower: Vector
     rate_upper: Vector
 
-    # One entry for each branching on the path.
-    branched: Indices  # the place among the whole rows
-    outer_lower: Vector  # its limits at the parent
-    outer_upper: Vector
-    split: Vector  # the children's values are at most this, and above it
-    waiting: Indices  # the child that is still open: -1 for the lower, 1 for the upper, or 0
-    waiting_bound: Vector
-    multipliers: Matrix  # the parent's
-
     total: Vector  # the incumbent's multipliers, as `keep_multipliers` has them
     exact: Vector
     cost: float = 0.0  # the incumbent's; infinite without one
@@ -80,12 +79,14 @@ class SearchTree(Struct):
     caution: int = TRUSTING
     nodes: int = 0
     most_nodes: int = 0
-    depth: int = 0
-    is_trial: int = 0
     centrings: int = 0  # at this node
     bound: float = 0.0  # of this node
     closed_bound: float = 0.0  # the least of the closed nodes
     least_bound: float = 0.0  # of all nodes, when `explore` last returned
+
+    n_proper: int = -1  # under a heuristic node, the open nodes that are none of its; otherwise -1
+    window: int = 0  # the first row of the next one
+    windows_left: int = 0  # before all have been tried on this incumbent
 
 
 @inline
@@ -94,18 +95,18 @@ def _cutoff(tree: SearchTree) -> float:
 
 
 @inline
-def _nearest_whole(value: float) -> float:
-    return _floor(value + 0.5)
-
-
-@inline
 def _floor(value: float) -> float:
     return float(math.floor(value)) if abs(value) < 4e15 else value
 
 
+@inline
+def _nearest_whole(value: float) -> float:
+    return _floor(value + 0.5)
+
+
 @routine
-def _round_limits(tree: SearchTree) -> bool:
-    """Give the search the limits of the root. False if those of some row have no whole number between them."""
+def _limit_to_root(tree: SearchTree) -> bool:
+    """Round the given limits inward. False if those of some row have no whole number between them."""
     rows = tree.relaxation.search.rows
     is_possible = True
     for i in range(len(tree.whole)):
@@ -120,129 +121,149 @@ def _round_limits(tree: SearchTree) -> bool:
     return is_possible
 
 
-@routine
-def _open_root(tree: SearchTree, multipliers: Vector) -> None:
-    _round_limits(tree)
-    start_from(tree.relaxation, multipliers)
-    tree.is_trial = tree.centrings = 0
-    tree.bound = -math.inf
+@inline
+def _count_node(tree: SearchTree, bound: float) -> None:
+    tree.bound = bound
+    tree.centrings = 0
     tree.nodes += 1
 
 
 @routine
-def _open_trial(tree: SearchTree) -> None:
+def _enter_near(tree: SearchTree, values: Vector, multipliers: Vector, first: int, end: int) -> None:
+    """Enter a heuristic node: at these values, or within one of them from the `first` row to before the `end`."""
     rows = tree.relaxation.search.rows
+    _limit_to_root(tree)
     for i in range(len(tree.whole)):
         row = tree.whole[i]
-        rows.lower[row] = rows.upper[row] = min(max(tree.trial[i], rows.lower[row]), rows.upper[row])
-    start_from(tree.relaxation, tree.guess)
-    tree.is_trial = 1
-    tree.centrings = 0
-    tree.bound = -math.inf
-
-
-@routine
-def _read_values(tree: SearchTree) -> bool:
-    """Return whether they are all whole."""
-    search = tree.relaxation.search
-    is_whole = True
-    for i in range(len(tree.whole)):
-        row = tree.whole[i]
-        tree.value[i] = value = min(max(search.iterate.values[row], search.rows.lower[row]), search.rows.upper[row])
-        is_whole &= abs(value - _nearest_whole(value)) <= WHOLE
-    return is_whole
-
-
-@routine
-def _choose_branching(tree: SearchTree) -> int:
-    """The earliest row whose value is not whole, or else one that is not fixed. -1 if all are."""
-    rows = tree.relaxation.search.rows
-    choice = -1
-    farthest = -1.0
-    for i in range(len(tree.whole)):
-        if rows.lower[tree.whole[i]] < rows.upper[tree.whole[i]]:
-            distance = abs(tree.value[i] - _nearest_whole(tree.value[i]))
-            if distance > WHOLE:
-                return i
-            if distance > farthest:
-                choice, farthest = i, distance
-    return choice
+        value = min(max(values[i], rows.lower[row]), rows.upper[row])
+        leeway = 1.0 if first <= i < end else 0.0
+        rows.lower[row], rows.upper[row] = max(rows.lower[row], value - leeway), min(rows.upper[row], value + leeway)
+    start_from(tree.relaxation, multipliers)
+    tree.n_proper = tree.open.count
+    _count_node(tree, -math.inf)
 
 
 @inline
-def _limit_child(tree: SearchTree, level: int, side: int) -> None:
-    rows = tree.relaxation.search.rows
-    row = tree.whole[tree.branched[level]]
-    rows.lower[row] = tree.split[level] + 1.0 if side > 0 else tree.outer_lower[level]
-    rows.upper[row] = tree.outer_upper[level] if side > 0 else tree.split[level]
-    tree.centrings = 0
-    tree.nodes += 1
-
-
-@routine
-def _branch(tree: SearchTree, choice: int, keeps_factor: bool) -> None:
-    """Enter the child that is nearer to the value."""
-    relaxation = tree.relaxation
-    search = relaxation.search
-    row = tree.whole[choice]
-    level = tree.depth
-    tree.depth += 1
-    tree.branched[level] = choice
-    tree.outer_lower[level], tree.outer_upper[level] = search.rows.lower[row], search.rows.upper[row]
-    tree.split[level] = min(_floor(tree.value[choice]), search.rows.upper[row] - 1.0)
-    side = 1 if tree.value[choice] > tree.split[level] + 0.5 else -1
-    tree.waiting[level] = -side
-    tree.waiting_bound[level] = tree.bound
-    copy(tree.multipliers[level], search.iterate.multipliers)
-    _limit_child(tree, level, side)
-    if keeps_factor and search.iterate.multipliers[row] == 0.0:
-        go_on_with(relaxation, row)
-    else:
-        start_from(relaxation, tree.multipliers[level])
+def _close(tree: SearchTree, bound: float) -> None:
+    if tree.n_proper < 0:
+        tree.closed_bound = min(tree.closed_bound, bound)
 
 
 @routine
 def _backtrack(tree: SearchTree) -> bool:
-    """Close this node, and enter the deepest one that is open. False if there is none."""
-    rows = tree.relaxation.search.rows
-    tree.closed_bound = min(tree.closed_bound, tree.bound)
+    """Close this node, and enter the next. False if there is none."""
+    nodes = tree.open
+    count = len(tree.whole)
+    _close(tree, tree.bound)
     tree.bound = math.inf
-    while tree.depth > 0:
-        level = tree.depth - 1
-        row = tree.whole[tree.branched[level]]
-        side = tree.waiting[level]
-        tree.waiting[level] = 0
-        if side != 0 and tree.waiting_bound[level] < _cutoff(tree):
-            tree.bound = tree.waiting_bound[level]
-            _limit_child(tree, level, side)
-            tree.multipliers[level, row] = -side * 1e-100  # the new limit will be active
-            start_from(tree.relaxation, tree.multipliers[level])
+    while nodes.count > 0:
+        if nodes.count == tree.n_proper:
+            tree.n_proper = -1
+        bound = nodes.bound[nodes.count - 1]
+        if bound >= _cutoff(tree):
+            _close(tree, bound)
+            nodes.count -= 1
+        elif tree.n_proper < 0 and tree.windows_left > 0 and tree.nodes > _PATIENCE * count:
+            _enter_near(tree, tree.incumbent, tree.exact, tree.window, tree.window + _WINDOW)
+            tree.windows_left -= 1
+            tree.window = tree.window + _WINDOW // 2 if tree.window + _WINDOW < count else 0
             return True
-        if side != 0:
-            tree.closed_bound = min(tree.closed_bound, tree.waiting_bound[level])
-        rows.lower[row], rows.upper[row] = tree.outer_lower[level], tree.outer_upper[level]
-        tree.depth = level
+        else:
+            pop(nodes)
+            _count_node(tree, bound)
+            return True
     return False
 
 
 @routine
-def _leave(tree: SearchTree, may_branch: bool, keeps_factor: bool) -> bool:
-    """Go on to the next node. False if there is none."""
-    if tree.is_trial:
-        _open_root(tree, tree.guess)
-        return True
-    if may_branch and tree.bound < _cutoff(tree) and tree.depth < len(tree.branched):
-        choice = _choose_branching(tree)
-        if choice >= 0:
-            _branch(tree, choice, keeps_factor)
-            return True
-    return _backtrack(tree)
+def _read_values(tree: SearchTree) -> int:
+    """Return the first row whose value is not whole, or -1."""
+    search = tree.relaxation.search
+    for i in range(len(tree.whole)):
+        row = tree.whole[i]
+        tree.value[i] = value = min(max(search.iterate.values[row], search.rows.lower[row]), search.rows.upper[row])
+        if not abs(value - _nearest_whole(value)) <= WHOLE:
+            return i
+    return -1
+
+
+@routine
+def _fix_rows(tree: SearchTree) -> None:
+    """A row that leaves its limit does so by one at least, and raises the bound by its multiplier."""
+    relaxation = tree.relaxation
+    search = relaxation.search
+    rows = search.rows
+    room = _cutoff(tree) - relaxation.bound
+    for i in range(search.factor.size):
+        row = search.member[i]
+        if tree.is_whole[row] and rows.lower[row] < rows.upper[row]:
+            y = search.iterate.multipliers[row]
+            exact = y + relaxation.curvature[row] * (search.aim[i] - relaxation.centre[row])
+            if abs(exact) >= room and y * exact > 0.0:
+                _close(tree, relaxation.bound + abs(exact))
+                rows.lower[row] = rows.upper[row] = search.aim[i]
+                search.least[i], search.most[i] = -math.inf, math.inf
+
+
+@routine
+def _split(tree: SearchTree, row: int, below: float, goes_up: bool, other_bound: float, is_solved: bool) -> None:
+    """Take the limits of one child, and open the other. Their values are at most `below`, and above it."""
+    rows = tree.relaxation.search.rows
+    lower, upper = rows.lower[row], rows.upper[row]
+    if other_bound < _cutoff(tree) and tree.open.count < len(tree.open.bound):
+        rows.lower[row], rows.upper[row] = (lower, below) if goes_up else (below + 1.0, upper)
+        push(tree.open, other_bound, row if is_solved else -1)
+    else:
+        _close(tree, other_bound)
+    rows.lower[row], rows.upper[row] = (below + 1.0, upper) if goes_up else (lower, below)
+
+
+@routine
+def _branch(tree: SearchTree, choice: int) -> bool:
+    """From a node that the search has solved. False if no node is left."""
+    relaxation = tree.relaxation
+    row = tree.whole[choice]
+    value = tree.value[choice]
+    below = _floor(value)
+    _fix_rows(tree)
+    probe_row(tree.probe, row)
+    down = max(tree.bound, relaxation.dual_cost + least_gain(tree.probe, below - value))
+    up = max(tree.bound, relaxation.dual_cost + least_gain(tree.probe, below + 1.0 - value))
+    if min(down, up) >= _cutoff(tree):
+        tree.bound = min(down, up)
+        return _backtrack(tree)
+    goes_up = up < down if max(down, up) >= _cutoff(tree) else value > below + 0.5
+    _split(tree, row, below, goes_up, down if goes_up else up, True)
+    enter_child(tree.probe, row, below + goes_up - value)
+    _count_node(tree, up if goes_up else down)
+    return True
+
+
+@routine
+def _branch_anew(tree: SearchTree) -> bool:
+    """From a node whose values the caller has found. If they are whole, on any row that is not fixed."""
+    search = tree.relaxation.search
+    choice = -1
+    farthest = -1.0
+    for i in range(len(tree.whole)):
+        distance = abs(tree.value[i] - _nearest_whole(tree.value[i]))
+        if search.rows.lower[tree.whole[i]] < search.rows.upper[tree.whole[i]] and farthest < min(distance, WHOLE):
+            choice, farthest = i, distance
+    if choice < 0 or tree.bound >= _cutoff(tree):
+        return _backtrack(tree)
+    below = min(_floor(tree.value[choice]), search.rows.upper[tree.whole[choice]] - 1.0)
+    _split(tree, tree.whole[choice], below, tree.value[choice] > below + 0.5, tree.bound, False)
+    start_from(tree.relaxation, search.iterate.multipliers)
+    _count_node(tree, tree.bound)
+    return True
 
 
 @routine
 def _offer(tree: SearchTree, cost: float) -> None:
     """Make the node's solution the incumbent, if it is better."""
     if cost < tree.cost:
+        if cost < _cutoff(tree) and len(tree.whole) > 2 * _WINDOW:
+            tree.windows_left = (len(tree.whole) - 1) // (_WINDOW // 2)
         tree.cost = cost
         tree.rounding = keep_multipliers(tree.relaxation, tree.total, tree.exact)
         tree.is_checked = 0
@@ -273,56 +294,64 @@ def _visit_nodes(tree: SearchTree) -> int:
         tree.bound = max(tree.bound, relaxation.bound)
         if outcome == UNDECIDED or (outcome == REFUTED and (tree.caution == WARY or tree.cost < math.inf)):
             return UNSETTLED
+        choice = -1
         if outcome == OPTIMAL:
-            is_whole = _read_values(tree)
-            if _needs_centring(tree, is_whole):
+            choice = _read_values(tree)
+            if _needs_centring(tree, choice < 0):
                 move_centre(relaxation)
                 tree.centrings += 1
                 continue
-            if is_whole and tree.caution == TRUSTING:
+            if choice < 0 and tree.caution == TRUSTING:
                 _offer(tree, primal_cost(relaxation))
-            is_open = tree.bound < _cutoff(tree) and not (tree.is_trial and tree.caution == TRUSTING)
-            if is_open and (is_whole or tree.bound == -math.inf):
-                forget_ray(relaxation)
+            needs_proof = tree.n_proper < 0 or tree.caution == WARY
+            if needs_proof and tree.bound < _cutoff(tree) and (choice < 0 or tree.bound == -math.inf):
+                fill(relaxation.search.ray, 0.0)
                 return UNSETTLED
-        if not _leave(tree, outcome == OPTIMAL, True):
+        if not (_branch(tree, choice) if choice >= 0 else _backtrack(tree)):
             return FINISHED
     tree.nodes -= 1
     return OUT_OF_NODES
 
 
+@routine
+def _plant(tree: SearchTree) -> bool:
+    """Enter the first node. False if the limits of some row allow no whole value."""
+    relaxation = tree.relaxation
+    for i in range(len(tree.whole)):
+        tree.given_lower[i] = relaxation.program.rows.lower[tree.whole[i]]
+        tree.given_upper[i] = relaxation.program.rows.upper[tree.whole[i]]
+    if tree.caution == TRUSTING:
+        tree.nodes = tree.is_checked = 0
+        tree.cost = math.inf
+    tree.open.count = tree.window = tree.windows_left = relaxation.work = 0
+    tree.n_proper = -1
+    tree.closed_bound = math.inf
+    reset_centre(relaxation)
+    if not _limit_to_root(tree):
+        return False
+    if math.isnan(tree.trial[0]):
+        start_from(relaxation, tree.guess)
+        _count_node(tree, -math.inf)
+    else:
+        fill(relaxation.search.iterate.multipliers, 0.0)
+        push(tree.open, -math.inf, -1)
+        _enter_near(tree, tree.trial, tree.guess, 0, 0)
+    return True
+
+
 @kernel
 def explore(tree: SearchTree, start: int) -> int:
     """Run until an event. After UNSETTLED the caller sets the node's `bound` and `value`, and goes on from SETTLED."""
-    relaxation = tree.relaxation
-    is_finished = False
-    if start == START:
-        for i in range(len(tree.whole)):
-            tree.given_lower[i] = relaxation.program.rows.lower[tree.whole[i]]
-            tree.given_upper[i] = relaxation.program.rows.upper[tree.whole[i]]
-        if tree.caution == TRUSTING:
-            tree.nodes = tree.is_checked = 0
-            tree.cost = math.inf
-        tree.depth = relaxation.work = 0
-        tree.closed_bound = math.inf
-        reset_centre(relaxation)
-        if not _round_limits(tree):
-            return NO_WHOLE_VALUE
-        if math.isnan(tree.trial[0]):
-            _open_root(tree, tree.guess)
-        else:
-            _open_trial(tree)
-    elif start == SETTLED:
-        is_finished = not _leave(tree, True, False)
-    event = FINISHED if is_finished else _visit_nodes(tree)
-    tree.least_bound = -math.inf if tree.is_trial else min(tree.closed_bound, tree.bound)
-    for level in range(tree.depth):
-        if tree.waiting[level] != 0:
-            tree.least_bound = min(tree.least_bound, tree.waiting_bound[level])
+    if start == START and not _plant(tree):
+        return NO_WHOLE_VALUE
+    event = FINISHED if start == SETTLED and not _branch_anew(tree) else _visit_nodes(tree)
+    tree.least_bound = min(tree.closed_bound, tree.bound if tree.n_proper < 0 else math.inf)
+    for index in range(tree.open.count if tree.n_proper < 0 else tree.n_proper):
+        tree.least_bound = min(tree.least_bound, tree.open.bound[index])
     return event
 
 
-@kernel
+@brief
 def impose(tree: SearchTree, limits: int) -> None:
     """Give the program other limits on its whole rows. For the incumbent, also write its multipliers and their rhs."""
     rows = tree.relaxation.program.rows
@@ -342,7 +371,7 @@ def impose(tree: SearchTree, limits: int) -> None:
         write_rhs(tree.relaxation, tree.total, tree.iterate.residual)
 
 
-@kernel
+@brief
 def make_whole(tree: SearchTree) -> None:
     """Put the program's whole variables exactly on their limits, which are fixed."""
     rows = tree.relaxation.program.rows
@@ -350,7 +379,7 @@ def make_whole(tree: SearchTree) -> None:
         tree.iterate.point[rows.column[tree.whole[i]]] = rows.lower[tree.whole[i]]
 
 
-@kernel
+@brief
 def shift_incumbent(tree: SearchTree, successor: Indices) -> None:
     """Make it the next sample's trial. With no successors there is none."""
     fill(tree.trial, math.nan)

@@ -9,7 +9,7 @@ where φᵢ is convex and piecewise quadratic, with breakpoints at 0 and, for a 
 parked at a breakpoint, or is in the working set with its multiplier in one segment. For hard rows, parked means
 inactive, and `iterate_search` is the method of Goldfarb and Idnani, but for adding several rows at once:
 
-1. `_queue_violated` picks the rows whose value contradicts their breakpoint. If there are none, y is optimal.
+1. `queue_violated` picks the rows whose value contradicts their breakpoint. If there are none, y is optimal.
 2. `_add_violated` adds each to the working set. One that depends on the set takes a step in the dual alone, until a row
    can be dropped. If none can, that direction is a ray: the dual is unbounded, and the problem infeasible.
 3. `_minimise_dual` takes the full step to the minimum over the working set, or a partial step to where a multiplier
@@ -117,7 +117,7 @@ def park(search: Search, row: int, y: float) -> None:
 
 
 @routine
-def _choose_segment(search: Search, row: int, sign: float, at: int) -> None:
+def choose_segment(search: Search, row: int, sign: float, at: int) -> None:
     """Describe, at this position, the segment that the row's multiplier enters when it moves this way."""
     rows = search.rows
     y = search.iterate.multipliers[row]
@@ -181,12 +181,12 @@ def _step_until_blocked(search: Search, count: int, length: float) -> int:
 
 
 @inline
-def _least_pivot(search: Search, row: int) -> float:
+def least_pivot(search: Search, row: int) -> float:
     return _DEPENDENT * (abs(search.gram[search.slot[row], row]) + _DEPENDENT * search.rows.unit[row] ** 2)
 
 
 @inline
-def _mark_working(search: Search, row: int) -> None:
+def mark_working(search: Search, row: int) -> None:
     """Take a row that is now in the factor out of `base`, and out of the search for violations."""
     _count(search, row, 0.0)
     search.floor[row], search.ceiling[row] = -math.inf, math.inf
@@ -205,10 +205,10 @@ def _try_append(search: Search, row: int) -> bool:
     for i in range(size):
         pivot -= substituted[i] ** 2
     search.work += size * size
-    if not pivot > _least_pivot(search, row):
+    if not pivot > least_pivot(search, row):
         return False
     append(search.factor, substituted, pivot)
-    _mark_working(search, row)
+    mark_working(search, row)
     return True
 
 
@@ -221,7 +221,7 @@ def _list_guess(search: Search, row: int) -> None:
     elif abs(y) >= rows.soft_l1[row] and rows.soft[row] == 0.0:
         park(search, row, math.copysign(rows.soft_l1[row], y))
     else:
-        _choose_segment(search, row, y, search.factor.size)
+        choose_segment(search, row, y, search.factor.size)
         search.factor.size += 1
 
 
@@ -238,7 +238,7 @@ def _add_guesses(search: Search) -> None:
         for j in range(len(line)):
             line[j] = column[others[j]]
         line[0] += search.compliance[i]
-        search.direction[i] = _least_pivot(search, member[i])
+        search.direction[i] = least_pivot(search, member[i])
     factorise(factor, size, search.direction)
     search.work += size**3 // 12
     kept = 0
@@ -246,7 +246,7 @@ def _add_guesses(search: Search) -> None:
         if factor.inverse_pivot[i] == 0.0:
             park(search, member[i], 0.0)
         else:
-            _mark_working(search, member[i])
+            mark_working(search, member[i])
             _reposition(search, i, kept)
             kept += 1
     if kept < size:
@@ -257,7 +257,7 @@ def _add_guesses(search: Search) -> None:
 def _add_violated(search: Search, row: int) -> bool:
     """Add a row, in exchange for a working row if it depends on them. False if nothing can make way for it."""
     sign = 1.0 if search.iterate.values[row] > search.ceiling[row] else -1.0
-    _choose_segment(search, row, sign, search.factor.size)
+    choose_segment(search, row, sign, search.factor.size)
     while not _try_append(search, row):
         if search.head > 0:
             return True  # an exchange needs a dual minimum, which only the first of a batch finds
@@ -338,7 +338,7 @@ def _scaled_violation(search: Search, row: int) -> float:
 
 
 @routine
-def _queue_violated(search: Search) -> None:
+def queue_violated(search: Search) -> None:
     """Queue the most violated row, then others that are nearly as violated."""
     noise = 0.0  # the rounding error of the values
     for i in range(search.factor.size):
@@ -446,7 +446,7 @@ def iterate_search(search: Search) -> int:
         if not _minimise_dual(search):
             return PAUSED
         update_values(search)
-        _queue_violated(search)
+        queue_violated(search)
         if search.tail == 0:
             return CHANGED
         if search.iterations >= search.max_iterations:
