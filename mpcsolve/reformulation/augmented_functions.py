@@ -4,12 +4,15 @@ They take the plant's state, the rest of the stage (w, u), and parameters q. Bes
 from stage to stage, so that one compiled function serves all stages and outlasts a change of weights.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from mpcsolve._base.array_types import Array
+from mpcsolve.backends.indices import owners_of
 from mpcsolve.models.algebra import SPARSE
 from mpcsolve.models.delay import Lag
 from mpcsolve.models.nonlinear import NonlinearModel
@@ -24,7 +27,7 @@ class Parameters(NamedTuple):
 
     p: Any
     y_ref: Any
-    output_root: Any  # a square root of Qy, row by row
+    output_root: Any  # a square root of Qy, row by row; if it is sparse, the entries that any stage has
     load: Any  # the estimated disturbance of offset-free tracking
     is_held: Any
     is_frozen: Any
@@ -44,8 +47,9 @@ class _Signature(NamedTuple):
 class AugmentedFunctions:
     """`output` is the model's output function, if it has a weight.
 
-    With sparse matrices the weight is compiled into it. And a residual that reads many signals would make the Hessian
-    dense, so it is one of the `wide_residuals`: soft rows that hold it at zero.
+    With sparse matrices a constant weight is compiled into it, and `output_roots` has the parameters for each stage of
+    any other. A residual that reads many signals would make the Hessian dense, so it is one of the `wide_residuals`:
+    soft rows that hold it at zero.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -61,11 +65,14 @@ class AugmentedFunctions:
                 (model.n_states, model.n_inputs, model.n_params), tuple(("input", i) for i in states), tuple(states)
             )
         ny = model.n_outputs if self.output else 0
+        self.output_roots = np.zeros((1, 0))
+        if self._is_sparse and self.output:
+            self._root, self.output_roots = _sparse_roots(formulation.Qy.matrices)
         is_used = not formulation.is_linear
         self.parameters = Parameters(
             p=model.n_params * is_used,
             y_ref=ny,
-            output_root=0 if self._is_sparse else ny * ny,
+            output_root=self.output_roots.shape[1] if self._is_sparse else ny * ny,
             load=model.n_states if is_function and formulation.observer_gain else 0,
             is_held=int(is_used and formulation.blocking.holds),
             is_frozen=int(is_function and layout.last < layout.horizon),
@@ -92,17 +99,21 @@ class AugmentedFunctions:
         ]
         if self.output:  # the infinite horizon has the last outputs in its own cost
             stages = range(1, layout.last + (formulation.Qf is not None))
-            weights = formulation.Qy.matrices if self._is_sparse else [None]
-            for k, weight in enumerate(weights):
-                at = stages[k : k + 1 if k + 1 < len(weights) else None]
-                terms.append(Term(self._weighted(self.output, weight), at, True, False))
+            terms.append(Term(self._weighted(self.output), stages, True, False))
         return [term for term in terms if term.stages]
 
-    def _weighted(self, output: Graph, weight: Any) -> Graph:
+    def _weighted(self, output: Graph) -> Graph:
+        import casadi
+
         if not self._is_sparse:
             return _output_residual(output, self._signature)
-        root = as_casadi(SPARSE.square_root(weight))
-        return _graph(self._signature, lambda x, recent, q: root @ (output.function(x, recent[0], q.p) - q.y_ref))
+
+        def residual(x: Any, recent: list[Any], q: Parameters) -> Any:
+            root = as_casadi(self._root)
+            root = root if q.output_root.is_empty() else casadi.SX(root.sparsity(), q.output_root)
+            return root @ (output.function(x, recent[0], q.p) - q.y_ref)
+
+        return _graph(self._signature, residual)
 
     def _without_wide(self, term: Term) -> Term:
         is_wide = np.diff(SPARSE.pattern(term.function).indptr) > WIDE
@@ -126,6 +137,15 @@ class AugmentedFunctions:
             return Dynamics(step, model._sensitivity, model._is_reverse, is_curved)
         jacobian = None if lag.fraction else partial(_step_jacobian, model._sensitivity, signature, lag)
         return Dynamics(_augmented_step(step, signature, lag), jacobian, model._is_reverse, is_curved)
+
+
+def _sparse_roots(weights: Sequence[Any]) -> tuple[Any, Array]:
+    """The square root of a lone weight. Of several, the pattern of all roots, and each one's entries by columns."""
+    roots = [SPARSE.square_root(weight) for weight in weights]
+    if len(roots) == 1:
+        return roots[0], np.zeros((1, 0))
+    pattern = sparse.csc_array(sum(map(abs, roots)) != 0, dtype=float).sorted_indices()
+    return pattern, np.array([root[pattern.indices, owners_of(pattern.indptr)] for root in roots])
 
 
 def _unpack(signature: _Signature, rest: Any, q: Any) -> tuple[list[Any], Parameters]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpcsolve._base.array_types import Array
+from mpcsolve._base.array_types import Array, held
 from mpcsolve.kernels.linalg.tiles import as_operand, operand
 from mpcsolve.kernels.mpc.data_loading import Loading, Maps, load_mapped, load_targets
 from mpcsolve.kernels.mpc.limit_loading import RowLimits, load_limits
@@ -167,6 +167,8 @@ def _bind_sparse(data: StepData, augmentation: Augmentation, nlp: SparseNLP, lim
     parameters = nlp.expansion.parameters
     is_held = augmentation.formulation.blocking.in_force() != np.arange(layout.horizon)
     parameters[is_held, parameters.shape[1] - lengths.is_held :] = 1.0
+    roots = held(augmentation.functions.output_roots, layout.horizon)
+    parameters[:, lengths.p + lengths.y_ref :][:, : lengths.output_root] = roots
     gradient = nlp.expansion.tracking_gradient[nx : nx + layout.horizon * layout.width].reshape(layout.horizon, -1)
     x_cost, u_cost = data.table[:, columns["x_cost"]], data.table[:, columns["u_cost"]]
     follow_limits = load_limits.bind(limits)

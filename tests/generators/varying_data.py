@@ -85,6 +85,23 @@ def varying_case(seed, variations=None, features=None):
     return Case(case.plant, params, case.x0, case.step)
 
 
+def scrambled(step, rng):
+    """Other limits and costs for the same controller: moved to other stages, lifted, and pinched to equalities."""
+
+    def moved(lower, upper, may_lift):
+        lower, upper = np.roll([lower, upper], rng.integers(3), axis=1) + 0.1 * rng.normal(size=np.shape(lower))
+        is_pinched = (rng.random(lower.shape) < rng.choice([0, 0.2])) & np.isfinite(upper - lower)
+        limits = np.array([np.where(is_pinched, upper, lower), upper])
+        return np.where(rng.random(limits.shape) < 0.3 * may_lift, [[[-np.inf]], [[np.inf]]], limits)
+
+    other = {name: rng.normal() * step[name][::-1] for name in ("x_cost", "u_cost") if name in step}
+    has_costs = bool(other)
+    for lower, upper in zip(BOUNDS[::2], BOUNDS[1::2], strict=True):
+        if lower in step:
+            other[lower], other[upper] = moved(step[lower], step[upper], not (has_costs and lower == "u_min"))
+    return step | other | {"limits": {name: moved(*pair, True) for name, pair in step["limits"].items()}}
+
+
 def by_step(case):
     """The constructor gets wide limits wherever the case has any, and linear costs of zero."""
 

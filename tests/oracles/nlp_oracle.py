@@ -11,6 +11,7 @@ import casadi
 import numpy as np
 
 import mpcsolve
+from tests.oracles.linear_oracle import held_stages, limit_rows, matrices, matrix, per_stage
 
 
 @dataclass
@@ -173,3 +174,113 @@ class Ipopt:
             opti.set_initial(opti.lam_g, found.value(opti.lam_g))
         x, u = (np.reshape(found.value(each), each.shape).T for each in (self.x, self.u))
         return found.value(self.cost), np.vstack([x0, x]), u
+
+
+class ByStage:
+    """The problem for a controller's `params`, all of which may vary by stage, with rates, outputs, blocks and a delay.
+
+    Of the `case` only the plant counts. The `output` takes (x, m), and a constraint's function (x, u) as CasADi's symbols.
+    `past` has the inputs so far, newest first, and its last row is held.
+    """
+
+    def __init__(self, case, params, x0, past, output=None, delay=0.0):
+        N, nx, nu, get = params["horizon"], len(x0), case.n_inputs, params.get
+        self._moves = np.setdiff1d(np.arange(N), held_stages(get("control_horizon"), N))
+        states, moves = casadi.SX.sym("x", nx, N), casadi.SX.sym("u", nu, len(self._moves))
+        self._z = casadi.veccat(states, moves)
+        x = [casadi.SX(x0), *casadi.horzsplit(states)]
+        y = [_column(output(each, casadi)) if output else each for each in x[1:]]
+        past = np.atleast_2d(past)
+
+        def u(k):
+            if k < 0:
+                return casadi.SX(past[min(-k, len(past)) - 1])
+            return moves[:, np.searchsorted(self._moves, k, "right") - 1]
+
+        self._rows = []  # values, lower and upper limits, and the two penalties
+        whole, fraction = int(delay / case.dt + 1e-9), (delay / case.dt + 1e-9) % 1 - 1e-9
+        for k in range(N):
+            parts = [(u(k - whole - 1), fraction)] * bool(fraction > 1e-6) + [(u(k - whole), 1 - fraction)]
+            way = -1 if case.integrator.startswith("reverse") else 1
+            start, end = x[k : k + 2][::way]
+            for acting, share in parts[::way]:
+                start = case.integrate(start, acting, (), float(way * share * case.dt))
+            self._limit([start - end], 0, 0)
+
+        inputs, rates = [u(k) for k in range(N)], [u(k) - u(k - 1) for k in range(N)]
+        self._cost = 0
+        for name, weight, values in ("x", "Q", x[1:]), ("u", "R", inputs), ("y", "Qy", y), ("du", "R_delta", rates):
+            size = values[0].numel()
+            weights = matrices(get(weight), size, N)
+            weights[-1] = matrix(params["Qf"], nx) if name == "x" and "Qf" in params else weights[-1]
+            references, prices = (per_stage(get(f"{name}_{kind}"), N, size) for kind in ("ref", "cost"))
+            for value, W, reference, price in zip(values, weights, references, prices, strict=True):
+                self._cost += casadi.bilin(casadi.DM(W), value - reference) / 2 + casadi.dot(casadi.SX(price), value)
+            penalties = (get("soft"), get("soft_l1")) if name in "xy" else ()
+            self._limit(values, get(f"{name}_min"), get(f"{name}_max"), *penalties)
+        for each in get("constraints", ()):
+            self._limit(_constraint_values(each, x, inputs), each.lower, each.upper, each.soft, each.soft_l1)
+
+    def _limit(self, values, lower, upper, soft=None, soft_l1=None):
+        given = (lower, -np.inf), (upper, np.inf), (soft, 0), (soft_l1, 0)
+        numbers = [limit_rows(value, values[0].numel(), missing, len(values)).ravel() for value, missing in given]
+        self._rows.append((casadi.vertcat(*values), *numbers))
+
+    def _stacked(self):
+        values, *numbers = zip(*self._rows, strict=True)
+        return casadi.vertcat(*values), *map(np.concatenate, numbers)
+
+    def _point(self, x, u):
+        return np.append(x[1:], u[self._moves])
+
+    def evaluate(self, x, u):
+        """The cost of a plan, and its largest violation of the dynamics, the blocks and the hard limits."""
+        values, lower, upper, soft, soft_l1 = self._stacked()
+        cost, values = (
+            np.ravel(each) for each in casadi.Function("f", [self._z], [self._cost, values])(self._point(x, u))
+        )
+        excess = np.maximum(np.maximum(values - upper, lower - values), 0)
+        changes = np.delete(np.diff(u, axis=0, prepend=u[:1]), self._moves, axis=0)
+        violation = max(excess[soft + soft_l1 == 0].max(), np.abs(changes).max(initial=0))
+        return cost[0] + soft @ excess**2 / 2 + soft_l1 @ excess, violation
+
+    def least_cost_near(self, x, u, radius=0.02):
+        """Among the plans within this distance of that one. NaN if IPOPT fails."""
+        values, lower, upper, soft, soft_l1 = self._stacked()
+        is_limited, is_soft = np.isfinite(lower) | np.isfinite(upper), soft + soft_l1 > 0
+        gives = np.flatnonzero(is_limited & is_soft)
+        above, below = casadi.SX.sym("s", len(gives)), casadi.SX.sym("s", len(gives))
+        cost = self._cost + casadi.dot(above**2 + below**2, soft[gives] / 2) + casadi.dot(above + below, soft_l1[gives])
+        for place, row in enumerate(gives.tolist()):
+            values[row] += below[place] - above[place]
+        # Equal limits may repeat each other, which IPOPT takes only as inequalities. The dynamics come first.
+        slack = 1e-10 * (np.arange(len(lower)) >= x[1:].size)
+        problem = {"x": casadi.vertcat(self._z, above, below), "f": cost, "g": values[np.flatnonzero(is_limited)]}
+        options = {"print_level": 0, "sb": "yes", "tol": 1e-9, "bound_relax_factor": 0, "max_iter": 300}
+        solver = casadi.nlpsol("solver", "ipopt", problem, {"print_time": False, "ipopt": options})
+        z, none = self._point(x, u), np.zeros(2 * len(gives))
+        found = solver(
+            x0=np.append(z, none),
+            lbx=np.append(z - radius, none),
+            ubx=np.append(z + radius, none + np.inf),
+            lbg=(lower - slack)[is_limited],
+            ubg=(upper + slack)[is_limited],
+        )
+        return float(found["f"]) if solver.stats()["success"] else np.nan
+
+
+def _constraint_values(constraint, x, u):
+    """At each of its stages."""
+    if isinstance(constraint, mpcsolve.NonlinearConstraint):
+        if casadi.depends_on(_column(constraint.g(x[1], probe := casadi.SX.sym("u", u[0].numel()))), probe):
+            return [_column(constraint.g(*pair)) for pair in zip(x, u, strict=False)]
+        return [_column(constraint.g(each, None)) for each in x[-1 if constraint.terminal else 1 :]]
+
+    def times(stack, signals):
+        stack = np.reshape(stack, (-1, *np.atleast_2d(stack).shape[-2:]))
+        return [casadi.DM(stack[min(k, len(stack) - 1)]) @ each for k, each in enumerate(signals)]
+
+    if constraint.D is None:
+        return times(constraint.C, x[-1 if constraint.terminal else 1 :])
+    on_states = [0] * len(u) if constraint.C is None else times(constraint.C, x[:-1])
+    return [first + second for first, second in zip(on_states, times(constraint.D, u), strict=True)]

@@ -1,0 +1,97 @@
+"""Linear problems whose data vary, under every solver and backend and as scenario trees, against Clarabel.
+
+The limits and costs are given to the constructor, or to a step that follows some with quite other ones.
+"""
+
+import contextlib
+import warnings
+
+import numpy as np
+
+from mpcsolve import LinearModel, MPCController, ScenarioTree, SolverError, Status
+from mpcsolve.backends import CliqueTree
+from mpcsolve.solvers import AIHS, IHS, SQP, NonlinearInteriorPoint
+from mpcsolve.solvers.registry import EXACT_BACKENDS
+from tests.generators.random_plants import FEATURES
+from tests.generators.varying_data import ByStep, by_step, scrambled, varying_case
+from tests.oracles.linear_oracle import held_stages, solve_tree
+
+CHAINS = (
+    *({"solver": solver, "backend": backend} for solver in ("auto", "interior_point") for backend in EXACT_BACKENDS),
+    *({"solver": solver} for solver in ("active_set", "aihs", "rti", SQP(), NonlinearInteriorPoint())),
+    {"solver": IHS(segment=9)},
+    {"solver": AIHS(segment=3, polish_iterations=2)},
+    {"backend": "lagged_riccati"},
+    {"backend": "jacobi"},
+)
+TREES = {}, {"solver": "interior_point", "backend": CliqueTree(threads=2)}, {"backend": "sparse_lu"}
+
+
+def _plan(case, model, options, rng):
+    given = by_step(case) if rng.random() < 0.7 else ByStep(model, case.params, case.step)
+    mpc = MPCController(**given.params, **options).fit(model)
+    for _ in range(rng.integers(3) * ("limits" in given.step)):
+        with contextlib.suppress(SolverError), warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # of a real-time iteration
+            mpc.step(case.x0, **scrambled(given.step, rng))
+    past = np.tile(case.step["u_prev"], (max(case.model._lag.depth, 1), 1))
+    return mpc.solve(case.x0, **given.step | {"u_prev": past})
+
+
+def _tree_about(case, rng):
+    """The limits suit the first model. The other is near it, and may leave no plan."""
+    names = sorted(case.plant.keys() - {"delay"})
+    other = case.plant | {name: case.plant[name] + 0.01 * rng.normal(size=case.plant[name].shape) for name in names}
+    depth = int(min(rng.integers(1, 4), case.params["horizon"]))
+    return ScenarioTree([case.model, LinearModel(**other)], [0.7, 0.3], robust_horizon=depth)
+
+
+def _fault_in_tree(case, tree, plan):
+    answer = solve_tree(tree, case.params, case.x0, **case.given)
+    if answer.status not in ("Solved", "PrimalInfeasible"):
+        return f"Clarabel ended with {answer.status}"
+    if (plan.status is Status.SOLVED) != (answer.status == "Solved"):
+        return f"wrong {plan.status.name}"
+    if plan.status is Status.INFEASIBLE:
+        return ""
+    u = plan.scenarios.u
+    held = held_stages(case.params.get("control_horizon"), case.params["horizon"])
+    if not np.allclose(u[:, held], u[:, held - 1], atol=1e-7):
+        return "wrong inputs, which are not held"
+    return _fault_in_cost(plan.cost, answer.cost, plan)
+
+
+def _fault_in_chain(case, plan):
+    oracle = case.oracle
+    if plan.status is Status.INFEASIBLE:
+        return "wrong INFEASIBLE"
+    cost, violation = oracle.evaluate(case.x0, plan.x, plan.u, **case.given)
+    if not violation < 1e-6 * (1 + np.abs(plan.x).max()):
+        return f"wrong plan, by {violation:.1e}"
+    answer = oracle.solve(case.x0, **case.given)
+    least = min(answer.cost, cost) if answer.status == "Solved" else cost
+    return _fault_in_cost(plan.cost, cost, plan) or _fault_in_cost(cost, least, plan)
+
+
+def _fault_in_cost(cost, expected, plan):
+    is_near = abs(cost - expected) <= 1e-5 * abs(expected) + 1e-6 * (1 + np.abs(plan.x).max())
+    return "" if is_near else f"wrong cost {cost:.9g}, beside {expected:.9g}"
+
+
+def judge(seed):
+    rng = np.random.default_rng([seed, 22])
+    options = (CHAINS + TREES)[place := seed % len(CHAINS + TREES)]
+    if is_tree := place >= len(CHAINS):
+        case = varying_case(seed, features=[f for f in FEATURES if rng.random() < 0.4 and f not in "fraction varying"])
+        model = _tree_about(case, rng)
+    else:
+        case = varying_case(seed)
+        model = case.model
+    plan = _plan(case, model, options, rng)
+    # The one QP of a real-time iteration is the whole of a linear problem.
+    is_solved = plan.status is (Status.APPROXIMATE if options.get("solver") == "rti" else Status.SOLVED)
+    if is_solved or plan.status is Status.INFEASIBLE:
+        fault = _fault_in_tree(case, model, plan) if is_tree else _fault_in_chain(case, plan)
+    else:
+        fault = f"failed with {plan.status.name}"
+    return "SOLVED" if is_solved else plan.status.name, fault and f"{fault} ({'tree, ' * is_tree}{options})"
