@@ -113,7 +113,7 @@ class Augmentation:
         if is_held:  # any weight keeps the dummy at its target, and this one leaves the natural units as they are
             weights = self._algebra.diagonal(R + R_delta)[..., None, :]
             dummy = self._recent[False][:nu]
-            H = H + dummy.T * np.where(weights > 0, weights, not formulation.is_linear) @ dummy
+            H = H + dummy.T * weights @ dummy
         elif formulation.weighs_rates:
             rate = recent[:nu] - recent[nu : 2 * nu]
             H = H + rate.T @ R_delta @ rate

@@ -179,7 +179,7 @@ class Ipopt:
 class ByStage:
     """The problem for a controller's `params`, all of which may vary by stage, with rates, outputs, blocks and a delay.
 
-    Of the `case` only the plant counts. The `output` takes (x, m), and a constraint's function (x, u) as CasADi's symbols.
+    Of the `case` only the plant counts. The `output` takes (x, m), and the function of a constraint (x, u).
     `past` has the inputs so far, newest first, and its last row is held.
     """
 
@@ -237,7 +237,7 @@ class ByStage:
         """The cost of a plan, and its largest violation of the dynamics, the blocks and the hard limits."""
         values, lower, upper, soft, soft_l1 = self._stacked()
         cost, values = (
-            np.ravel(each) for each in casadi.Function("f", [self._z], [self._cost, values])(self._point(x, u))
+            each.full().ravel() for each in casadi.Function("f", [self._z], [self._cost, values])(self._point(x, u))
         )
         excess = np.maximum(np.maximum(values - upper, lower - values), 0)
         changes = np.delete(np.diff(u, axis=0, prepend=u[:1]), self._moves, axis=0)
