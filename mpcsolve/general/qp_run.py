@@ -13,7 +13,6 @@ from mpcsolve._base.status import Status
 from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.general.slack_form import SlackForm
 from mpcsolve.kernels.qp.interior_point_steps import EQUALITY_DAMPING
-from mpcsolve.solvers.barrier_workspace import follow_rows
 from mpcsolve.solvers.interior_point import InteriorPoint, InteriorPointRun
 from mpcsolve.solvers.progress_monitor import ProgressMonitor
 
@@ -214,7 +213,7 @@ class GeneralRun(InteriorPointRun):
 
     def _rescale(self, factor: float) -> None:
         self._problem.rescale(factor)
-        follow_rows(self._barrier)
+        self._workspace.follow_rows()
         self._newton.regularize(0.0)
 
     def _predict_and_correct(self, mu: float, refine: bool) -> float:

@@ -3,47 +3,41 @@
 import numpy as np
 
 from mpcsolve._base.array_types import Array
-from mpcsolve.kernels.kkt.inequality_rows import Rows
 from mpcsolve.kernels.linalg.tiles import operand, vectors
 from mpcsolve.kernels.qp.interior_point_steps import Barrier
-from mpcsolve.solvers.row_sides import sides_of
+from mpcsolve.kernels.runtime.resizing import Resizer
+from mpcsolve.solvers.row_sides import SideList, no_sides
 from mpcsolve.solvers.solver_contract import QuadraticProgram
 
-
-def barrier_for(problem: QuadraticProgram, weights: Array) -> Barrier:
-    rows = problem.program.rows
-    size = problem.n_variables + problem.n_equalities
-    has_l1 = np.isfinite(rows.soft_l1) & (rows.soft_l1 > 0)
-    listed = sides_of(rows, comes_last=has_l1)
-    row = listed["row"]
-    sides = len(row)
-    pairs = len(row) + int(has_l1[row].sum())
-    return Barrier(
-        **listed,
-        iterate=problem.iterate,
-        compliance=_compliance(rows.soft[row]),
-        row_weight=weights,
-        rhs=operand(size),
-        step=operand(size),
-        **vectors(sides, "primal_residual", "weight", "shift"),
-        **vectors(pairs, "slack", "dual", "slack_step", "dual_step", "complementarity"),
-        **vectors(problem.n_rows, "row_work", "multiplier_step"),
-    )
+_OF_SIDES = "compliance", "primal_residual", "weight", "shift"
+_OF_PAIRS = "slack", "dual", "slack_step", "dual_step", "complementarity"
 
 
-def side_pattern(rows: Rows) -> bytes:
-    """All that a `Barrier` is laid out by, of what can change between two solves."""
-    return np.isfinite(rows.lower).tobytes() + np.isfinite(rows.upper).tobytes() + (rows.lower == rows.upper).tobytes()
+class BarrierWorkspace:
+    """The `barrier` stays the same struct whatever the limits become, so the kernels are bound to it once."""
 
+    def __init__(self, problem: QuadraticProgram, weights: Array) -> None:
+        rows = problem.program.rows
+        size = problem.n_variables + problem.n_equalities
+        self.barrier = Barrier(
+            **no_sides(rows),
+            iterate=problem.iterate,
+            row_weight=weights,
+            rhs=operand(size),
+            step=operand(size),
+            **vectors(0, *_OF_SIDES, *_OF_PAIRS),
+            **vectors(problem.n_rows, "row_work", "multiplier_step"),
+        )
+        has_l1 = np.isfinite(rows.soft_l1) & (rows.soft_l1 > 0)
+        self._sides = SideList(self.barrier, has_l1, *_OF_SIDES)
+        self._pairs = Resizer(self.barrier, *_OF_PAIRS)
+        self.follow_rows()
 
-def follow_rows(barrier: Barrier) -> None:
-    """Take the present limits, penalties and units of the rows."""
-    rows = barrier.rows
-    row = barrier.row
-    barrier.limit[:] = np.where(barrier.sign > 0, rows.upper[row], -rows.lower[row])
-    barrier.compliance[:] = _compliance(rows.soft[row])
-    barrier.unit[:] = rows.unit[row]
-
-
-def _compliance(soft: Array) -> Array:
-    return np.divide(1.0, soft, out=np.zeros(len(soft)), where=soft > 0)
+    def follow_rows(self) -> None:
+        """Take their present limits, penalties and units."""
+        barrier = self.barrier
+        n_without_l1 = self._sides.follow()
+        self._pairs.resize(2 * len(barrier.row) - n_without_l1)
+        soft = barrier.rows.soft[barrier.row]
+        barrier.compliance.fill(0.0)
+        np.divide(1.0, soft, out=barrier.compliance, where=soft > 0)

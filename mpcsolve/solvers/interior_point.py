@@ -17,7 +17,7 @@ from mpcsolve.backends.backend_contract import NewtonStepBackend
 from mpcsolve.kernels.kkt.inequality_rows import multiplier_rhs, row_values
 from mpcsolve.kernels.linalg.tiles import operand
 from mpcsolve.kernels.qp import interior_point_steps as steps
-from mpcsolve.solvers.barrier_workspace import barrier_for, follow_rows, side_pattern
+from mpcsolve.solvers.barrier_workspace import BarrierWorkspace
 from mpcsolve.solvers.farkas import RayProjector
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.polish import BestIterate, Polisher
@@ -95,24 +95,20 @@ class InteriorPointRun(Run):
         self._evaluate_rows = row_values.bind(problem.program.rows)
         self._multiplier_rhs = multiplier_rhs.bind(problem.program.rows)
         self._rows = problem.program.rows
-        self._lay_out_barrier()
-
-    def _lay_out_barrier(self) -> None:
-        agree = self._problem.consensus
-        self._barrier = barrier = barrier_for(self._problem, self._newton.weights)
+        self._workspace = BarrierWorkspace(problem, self._newton.weights)
+        self._barrier = barrier = self._workspace.barrier
         self._start_barrier = steps.start_barrier.bind(barrier)
         self._weigh_rows = steps.weigh_rows.bind(barrier)
         self._assemble_rhs = steps.assemble_rhs.bind(barrier)
-        self._complete_step = agree.on_least(steps.complete_step.bind(barrier))
-        self._duality_measure = agree.on_mean(steps.duality_measure.bind(barrier), len(barrier.slack))
+        self._complete_step = problem.consensus.on_least(steps.complete_step.bind(barrier))
+        self._own_duality_measure = steps.duality_measure.bind(barrier)
+        self._duality_measure = problem.consensus.on_mean(self._own_duality_measure, len(barrier.slack))
         self._take_step = steps.take_step.bind(barrier)
-        self._pattern = side_pattern(self._rows)
         self._revision = self._rows.revision
 
     def _follow_limits(self) -> None:
-        if side_pattern(self._rows) != self._pattern:
-            self._lay_out_barrier()
-        follow_rows(self._barrier)
+        self._workspace.follow_rows()
+        self._duality_measure = self._problem.consensus.on_mean(self._own_duality_measure, len(self._barrier.slack))
         self._revision = self._rows.revision
 
     def solve(self) -> Status:

@@ -1,8 +1,8 @@
 """Nonlinear controllers whose data vary by stage, in a loop whose limits and prices change at every step.
 
 Each step's limits lie around some trajectory from its state, so there is a plan. They are lifted here and there, and
-pinch it to equalities. The controller works in other units, and its last plan is judged in plain ones: it must keep to
-the plant and the limits, cost what it says, and leave IPOPT nothing better nearby.
+pinch it to equalities. The controller works in other units and origins, and its last plan is judged in plain ones:
+it must keep to the plant and the limits, cost what it says, and leave IPOPT nothing better nearby.
 """
 
 import warnings
@@ -12,6 +12,7 @@ from functools import cache
 import numpy as np
 
 from mpcsolve import LinearConstraint, MPCController, NonlinearConstraint, NonlinearModel, SolverError, Status
+from mpcsolve._base.array_types import held
 from tests.generators.random_problems import semidefinite
 from tests.oracles.linear_oracle import held_stages
 from tests.oracles.nlp_oracle import ByStage, Case
@@ -25,6 +26,7 @@ PLANTS = {
     "boat": (lambda x, u, m: [u[0] * m.cos(x[2] / 2) + 0.2, u[0] * m.sin(x[2] / 2) + u[1], 2 * u[1] - x[2]], 3, 2),
 }
 FEATURES = "rates", "outputs", "blocks", "delay", "rule", "ring", "prices", "no weights", "soft", "units", "reverse"
+FEATURES += "origin", "jumps"
 CHOICES = (
     {},
     {},
@@ -49,18 +51,21 @@ def ring(x, u):
 
 @cache
 def _parts(name, integrator, delay):
-    """The units of x, u, y and the ring are the parameters."""
+    """The parameters are the units of x, u, y and the ring, and then the origins of x and u."""
     slopes, nx, nu = PLANTS[name]
     n = nx + nu
 
+    def plain(x, p):
+        return x * p[:nx] - p[-n:-nu]
+
     def f(x, u, p):
-        return [slope / p[i] for i, slope in enumerate(slopes(x * p[:nx], u * p[nx:n], np))]
+        return [slope / p[i] for i, slope in enumerate(slopes(plain(x, p), u * p[nx:n] - p[-nu:], np))]
 
     def y(x, u, p):
-        return [value / p[n + i] for i, value in enumerate(output(x * p[:nx]))]
+        return [value / p[n + i] for i, value in enumerate(output(plain(x, p)))]
 
-    model = NonlinearModel(f, nx, nu, dt=DT, n_params=n + 3, output=y, integrator=integrator, delay=delay)
-    return model, lambda x, u, p: ring(x * p[:nx], None)[0] / p[-1]
+    model = NonlinearModel(f, nx, nu, dt=DT, n_params=2 * n + 3, output=y, integrator=integrator, delay=delay)
+    return model, lambda x, u, p: ring(plain(x, p), None)[0] / p[n + 2]
 
 
 class Loop:
@@ -79,13 +84,14 @@ class Loop:
         self.sizes = {"x": nx, "u": nu, "y": 2, "du": nu, "ring": 1, "rule": 2, "cost": 1}
         self.unit = {name: 10 ** (rng.uniform(-6, 6, size) * ("units" in has)) for name, size in self.sizes.items()}
         self.unit["du"] = self.unit["u"]
+        self.origin = {name: rng.choice([-1e5, 0, 1e5], self.sizes[name]) * ("origin" in has) for name in "xu"}
         self.bounded = ["u", "y" if "outputs" in has else "x"] + ["du"] * ("rates" in has)
         self.priced = ["x", "u"] * bool(has & {"prices", "no weights"})
 
         def stack(make):
             return np.array([make() for _ in range(rng.choice([1, 2, N, N]))])
 
-        self.params = params = {"horizon": N, "constraints": []}
+        self.params = params = {"horizon": N, "constraints": [], "u_ref": np.zeros(nu)}
         weighted = ["Q", "R"] + ["Qy"] * ("outputs" in has) + ["R_delta"] * ("rates" in has)
         for name in weighted * ("no weights" not in has):
             size = self.sizes[WEIGHTS[name]]
@@ -128,17 +134,21 @@ class Loop:
             if each.name == "ring":
                 step["limits"]["ring"] = limits(np.transpose(ring(x[1:].T, None)), 0.5)
             else:
-                terms = [(each.C, x[1:])] if each.D is None else [(each.C, x[:-1]), (each.D, u)]
-                products = (M[np.minimum(np.arange(N), len(M) - 1)] @ at[:, :, None] for M, at in terms)
-                step["limits"]["rule"] = limits(sum(products)[:, :, 0])
+                step["limits"]["rule"] = limits(self._rule_at(x[1:] if each.D is None else x[:-1], u))
         return step
+
+    def _rule_at(self, x, u):
+        rule = self.params["constraints"][0]
+        terms = [(held(M, self.horizon), at) for M, at in ((rule.C, x), (rule.D, u)) if M is not None]
+        return sum(M @ at[..., None] for M, at in terms)[:, :, 0]
 
     def _roll_out(self, x0, sent):
         """By the model itself, which only has to place the limits."""
         x, first = [x0], len(sent) - self.horizon - self.model._lag.whole
+        p = 1.0 * (np.arange(self.model.n_params) < len(x0) + sent.shape[1] + 3)
         for k in range(first, first + self.horizon):
             acting = sent[k - self.model._lag.n_acting + 1 : k + 1][::-1].ravel()
-            x.append(self.model._follow(x[-1], acting, np.ones(self.model.n_params)))
+            x.append(self.model._follow(x[-1], acting, p))
         return np.array(x)
 
     def joined(self, step):
@@ -155,25 +165,32 @@ class Loop:
 
     def in_units(self, given):
         """The arguments of the constructor or of a step, as the controller is to have them."""
-        unit, cost = self.unit, self.unit["cost"][0]
-        found = dict(given, p=np.concatenate([unit[name] for name in ("x", "u", "y", "ring")]))
+        unit, origin, cost = self.unit, self.origin, self.unit["cost"][0]
+        found = dict(given, p=np.concatenate([*(unit[name] for name in ("x", "u", "y", "ring")), *origin.values()]))
         for name, value in given.items():
             signal, _, kind = name.partition("_")
             if name in WEIGHTS:
                 found[name] = value * np.outer(unit[WEIGHTS[name]], unit[WEIGHTS[name]]) / cost
             elif signal == "soft":
                 found[name] = value * unit[self.bounded[1]] ** (1 if kind else 2) / cost
+            elif kind == "cost":
+                found[name] = value * unit[signal] / cost
             elif signal in unit:
-                found[name] = value * unit[signal] / cost if kind == "cost" else value / unit[signal]
+                found[name] = (value + origin.get(signal, 0.0)) / unit[signal]
         if "limits" in given:
-            found["limits"] = {name: np.array(pair) / unit[name] for name, pair in given["limits"].items()}
+            found["limits"] = {name: self._limits_in_units(name, pair) for name, pair in given["limits"].items()}
         if "constraints" in given:
             found["constraints"] = [self._constraint_in_units(each) for each in given["constraints"]]
         return found
 
+    def _limits_in_units(self, name, pair):
+        shift = self._rule_at(*self.origin.values()) if name == "rule" else 0.0
+        return [(side + shift) / self.unit[name] for side in pair]
+
     def _constraint_in_units(self, each):
         unit = self.unit[each.name]
-        each = replace(each, lower=each.lower / unit, upper=each.upper / unit)
+        lower, upper = self._limits_in_units(each.name, (each.lower, each.upper))
+        each = replace(each, lower=lower, upper=upper)
         if each.name == "ring":
             return replace(each, g=self._ring)
         D = None if each.D is None else each.D * self.unit["u"] / unit[:, None]
@@ -183,8 +200,12 @@ class Loop:
         """The state, the inputs so far and the arguments of each step."""
         rng = self.rng
         x, past = rng.uniform(-0.7, 0.7, self.sizes["x"]), 0.3 * rng.normal(size=(4, self.sizes["u"]))
-        for _ in range(count):
-            yield x, past, self.draw(x, past)
+        for k in range(count):
+            step = self.draw(x, past)
+            if "jumps" in self.has and k < count - 1:
+                factor = rng.choice([0, 1e-8, 1e-4, 1e4, 1e8])
+                step |= {f"{name}_cost": factor * step[f"{name}_cost"] for name in self.priced}
+            yield x, past, step
             past = np.vstack([past[0] + 0.1 * rng.normal(size=len(past[0])), past[:-1]])
             x = self._roll_out(x, np.vstack([past[::-1], np.tile(past[0], (self.horizon - 1, 1))]))[1]
 
@@ -194,14 +215,16 @@ class Loop:
     def fault(self, plan, x0, past, step):
         """Of a plan that is called a solution."""
         oracle = ByStage(self.case, self.joined(step), x0, past, output, self.delay)
-        x, u = plan.x * self.unit["x"], plan.u * self.unit["u"]
+        x, u = plan.x * self.unit["x"] - self.origin["x"], plan.u * self.unit["u"] - self.origin["u"]
+        stated = plan.cost * self.unit["cost"][0]
+        stated -= sum((step[f"{name}_cost"] @ self.origin[name]).sum() for name in self.priced)
         cost, violation = oracle.evaluate(x, u)
         prices = sum(np.abs(step[f"{name}_cost"]).mean() for name in self.priced)
         allowed = 2e-5 * (abs(cost) + prices)
         if not violation < 1e-5:
             return f"wrong plan, by {violation:.1e}"
-        if not abs(plan.cost * self.unit["cost"][0] - cost) <= allowed:
-            return f"wrong cost {plan.cost * self.unit['cost'][0]:g}, for a plan that costs {cost:g}"
+        if not abs(stated - cost) <= allowed:
+            return f"wrong cost {stated:g}, for a plan that costs {cost:g}"
         if np.isnan(least := oracle.least_cost_near(x, u)):
             return "IPOPT failed"
         return f"wrong optimum {cost:g}, beside {least:g}" if least < cost - allowed else ""

@@ -9,7 +9,8 @@ from mpcsolve.kernels.kkt.inequality_rows import row_values
 from mpcsolve.kernels.linalg.tiles import operand, vectors
 from mpcsolve.kernels.nlp import line_search_terms as along
 from mpcsolve.kernels.qp import interior_point_steps as primal_dual
-from mpcsolve.solvers.barrier_workspace import barrier_for, follow_rows
+from mpcsolve.kernels.runtime.resizing import Resizer
+from mpcsolve.solvers.barrier_workspace import BarrierWorkspace
 from mpcsolve.solvers.limit_watch import LimitWatch
 from mpcsolve.solvers.nonlinear.line_search import Filter, Merit, Whole
 from mpcsolve.solvers.nonlinear.newton_steps import Steps
@@ -30,23 +31,11 @@ _EXPLODED = 1e6
 
 
 class BarrierMethod:
-    """Rows must be hard or soft in every use as they are when this is built. `error` is that in the program itself."""
+    """`revise` and `start` take the rows as they then are. `error` is that in the program itself."""
 
     def __init__(self, problem: NonlinearProgram, steps: Steps, line_search: str) -> None:
-        qp = problem.qp
-        self._problem = problem
-        self._steps = steps
-        self._acceptance = Whole if steps.are_rough else Filter if line_search == "filter" else Merit
-        self._iterate, self._point = qp.iterate, qp.iterate.point
-        self._n, self._unit = qp.n_variables, qp.program.unit
-        self._residual = operand(len(self._point))  # at the start of the line
-        self.error = self._least_error = math.inf
-        self._limits = LimitWatch(qp.program.rows)
-        self._lay_out()
-
-    def _lay_out(self) -> None:
-        problem = self._problem
-        qp, barrier = problem.qp, barrier_for(problem.qp, self._steps.weights)
+        self._workspace = BarrierWorkspace(problem.qp, steps.weights)
+        qp, barrier = problem.qp, self._workspace.barrier
         line = along.Line(
             barrier=barrier,
             program=qp.program,
@@ -54,12 +43,18 @@ class BarrierMethod:
             point=operand(len(qp.iterate.point)),
             state_weight=operand(qp.n_states),
             **vectors(qp.n_rows, "multipliers", "row_weight"),
-            **vectors(len(barrier.slack), "slack", "dual"),
+            slack=np.zeros(0),
+            dual=np.zeros(0),
         )
+        self._pairs = Resizer(line, "slack", "dual")
+        self._pairs.resize(len(barrier.slack))
+        self._limits = LimitWatch(barrier.rows)
         barrier.damping = _DAMPING
+        self._iterate, self._point = qp.iterate, qp.iterate.point
         self.line = line.memory
         self._barrier = barrier
-        self._rule = self._acceptance(line)
+        self._steps = steps
+        self._rule = (Whole if steps.are_rough else Filter if line_search == "filter" else Merit)(line)
         self._region = TrustRegion(barrier.step[: qp.n_variables], qp.program.inverse_unit[: qp.n_variables])
         self._weigh_rows = primal_dual.weigh_rows.bind(barrier)
         self._assemble_rhs = primal_dual.assemble_rhs.bind(barrier)
@@ -68,12 +63,14 @@ class BarrierMethod:
         self._assess, self._begin_line = along.assess.bind(line), along.begin_line.bind(line)
         self._move_along = along.move_along.bind(line)
         self._row_values = row_values.bind(barrier.rows, barrier.step)
+        self._n, self._unit = qp.n_variables, qp.program.unit
+        self._residual = operand(len(self._point))  # at the start of the line
+        self.error = self._least_error = math.inf
 
     def revise(self) -> None:
-        """Take the present limits, penalties and units of the rows."""
-        if self._limits.has_other_sides():
-            self._lay_out()
-        follow_rows(self._barrier)
+        self._workspace.follow_rows()
+        self._pairs.resize(len(self._barrier.slack))
+        self._limits.catch_up()
 
     def start(self, mu: float) -> bool:
         """Give the iterate, which has just been measured, slacks and duals. False if a function is not finite."""

@@ -28,4 +28,5 @@ class VariableBounds:
     def present(self) -> tuple[Array, Array]:
         if self._limits.have_moved():
             self._bounds = variable_bounds(self._program)
+            self._limits.catch_up()
         return self._bounds

@@ -8,14 +8,14 @@ import numpy as np
 
 from mpcsolve._base.status import Status
 from mpcsolve.backends.backend_contract import NewtonStepBackend
-from mpcsolve.kernels.linalg.tiles import operand, vectors
+from mpcsolve.kernels.linalg.tiles import operand
 from mpcsolve.kernels.qp import primal_barrier as steps
 from mpcsolve.solvers.limit_watch import LimitWatch
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.polish import Polisher
-from mpcsolve.solvers.row_sides import sides_of
 from mpcsolve.solvers.solver_contract import EXACT, LENIENCE, Run, StagewiseProgram
 from mpcsolve.solvers.splitting.constrained import ConstrainedSubproblem
+from mpcsolve.solvers.splitting.primal_workspace import PrimalWorkspace
 from mpcsolve.solvers.splitting.second_order import fixed_hessians
 from mpcsolve.solvers.splitting.splitting_options import HorizonSplitting
 from mpcsolve.solvers.splitting.subproblems import Segment, split
@@ -37,8 +37,6 @@ _IMPATIENT, _HOPELESS = 10, 100
 # A step this many times the shortest so far is a setback. Iterates that wander take a short step by chance now and
 # then, so setbacks are never forgiven: the method has also diverged after `_HOPELESS` of them.
 _SETBACK = 3.0
-# An equality's weight, in its units.
-_STIFFNESS = 1e2
 
 
 class SplittingRun(Run):
@@ -58,8 +56,8 @@ class SplittingRun(Run):
         self._tol = tol
         self._max_iter = max_iter or _MAX_ITER
         self._limits = LimitWatch(problem.program.rows)
-        self._lay_out_barrier()
-        barrier = self._barrier
+        self._workspace = PrimalWorkspace(problem, options.beta)
+        self._barrier = barrier = self._workspace.barrier
         weights = barrier.row_weight + options.delta * np.bincount(barrier.row, minlength=problem.n_rows)
         hessians = fixed_hessians(problem, backend, weights, float(options.gamma))
         self._is_prepared = hessians is not None
@@ -75,9 +73,6 @@ class SplittingRun(Run):
 
         iterate = problem.iterate
         self._multiply = problem.bind_product(problem.program.target, iterate.curved, iterate.coupled)
-
-    def _lay_out_barrier(self) -> None:
-        self._barrier = barrier = _workspace(self._problem, self._options.beta)
         self._state = barrier.memory
         self._measure_start = steps.measure_start.bind(barrier)
         self._start_inside = steps.start_inside.bind(barrier)
@@ -88,12 +83,10 @@ class SplittingRun(Run):
 
     def _follow_limits(self) -> None:
         """The fixed Hessians stay those of the widest limits."""
-        if self._limits.has_other_sides():
-            self._lay_out_barrier()
-        barrier = self._barrier
-        barrier.limit[:] = np.where(barrier.sign > 0, barrier.rows.upper[barrier.row], -barrier.rows.lower[barrier.row])
+        self._workspace.follow_rows()
         for subproblem in self._constrained:
             subproblem.follow_limits()
+        self._limits.catch_up()
 
     @cached_property
     def _segments(self) -> list[Segment]:
@@ -215,27 +208,3 @@ class SplittingRun(Run):
         else:
             self.advice = f"{name} diverged, or the problem is infeasible. To steady it, {self.remedy}"
         return Status.NUMERICAL_ERROR
-
-
-def _workspace(problem: StagewiseProgram, beta: float) -> steps.PrimalBarrier:
-    rows = problem.program.rows
-    size = problem.n_variables + problem.n_equalities
-    listed = sides_of(rows, comes_last=np.isinf(rows.soft_l1))
-    soft = listed["row"][np.isfinite(rows.soft_l1[listed["row"]])]
-    is_input = operand(size)
-    problem.split(is_input)[1][:] = 1.0
-    barrier = steps.PrimalBarrier(
-        **listed,
-        program=problem.program,
-        iterate=problem.iterate,
-        is_input=is_input[: problem.n_variables],
-        soft=rows.soft[soft],
-        soft_l1=rows.soft_l1[soft],
-        beta=float(beta),
-        **vectors(len(listed["row"]), "slack", "slack_step", "primal_residual", "weight", "shift", "dual"),
-        **vectors(len(soft), "violation", "violation_step", "compliance", "penalty_gradient"),
-        **vectors(problem.n_rows, "row_weight", "row_work"),
-        **vectors(size, "rhs", "step"),
-    )
-    barrier.row_weight[barrier.equalities] = _STIFFNESS / rows.unit[barrier.equalities] ** 2
-    return barrier
