@@ -3,6 +3,8 @@
 Format 1 had the last solution alone. Format 2 adds the inputs applied, the observer and the plan to fall back on.
 Format 3 adds scenario trees, networks and l1 costs. It may say how the next solve starts, which affects only its speed.
 It may have the observer's second estimate.
+Format 4 adds linear costs, whole-valued inputs, blocks, and limits and weights per stage. A step's own limits and costs
+hold for that step alone, so they are not stored.
 """
 
 import pickle
@@ -20,7 +22,7 @@ from mpcsolve.control.session import Checkpoint
 from mpcsolve.control.solution import Scenarios, Solution
 from mpcsolve.reformulation.loader import Past
 
-_VERSION = 3
+_VERSION = 4
 
 
 def store(attributes: dict[str, Any], fitted: Fitted | None) -> dict[str, Any]:
