@@ -101,8 +101,9 @@ def plot_closed_loop(
     axes += [figure.add_subplot(cell, sharex=axes[0]) for cell in cells[1:]]
 
     magnitude = max(np.abs(_drawable(each.values)).max(initial=0.0) for each in by_kind.values())
+    has_bands = any(_fixed_and_moving(each)[1] for each in by_kind.values())
     for ax, (kind, signals, label, members) in zip(axes, panels, strict=False):
-        _draw_signals(ax, t, kind, signals.select(members), magnitude)
+        _draw_signals(ax, t, kind, signals.select(members), magnitude, has_bands and len(members) == 1)
         ax.set_ylabel(label, fontsize=FONT_SIZE)
     _draw_solve_time(axes[-1], t, solve_time, has_failed)
 
@@ -141,13 +142,13 @@ def _groups(plural: str, names: Sequence[str], room: int) -> list[tuple[str, lis
     return [(wrapped(names[each[0]], names[each[-1]], width=_LABEL_WIDTH), each) for each in alike.values()]
 
 
-def _draw_signals(ax: Axes, t: Array, kind: str, signals: Signals, magnitude: float) -> None:
-    """`magnitude` is that of the largest signal of the run."""
+def _draw_signals(ax: Axes, t: Array, kind: str, signals: Signals, magnitude: float, is_band: bool) -> None:
+    """`magnitude` is that of the largest signal of the run. With `is_band`, what the bounds forbid is shaded."""
     values = _held(signals.values, len(t))
     references = np.hstack([each for each in (signals.references, signals.output_references) if each is not None])
     references = _held(references[:, ~np.isnan(references[0])], len(t))
     ax.set_autoscaley_on(False)
-    lines = ax.plot(t, _within_range(values), **_STYLES[kind], label=kind)
+    lines = ax.plot(t, _within_range(values), **_STYLES[kind], label="constraint" if "constraint" in kind else kind)
     if len(lines) > 1:
         for line, shade in zip(lines, colormaps["viridis"](np.linspace(0, 0.85, len(lines))), strict=True):
             line.set(color=shade, linewidth=0.9, label="_member")
@@ -174,9 +175,12 @@ def _draw_signals(ax: Axes, t: Array, kind: str, signals: Signals, magnitude: fl
         ax.plot(t, np.unique(references, axis=1), **_STYLES["reference"], label="reference")
     for bound in bounds:
         ax.axhline(bound, **_STYLES["bound"], label="bound")
+    for sign, side in ((-1, signals.lower), (1, signals.upper)) * is_band:
+        if np.isfinite(side).all() and (side == side[0]).all():
+            _shade(ax, t[[0, -1]], _within_range(side[[0, 0], 0]), sign)
     hidden = [bound for bound in bounds if not bottom <= bound <= top]
     for sign, rows in moving:
-        _draw_moving_bound(ax, t, sign, rows, len(signals.values) == len(t), is_shaded=len(lines) == 1)
+        _draw_moving_bound(ax, t, sign, rows, len(signals.values) == len(t), is_shaded=is_band)
         finite = _drawable(rows)
         if len(finite) and not ((bottom <= finite) & (finite <= top)).any():
             hidden.append(finite[np.abs(finite - bottom).argmin()])
@@ -215,8 +219,12 @@ def _draw_moving_bound(ax: Axes, t: Array, sign: int, rows: Array, is_at_instant
     times, levels = times[is_corner], _within_range(levels[is_corner])
     ax.plot(times, levels, **_STYLES["bound"], label="bound")
     if is_shaded:
-        edge = ax.get_ylim()[sign > 0]
-        ax.fill_between(times, levels.clip(*ax.get_ylim()), edge, color=VERMILION, alpha=0.1, linewidth=0)
+        _shade(ax, times, levels, sign)
+
+
+def _shade(ax: Axes, times: Array, levels: Array, sign: int) -> None:
+    edges = ax.get_ylim()
+    ax.fill_between(times, levels.clip(*edges), edges[sign > 0], color=VERMILION, alpha=0.1, linewidth=0)
 
 
 def _note_what_is_hidden(ax: Axes, bounds: list[float], values: Array) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from os import PathLike
@@ -158,7 +159,7 @@ class ClosedLoop:
             by_kind |= _limited_signals(self._limited, len(self.t))
         by_kind |= _what_varies("disturbance", [([f"p[{i}]" for i in range(self.p.shape[1])], self.p)])
         priced = (model.state_names, self.x_cost), (model.input_names, self.u_cost)
-        prices = [([f"price of {name}" for name in names], costs) for names, costs in priced if costs is not None]
+        prices = [(list(map(_price_name, names)), costs) for names, costs in priced if costs is not None]
         by_kind |= _what_varies("price", prices)
         return plot_closed_loop(
             self.t, "s" if model.dt else "samples", by_kind, self.solve_time, self._has_failed, path
@@ -195,6 +196,11 @@ class ClosedLoop:
             f"<ClosedLoop: {len(self.u)} steps, cost {self.cost:.6g}, "
             f"step time {microseconds.mean():.1f} us mean and {microseconds.max():.1f} us worst>"
         )
+
+
+def _price_name(name: str) -> str:
+    """A name may end in its unit, as "power [kW]" does."""
+    return "price of " + re.sub(r" \[(?=[^[]*\]$)", " [per\N{NO-BREAK SPACE}", name)
 
 
 def _what_varies(kind: str, parts: Sequence[tuple[Sequence[str], Array]]) -> dict[str, Signals]:

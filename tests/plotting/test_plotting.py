@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from mpcsolve import LinearModel, MPCController, plants
+from mpcsolve import LinearConstraint, LinearModel, MPCController, plants
 from mpcsolve.plotting import Timing, plot_comparison, plot_fields, plot_tree
 from mpcsolve.plotting.style import add_legend
 from mpcsolve.plotting.text import as_text, wrapped
@@ -206,3 +206,40 @@ def test_a_long_legend_takes_more_rows():
     figure.draw_without_rendering()
     (box,) = [legend.get_window_extent() for legend in figure.legends]
     assert 0 < box.x0 < box.x1 < figure.bbox.x1
+
+
+def test_a_bound_that_moves_is_a_staircase_with_gaps():
+    mpc = MPCController(3, 1, 1, u_max=1, x_min=-9, x_ref=5).fit(0.9, 1.0)
+    figure = mpc.simulate([0], 5, u_max=[1, 2, np.inf, 1, 1], x_min=[0.5, 1, None, 2, None]).plot()
+    state, push = figure.axes[:2]
+    (on_input,) = lines(push, "bound")
+    expected = [[0, 1], [1, 1], [1, 2], [2, 2], [2, np.nan], [3, np.nan], [3, 1], [5, 1]]
+    np.testing.assert_array_equal(on_input.get_xydata(), expected)
+    (on_state,) = lines(state, "bound")
+    corners = on_state.get_xydata().tolist()
+    assert corners[:3] == [[0, 0.5], [2, 0.5], [2, 1]]  # x[2] has the bound 1, and may rise to it from x[1]
+    (alone,) = lines(state, "_bound")
+    assert alone.get_xydata().tolist() == [[4, 2]]
+    assert len(state.collections) == len(push.collections) == 1
+
+
+def test_prices_rates_and_constraints_get_a_panel_if_they_vary():
+    model = LinearModel(0.9, [[1, 1]], dt=3600.0, input_names=["pump [kW]", "fan"])
+    rules = [LinearConstraint(D=[1, 1], upper=5, name="supply"), LinearConstraint([2], upper=9, name="twice")]
+    mpc = MPCController(3, 1, 1, u_cost=[1, 1], du_max=4, constraints=rules).fit(model)
+    assert labels(mpc.simulate([0], 4).plot())[:-1] == ["x[0]", "pump [kW]", "fan"]
+    moving = {"u_cost": [[1, 1], [2, 1]], "limits": {"supply": (None, [4, 3]), "twice": (None, [9, 8])}}
+    loop = mpc.simulate([1], 48, du_max=[[4, 4], [3, 3]], **moving)
+    figure = loop.plot()
+    added = ["twice", "change of pump [kW]", "change of fan", "supply", "price of pump [per kW]"]
+    assert labels(figure)[3:-1] == added
+    np.testing.assert_allclose(lines(figure.axes[3], "constraint")[0].get_ydata(), 2 * loop.x[:, 0])
+    np.testing.assert_allclose(lines(figure.axes[6], "constraint")[0].get_ydata()[:-1], loop.u.sum(axis=1))
+    time = figure.axes[-1]
+    assert time.get_xlabel() == "time [h]" and "24" in [label.get_text() for label in time.get_xticklabels()]
+
+
+def test_a_whole_valued_input_has_whole_ticks():
+    loop = scalar_loop(u_min=0, u_max=1)
+    ticks = replace(loop, u=np.arange(8.0)[:, None] % 2).plot().axes[1].get_yticks()
+    np.testing.assert_array_equal(ticks, ticks.round())
