@@ -200,7 +200,7 @@ class ClosedLoop:
 
 def _price_name(name: str) -> str:
     """A name may end in its unit, as "power [kW]" does."""
-    return "price of " + re.sub(r" \[(?=[^[]*\]$)", " [per\N{NO-BREAK SPACE}", name)
+    return "price of " + re.sub(r" \[([^[]*)\]$", r" per \1", name)
 
 
 def _what_varies(kind: str, parts: Sequence[tuple[Sequence[str], Array]]) -> dict[str, Signals]:

@@ -231,7 +231,7 @@ def test_prices_rates_and_constraints_get_a_panel_if_they_vary():
     moving = {"u_cost": [[1, 1], [2, 1]], "limits": {"supply": (None, [4, 3]), "twice": (None, [9, 8])}}
     loop = mpc.simulate([1], 48, du_max=[[4, 4], [3, 3]], **moving)
     figure = loop.plot()
-    added = ["twice", "change of pump [kW]", "change of fan", "supply", "price of pump [per kW]"]
+    added = ["twice", "change of pump [kW]", "change of fan", "supply", "price of pump per kW"]
     assert labels(figure)[3:-1] == added
     np.testing.assert_allclose(lines(figure.axes[3], "constraint")[0].get_ydata(), 2 * loop.x[:, 0])
     np.testing.assert_allclose(lines(figure.axes[6], "constraint")[0].get_ydata()[:-1], loop.u.sum(axis=1))
