@@ -1,7 +1,7 @@
 """Heat a house for the least money, within a comfort band that is wider at night and while nobody is at home.
 
-The heat pump has a compressor that modulates, and a second one that is either on or off. The controller sees the prices,
-the weather and the band a day ahead, and stores cheap heat in the floor.
+The heat pump has a compressor that modulates, and a second one that is either on or off. The controller sees the
+prices, the weather and the band a day ahead, and stores cheap heat in the floor.
 """
 
 import numpy as np

@@ -1,8 +1,7 @@
 """The limits of a step, for each stage and in the user's terms."""
 
 import math
-import reprlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ from mpcsolve.kernels.runtime.python_objects import TYPES
 from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.reformulation.limit_layout import LimitLayout
 from mpcsolve.reformulation.limits import BOUNDS, INPUTS, RATES, Limit
+from mpcsolve.reformulation.named_limits import as_mapping, as_pair, number_of, side_names
 
 _NONE = -math.inf, math.inf
 
@@ -70,7 +70,7 @@ class LimitData:
         """Of one side of a limit."""
         if (index, side) not in self._writers:
             limit = self._limits[index]
-            name = limit.side_names[side] if index in BOUNDS else _named_side(limit, side)
+            name = limit.side_names[side] if index in BOUNDS else side_names(limit.name)[side]
             room = np.isfinite(limit.given[side]).any(axis=0).astype(np.int64)
             table = self.of(index)[side]
             take = write_bound.bind(
@@ -81,12 +81,12 @@ class LimitData:
 
     def write_named(self, limits: Any) -> bool:
         """Take a step's `limits`."""
-        if type(limits) is not dict and not isinstance(limits := {} if limits is None else limits, Mapping):
-            raise ValueError(f"limits must map names of constraints to (lower, upper), got {reprlib.repr(limits)}")
+        if type(limits) is not dict:
+            limits = as_mapping(limits)
         named = self._named
         for name, pair in limits.items():
             on_lower, on_upper = named.get(name) or self._enlist(name)
-            lower, upper = pair if type(pair) is tuple and len(pair) == 2 else _as_pair(name, pair)
+            lower, upper = pair if type(pair) is tuple and len(pair) == 2 else as_pair(name, pair)
             if not on_lower.take(lower):
                 on_lower.convert(lower)
             if not on_upper.take(upper):
@@ -104,7 +104,7 @@ class LimitData:
         The result has the weights of `conflict_report.describe`.
         """
         for index, limit in enumerate(self._limits if finding == CROSSED else ()):
-            names = limit.side_names if index in BOUNDS else (_named_side(limit, 0), _named_side(limit, 1))
+            names = limit.side_names if index in BOUNDS else side_names(limit.name)
             check_order(names, self.of(index), limit.stages)
         weights = [np.zeros(limit.shape) for limit in self._limits]
         lower, upper = self.layout.input_bounds(self.values)
@@ -118,16 +118,8 @@ class LimitData:
         return weights
 
     def _enlist(self, name: Any) -> tuple[Writer, Writer]:
-        constraints = self._constraints
-        found = [index for index in constraints if self._limits[index].name == name]
-        if len(found) > 1:
-            raise ValueError(
-                f"limits names {name!r}, which {len(found)} constraints are called. Give each its own name."
-            )
-        if not found:
-            known = reprlib.repr([self._limits[index].name for index in constraints])
-            raise ValueError(f"limits names {name!r}, but the constraints that the constructor was given are {known}")
-        self._named[name] = writers = self.writer(found[0], 0), self.writer(found[0], 1)
+        number = self._constraints[number_of(name, [self._limits[index].name for index in self._constraints])]
+        self._named[name] = writers = self.writer(number, 0), self.writer(number, 1)
         return writers
 
     def _refuse_contradiction(self) -> None:
@@ -159,13 +151,3 @@ def _write_converted(take: Callable[[Any], bool], name: str, limit: Limit, side:
             )
     is_written = take(rows) or not rows.size
     assert is_written
-
-
-def _named_side(limit: Limit, side: int) -> str:
-    return f"limits[{limit.name!r}]'s {('lower', 'upper')[side]}"
-
-
-def _as_pair(name: Any, pair: Any) -> tuple[Any, Any]:
-    if not (isinstance(pair, tuple | list) or (isinstance(pair, np.ndarray) and pair.ndim)) or len(pair) != 2:
-        raise ValueError(f"limits[{name!r}] must be a pair (lower, upper), got {reprlib.repr(pair)}")
-    return pair[0], pair[1]

@@ -119,8 +119,8 @@ class _ByMatrix(SteadyStates):
         limits.refresh()
         values = np.dot(given, self._values) if len(self._G) == 1 else (given[:, None] @ self._values)[:, 0]
         if limits.are_passed(values, _ALL):
-            for first, end in self._runs(given):
-                if limits.are_passed(values[first], first):
+            for first, end in (runs := self._runs(given)):
+                if len(runs) == 1 or limits.are_passed(values[first], first):
                     G = self._G[limits.piece_at[first]]
                     s = out[first:end, self._signals]
                     s += self._move_within_limits(G, self._choice, values[first], given[first], first)

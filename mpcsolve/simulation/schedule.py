@@ -1,7 +1,6 @@
 """References, disturbances, limits and linear costs over the time of a simulation."""
 
 import math
-import reprlib
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from mpcsolve._base.array_arguments import NO_BOUND, as_floats, as_reference, as
 from mpcsolve._base.array_types import Array, Integers
 from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.reformulation.limits import BOUND_SIDES, BOUNDS, Limit
+from mpcsolve.reformulation.named_limits import as_mapping, as_pair, number_of, side_names
 from mpcsolve.reformulation.signals import COSTS, SIGNALS, check_has
 
 Schedule = ArrayLike | Callable[[float], ArrayLike | None] | None
@@ -216,42 +216,31 @@ class Schedules:
         formulation = self._formulation
         names = [each.name for each in formulation.limits[len(BOUNDS) :][: formulation.n_constraints]]
         once = lru_cache(3 * formulation.horizon + 2)
-        if callable(function := limits):
-            at = once(lambda t: _as_mapping(function(t), names))
-            limits = {name: partial(lambda key, t: at(t).get(key), name) for name in names if names.count(name) == 1}
-            if not limits:
-                raise ValueError("limits must be None, because the controller has no constraint with a name of its own")
-        for name, pair in _as_mapping(limits, names).items():
-            if callable(pair):
-                pair_at = once(partial(lambda key, f, t: _as_pair(key, f(t)), name, pair))
-                pair = [partial(lambda f, side, t: f(t)[side], pair_at, side) for side in range(2)]
-            for side, schedule in enumerate(_as_pair(name, pair)):
+
+        def by_number(limits: Any) -> dict[int, Any]:
+            return {number_of(name, names): pair for name, pair in as_mapping(limits).items()}
+
+        if callable(limits):
+            if not names:
+                raise ValueError("limits must be None, because the controller has no constraints")
+            all_at = once(lambda t: by_number(limits(t)))
+            named = (number for number, name in enumerate(names) if names.count(name) == 1)
+            pairs = {number: lambda t, number=number: all_at(t).get(number, (None, None)) for number in named}
+        else:
+            pairs = by_number(limits)
+        for number, pair in pairs.items():
+            sides = _sides_of(names[number], once(pair)) if callable(pair) else as_pair(names[number], pair)
+            for side, schedule in enumerate(sides):
                 if schedule is not None:
-                    self._add_side(len(BOUNDS) + names.index(name), side, schedule)
+                    self._add_side(len(BOUNDS) + number, side, schedule)
 
 
 def _side_names(limit: Limit, index: int) -> tuple[str, str]:
-    return limit.side_names if index in BOUNDS else (f"limits[{limit.name!r}][0]", f"limits[{limit.name!r}][1]")
+    return limit.side_names if index in BOUNDS else side_names(limit.name)
 
 
-def _as_mapping(limits: Any, names: list[str]) -> Mapping[str, Any]:
-    if not isinstance(limits, Mapping | None):
-        raise ValueError(f"limits must map names of constraints to (lower, upper), got {reprlib.repr(limits)}")
-    for name in limits or {}:
-        if (count := names.count(name)) > 1:
-            raise ValueError(f"limits names {name!r}, which {count} constraints are called. Give each its own name.")
-        if not count:
-            known = reprlib.repr(names)
-            raise ValueError(f"limits names {name!r}, but the constraints that the constructor was given are {known}")
-    return limits or {}
-
-
-def _as_pair(name: str, pair: Any) -> tuple[Any, Any]:
-    if pair is None:
-        return None, None
-    if not (isinstance(pair, tuple | list) or (isinstance(pair, np.ndarray) and pair.ndim)) or len(pair) != 2:
-        raise ValueError(f"limits[{name!r}] must be a pair (lower, upper), got {reprlib.repr(pair)}")
-    return pair[0], pair[1]
+def _sides_of(name: str, pair_at: Callable[[float], Any]) -> tuple[Schedule, Schedule]:
+    return lambda t: as_pair(name, pair_at(t))[0], lambda t: as_pair(name, pair_at(t))[1]
 
 
 def _check_order(limit: Limit, names: tuple[str, str], schedules: list[Any], ahead: Integers, steps: int) -> None:

@@ -145,7 +145,7 @@ def with_flaw(flaw, base=1.0):
         ({"x_max": with_flaw([1, 1], [None, 1])}, "x_max is finite at index 0 of sample 9.*constructor"),
         ({"x_min": 0}, "x_min is finite.*constructor"),
         ({"x_max": np.ones((5, 3))}, "x_max must be a vector of length 2, or one such row per sample"),
-        ({"limits": {"motor": (with_flaw(6), None)}}, r"limits\['motor'\]\[0\] must not exceed.*sample 9"),
+        ({"limits": {"motor": (with_flaw(6), None)}}, r"limits\['motor'\]'s lower must not exceed.*sample 9"),
         ({"limits": {"pump": (0, 1)}}, "limits names 'pump'"),
         ({"limits": {"motor": 1}}, "must be a pair"),
         ({"limits": [0, 1]}, "limits must map"),
