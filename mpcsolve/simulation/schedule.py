@@ -248,7 +248,7 @@ def _check_order(limit: Limit, names: tuple[str, str], schedules: list[Any], ahe
     n_rows = max(len(rows) for rows in schedules if rows is not None)
     n_stages = limit.given.shape[1] if any(rows is None for rows in schedules) else 1
     for stage in range(n_stages):
-        end = steps + ahead[stage if stage < n_stages - 1 else -1]
+        end = steps + int(ahead[stage if stage < n_stages - 1 else -1])
         samples = np.arange(min(ahead[stage], n_rows - 1), min(end, n_rows))
         lower, upper = np.broadcast_arrays(
             *(

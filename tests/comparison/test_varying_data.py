@@ -21,6 +21,7 @@ from tests.generators.random_plants import roll_out
 from tests.generators.varying_data import by_step, varying_case
 from tests.oracles.linear_oracle import solve_tree
 from tests.outcomes import solved
+from tests.tiers import quick_first
 
 CART = LinearModel(A, B, dt=0.1)
 PEERS = ["osqp", "qpoases", "daqp", "clarabel"]
@@ -32,7 +33,7 @@ def clarabel(qp):
     return qpsolvers.solve_problem(qp, "clarabel", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-10)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", quick_first(10, range(40)))
 def test_the_exported_problem_has_the_optimal_inputs(seed):
     case = varying_case(seed)
     given = by_step(case)
@@ -77,7 +78,7 @@ def test_limits_that_no_plan_can_meet_make_it_infeasible(delay, moving, conflict
     assert clarabel(mpc.to_qp([0, 0])).found
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", quick_first(10, range(30)))
 def test_a_conflict_names_limits_of_the_step_that_cannot_all_hold(seed):
     """Some stage's input must be far above the bound that a constraint of another form puts on it."""
     case = varying_case(seed, ["bounds", "costs", "constraints", *["blocks"] * (seed % 2)])
@@ -147,6 +148,7 @@ def test_all_solvers_get_the_moving_data(changes):
         assert row.failures == 0 and row.error < 1e-4, table
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("changes", [{}, {"soft_l1": None, "control_horizon": [1, 1, 2], "R_delta": 1}])
 def test_nonlinear_solvers_get_the_moving_data(changes):
     model = NonlinearModel(lambda x, u: [x[1], u[0] - 0.3 * np.sin(x[0])], 2, 1, dt=0.1)
@@ -158,6 +160,7 @@ def test_nonlinear_solvers_get_the_moving_data(changes):
 
 
 @pytest.mark.filterwarnings("ignore:step falls back")
+@pytest.mark.thorough
 @pytest.mark.parametrize("is_linear", [True, False])
 def test_a_contradiction_is_a_failure_of_every_solver(is_linear):
     model = CART if is_linear else NonlinearModel(lambda x, u: [x[1], u[0]], 2, 1, dt=0.1)
@@ -184,6 +187,7 @@ def test_any_optimal_input_has_no_error(unit, monkeypatch):
     assert table["clarabel"].error == pytest.approx(0.03 * unit, rel=1e-3)
 
 
+@pytest.mark.thorough
 def test_a_linear_program_with_ties():
     """At one price it is all the same in which hour the battery charges."""
     battery = LinearModel(1, [[0.95, -1 / 0.95]])

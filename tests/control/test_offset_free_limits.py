@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mpcsolve import InfeasibleError, LinearConstraint, LinearModel, MPCController, NonlinearModel
+from tests.tiers import thorough
 
 A, B, C = np.array([[0.8, 0.1], [0.0, 0.7]]), np.array([[0.0, 0.2], [1.0, 0.0]]), np.array([[1.0, 0.0]])
 GAIN = (C @ np.linalg.solve(np.eye(2) - A, B))[0]
@@ -31,7 +32,7 @@ def targets(mpc):
     return mpc._session.loader.offset_free.table[:, :4].copy()
 
 
-@pytest.mark.parametrize(("kind", "delay"), [("linear", 0), ("linear", 2), ("nonlinear", 0)])
+@pytest.mark.parametrize(("kind", "delay"), [("linear", 0), ("linear", 2), thorough("nonlinear", 0)])
 @pytest.mark.parametrize(
     "moved",
     [
@@ -102,3 +103,23 @@ def test_the_advice_goes_by_the_steps_bounds():
     mpc.step(101)
     with pytest.raises(InfeasibleError, match="disturbance estimate"):
         mpc.step(102, x_max=100.5)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("placeholder", [1e-3, 1, 1e9])
+def test_the_constructors_bounds_leave_no_trace_in_the_target(unit, placeholder):
+    model = LinearModel(A, B / unit, C)
+    mpc = MPCController(N, Qy=1, R=0.1 / unit**2, y_ref=5, u_min=0, u_max=placeholder, offset_free=True).fit(model)
+    for most in [1, 2], [0.5, 1], [3, 0], [1, 2]:
+        mpc.reset().step([0, 0], u_max=unit * np.array(most, float))
+        state, u = mpc.target_
+        assert state[0] == pytest.approx(min(5, GAIN @ most), rel=1e-7)
+        assert (u / unit <= np.add(most, 1e-7)).all()
+
+
+@pytest.mark.parametrize("changes", [{}, {"integer_inputs": [1]}])
+def test_without_weights_the_estimate_keeps_the_plant_at_its_bound(changes):
+    mpc = MPCController(N, u_cost=[1, 5], u_min=0, u_max=9, y_min=0, soft_l1=100, offset_free=True, **changes)
+    plant = LinearModel(A, B, C, offset=[-0.2, 0], dt=1.0)
+    loop = mpc.fit(model_of("linear")).simulate([0, 0], 200, plant=plant, y_min=[1] * 100 + [2])
+    assert_allclose(loop.y[[85, 200], 0], [1, 2], atol=1e-5)

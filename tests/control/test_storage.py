@@ -12,6 +12,7 @@ from mpcsolve import LinearConstraint, LinearModel, MPCController, NonlinearMode
 from tests.conftest import A, B
 from tests.generators.random_plants import FEATURES, random_case
 from tests.generators.varying_data import by_step, varying_case
+from tests.tiers import quick_first
 
 
 @pytest.mark.parametrize(
@@ -57,7 +58,7 @@ def test_an_earlier_format_has_none_of_the_later_parameters_and_can_be_given_the
         assert u.min() >= 0.01
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", quick_first(4, range(12)))
 def test_a_copy_after_a_step_with_its_own_limits_continues(seed):
     case = varying_case(seed)
     given = by_step(case)

@@ -8,7 +8,9 @@ import pytest
 
 from mpcsolve import Status, plants
 from mpcsolve.plants.iiwa import iiwa_accelerations
-from mpcsolve.simulation.stage_costs import input_costs, state_costs
+from mpcsolve.simulation.data_in_force import DataInForce
+from mpcsolve.simulation.schedule import Schedules
+from mpcsolve.simulation.stage_costs import further_costs, input_costs, state_costs
 from tests.oracles.nlp_oracle import Case, Ipopt
 
 
@@ -74,9 +76,11 @@ def test_cold_starts_and_the_closed_loop_cost_what_they_cost_with_ipopt(name, st
         x.append(benchmark.plant.advance(x[-1], u[-1]))
     loop, x = benchmark.run(steps), np.array(x)
     formulation = controller._session.formulation
+    limits = DataInForce(formulation, Schedules(formulation, [None] * 4, {}, preview=False), steps)
     cost = sum(
         state_costs(formulation, x[1:], loop.x_ref, None, None)
         + input_costs(formulation, np.array(u), loop.u_ref, u[0])
+        + further_costs(formulation, limits, x, np.array(u), x, loop.p)
     )
     with warnings.catch_warnings():
         if name == "helicopter":  # Gauss-Newton steps chatter after its reference has jumped

@@ -190,6 +190,7 @@ def test_output_feedback_rests_on_a_bound_that_has_moved():
     assert_allclose(loop.y[[180, 400], 0], [5, 3], atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_python_control_moves_the_limits():
     import control
 
