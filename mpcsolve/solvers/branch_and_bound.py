@@ -8,7 +8,6 @@
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,6 @@ from mpcsolve._base.array_types import Array, Integers
 from mpcsolve._base.memory_limit import Size
 from mpcsolve._base.options import Options
 from mpcsolve._base.status import Status
-from mpcsolve.kernels.kkt.kkt_conditions import ROUNDING, TINY, Iterate
 from mpcsolve.kernels.linalg.tiles import operand, vectors
 from mpcsolve.kernels.qp import tree_search as search
 from mpcsolve.kernels.qp.child_bounds import Probe
@@ -61,9 +59,10 @@ class BranchAndBoundRun(Run):
         self._problem = problem
         self._general = general
         self._tol = options.tol
+        self._exact = EXACT * options.tol
         self._relaxed = RelaxedProblem(problem, options.backend, whole.inputs, whole.bounds, whole.rows)
         self._most_general_solves = math.inf if options.max_iter else _MOST_GENERAL_SOLVES
-        self._most_nodes = options.max_iter or int(np.clip(_WORK / (m * len(whole.inputs)), _FEWEST_NODES, _MOST_NODES))
+        most_nodes = options.max_iter or int(np.clip(_WORK / (m * len(whole.inputs)), _FEWEST_NODES, _MOST_NODES))
         self._tree = tree = SearchTree(
             relaxation=self._relaxed.struct,
             iterate=problem.iterate,
@@ -74,16 +73,21 @@ class BranchAndBoundRun(Run):
             open=_open_nodes(self._relaxed, count),
             probe=Probe(relaxation=self._relaxed.struct, **vectors(m + 2, "substituted", "direction")),
             tol=options.tol,
+            most_nodes=most_nodes,
+            probes_all=int(bool(problem.prices) or not self._relaxed.is_curved),
             **whole.first_limits,
             **vectors(count, "given_lower", "given_upper", "value", "trial", "incumbent"),
             **vectors(m, "total", "exact"),
         )
         self._state = tree.memory
+        self._point, self._residual = problem.iterate.point, problem.iterate.residual
+        self._adopt_iterate = search.adopt_iterate.bind(tree)
+        self._measure_gap = search.measure_gap.bind(tree)
         self._explore = search.explore.bind(tree)
         self._impose = search.impose.bind(tree)
         self._make_whole = search.make_whole.bind(tree)
         self.keep_plan = search.shift_incumbent.bind(tree, whole.successor[: count * options.warm_start])
-        self._checked = operand(len(problem.iterate.point)), operand(m)
+        self._checked = operand(len(self._point))  # the incumbent's, if the general solver has found it
         self.conflict = np.zeros((2, m))
         self._has_plan = False
         self.start_from(None)
@@ -97,7 +101,6 @@ class BranchAndBoundRun(Run):
         state = self._state
         self.remark = self.advice = ""
         self.iterations = self._general_solves = 0
-        state.most_nodes = self._most_nodes
         state.caution = TRUSTING
         if not self._relaxed.load():
             state.caution, state.nodes, state.cost = search.DISTRUSTING, 0, math.inf
@@ -156,7 +159,7 @@ class BranchAndBoundRun(Run):
             if np.abs(tree.value - tree.value.round()).max() <= 10 * search.WHOLE:
                 self._impose(search.OF_VALUES)
                 if self._passes(self._tol) or self._solve_fixed():
-                    self._offer(tree.value.round())
+                    self._offer()
         return status
 
     def _is_refuted_by(self, ray: Array) -> bool:
@@ -195,76 +198,52 @@ class BranchAndBoundRun(Run):
         self._make_whole()
         return self._problem.check() <= tol
 
-    def _offer(self, values: Array) -> None:
+    def _offer(self) -> None:
         """Make the iterate, which has passed, the incumbent if it is better."""
-        tree = self._tree
-        iterate = self._problem.iterate
-        if iterate.cost < tree.cost:
-            sizes = np.abs(iterate.values) + tree.relaxation.width
-            tree.cost = iterate.cost
-            tree.rounding = ROUNDING * float(np.abs(iterate.multipliers) @ sizes) + _least_cost(iterate)
-            tree.is_checked = 1
-            tree.incumbent[:] = values
-            self._checked[0][:], self._checked[1][:] = iterate.point, iterate.multipliers
+        if self._adopt_iterate():
+            self._checked[:] = self._problem.iterate.point
 
     def _recover_plan(self) -> bool:
-        """Make the incumbent the iterate, and return whether it passes. No time limit stops that."""
-        problem = self._problem
-        iterate = problem.iterate
+        """Make the incumbent the iterate, and return whether it passes."""
         self._impose(OF_INCUMBENT)
         if self._state.is_checked:
-            iterate.point[:], iterate.multipliers[:] = self._checked
+            self._point[:] = self._checked
             return self._passes(self._tol)
-        self._relaxed.newton.solve(iterate.residual, iterate.point)
-        if self._passes(EXACT * self._tol):
-            return True
-        return self._without_deadline(self._refine_plan)
+        self._relaxed.newton.solve(self._residual, self._point)
+        self._make_whole()
+        return self._problem.check() <= self._exact or self._refine_plan()
 
     def _refine_plan(self) -> bool:
+        """By the general solver, from the search's multipliers. No time limit takes a plan away that has been found."""
         problem = self._problem
-        guess = problem.guess.copy()
+        guess, at = problem.guess.copy(), problem.deadline.at
         try:
-            problem.guess[:] = self._tree.exact
+            problem.guess[:], problem.deadline.at = self._tree.exact, math.inf
             return self._solve_fixed()
         finally:
-            problem.guess[:] = guess
-
-    def _without_deadline(self, task: Callable[[], bool]) -> bool:
-        deadline = self._problem.deadline
-        at, deadline.at = deadline.at, math.inf
-        try:
-            return task()
-        finally:
-            deadline.at = at
+            problem.guess[:], problem.deadline.at = guess, at
 
     def _conclude(self, event: int) -> Status | None:
         """The status of a search that has ended at this event, or None if it is to be repeated with more caution."""
         state = self._state
-        iterate = self._problem.iterate
-        may_repeat = event == FINISHED and state.caution < search.DISTRUSTING
         self._has_plan = state.cost < math.inf and event != _UNBOUNDED and self._recover_plan()
+        if self._has_plan and (gap := self._measure_gap()) <= self._tol:
+            return _SOLVED
+        may_repeat = event == FINISHED and state.caution < search.DISTRUSTING
+        state.cost = math.inf
         if not self._has_plan:
-            state.cost = math.inf
             is_proved = state.least_bound == math.inf and state.caution != TRUSTING
             return None if may_repeat and not is_proved else self._fail(event)
-        cost = iterate.cost
-        rounding = state.rounding + _least_cost(iterate)
-        gap = max(cost - state.least_bound - rounding, 0.0) / (abs(cost) + TINY**2)
-        if may_repeat and state.least_bound - cost > self._tol * abs(cost) + rounding:  # some bound is none
-            state.caution = search.WARY
-        elif gap <= self._tol:
-            iterate.gap_error = max(iterate.gap_error, gap)
-            return _SOLVED
-        elif not (may_repeat and state.caution == TRUSTING):
-            iterate.gap_error = gap
-            self.remark = (
-                f" This is the best plan with whole inputs that was found {self._stopped(event)}. The optimum may "
-                f"cost less by gap = {gap:.2g} of its cost."
-            )
-            return Status.APPROXIMATE
-        state.cost = math.inf
-        self._offer(self._tree.incumbent)
-        return None
+        if may_repeat and (math.isnan(gap) or state.caution == TRUSTING):
+            state.caution = search.WARY if math.isnan(gap) else TRUSTING
+            self._offer()
+            return None
+        self._problem.iterate.gap_error = gap = math.inf if math.isnan(gap) else gap
+        self.remark = (
+            f" This is the best plan with whole inputs that was found {self._stopped(event)}. The optimum may cost "
+            f"less by gap = {gap:.2g} of its cost."
+        )
+        return Status.APPROXIMATE
 
     def _stopped(self, event: int) -> str:
         nodes = f"{self._state.nodes} node{'s' * (self._state.nodes != 1)}"
@@ -280,6 +259,7 @@ class BranchAndBoundRun(Run):
         iterate.point[:] = self._relaxed.struct.point if tree.caution != search.DISTRUSTING else 0.0
         iterate.multipliers[:] = 0.0
         if event == _UNBOUNDED:
+            self.remark = " That holds if any plan with whole inputs meets the limits."
             return Status.UNBOUNDED
         if event == search.NO_WHOLE_VALUE:
             own = tree.relaxation.search.rows
@@ -296,11 +276,6 @@ class BranchAndBoundRun(Run):
             return Status.NUMERICAL_ERROR
         self.advice = f"{none} Raise max_iter, or make the limits soft, so that any rounding gives a plan."
         return Status.MAX_ITER
-
-
-def _least_cost(iterate: Iterate) -> float:
-    """The cost of a rounding error in the point."""
-    return (ROUNDING * iterate.level) ** 2 * len(iterate.curved)
 
 
 def _most_depth(count: int) -> int:

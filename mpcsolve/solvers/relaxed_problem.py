@@ -20,9 +20,11 @@ from mpcsolve.solvers.solver_contract import QuadraticProgram
 # magnifies rounding, and a larger one needs more steps of the centre.
 _PROXIMAL = 1e-3
 # Beside quadratic terms, the least share of each input's curvature.
-_LEAST_PROXIMAL = 1e-6
+_LEAST_PROXIMAL = 1e-3
 # The term is chosen anew when the slope has changed by this factor.
 _DRIFT = 100.0
+# A definite problem gets the term too if its Gram matrix has such errors, in units.
+_NEARLY_SINGULAR = 1e-9
 _LEAST_ERROR = 1e-15
 # The search comes back to Python after so many multiplications, or after so many for each second of a time limit.
 _WORK_SLICE, _WORK_RATE = 20_000_000, 1e8
@@ -70,10 +72,14 @@ class RelaxedProblem:
         """Follow the problem's matrices."""
         struct = self.struct
         self._multiply(self._problem.program.target + np.cos(np.arange(len(struct.curved))))
-        self._is_curved = bool(struct.curved.any())
+        self.is_curved = bool(struct.curved.any())
         self._prices = prices = self._problem.prices
         self._is_definite = (prices or self._problem).is_definite
         self._factor(0.0)
+        stiffest = (struct.search.response_size / self._problem.program.rows.unit)[struct.inputs].max()
+        if self._is_definite and not (self._is_factored and struct.accuracy * stiffest**2 <= _NEARLY_SINGULAR):
+            self._is_definite = False
+            self._factor(0.0)
 
     def load(self) -> bool:
         """Follow the problem's vectors and limits. False if the Gram matrix is of no use for them."""
@@ -107,7 +113,7 @@ class RelaxedProblem:
         regularization[:] = 0.0
         if stake or not self._is_definite:
             regularization[self._inputs] = _LEAST_PROXIMAL * natural[self._inputs]
-            least = regularization[columns] * (self._is_curved or not stake)
+            least = regularization[columns] * (self.is_curved or not stake)
             regularization[columns] = np.maximum(least, _PROXIMAL * stake / width**2)
         struct.curvature[rows] = regularization[columns]
         struct.is_proximal = int(regularization.any())
@@ -116,7 +122,7 @@ class RelaxedProblem:
             # Far beyond this, the optimum without rows is so far out that rounding blurs the limits.
             self._most_stake = _DRIFT / _PROXIMAL * float((width * struct.search.priority[rows]).min()) ** 2
             self._most_stake = max(self._most_stake, _DRIFT * stake)
-            self._least_stake = stake / _DRIFT if stake or self._is_curved else math.inf
+            self._least_stake = stake / _DRIFT if stake or self.is_curved else math.inf
         self._is_factored = is_factored
 
     def _widths(self) -> Array:

@@ -26,6 +26,7 @@ class Probe(Struct):
     substituted: Vector  # U⁻ᵀ m, for its column m of the Gram matrix
     direction: Vector  # how fast the working multipliers fall as its own rises
     pivot: float = 0.0  # how fast its value falls
+    diagonal: float = 0.0  # how fast it would if no other multiplier followed
     most_rise: float = 0.0  # of its multiplier
     most_fall: float = 0.0
     pivot_error: float = 0.0
@@ -63,6 +64,7 @@ def probe_row(probe: Probe, row: int) -> None:
         if on_fall < most_fall * speed:
             most_fall = on_fall / speed
     probe.pivot = pivot
+    probe.diagonal = column[row]
     probe.most_rise, probe.most_fall = most_rise, most_fall
     probe.pivot_error = _DRIFT * relaxation.accuracy * length**2
     probe.value_error = _DRIFT * relaxation.accuracy * (terms + length * (relaxation.size + search.withdrawn))
@@ -75,7 +77,7 @@ def least_gain(probe: Probe, change: float) -> float:
     slope = max(abs(change) - probe.value_error, 0.0)
     curvature = max(probe.pivot, 0.0) + probe.pivot_error
     step = min(slope / curvature, probe.most_fall if change > 0.0 else probe.most_rise)
-    return step * (slope - 0.5 * curvature * step)
+    return max(step * (slope - 0.5 * curvature * step), 0.5 * slope**2 / (probe.diagonal + probe.pivot_error))
 
 
 @routine

@@ -1,8 +1,9 @@
 """Depth-first branch and bound over the rows that must take whole values.
 
 A node is closed once its bound reaches the cutoff, just below the incumbent's cost. Otherwise it fixes the rows whose
-multipliers rule out any other value, and branches on the earliest one that is not whole. Nothing here has to be
-believed but the bounds: the caller checks the incumbent, and compares it with `least_bound`.
+multipliers rule out any other value, and branches on one that is not whole. Under a quadratic cost nearly all are
+not, and the earliest is best, since it decides most. Under a linear one few are, and all of those are probed. Nothing
+here has to be believed but the bounds: the caller checks the incumbent, and compares it with `least_bound`.
 
 The heuristics are further nodes, within the root, that are put on top of the stack: first the last sample's plan, and
 in a long search the incumbent with a few successive rows set free.
@@ -12,7 +13,7 @@ in a long search the incumbent with a few successive rows set free.
 
 import math
 
-from mpcsolve.kernels.kkt.kkt_conditions import Iterate
+from mpcsolve.kernels.kkt.kkt_conditions import ROUNDING, TINY, Iterate
 from mpcsolve.kernels.linalg.dense import copy, fill
 from mpcsolve.kernels.qp.child_bounds import Probe, enter_child, least_gain, probe_row
 from mpcsolve.kernels.qp.open_nodes import OpenNodes, pop, push
@@ -76,6 +77,7 @@ class SearchTree(Struct):
     is_checked: int = 0  # whether the caller has found the incumbent
 
     tol: float
+    probes_all: int
     caution: int = TRUSTING
     nodes: int = 0
     most_nodes: int = 0
@@ -188,6 +190,31 @@ def _read_values(tree: SearchTree) -> int:
 
 
 @routine
+def _strongest_row(tree: SearchTree, first: int) -> int:
+    """From the first that is not whole: the one with the largest product of its children's gains. It is left probed."""
+    relaxation = tree.relaxation
+    search = relaxation.search
+    least = tree.tol * abs(relaxation.cost) + relaxation.noise
+    choice = last = first
+    best = -1.0
+    for i in range(first, len(tree.whole)):
+        row = tree.whole[i]
+        tree.value[i] = value = min(max(search.iterate.values[row], search.rows.lower[row]), search.rows.upper[row])
+        fraction = value - _floor(value)
+        if i == first or WHOLE < fraction < 1.0 - WHOLE:
+            probe_row(tree.probe, row)
+            last = i
+            down, up = least_gain(tree.probe, -fraction), least_gain(tree.probe, 1.0 - fraction)
+            if relaxation.dual_cost + min(down, up) >= _cutoff(tree):
+                return i
+            if (down + least) * (up + least) > best:
+                choice, best = i, (down + least) * (up + least)
+    if choice != last:
+        probe_row(tree.probe, tree.whole[choice])
+    return choice
+
+
+@routine
 def _fix_rows(tree: SearchTree) -> None:
     """A row that leaves its limit does so by one at least, and raises the bound by its multiplier."""
     relaxation = tree.relaxation
@@ -222,17 +249,21 @@ def _split(tree: SearchTree, row: int, below: float, goes_up: bool, other_bound:
 def _branch(tree: SearchTree, choice: int) -> bool:
     """From a node that the search has solved. False if no node is left."""
     relaxation = tree.relaxation
+    _fix_rows(tree)
+    if tree.probes_all:
+        choice = _strongest_row(tree, choice)
+    else:
+        probe_row(tree.probe, tree.whole[choice])
     row = tree.whole[choice]
     value = tree.value[choice]
     below = _floor(value)
-    _fix_rows(tree)
-    probe_row(tree.probe, row)
-    down = max(tree.bound, relaxation.dual_cost + least_gain(tree.probe, below - value))
-    up = max(tree.bound, relaxation.dual_cost + least_gain(tree.probe, below + 1.0 - value))
+    gain_down, gain_up = least_gain(tree.probe, below - value), least_gain(tree.probe, below + 1.0 - value)
+    down, up = max(tree.bound, relaxation.dual_cost + gain_down), max(tree.bound, relaxation.dual_cost + gain_up)
     if min(down, up) >= _cutoff(tree):
         tree.bound = min(down, up)
         return _backtrack(tree)
-    goes_up = up < down if max(down, up) >= _cutoff(tree) else value > below + 0.5
+    by_gain = max(down, up) >= _cutoff(tree) or (tree.probes_all and gain_up != gain_down)
+    goes_up = gain_up < gain_down if by_gain else value > below + 0.5
     _split(tree, row, below, goes_up, down if goes_up else up, True)
     enter_child(tree.probe, row, below + goes_up - value)
     _count_node(tree, up if goes_up else down)
@@ -258,13 +289,19 @@ def _branch_anew(tree: SearchTree) -> bool:
     return True
 
 
+@inline
+def _improve(tree: SearchTree, cost: float) -> None:
+    """A new incumbent has other windows."""
+    if cost < _cutoff(tree) and len(tree.whole) > 2 * _WINDOW:
+        tree.windows_left = (len(tree.whole) - 1) // (_WINDOW // 2)
+    tree.cost = cost
+
+
 @routine
 def _offer(tree: SearchTree, cost: float) -> None:
     """Make the node's solution the incumbent, if it is better."""
     if cost < tree.cost:
-        if cost < _cutoff(tree) and len(tree.whole) > 2 * _WINDOW:
-            tree.windows_left = (len(tree.whole) - 1) // (_WINDOW // 2)
-        tree.cost = cost
+        _improve(tree, cost)
         tree.rounding = keep_multipliers(tree.relaxation, tree.total, tree.exact)
         tree.is_checked = 0
         for i in range(len(tree.whole)):
@@ -335,7 +372,8 @@ def _plant(tree: SearchTree) -> bool:
     else:
         fill(relaxation.search.iterate.multipliers, 0.0)
         push(tree.open, -math.inf, -1)
-        _enter_near(tree, tree.trial, tree.guess, 0, 0)
+        count = len(tree.whole)
+        _enter_near(tree, tree.trial, tree.guess, count - tree.probes_all * len(tree.first_signals), count)
     return True
 
 
@@ -377,6 +415,42 @@ def make_whole(tree: SearchTree) -> None:
     rows = tree.relaxation.program.rows
     for i in range(len(tree.whole)):
         tree.iterate.point[rows.column[tree.whole[i]]] = rows.lower[tree.whole[i]]
+
+
+@inline
+def _cost_of_rounding(iterate: Iterate) -> float:
+    return (ROUNDING * iterate.level) ** 2 * len(iterate.curved)
+
+
+@brief
+def adopt_iterate(tree: SearchTree) -> bool:
+    """Make it the incumbent if it is better. It has passed the check, within the program's present limits."""
+    iterate = tree.iterate
+    if not iterate.cost < tree.cost:
+        return False
+    _improve(tree, iterate.cost)
+    terms = 0.0
+    for i in range(len(iterate.values)):
+        tree.exact[i] = iterate.multipliers[i]
+        terms += abs(iterate.multipliers[i]) * (abs(iterate.values[i]) + tree.relaxation.width[i])
+    tree.rounding = ROUNDING * terms + _cost_of_rounding(iterate)
+    tree.is_checked = 1
+    for i in range(len(tree.whole)):
+        tree.incumbent[i] = tree.relaxation.program.rows.lower[tree.whole[i]]
+    return True
+
+
+@brief
+def measure_gap(tree: SearchTree) -> float:
+    """From the iterate, which has passed as the incumbent, down to the least bound. NaN if that bound is none."""
+    iterate = tree.iterate
+    rounding = tree.rounding + _cost_of_rounding(iterate)
+    excess = iterate.cost - tree.least_bound
+    if -excess > tree.tol * abs(iterate.cost) + rounding and tree.caution != DISTRUSTING:
+        return math.nan
+    gap = max(excess - rounding, 0.0) / (abs(iterate.cost) + TINY**2)
+    iterate.gap_error = max(iterate.gap_error, gap)
+    return gap
 
 
 @brief
