@@ -42,6 +42,6 @@ class _System(NewtonSystem):
     solve: Any = None
 
     def __init__(self, problem: Any) -> None:
-        work = riccati_work(problem.stages, problem.program.rows)
+        self.work = work = riccati_work(problem.stages, problem.program.rows)
         self.factor = factor_riccati.bind(work)
         self.solve = solve_riccati.bind(work)

@@ -23,7 +23,7 @@ from mpcsolve.control.solution import Solution
 from mpcsolve.control.solution_mapping import mapping_for
 from mpcsolve.kernels.linalg.tiles import operand
 from mpcsolve.kernels.mpc.accepted_plan import Plan, accept, write_guess
-from mpcsolve.kernels.mpc.fast_step import ACCEPTED, STALE
+from mpcsolve.kernels.mpc.fast_step import ACCEPTED, DECLINED, STILL_PENDING
 from mpcsolve.reformulation.augmentation import Augmentation
 from mpcsolve.reformulation.loader import Loader, Past
 from mpcsolve.reformulation.signals import SIGNALS
@@ -75,31 +75,29 @@ class Session:
         self._connect(augmentation)
         if self._fast_path:  # the first pass through any code is several times slower, so let it not be in a step
             self.load(np.zeros(len(self.data.x)), (None,) * (len(SIGNALS) + 1), {})
-            self._fast_path.unconstrained.update()
             self._fast_path.take(empty(self._n_inputs))
             self.resume(Checkpoint())
 
     def step(self, x: Any, signals: Sequence[Any], varying: Mapping[str, Any]) -> Array:
         start = perf_counter()
         contradiction = self.data.write(x, signals, varying, "step")
-        self._load()
+        load = self._load  # Python is slow to call an attribute that is not a method
+        load()
         if contradiction:
             return self._fail(self._report_contradiction(contradiction, start))
         u = empty(self._n_inputs)
         event = None
         fast_path = self._fast_path
         if fast_path is not None and (self._is_unguarded or self._is_unobstructed(start)):
-            event = fast_path.take(u)
-            if event == STALE:
-                fast_path.unconstrained.update()
-                event = fast_path.take(u)
+            take = fast_path.take
+            event = take(u)
             if event == ACCEPTED:
                 if self._on_accept:  # even an empty loop shows here
                     for keep in self._on_accept:
                         keep()
                 self._seconds = perf_counter() - start
                 return u
-        status = self._solve(start, event)
+        status = self._solve(start, None if event == DECLINED else event)
         if status is not _SOLVED and status is not _APPROXIMATE:
             status = self._try_second_estimate(status, start)
             if status not in SUCCESSES:
@@ -130,13 +128,15 @@ class Session:
         return self._backup_plan().next_input(self.data.history, self.formulation.stages_per_sample)
 
     def last_solution(self) -> Solution | None:
-        plan = self._plan.memory
-        if plan.is_pending:
-            assert self._fast_path
-            if self._fast_path.recover_plan():
-                self._last = self._mapping.solution(True, _SOLVED, plan.iterations, self._seconds, _METHOD, _SUCCESS)
-                return self._last
-            self._complete_fast_path()
+        fast_path = self._fast_path
+        if fast_path is not None:
+            recover = fast_path.recover_plan
+            if (iterations := recover()) >= 0:
+                self._last = last = self._mapping.solution(True, _SOLVED, iterations, self._seconds, _METHOD, _SUCCESS)
+                self._plan.memory.is_pending = 0  # only now, so that Ctrl-C cannot leave an older solution in its place
+                return last
+            if iterations == STILL_PENDING:
+                self._complete_fast_path()
         if isinstance(self._last, tuple):
             status, iterations, seconds, method, remark = self._last
             message = MESSAGES.get(status, "") + remark

@@ -11,7 +11,6 @@ from numpy import empty  # Python cannot cache a look-up in NumPy's module, and 
 from mpcsolve._base.array_types import Array, Integers
 from mpcsolve._base.status import SUCCESSES, Status
 from mpcsolve.control.solution import Scenarios, Solution, deferred_solution
-from mpcsolve.kernels.kkt.kkt_conditions import Iterate
 from mpcsolve.kernels.mpc.accepted_plan import Plan
 from mpcsolve.kernels.mpc.plan_writing import N_MEASURES, Readout, write_plan
 from mpcsolve.kernels.runtime.python_objects import TYPES
@@ -25,6 +24,7 @@ from mpcsolve.reformulation.limit_layout import LimitLayout
 from mpcsolve.reformulation.limits import INPUTS
 from mpcsolve.reformulation.loader import AnyProblem, Loader, chain_of
 
+_Writer = Callable[[Array, Array, Array], None]
 _NO_STATES, _NO_STAGES = np.zeros((0, 0)), np.zeros(0, np.int64)
 
 
@@ -98,7 +98,7 @@ class SolutionMapping:
             predicted=delay.prediction.states if delay else _NO_STATES,
             accepted=delay.accepted.states if delay else _NO_STATES,
         )
-        self._write = write_plan.bind(readout)
+        self._writers = self._writer(readout, False), self._writer(readout, True)
 
     def solution(
         self, is_accepted: bool, status: Status, iterations: int, seconds: float, method: str, message: str
@@ -106,8 +106,7 @@ class SolutionMapping:
         """Of the accepted plan, or else of the iterate of the last solve."""
         of_x, of_u, of_record = self._shapes
         x, u, record = empty(of_x), empty(of_u), empty(of_record)
-        point, multipliers = self._stagewise(self._plan if is_accepted else self._plan.iterate)
-        self._write(is_accepted, point, multipliers, x, u, record)
+        self._writers[is_accepted](x, u, record)
         if not is_accepted and status in SUCCESSES:
             u[: max(np.count_nonzero(self._in_force == 0), 1)] = self._loader.history.clip(u[0])
         limits = prediction = None
@@ -143,9 +142,10 @@ class SolutionMapping:
     def _limit_values(self, is_accepted: bool) -> Array:
         return self._plan.limit_values if is_accepted else self._limits.values
 
-    def _stagewise(self, source: Plan | Iterate) -> tuple[Array, Array]:
-        """The point and the multipliers of the rows."""
-        return source.point, source.multipliers
+    def _writer(self, readout: Readout, is_accepted: bool) -> _Writer:
+        """`write_plan` with the stage-wise vectors of the accepted plan, or of the iterate."""
+        source = self._plan if is_accepted else self._plan.iterate
+        return write_plan.bind(readout, is_accepted, source.point, source.multipliers)
 
 
 class _TreeMapping(SolutionMapping):
@@ -180,8 +180,14 @@ class _TreeMapping(SolutionMapping):
         lower = super().by_limit(self._problem.collapse_rows(np.minimum(weights, 0.0)))
         return [np.array(pair) for pair in zip(upper, lower, strict=True)]
 
-    def _stagewise(self, source: Plan | Iterate) -> tuple[Array, Array]:
-        return self._problem.collapse(source.point), self._problem.collapse_rows(source.multipliers).astype(float)
+    def _writer(self, readout: Readout, is_accepted: bool) -> _Writer:
+        source = self._plan if is_accepted else self._plan.iterate
+        write, tree = write_plan.bind(readout, is_accepted), self._problem
+
+        def write_collapsed(*out: Array) -> None:
+            write(tree.collapse(source.point), tree.collapse_rows(source.multipliers).astype(float), *out)
+
+        return write_collapsed
 
 
 class _SparseMapping(SolutionMapping):
@@ -190,16 +196,22 @@ class _SparseMapping(SolutionMapping):
     def __init__(
         self, augmentation: Augmentation, limits: LimitData, loader: Loader, nlp: SparseNLP, plan: Plan
     ) -> None:
-        super().__init__(augmentation, limits, loader, nlp, plan)
         self._accepted_links = nlp.expansion.links.copy()
         self.on_accept = (partial(np.copyto, self._accepted_links, nlp.expansion.links),)
+        super().__init__(augmentation, limits, loader, nlp, plan)
 
-    def _stagewise(self, source: Plan | Iterate) -> tuple[Array, Array]:
-        links = self._accepted_links if isinstance(source, Plan) else self._problem.expansion.links
-        point = self._problem.forward_costates(source.point.copy(), links)
-        if delay := self._augmentation.formulation.model._lag.whole:  # no input moves these states
-            self._qp.split(point)[2][: delay + 1] = 0.0
-        return point, source.multipliers
+    def _writer(self, readout: Readout, is_accepted: bool) -> _Writer:
+        write, nlp = write_plan.bind(readout, is_accepted), self._problem
+        source, links = (self._plan, self._accepted_links) if is_accepted else (self._plan.iterate, nlp.expansion.links)
+        delay = self._augmentation.formulation.model._lag.whole
+
+        def write_forward(*out: Array) -> None:
+            point = nlp.forward_costates(source.point.copy(), links)
+            if delay:  # no input moves these states
+                nlp.qp.split(point)[2][: delay + 1] = 0.0
+            write(point, source.multipliers, *out)
+
+        return write_forward
 
 
 def mapping_for(

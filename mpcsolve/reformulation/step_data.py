@@ -46,7 +46,8 @@ class StepData:
         The `signals` are the `SIGNALS` and u_prev, and `varying` has any of the bounds, `COSTS` and `limits` by name.
         If the limits leave no value for an input that is held, return their `LimitData.contradiction`.
         """
-        if left := self._write_arguments(x, signals):
+        write = self._write_arguments  # Python is slow to call an attribute that is not a method
+        if left := write(x, signals):
             self._convert(x, signals, left)
         varied = self._varied
         if not (varying or varied):

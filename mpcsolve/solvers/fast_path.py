@@ -2,12 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache
+from typing import Any
 
+from mpcsolve.kernels.kkt.riccati_recursion import solve_riccati
+from mpcsolve.kernels.kkt.stage_products import apply_stages, measure_stages
 from mpcsolve.kernels.linalg.tiles import operand, vectors
 from mpcsolve.kernels.mpc import fast_step as kernels
 from mpcsolve.kernels.mpc.accepted_plan import Plan, complete_plan
+from mpcsolve.kernels.mpc.responses import Responses, record_response
 from mpcsolve.kernels.qp.working_set_search import Search
+from mpcsolve.kernels.runtime.indirect_calls import address_of
 from mpcsolve.solvers.solver_contract import EXACT, QuadraticProgram
 from mpcsolve.solvers.unconstrained import UnconstrainedSolution
 
@@ -15,23 +20,34 @@ from mpcsolve.solvers.unconstrained import UnconstrainedSolution
 _MARGIN = 0.1
 
 
+@cache
+def _addresses() -> dict[str, Any]:
+    callees = {"solve": solve_riccati, "multiply": apply_stages, "measure": measure_stages, "record": record_response}
+    return {name: address_of(kernel) for name, kernel in callees.items()}
+
+
 class FastPath:
-    """If `take(u)` returns STALE, update the `unconstrained` solution and call it again."""
+    """`take(u)` and `recover_plan()` are those kernels.
+
+    The problem must be a chain of stages under the Riccati backend.
+    """
 
     def __init__(
         self,
         problem: QuadraticProgram,
         search: Search,
         unconstrained: UnconstrainedSolution,
-        responses: kernels.Responses,
+        responses: Responses,
         plan: Plan,
         tol: float,
     ) -> None:
-        self.unconstrained = unconstrained
+        self._unconstrained = unconstrained
         self._program = problem.program
         self._guess = problem.guess
         self._plan = plan
         first = len(search.parameter) + problem.n_applied
+        riccati = unconstrained.newton.system.work  # type: ignore[attr-defined]
+        callees = kernels.Callees(**_addresses(), riccati=riccati, stages=riccati.chain.blocks.stages)
         self._work = work = kernels.FastPath(
             search=search,
             responses=responses,
@@ -39,7 +55,9 @@ class FastPath:
             sums=operand(responses.lines.shape[1]),
             per_unit=problem.program.inverse_unit[:first] * problem.program.is_seen[:first],
             tol=_MARGIN * tol,
-            unconstrained=unconstrained.point,
+            exact=EXACT * tol,
+            unconstrained=unconstrained.struct,
+            callees=callees,
             initial_rhs=operand(len(search.parameter)),
             **vectors(problem.n_variables, "target", "gradient"),
             rhs=operand(len(problem.program.rhs)),
@@ -48,26 +66,7 @@ class FastPath:
         self.take = kernels.take_fast_path.bind(work)
         self._exchange = kernels.exchange_problems.bind(work)
         self.complete_plan = complete_plan.bind(plan)
-        iterate = problem.iterate
-        self._exact = EXACT * tol if problem.is_definite else -1.0  # a proximal term may have left a bias
-        self._begin_plan = kernels.begin_plan.bind(work)
-        self._solve = partial(unconstrained.newton.solve, iterate.residual, iterate.point)
-        self._end_plan = kernels.end_plan.bind(work)
-        self._check = problem.check
-
-    def recover_plan(self) -> bool:
-        """Find the last step's plan by one Newton solve, and check it with the input that was returned.
-
-        False if the problem has changed since, or if the plan needs refining. It is then still pending.
-        """
-        if not self._begin_plan():
-            return False
-        self._solve()
-        self._end_plan()
-        if not self._check() <= self._exact:
-            return False
-        self.complete_plan()
-        return True
+        self.recover_plan = kernels.recover_plan.bind(work)
 
     @contextmanager
     def last_problem(self) -> Iterator[None]:
@@ -78,10 +77,10 @@ class FastPath:
             self._exchange()
             self._guess[:] = self._plan.multipliers
             if not is_same:
-                self.unconstrained.revision = self._work.responses.revision = -1
+                self._unconstrained.revision = self._work.responses.revision = -1
             yield
         finally:
             self._exchange()
             self._guess[:] = guess
             if not is_same:
-                self.unconstrained.revision = self._work.responses.revision = -1
+                self._unconstrained.revision = self._work.responses.revision = -1

@@ -6,7 +6,7 @@ from mpcsolve._base.array_types import Array
 from mpcsolve.backends.indices import owners_of
 from mpcsolve.kernels.kkt.inequality_rows import row_gradient, row_values
 from mpcsolve.kernels.linalg.tiles import operand
-from mpcsolve.kernels.mpc.fast_step import FIRST_INPUT, SIZE, Responses, record_response
+from mpcsolve.kernels.mpc.responses import FIRST_INPUT, SIZE, Responses, record_response
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.solver_contract import QuadraticProgram
 

@@ -1,18 +1,29 @@
 """Where the search of the active-set method starts: the optimum without rows."""
 
+from operator import attrgetter
+from typing import Any
+
 from mpcsolve.kernels.kkt.inequality_rows import row_values
 from mpcsolve.kernels.linalg.tiles import operand
-from mpcsolve.kernels.mpc.fast_step import unconstrained_rhs
+from mpcsolve.kernels.mpc.responses import Unconstrained, write_unconstrained_rhs
 from mpcsolve.solvers.gram import ResponseBounds
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.solver_contract import QuadraticProgram
+
+
+def _shared(name: str) -> Any:
+    return property(attrgetter(f"struct.memory.{name}"), lambda owner, value: setattr(owner.struct.memory, name, value))
 
 
 class UnconstrainedSolution:
     """The unconstrained optimum with the parameter at zero, its row `values`, and their `sensitivity` to the parameter.
 
     With these, a search can start without a Newton solve for as long as the references stay the same.
+    A fast path updates them in its kernel, through the `struct`.
     """
+
+    revision = _shared("revision")  # of the program that they are for
+    is_zero = _shared("is_zero")
 
     def __init__(self, problem: QuadraticProgram, newton: Newton, bounds: ResponseBounds | None) -> None:
         self._parameter = problem.parameter
@@ -22,12 +33,16 @@ class UnconstrainedSolution:
         self.values = operand(problem.n_rows)
         self.sensitivity = operand(len(self._rhs[self._parameter]), problem.n_rows)
         self._evaluate = row_values.bind(problem.program.rows, self.point)
-        self._state = problem.program.memory
-        self._take_rhs = unconstrained_rhs.bind(
-            problem.program, newton.regularization, self._rhs, problem.parameter.start, len(self.sensitivity)
+        self._program = problem.program.memory
+        self.struct = Unconstrained(
+            program=problem.program,
+            regularization=newton.regularization,
+            parameter=self._rhs[self._parameter],
+            rhs=self._rhs,
+            point=self.point,
+            values=self.values,
         )
-        self.revision = -1
-        self.is_zero = True
+        self._write_rhs = write_unconstrained_rhs.bind(self.struct)
 
     def compute_sensitivity(self) -> None:
         for entry, line in enumerate(self.sensitivity, self._parameter.start):
@@ -44,10 +59,10 @@ class UnconstrainedSolution:
 
     def update(self) -> None:
         """Follow the problem's right-hand side."""
-        self._take_rhs()
+        self._write_rhs()
         self.newton.solve(self._rhs, self.point)
         self._evaluate(self.values)
         if self._bounds:
             self._bounds.record(0, self._rhs, self.point)
-        self.revision = self._state.revision
+        self.revision = self._program.revision
         self.is_zero = False

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 from mpcsolve import LinearModel, MPCController, Status
-from mpcsolve.kernels.mpc.fast_step import FIRST_INPUT
+from mpcsolve.kernels.mpc.responses import FIRST_INPUT
 from tests.outcomes import solved
 from tests.properties import linear_history, linear_units
 from tests.tiers import thorough

@@ -8,6 +8,7 @@ import pytest
 
 from mpcsolve import InfeasibleError, LinearModel, MPCController, Status, plants
 from mpcsolve.backends import Riccati, SparseLU
+from mpcsolve.kernels.mpc.fast_step import STILL_PENDING
 from mpcsolve.solvers import ActiveSet, Auto
 from tests.conftest import A, B
 from tests.outcomes import solved
@@ -107,7 +108,7 @@ def test_a_plan_that_cannot_be_written_out_does_not_revive_an_older_one(monkeypa
         mpc.step(10.0)
     u = mpc.step(-0.5)
     with monkeypatch.context() as patch:
-        patch.setattr(mpc._session._fast_path, "_check", lambda: 1.0)
+        patch.setattr(mpc._session._fast_path, "recover_plan", lambda: STILL_PENDING)
         patch.setattr(mpc._session.ocp.run, "solve", lambda: Status.NUMERICAL_ERROR)
         assert mpc.solution_.status is Status.NUMERICAL_ERROR
     with pytest.warns(RuntimeWarning, match="the previous input"):

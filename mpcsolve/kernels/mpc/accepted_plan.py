@@ -88,25 +88,26 @@ def apply_first_input(plan: Plan, u: Vector) -> None:
 
 
 @inline
-def _keep_point(plan: Plan) -> None:
+def keep_point(plan: Plan) -> None:
     iterate = plan.iterate
     copy(plan.point, iterate.point)
     plan.cost = iterate.cost
     plan.primal_error = iterate.primal_error
     plan.dual_error = iterate.dual_error
     plan.gap_error = iterate.gap_error
-    plan.is_pending = 0
 
 
 @brief
 def accept(plan: Plan, u: Vector) -> None:
     review_guess(plan)
-    _keep_point(plan)
+    keep_point(plan)
     apply_first_input(plan, u)
+    plan.is_pending = 0
 
 
 @brief
 def complete_plan(plan: Plan) -> None:
     """Take the iterate as the pending plan."""
     copy(plan.multipliers, plan.iterate.multipliers)
-    _keep_point(plan)
+    keep_point(plan)
+    plan.is_pending = 0

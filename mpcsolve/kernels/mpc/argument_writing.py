@@ -29,8 +29,8 @@ class Arguments(Struct):
 def _is_usable(rows: StridedMatrix) -> bool:
     """Whether there are any, and they are finite."""
     top = 0
-    for k in range(len(rows)):
-        for i in range(rows.shape[1]):
+    for i in range(rows.shape[1]):
+        for k in range(len(rows)):
             top = max(top, rank(rows[k, i]))
     return len(rows) > 0 and magnitude(top) < math.inf
 

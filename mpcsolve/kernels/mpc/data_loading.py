@@ -85,16 +85,27 @@ def _load_state_and_limits(loading: Loading) -> None:
 
 
 @inline
-def _follow_target(program: Program, stages: Stages, stage: int) -> None:
-    """Bring a stage's right-hand side up to date."""
-    width = stages.dynamics.shape[2]
-    begin, end = stage * width, min((stage + 1) * width, len(program.target))
-    at = stages.hessian_at[stage]
-    for i in range(begin, end):
-        total = stages.diagonal[i] * program.target[i]
-        if stages.is_dense[at]:
-            total = dot(program.target[begin:end], stages.hessian[at, i - begin])
-        program.rhs[i] = total - program.gradient[i]
+def _take_columns(out: Vector, width: int, rows: Matrix) -> bool:
+    """Copy the rows to places `width` apart, and return whether that has changed anything. They are short and many."""
+    has_changed = False
+    for i in range(rows.shape[1]):
+        for k in range(len(rows)):
+            has_changed |= out[k * width + i] != rows[k, i]
+            out[k * width + i] = rows[k, i]
+    return has_changed
+
+
+@inline
+def _follow_targets(program: Program, stages: Stages) -> None:
+    """Bring the right-hand side up to date."""
+    n, width = len(program.target), stages.dynamics.shape[2]
+    for i in range(n):
+        program.rhs[i] = stages.diagonal[i] * program.target[i] - program.gradient[i]
+    for stage in range(len(stages.hessian_at)):
+        at = stages.hessian_at[stage]
+        begin, end = stage * width, min((stage + 1) * width, n)
+        for i in range(begin, end if stages.is_dense[at] else begin):
+            program.rhs[i] = dot(program.target[begin:end], stages.hessian[at, i - begin]) - program.gradient[i]
 
 
 @brief
@@ -105,20 +116,14 @@ def load_targets(loading: Loading, stages: Stages) -> None:
         return
     loading.revision = loading.revisions.vectors
     program, rows = loading.program, loading.rows
-    nx, nu = loading.n_states, loading.n_inputs
-    for stage in range(len(rows) + 1):
-        target = program.target[stage * (nx + nu) :]
-        gradient = loading.gradient[stage * (nx + nu) :]
-        has_changed = False
-        if stage > 0:
-            has_changed |= _take(target[:nx], rows[stage - 1])
-            has_changed |= _take(gradient[: loading.x_cost.shape[1]], loading.x_cost[stage - 1])
-        if stage < len(rows):
-            has_changed |= _take(target[nx : nx + nu], rows[stage][nx:])
-            has_changed |= _take(gradient[nx : nx + loading.u_cost.shape[1]], loading.u_cost[stage])
-        if has_changed:
-            _follow_target(program, stages, stage)
-            program.revision += 1
+    nx, width = loading.n_states, loading.n_states + loading.n_inputs
+    has_changed = _take_columns(program.target[width:], width, rows[:, :nx])
+    has_changed |= _take_columns(program.target[nx:], width, rows[:, nx:width])
+    has_changed |= _take_columns(loading.gradient[width:], width, loading.x_cost)
+    has_changed |= _take_columns(loading.gradient[nx:], width, loading.u_cost)
+    if has_changed:
+        _follow_targets(program, stages)
+        program.revision += 1
 
 
 @inline

@@ -3,13 +3,11 @@
 The plan is a sum of stored responses: the unconstrained solution, one for each entry of x₀, and one for each row with a
 multiplier. Each was put into the KKT conditions when it was found. Those are linear, so the plan's residual is
 at most δ, the weighted sum of the responses' residuals. Likewise Z bounds the sum of all |z − target| and |λ|, so that
-the gap is at most δ Z. `measure` compares δ with the largest entry of the cost's gradient, and the gap with the size of
-the cost. Each of those has a lower bound:
+the gap is at most δ Z. `measure` compares δ with the largest entry of the cost's gradient, and the gap with what is at
+stake. The unconstrained optimum bounds the cost from below, and by some J its quadratic part. So:
 
-- The unconstrained optimum bounds the cost, and by J its quadratic part. The gradient is then at least 2 J / Z.
-- A linear term can make J negative. But any weighted mean of the gradient's entries bounds the largest, and each
-  response has recorded its share in one such mean.
-- The cost, which may then have either sign, is the unconstrained one plus ½ yᵀM y and the penalties.
+- The gradient is at least 2 J / Z. With prices, `measure` takes it to be at least the steepest of those.
+- At stake is the cost, or with prices its quadratic part and what they charge for the plan's extent.
 
 The gradient also bounds the plan's extent from below. The rows are checked by their values, which have the rounding
 errors of every response that the search has added or taken away. All sizes are in natural units.
@@ -17,19 +15,31 @@ errors of every response that the search has added or taken away. All sizes are 
 
 import math
 
-from mpcsolve.kernels.kkt.inequality_rows import subtract_row
+from mpcsolve.kernels.kkt.inequality_rows import evaluate_rows, subtract_row
 from mpcsolve.kernels.kkt.kkt_conditions import (
     MOST_EXCUSED,
     PLAN_SHARE,
     ROUNDING,
     TINY,
-    Program,
     narrowest_band,
     plan_extent,
     smallest_limit,
 )
-from mpcsolve.kernels.linalg.dense import add_multiple, copy, dot, fill, largest_product, magnitude, rank
-from mpcsolve.kernels.mpc.accepted_plan import Plan, apply_first_input, review_guess
+from mpcsolve.kernels.kkt.riccati_recursion import RiccatiWork, solve_riccati
+from mpcsolve.kernels.kkt.stage_products import Stages, apply_stages, measure_stages
+from mpcsolve.kernels.linalg.dense import add_multiple, copy, dot, fill, largest, largest_product
+from mpcsolve.kernels.mpc.accepted_plan import Plan, apply_first_input, keep_point, review_guess
+from mpcsolve.kernels.mpc.responses import (
+    EPSILON,
+    FIRST_INPUT,
+    RESIDUAL,
+    SIZE,
+    SPREAD,
+    Responses,
+    Unconstrained,
+    record_response,
+    write_unconstrained_rhs,
+)
 from mpcsolve.kernels.qp.working_set_search import (
     CHANGED,
     FROM_GUESS,
@@ -39,42 +49,41 @@ from mpcsolve.kernels.qp.working_set_search import (
     iterate_search,
     list_active,
 )
-from mpcsolve.kernels.runtime.jit import brief, inline, kernel, routine
+from mpcsolve.kernels.runtime.indirect_calls import indirect
+from mpcsolve.kernels.runtime.jit import inline, kernel, routine
 from mpcsolve.kernels.runtime.structs import Struct
-from mpcsolve.kernels.runtime.views import Matrix, Vector
+from mpcsolve.kernels.runtime.views import Vector
 
 # The events of `take_fast_path`, beside those of the search.
-ACCEPTED, STALE = -1, -2
-# A response's line has these, and then its u₀. STEEPNESS is the size of the terms of the MEAN.
-RESIDUAL, SIZE, SPREAD, STEEPNESS, MEAN, FIRST_INPUT = range(6)
-_EPSILON = 2.3e-16
-_COST_ROUNDING = 1e-12  # as a share of a long sum's terms
+ACCEPTED, DECLINED = -1, -2
+# Those of `recover_plan`.
+NOT_PENDING, STILL_PENDING = -1, -2
+_solve, _multiply, _measure, _record = map(indirect, (solve_riccati, apply_stages, measure_stages, record_response))
 
 
-class Responses(Struct):
-    program: Program
-    curved: Vector  # H (z − origin), with the target as the unconstrained solution's origin and zero as the others'
-    coupled: Vector
-    lines: Matrix  # the unconstrained solution's, those of x₀, and one for each column of the Gram matrix
-    costates: Matrix  # λ₀ of the unconstrained solution and of the responses to x₀
-    unconstrained_cost: float = 0.0  # beyond the `cost_at_target`
-    cost_at_target: float = 0.0
-    cost_terms: float = 0.0  # the size of what those two are the sums of
-    slope: float = 0.0  # the largest entry of the linear term
-    revision: int = -1  # of the program that the unconstrained solution is for
-    magnification: float = 0.0  # of a row's terms over its own unit
+class Callees(Struct):
+    """The addresses of the kernels that the fast path calls indirectly, and the workspaces of those."""
+
+    solve: int
+    multiply: int
+    measure: int
+    record: int
+    riccati: RiccatiWork
+    stages: Stages
 
 
 class FastPath(Struct):
     """The fields from `initial_rhs` on keep the problem of the last accepted step, so that its plan can be found."""
 
     search: Search
+    unconstrained: Unconstrained
     responses: Responses
+    callees: Callees
     plan: Plan
     sums: Vector
     per_unit: Vector  # the inverse units of x₀ and u₀, with zero for a signal that is not seen
     tol: float
-    unconstrained: Vector  # that solution
+    exact: float  # a plan with a larger error is worth refining
     band: float = 0.0  # the `narrowest_band` of the rows
     limit: float = 0.0  # their `smallest_limit`
     band_revision: int = -1  # of the rows that those two are for
@@ -89,120 +98,25 @@ class FastPath(Struct):
     rows_revision: int = -1
 
 
-@brief
-def unconstrained_rhs(program: Program, regularization: Vector, rhs: Vector, first: int, count: int) -> None:
-    """With these entries, the parameter, at zero. About zero, a regularised solution would depend on the origin."""
-    copy(rhs, program.rhs)
-    fill(rhs[first : first + count], 0.0)
-    for i in range(len(regularization)):
-        rhs[i] += regularization[i] * program.target[i]
-
-
-@inline
-def _weight(i: int) -> float:
-    """In the mean. These lie between ½ and 1 and follow no pattern, so that a plant's symmetry does not cancel it."""
-    return 0.5 + (i * 40503 & 0xFFFF) * 2.0**-17
-
-
-@inline
-def _record_costs(responses: Responses, point: Vector) -> None:
-    program = responses.program
-    cost = 0.0
-    at_target = program.constant
-    terms = abs(program.constant)
-    slope = 0
-    for i in range(len(program.target)):
-        deviation, linear = point[i] - program.target[i], program.gradient[i]
-        cost += deviation * (0.5 * responses.curved[i] + linear)
-        at_target += linear * program.target[i]
-        terms += abs(deviation * responses.curved[i]) + abs(linear) * (abs(deviation) + abs(program.target[i]))
-        # The spread leaves out the signals that are not seen, so it could not bound a linear term in them.
-        slope = max(slope, rank(linear * program.unit[i] if program.is_seen[i] or linear == 0.0 else math.inf))
-    responses.unconstrained_cost = cost
-    responses.cost_at_target = at_target
-    responses.cost_terms = terms
-    responses.slope = magnitude(slope)
-
-
-@brief
-def record_response(responses: Responses, index: int, rhs: Vector, point: Vector) -> None:
-    """Write the line of a point that should solve the Newton system for `rhs`, after its products have been taken."""
-    program = responses.program
-    line = responses.lines[index]
-    coupled = responses.coupled
-    nx = responses.costates.shape[1]
-    n = len(program.target)
-    unit = program.unit
-    inverse = program.inverse_unit
-    is_unconstrained = index == 0
-    worst = size = 0
-    spread = steepness = mean = 0.0
-    for i in range(n):
-        deviation = point[i] - program.target[i] if is_unconstrained else point[i]
-        linear = program.gradient[i] if is_unconstrained else 0.0
-        entry = -linear if is_unconstrained else rhs[i]
-        worst = max(worst, rank((entry - responses.curved[i] - coupled[i]) * unit[i]))
-        size = max(size, rank(point[i] * inverse[i] * program.is_seen[i]))
-        spread += abs(deviation) * inverse[i] * program.is_seen[i]
-        steepness += (abs(responses.curved[i]) + abs(linear)) * unit[i]
-        mean += (responses.curved[i] + linear) * unit[i] * _weight(i)
-    for i in range(n, len(point)):
-        worst = max(worst, rank((rhs[i] - coupled[i]) * inverse[i] * program.is_seen[i]))
-        spread += abs(point[i]) * unit[i]
-    line[RESIDUAL] = magnitude(worst) + _EPSILON * magnitude(size)
-    line[SIZE] = magnitude(size)
-    line[SPREAD] = spread
-    line[STEEPNESS] = steepness / n
-    line[MEAN] = mean / n
-    copy(line[FIRST_INPUT:], point[nx:])
-    if index <= nx:
-        copy(responses.costates[index], point[n:])
-    if is_unconstrained:
-        _record_costs(responses, point)
-        line[RESIDUAL] += _EPSILON * responses.slope
-        responses.revision = program.revision
-
-
 @inline
 def _add_line(sums: Vector, share: float, line: Vector) -> None:
-    for i in range(MEAN):
+    for i in range(FIRST_INPUT):
         sums[i] += abs(share) * line[i]
-    i = MEAN
+    i = FIRST_INPUT
     while i < len(sums):
         sums[i] += share * line[i]
         i += 1
 
 
 @inline
-def _unconstrained_cost(responses: Responses, parameter: Vector) -> tuple[float, float]:
-    """Beyond the cost at the target, and its rounding error. Its gradient in the parameter is −λ₀."""
+def _least_cost(responses: Responses, parameter: Vector) -> float:
+    """That of the unconstrained optimum, beyond the cost at the target. Its gradient in the parameter is −λ₀."""
     cost, terms = responses.unconstrained_cost, responses.cost_terms
     for j in range(len(parameter)):
         linear, quadratic = responses.costates[0, j], 0.5 * dot(parameter, responses.costates[1 + j])
         cost -= parameter[j] * (linear + quadratic)
         terms += abs(parameter[j]) * (abs(linear) + abs(quadratic))
-    return cost, _COST_ROUNDING * terms
-
-
-@routine
-def _cost_of_rows(search: Search, count: int) -> tuple[float, float]:
-    """What the first rows of the queue add to the unconstrained cost, and its rounding error. M y = free − values."""
-    rows = search.rows
-    cost = terms = 0.0
-    for i in range(count):
-        row = search.queue[i]
-        y, value = search.iterate.multipliers[row], search.iterate.values[row]
-        free = search.unconstrained_values[row]
-        size = abs(free) + abs(value)
-        for j in range(len(search.parameter)):
-            free += search.parameter[j] * search.sensitivity[j, row]
-            size += abs(search.parameter[j] * search.sensitivity[j, row])
-        cost += 0.5 * y * (free - value)
-        terms += abs(y) * size
-        if abs(y) >= rows.soft_l1[row]:
-            violation = max(value - rows.upper[row], rows.lower[row] - value, 0.0)
-            cost += violation * (rows.soft_l1[row] + 0.5 * rows.soft[row] * violation)
-    return cost, _COST_ROUNDING * terms
+    return cost - 1e-12 * terms
 
 
 @inline
@@ -243,16 +157,18 @@ def _is_optimal(fast_path: FastPath) -> bool:
 
     level = max(largest_product(parameter, per_unit), largest_product(sums[FIRST_INPUT:], per_unit[nx:]))
     excused = min(ROUNDING * level, MOST_EXCUSED * fast_path.band)
-    cost, rounding = _unconstrained_cost(responses, parameter)
-    quadratic = max(cost - rounding - responses.slope * sums[SPREAD], 0.0)
-    steepest = max(abs(sums[MEAN]) - _COST_ROUNDING * sums[STEEPNESS], 2.0 * quadratic / (sums[SPREAD] + TINY))
-    gradient = max(steepest, math.sqrt(2.0 * quadratic / len(responses.program.target)))
-    allowed = tol * PLAN_SHARE * plan_extent(0.0, gradient, fast_path.band, max(level, fast_path.limit))
+    program = responses.program
+    least_cost = _least_cost(responses, parameter)
+    quadratic = max(least_cost - responses.slope * sums[SPREAD], 0.0)
+    steepest = max(2.0 * quadratic / (sums[SPREAD] + TINY), responses.slope if program.has_prices else 0.0)
+    gradient = max(steepest, math.sqrt(2.0 * quadratic / len(program.target)))
+    extent = plan_extent(0.0, gradient, fast_path.band, max(level, fast_path.limit))
+    allowed = tol * PLAN_SHARE * extent
     residual = max(sums[RESIDUAL] - excused, 0.0)
-    noise = (nx + len(active) + 4) * max(_EPSILON * (sums[SIZE] + search.withdrawn) - excused, 0.0)
+    noise = (nx + len(active) + 4) * max(EPSILON * (sums[SIZE] + search.withdrawn) - excused, 0.0)
     if not (residual + noise * responses.magnification <= allowed and residual <= tol * steepest):
         return False
-    if not abs(cost) + rounding + gradient + excused < math.inf:
+    if not abs(least_cost) + gradient + excused < math.inf:
         return False
     gap = residual * sums[SPREAD]
     n_outside = 0
@@ -271,11 +187,23 @@ def _is_optimal(fast_path: FastPath) -> bool:
             return False
         weight = abs(y[row]) + (rows.soft_l1[row] if rows.soft_l1[row] < math.inf else 0.0)
         gap += weight * max(miss, 0.0)
-    cost += responses.cost_at_target
-    if gap == 0.0 or gap <= tol * (cost - rounding):
-        return True
-    added, more_rounding = _cost_of_rows(search, len(active))
-    return gap <= tol * (abs(cost + added) - rounding - more_rounding)
+    if program.has_prices:
+        return gap <= tol * (quadratic + steepest * min(extent, steepest))
+    return gap == 0.0 or gap <= tol * (least_cost + responses.cost_at_target)
+
+
+@inline
+def _update_unconstrained(fast_path: FastPath) -> None:
+    unconstrained, responses, callees = fast_path.unconstrained, fast_path.responses, fast_path.callees
+    program = responses.program
+    rhs, point = unconstrained.rhs, unconstrained.point
+    write_unconstrained_rhs(unconstrained)
+    _solve(callees.solve, (callees.riccati, rhs, point))
+    evaluate_rows(program.rows, point, unconstrained.values)
+    _multiply(callees.multiply, (callees.stages, program.target, responses.curved, responses.coupled, point))
+    _record(callees.record, (responses, 0, rhs, point))
+    unconstrained.revision = program.revision
+    unconstrained.is_zero = 0
 
 
 @kernel
@@ -284,8 +212,10 @@ def take_fast_path(fast_path: FastPath, u: Vector) -> int:
     search = fast_path.search
     plan = fast_path.plan
     program = fast_path.responses.program
+    if program.span != 0.0:  # the units and the factors are those of a cost that is as good as flat
+        return DECLINED
     if fast_path.responses.revision != program.revision:
-        return STALE
+        _update_unconstrained(fast_path)
     rows = search.rows
     if fast_path.band_revision != rows.revision:
         fast_path.band_revision = rows.revision
@@ -318,32 +248,46 @@ def take_fast_path(fast_path: FastPath, u: Vector) -> int:
     return ACCEPTED
 
 
-@brief
-def begin_plan(fast_path: FastPath) -> bool:
-    """If the problem is still the last step's, write the right-hand side from the unconstrained point to its plan."""
+@inline
+def _is_last_problem(fast_path: FastPath) -> bool:
+    """Whether the problem and its unconstrained solution are still those of the last accepted step."""
     search = fast_path.search
-    program = fast_path.responses.program
-    is_same = fast_path.revision == fast_path.responses.revision == program.revision
+    is_same = fast_path.revision == fast_path.responses.revision == fast_path.responses.program.revision
     is_same &= fast_path.rows_revision == search.rows.revision
     for i in range(len(search.parameter)):
         is_same &= search.parameter[i] == fast_path.initial_rhs[i]
-    if not is_same:
-        return False
-    y, rhs = search.iterate.multipliers, search.iterate.residual
-    copy(y, fast_path.plan.multipliers)
+    return is_same
+
+
+@kernel
+def recover_plan(fast_path: FastPath) -> int:
+    """Find a pending plan by one Newton solve, and check it directly, with the input that was returned.
+
+    Return its iterations once it is in the `plan`, for the caller to clear `is_pending`. It is left as STILL_PENDING if
+    the problem has changed since, or if it may need refining, as it does after regularisation.
+    """
+    search, plan, callees = fast_path.search, fast_path.plan, fast_path.callees
+    if not plan.is_pending:
+        return NOT_PENDING
+    if not _is_last_problem(fast_path) or largest(fast_path.unconstrained.regularization) != 0.0:
+        return STILL_PENDING
+    program, iterate = fast_path.responses.program, search.iterate
+    y, rhs, point = iterate.multipliers, iterate.residual, iterate.point
+    nx = len(search.parameter)
+    copy(y, plan.multipliers)
     fill(rhs, 0.0)
-    copy(rhs[search.parameter_start :][: len(search.parameter)], search.parameter)
-    for i in range(list_active(search)):
-        subtract_row(search.rows, search.queue[i], y[search.queue[i]], rhs)
-    return True
-
-
-@brief
-def end_plan(fast_path: FastPath) -> None:
-    """After the Newton solve for that, complete the iterate, with the input that was returned."""
-    point, first_input = fast_path.search.iterate.point, fast_path.plan.first_input
-    add_multiple(point, 1.0, fast_path.unconstrained)
-    copy(point[len(fast_path.initial_rhs) :][: len(first_input)], first_input)
+    copy(rhs[search.parameter_start :][:nx], search.parameter)
+    for row in range(len(y)):
+        if y[row] != 0.0:
+            subtract_row(search.rows, row, y[row], rhs)
+    _solve(callees.solve, (callees.riccati, rhs, point))
+    add_multiple(point, 1.0, fast_path.unconstrained.point)
+    copy(point[nx:][: len(plan.first_input)], plan.first_input)
+    _multiply(callees.multiply, (callees.stages, program.target, iterate.curved, iterate.coupled, point))
+    if not _measure(callees.measure, (callees.stages, program, iterate)) <= fast_path.exact:
+        return STILL_PENDING
+    keep_point(plan)
+    return plan.iterations
 
 
 @inline

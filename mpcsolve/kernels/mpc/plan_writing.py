@@ -35,18 +35,20 @@ def write_plan(
     states, inputs = rows_of(readout.known, x, readout.n_plant, False), rows_of(readout.known, u, nu, False)
     predicted = readout.accepted if is_accepted else readout.predicted
     delay = max(len(predicted) - 1, 0)
-    for k in range(len(states)):
-        state = predicted[k] if k < len(predicted) else point[(k - delay) * (nx + nu) :]
-        for i in range(readout.n_plant):
-            states[k, i] = state[i]
+    for i in range(readout.n_plant):  # the rows are short and many
+        for k in range(min(len(predicted), len(states))):
+            states[k, i] = predicted[k, i]
+        for k in range(len(predicted), len(states)):
+            states[k, i] = point[(k - delay) * (nx + nu) + i]
     limits = plan.limit_values if is_accepted else plan.limits.values
-    for k in range(len(inputs)):
-        stage = readout.in_force[k] if len(readout.in_force) else k
-        at = readout.first_bound + stage * readout.bound_stride
-        for i in range(nu):
-            value, lower, upper = point[stage * (nx + nu) + nx + i], limits[0, at + i], limits[1, at + i]
+    for i in range(nu):
+        for k in range(len(inputs)):
+            at = readout.first_bound + k * readout.bound_stride + i
+            value, lower, upper = point[k * (nx + nu) + nx + i], limits[0, at], limits[1, at]
             value = lower if value < lower else value
             inputs[k, i] = upper if value > upper else value
+        for k in range(len(readout.in_force)):
+            inputs[k, i] = inputs[readout.in_force[k], i]
     iterate = plan.iterate
     record[0] = plan.cost if is_accepted else iterate.cost
     record[1] = plan.primal_error if is_accepted else iterate.primal_error
