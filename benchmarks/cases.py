@@ -112,7 +112,7 @@ def boxed_quadrotor(horizon: int) -> Case:
     The weights, bounds and sampling boxes of the quadrotors and the aircraft are those of section 3.6 of
     H. Deng's doctoral thesis. The first input is the thrust less its value at hover.
     """
-    return _episodes(
+    return episodes(
         f"quadrotor_box_{horizon}",
         plants.linear_quadrotor().model,
         horizon,
@@ -139,7 +139,7 @@ def quadrotor() -> Case:
 
 def aircraft() -> Case:
     """Track the angle of attack and pitch of an unstable aircraft, with a soft bound on the pitch rate."""
-    regulator = _episodes(
+    regulator = episodes(
         "aircraft",
         plants.aircraft().model,
         20,
@@ -155,7 +155,7 @@ def aircraft() -> Case:
 
 def mass_chain(masses: int) -> Case:
     """Calm a chain of masses and springs. The state is all positions, then all velocities."""
-    return _episodes(
+    return episodes(
         f"masses_{masses}",
         plants.mass_chain(masses).model,
         30,
@@ -168,6 +168,38 @@ def mass_chain(masses: int) -> Case:
     )
 
 
+def crane() -> Case:
+    """Carry a load on a rope of 5 m with bounded force, speed and swing. The package does not bundle this plant."""
+    A = [[0, 1, 0, 0], [0, -0.1, 0.3 * GRAVITY, 0], [0, 0, 0, 1], [0, 0.02, -1.3 * GRAVITY / 5, -0.02]]
+    regulator = episodes(
+        "crane",
+        mpcsolve.LinearModel.from_continuous(A, [0, 1, 0, -0.2], dt=0.2),
+        25,
+        Q=np.diag([1.0, 0.1, 30, 1]),
+        R=0.1 * np.eye(1),
+        u_min=np.full(1, -1.0),
+        u_max=np.full(1, 1.0),
+        x_limit=np.array([np.inf, 1.2, 0.1, np.inf]),
+        state_box=np.array([2, 0.5, 0.03, 0.02]),
+    )
+    return replace(regulator, soft=1000.0, x_ref=_random_references(np.array([6.0, 0, 0, 0])))
+
+
+def busy(case: Case, target: Array, period: int) -> Case:
+    """The reference swings between about ±`target` every `period` steps, so that nearly all plans are at a limit."""
+    swings = np.arange(STEPS) // period
+    shares = np.random.default_rng(3).uniform(0.7, 1, (swings[-1] + 1, len(target)))
+    x_ref = (-1.0) ** swings[:, None] * shares[swings] * target
+    return replace(case, name=f"{case.name}_busy", resets={0: case.resets[0]}, x_ref=x_ref)
+
+
+def busy_masses(masses: int) -> Case:
+    """The chain is struck again before it has calmed."""
+    case, rng = mass_chain(masses), np.random.default_rng(3)
+    resets = {step: rng.uniform(-1, 1, case.n_states) for step in range(0, STEPS, 6)}
+    return replace(case, name=f"{case.name}_busy", resets=resets)
+
+
 def random_plant(seed: int) -> Case:
     """A plant of up to 40 states, stable or slightly unstable, with bounded inputs and soft bounds on states."""
     rng = np.random.default_rng([2026, seed])
@@ -175,7 +207,7 @@ def random_plant(seed: int) -> Case:
     nu, A = rng.integers(1, nx // 2 + 1), rng.normal(size=(nx, nx)) / np.sqrt(nx)
     A -= (np.linalg.eigvals(A).real.max() - rng.uniform(-0.5, 0.1)) * np.eye(nx)
     model = mpcsolve.LinearModel.from_continuous(A, rng.normal(size=(nx, nu)), dt=0.1)
-    case = _episodes(
+    case = episodes(
         f"random_{seed} ({nx}, {nu}, {horizon})",
         model,
         horizon,
@@ -202,10 +234,14 @@ CASES: dict[str, Callable[[], Case]] = {
     "masses_20": partial(mass_chain, 20),
     "aircraft": aircraft,
     "quadrotor": quadrotor,
+    "aircraft_busy": lambda: busy(aircraft(), np.array([0.0, 2, 0, 11]), 6),
+    "quadrotor_box_20_busy": lambda: busy(boxed_quadrotor(20), np.array([1.0, 0, 1, 0, 1, 0, 0, 0, 0]), 15),
+    "masses_10_busy": partial(busy_masses, 10),
+    "crane_busy": lambda: busy(crane(), np.array([5.0, 0, 0, 0]), 24),
 }
 
 
-def _episodes(
+def episodes(
     name: str,
     model: mpcsolve.LinearModel,
     horizon: int,

@@ -20,7 +20,7 @@ def main() -> None:
     modules = import_peers(options.peers)
     if not modules:
         sys.exit("None of the peers is installed.")
-    solvers = [timing.our_solver(options.solver, options.direct)]
+    solvers = [timing.our_solver(options.solver, returns_plan) for returns_plan in (False, True)]
     solvers += [timing.peer_solver(module.LABEL, module.Controller) for module in modules]
 
     print(report.environment({module.LABEL: module.version() for module in modules}))
@@ -37,8 +37,8 @@ def compare(solvers: Sequence[timing.Solver], options: argparse.Namespace) -> It
     for case in map(cases.random_plant, range(options.random)) if options.random else map(load, options.cases):
         case = cases.without_continuity(case) if options.cold else case
         exact = exact_trajectory(case)
-        ours, *others = timing.measure(solvers, case, exact, options.repeats, options.budget)
-        yield report.Comparison(case, len(exact.x), ours, others)
+        ours, with_plan, *others = timing.measure(solvers, case, exact, options.repeats, options.budget)
+        yield report.Comparison(case, len(exact.x), float(exact.is_active.mean()), ours, with_plan, others)
 
 
 def import_peers(names: Sequence[str]) -> list[ModuleType]:
@@ -58,7 +58,6 @@ def parse_options() -> argparse.Namespace:
     add("--collection", action="store_true", help="use the problems in $MPCSOLVE_SETS/mpcbenchmarking")
     add("--random", type=int, default=0, metavar="N", help="use so many seeded random plants")
     add("--cold", action="store_true", help="start every step from a new random state")
-    add("--direct", action="store_true", help="write out and check the whole plan in every step")
     add("--plot", metavar="FILE", help="draw the mean and worst times")
     add("--peers", nargs="+", choices=peers.NAMES, default=peers.NAMES, help="solvers to compare with (default: all)")
     add("--solver", default="auto", help="the `solver` of mpcsolve's controller (default: auto)")

@@ -26,6 +26,8 @@ class CondensedForm:
     the solver its dense products with the gradient. The first constraints are the bounds on u_0, so that
     u_0 = (w + free)[:n_inputs]. `state_bounds` marks the constraints that bound a state, and `successor` gives
     for each bound the same bound one stage later, and for any other constraint that constraint itself.
+
+    The sparse form's z is Z w + optimum (x, r, 1). The constraints are its entries `bounded`, and then its `rows`.
     """
 
     H: Array
@@ -38,6 +40,10 @@ class CondensedForm:
     free_offset: Array
     state_bounds: NDArray[np.bool_]
     successor: NDArray[np.intp]
+    Z: Array
+    optimum: Array
+    bounded: NDArray[np.intp]
+    rows: NDArray[np.bool_]
 
 
 def condensed_form(case: Case) -> CondensedForm:
@@ -74,6 +80,10 @@ def condensed_form(case: Case) -> CondensedForm:
         free_offset=free[:, -1].copy(),
         state_bounds=np.r_[np.isin(bounded, states), np.zeros(rows.sum(), dtype=bool)],
         successor=_successors(bounded, len(qp.q) // case.horizon, len(free)),
+        Z=Z,
+        optimum=optimum,
+        bounded=bounded,
+        rows=rows,
     )
 
 

@@ -19,7 +19,9 @@ class Comparison:
 
     case: Case
     steps: int
+    active: float  # the share of the steps whose plan is at a limit
     ours: Result
+    with_plan: Result  # our step, and then `solution_.x`
     peers: Sequence[Result]
 
     @property
@@ -27,10 +29,11 @@ class Comparison:
         """The fastest peer that failed no step, if there is one. Inaccuracy does not count against a peer."""
         return min(self.peers, key=lambda peer: (peer.failures > 0, self.ratio(peer)))
 
-    def ratio(self, result: Result) -> float:
+    def ratio(self, result: Result, ours: Result | None = None) -> float:
         """Return the mean time of `result` over ours, on the steps that both reached."""
-        shared = min(len(result.seconds), len(self.ours.seconds))
-        return float(result.seconds[:shared].sum() / self.ours.seconds[:shared].sum())
+        ours = ours or self.ours
+        shared = min(len(result.seconds), len(ours.seconds))
+        return float(result.seconds[:shared].sum() / ours.seconds[:shared].sum())
 
 
 def environment(peer_versions: Mapping[str, str], threads: int = 1) -> str:
@@ -41,17 +44,24 @@ def environment(peer_versions: Mapping[str, str], threads: int = 1) -> str:
 
 
 def case_tables(comparisons: Iterable[Comparison]) -> Iterator[str]:
-    """Yield the lines of one table per case, each as soon as it is measured."""
+    """Yield the lines of one table per case, each as soon as it is measured, and then a summary."""
+    titles = ["case", "steps at a limit", "mpcsolve µs", "whole plan µs", "best peer", "its µs"]
+    summary = header([*titles, "best peer / mpcsolve", "best peer / whole plan"])
     for comparison in comparisons:
         case, best = comparison.case, comparison.best_peer
         sizes = f"{case.n_states} states, {case.n_inputs} inputs, horizon {case.horizon}, {_steps(comparison)} steps"
         yield f"### {case.name}: {sizes}\n"
-        yield from _header(["solver", "mean µs", "worst µs", "largest error", "failures", "mean / ours", "remarks"])
-        for result in (comparison.ours, *comparison.peers):
+        yield from header(["solver", "mean µs", "worst µs", "largest error", "failures", "mean / ours", "remarks"])
+        for result in (comparison.ours, comparison.with_plan, *comparison.peers):
             times = [f"{seconds * MICROSECONDS:.1f}" for seconds in (result.mean, result.seconds.max())]
             quality = [f"{result.error:.0e}", str(result.failures)]
-            yield _row([result.label, *times, *quality, f"{comparison.ratio(result):.2f}", _remarks(result)])
+            yield row([result.label, *times, *quality, f"{comparison.ratio(result):.2f}", _remarks(result)])
         yield f"\nBest peer ({best.label}) / mpcsolve: **{comparison.ratio(best):.2f}**\n"
+        ours = comparison.ours, comparison.with_plan
+        means = [*map(mean_with_remarks, ours), best.label, mean_with_remarks(best)]
+        ratios = [f"**{comparison.ratio(best, each):.2f}**" for each in ours]
+        summary.append(row([case.name, f"{comparison.active:.0%}", *means, *ratios]))
+    yield from summary
 
 
 def collection_table(comparisons: Iterable[Comparison]) -> Iterator[str]:
@@ -59,15 +69,15 @@ def collection_table(comparisons: Iterable[Comparison]) -> Iterator[str]:
     ratios, flawed = {}, []
     for comparison in comparisons:
         name, ours, best = comparison.case.name, comparison.ours, comparison.best_peer
-        results = (ours, *comparison.peers)
+        results = (ours, comparison.with_plan, *comparison.peers)
         if not ratios:
             times = [f"{result.label} µs" for result in results]
-            yield from _header(["problem", "steps", *times, "our error", "best peer", "best peer / ours"])
+            yield from header(["problem", "steps", *times, "our error", "best peer", "best peer / ours"])
         ratios[name] = comparison.ratio(best)
         if _remarks(ours):
             flawed.append(f"{name} ({_remarks(ours)})")
-        times = [_mean_with_remarks(result) for result in results]
-        yield _row([name, _steps(comparison), *times, f"{ours.error:.0e}", best.label, f"{ratios[name]:.2f}"])
+        times = [mean_with_remarks(result) for result in results]
+        yield row([name, _steps(comparison), *times, f"{ours.error:.0e}", best.label, f"{ratios[name]:.2f}"])
 
     lowest = min(ratios, key=ratios.__getitem__)
     yield (
@@ -85,7 +95,7 @@ def plot(comparisons: Sequence[Comparison], path: str) -> None:
     axes, handles = figure.subplots(1, 2, sharey=True, sharex=True), {}
     styles = iter(zip("osD^vP", ["#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#555555"], strict=True))
     looks: dict[str, tuple[str, str]] = {}
-    for row, comparison in enumerate(comparisons):
+    for line, comparison in enumerate(comparisons):
         fastest: dict[str, Result] = {}
         for result in (comparison.ours, *comparison.peers):
             name = result.label.replace(",", " ").split()[0]
@@ -93,7 +103,7 @@ def plot(comparisons: Sequence[Comparison], path: str) -> None:
         for name, result in fastest.items():
             marker, colour = looks[name] = looks.get(name) or next(styles)
             for ax, seconds in zip(axes, (result.mean, result.seconds.max()), strict=True):
-                (handles[name],) = ax.plot(seconds * MICROSECONDS, row, marker, color=colour)
+                (handles[name],) = ax.plot(seconds * MICROSECONDS, line, marker, color=colour)
     for ax, title in zip(axes, ("mean step [µs]", "worst step [µs]"), strict=True):
         ax.set(xscale="log", xlabel=title, ylim=(len(comparisons) - 0.5, -0.5))
         ax.grid(color="0.92")
@@ -113,7 +123,7 @@ def _remarks(result: Result) -> str:
     return ", ".join(remarks)
 
 
-def _mean_with_remarks(result: Result) -> str:
+def mean_with_remarks(result: Result) -> str:
     remarks = _remarks(result)
     return f"{result.mean * MICROSECONDS:.1f}" + (f" ({remarks})" if remarks else "")
 
@@ -123,11 +133,11 @@ def _steps(comparison: Comparison) -> str:
     return str(planned) if comparison.steps == planned else f"{comparison.steps} of {planned}"
 
 
-def _header(titles: Sequence[str]) -> list[str]:
-    return [_row(titles), _row(["---"] * len(titles))]
+def header(titles: Sequence[str]) -> list[str]:
+    return [row(titles), row(["---"] * len(titles))]
 
 
-def _row(cells: Sequence[str]) -> str:
+def row(cells: Sequence[str]) -> str:
     return f"| {' | '.join(cells)} |"
 
 

@@ -20,7 +20,8 @@ class SparseForm:
 
     z = (u_0, x_1, s_1, u_1, …, x_N, s_N) is in stage order, which solvers that detect the stages rely on.
     A soft bound has one free slack, with x_min ≤ x + s ≤ x_max: at the optimum |s| is the violation.
-    `inputs`, `states` and `slacks` hold the positions in z, one row per stage.
+    `inputs`, `states` and `slacks` hold the positions in z, one row per stage. `soft_rows` and `stage_rows` likewise
+    hold those in G of the soft bounds, and of the case's `rows` from stage 1 on.
     """
 
     P: sparse.csc_matrix
@@ -37,6 +38,8 @@ class SparseForm:
     inputs: NDArray[np.intp]
     states: NDArray[np.intp]
     slacks: NDArray[np.intp]
+    soft_rows: NDArray[np.intp]
+    stage_rows: NDArray[np.intp]
 
     def gradient(self, x_ref: Array) -> Array:
         return self.q + self.q_reference @ x_ref.ravel()
@@ -69,6 +72,7 @@ def sparse_form(case: Case) -> SparseForm:
             blocks.append((C @ x[k] + D @ u[k + 1], rows.lower, rows.upper))
     blocks.append((sparse.csr_matrix(terminal.C) @ x[-1], terminal.lower, terminal.upper))
     G, lower, upper = zip(*blocks, strict=True)
+    later = len(first) + np.arange(N * (len(softened) + len(rows))).reshape(N, -1)
 
     z_min, z_max = np.full(positions.size, -np.inf), np.full(positions.size, np.inf)
     z_min[inputs], z_max[inputs] = case.u_min, case.u_max
@@ -98,4 +102,6 @@ def sparse_form(case: Case) -> SparseForm:
         inputs=inputs,
         states=states,
         slacks=slacks,
+        soft_rows=later[:, : len(softened)],
+        stage_rows=later[:-1, len(softened) :],
     )
