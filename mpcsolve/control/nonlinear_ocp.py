@@ -72,7 +72,12 @@ class NonlinearOCP:
         has_new_data = revision != self._revision and self._expansion_reads_data
         starts.begin_step(has_new_data, limits_revision != self._limits_revision)
         self._revision, self._limits_revision = revision, limits_revision
-        status = run.solve()
+        if self._has_prices and starts.has_outdated_plan():
+            starts.load_plan()
+            run.iterations = 0
+            status = self._solve_again(starts.from_iterate())
+        else:
+            status = run.solve()
         if status not in _FINAL and starts.has_plan:  # a failure keeps the plan, so it would fail for good
             return self._solve_again(starts.without_plan())
         if run.iterations > 1 and status is _SOLVED and starts.has_plan and self._is_from_afar(plan):
@@ -175,7 +180,8 @@ class NonlinearOCP:
         layout = augmentation.layout
         x_guess = augmentation.formulation.x_guess
         self._trajectory.augmentation = augmentation
-        self._expansion_reads_data = not layout.is_plain or augmentation.formulation.has_linear_costs
+        self._has_prices = augmentation.formulation.has_linear_costs
+        self._expansion_reads_data = not layout.is_plain or self._has_prices
         if isinstance(self.run, IntegrationCheck):
             self.run.end_at(max(layout.last, 0))
         if x_guess is not None:

@@ -25,6 +25,8 @@ _FINEST = 1e-7  # the least range of a signal, as a share of its value
 _WILD, _SHRINKS = 3.0, 40
 # Units are stale when the cost has become so much flatter or steeper.
 _FLATTER, _STEEPER = 1e-4, 1e6
+# So they are when the prices, or the spans that those act over, have changed by this factor.
+_REPRICED = 100.0
 _BLURRED, _NEW, _AT_REST = 1e-6, 1e3, 1e-9
 
 
@@ -79,6 +81,7 @@ class Units:
         self._flattest = np.zeros(width)  # the least curvature of each signal that its unit will serve for
         self._first_effects = np.zeros(width)
         self._first_gradient = np.zeros(1)
+        self._stakes = np.zeros(2)  # what a move of that size costs by the curvature, and by the prices
         # What `are_stale` has already looked into.
         self._measures = problem.iterate.memory
         self._blurred_level = math.inf
@@ -92,9 +95,18 @@ class Units:
         problem.program.unit[:] = problem.program.inverse_unit[:] = 1.0
         with np.errstate(all="ignore"):
             self._centre = point[: len(self._z)]
-            self._span = self._spans()
+            self._span[:] = self._spans()
             self._find(self._centre)
         iterate.point[:], iterate.multipliers[:] = point, multipliers
+
+    def suit_prices(self) -> bool:
+        """Whether the present linear costs weigh about as much as those that the units were made for."""
+        by_curvature, by_prices = self._stakes.tolist()
+        then, now = by_curvature + by_prices, by_curvature + self._priced_stake()
+        return bool(then / _REPRICED <= now <= then * _REPRICED)
+
+    def _priced_stake(self) -> float:
+        return float(abs(self._problem.expansion.tracking_gradient).dot(self.size))
 
     def are_stale(self, has_travelled: bool) -> bool:
         """Whether the derivatives at a solution are unlike those that the units were made for.
@@ -108,7 +120,7 @@ class Units:
             return True
         if gradient_norm < _BLURRED * measures.level and self._is_another_point():
             return self._has_other_curvature() or self._has_lost_effects()
-        return has_travelled and self._has_other_curvature()
+        return has_travelled and (self._has_other_curvature() or self._has_other_spans())
 
     def _is_another_task(self) -> bool:
         """Than when a multiplier last seemed huge. Under a huge penalty it does at every step, and rightly."""
@@ -132,6 +144,14 @@ class Units:
         is_level = self._measures.gradient_norm < _FLATTER * self._first_gradient[0] and curvature.max() < _FLATTER
         return bool(is_level or ((curvature < self._flattest) | (curvature > _STEEPER)).any())
 
+    def _has_other_spans(self) -> bool:
+        """Whether the bounds of some signal have moved far apart or together, where the units rest on them."""
+        if not self._has_general_cost:
+            return False
+        spans = self._spans()
+        is_known = (0 < np.minimum(spans, self._span)) & (np.maximum(spans, self._span) < math.inf)
+        return bool((is_known & ((spans > _REPRICED * self._span) | (self._span > _REPRICED * spans))).any())
+
     def _has_lost_effects(self) -> bool:
         """Whether some signal moves the states far less than it did."""
         return bool((_STEEPER * self._effects(self._problem.gain()) < self._first_effects).any())
@@ -147,7 +167,7 @@ class Units:
 
     def _arrays(self) -> tuple[Array, ...]:
         program = self._problem.program
-        own = self.size, self._flattest, self._first_effects, self._first_gradient
+        own = self.size, self._flattest, self._first_effects, self._first_gradient, self._stakes, self._span
         return program.unit, program.inverse_unit, program.stiffness, program.rows.unit, *own
 
     def _spans(self) -> Array:
@@ -185,6 +205,7 @@ class Units:
         shares = _mean(near.curvatures[:-1]) * unit**2
         self._flattest[:] = _FLATTER * np.where(shares > _FLATTER, shares, 0.0)
         self._first_gradient[:] = (near.gradients * unit).max()
+        self._stakes[:] = (near.curvatures * self._by_stage(self.size) ** 2).sum(), self._priced_stake()
         self._first_effects[:] = self._effects(near.gain)
         self._blurred_level = math.inf
 

@@ -174,6 +174,10 @@ class Starts:
         finally:
             self._x_guess, self._u_guess, self.has_plan = before
 
+    def has_outdated_plan(self) -> bool:
+        """Whether its multipliers and its units belong to prices of quite another size. Call after `begin_step`."""
+        return self.has_plan and not self._units.suit_prices()
+
     def prediction_error(self) -> float:
         """How far the measured state is from the plan's first, in natural units."""
         n = self._n_plant

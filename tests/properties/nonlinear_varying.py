@@ -109,23 +109,23 @@ class Loop:
         if "ring" in has:
             params["constraints"].append(NonlinearConstraint(ring, -30, 30, name="ring"))
 
-    def draw(self, x0, past):
-        """`past` has the inputs so far, newest first."""
+    def draw(self, x0, past, room=1.0):
+        """`past` has the inputs so far, newest first. The bounds of the inputs leave so much `room`."""
         rng, N = self.rng, self.horizon
         u = (past[0] + 0.2 * rng.normal(size=(N, len(past[0]))).cumsum(axis=0)).clip(-1.5, 1.5)
         for k in held_stages(self.params.get("control_horizon"), N):
             u[k] = u[k - 1]
         x = self._roll_out(x0, np.vstack([past[::-1], u]))
 
-        def limits(values, lifted=0.3, pinched=0.0):
-            margin = 0.02 + rng.exponential(0.3, (2, *values.shape))
+        def limits(values, lifted=0.3, pinched=0.0, room=1.0):
+            margin = room * (0.02 + rng.exponential(0.3, (2, *values.shape)))
             margin[rng.random(margin.shape) < lifted] = np.inf
             margin[:, rng.random(values.shape) < pinched] = 0.0
             return values - margin[0], values + margin[1]
 
         values = {"x": x[1:], "y": np.transpose(output(x[1:].T)), "du": np.diff(np.vstack([past[0], u]), axis=0)}
         step = {"x_ref": rng.uniform(-1.5, 1.5, len(x0)), "y_ref": rng.uniform(-1, 1, (N, 2)), "limits": {}}
-        step["u_min"], step["u_max"] = limits(u, 0.0 if self.priced else 0.3, rng.choice([0, 0.15]))
+        step["u_min"], step["u_max"] = limits(u, 0.0 if self.priced else 0.3, rng.choice([0, 0.15]), room)
         for name in self.bounded[1:]:
             step[f"{name}_min"], step[f"{name}_max"] = limits(values[name])
         size = 10 ** rng.uniform(-1, 1) if "no weights" not in self.has else 10 ** rng.uniform(-3, 3)
@@ -201,9 +201,10 @@ class Loop:
         rng = self.rng
         x, past = rng.uniform(-0.7, 0.7, self.sizes["x"]), 0.3 * rng.normal(size=(4, self.sizes["u"]))
         for k in range(count):
-            step = self.draw(x, past)
-            if "jumps" in self.has and k < count - 1:
-                factor = rng.choice([0, 1e-8, 1e-4, 1e4, 1e8])
+            is_odd = "jumps" in self.has and k < count - 1
+            step = self.draw(x, past, rng.choice([1, 1, 1e-6]) if is_odd else 1.0)
+            if is_odd:
+                factor = rng.choice([0, 1e-8, 1e-4, 1, 1e4, 1e8])
                 step |= {f"{name}_cost": factor * step[f"{name}_cost"] for name in self.priced}
             yield x, past, step
             past = np.vstack([past[0] + 0.1 * rng.normal(size=len(past[0])), past[:-1]])
