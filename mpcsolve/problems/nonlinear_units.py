@@ -149,7 +149,7 @@ class Units:
         if not self._has_general_cost:
             return False
         spans = self._spans()
-        is_known = (0 < np.minimum(spans, self._span)) & (np.maximum(spans, self._span) < math.inf)
+        is_known = (np.minimum(spans, self._span) > 0) & (np.maximum(spans, self._span) < math.inf)
         return bool((is_known & ((spans > _REPRICED * self._span) | (self._span > _REPRICED * spans))).any())
 
     def _has_lost_effects(self) -> bool:
@@ -253,9 +253,19 @@ class Units:
         if self._has_general_cost and ranges is not None:
             # A linear cost has no curvature. It gets the one that would double its gradient over the signal's range.
             stake = np.fmin(derivatives.gradients * ranges, derivatives.gradients**2 / weights).max()
+            stake = stake if stake or weights.any() else self._gentlest_penalty(ranges)
             weights = np.maximum(weights, usable(derivatives.gradients / ranges))
             weights = np.maximum(weights, usable(_LEAST_STAKE * stake / ranges**2 / self._steps))
         return units_of_gain(derivatives.gain, _mean(weights[:-1]), weights[-1, : qp.n_states], qp.horizon, ranges)
+
+    def _gentlest_penalty(self, ranges: Array) -> float:
+        """What a soft row costs across these ranges. Without any the cost is zero, and every scale will do."""
+        rows = self._problem.program.rows
+        size = norms_of(
+            owners_of(rows.start), usable(rows.coefficient * ranges[self._signal[rows.column]]), len(rows.unit)
+        )
+        penalties = usable((rows.soft * size + rows.soft_l1) * size)
+        return float(penalties[penalties > 0].min()) if penalties.any() else 1.0
 
     def _ranges(self, derivatives: _Derivatives, drift: Array) -> Array:
         """How far each signal can move, by its bounds and the dynamics. Zero where nothing says."""

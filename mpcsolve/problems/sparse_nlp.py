@@ -72,6 +72,7 @@ class SparseNLP(HorizonNLP):
         self._jacobian_places, hessian = _places(links, jacobian), self._hessian_with_room()
         self.qp = qp = SparseLinearisation((horizon, nx, width - nx), hessian, links, table, deadline)
         self.program, self.iterate, self.tracking_diagonal = qp.program, qp.iterate, self._quadratic.diagonal()
+        qp.program.has_prices = self.has_linear_costs
         qp.is_definite = _penalises_every_input(data.hessians, data.hessian_at, nx)
         if self.is_reverse:  # a proof finds the costates by substitution
             qp.prove_infeasible = lambda ray, tolerance: False

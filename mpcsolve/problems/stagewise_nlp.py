@@ -47,6 +47,7 @@ class StagewiseNLP(HorizonNLP):
         is_reverse = self.is_reverse
         self.qp = qp = Linearisation(*self._spread(data), deadline=deadline)
         self.program, self.iterate = qp.program, qp.iterate
+        qp.program.has_prices = self.has_linear_costs
         qp.stages.is_dense[:] |= self.has_curvature
 
         moving, terms = self._compile_dynamics(horizon), self._compile_terms(qp.table)

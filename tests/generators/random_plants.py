@@ -45,14 +45,16 @@ class Case:
         plant |= {name: plant[name] * size for name, size in (("E", over["x"]), ("offset", x)) if name in plant}
         for name, size in ("Q", x), ("Qf", x), ("R", u), ("R_delta", u), ("Qy", y):
             if not isinstance(params.get(name), str | None):
-                params[name] = cost * matrix(params[name], len(size)) / np.outer(size, size)
+                weight = params[name] if np.ndim(params[name]) == 3 else matrix(params[name], len(size))
+                params[name] = cost * weight / np.outer(size, size)
         for values in params, step:
             for name in values:
                 if name.endswith(("_min", "_max", "_ref", "_prev")):
                     values[name] = values[name] * times[name.split("_")[0][-1]]
-        size = (
-            y if np.isfinite([params.get(name, np.inf) for name in ("y_min", "y_max")]).any() else x
-        )  # soft bounds are never on both
+                elif name.endswith("_cost"):
+                    values[name] = cost * values[name] / times[name[0]]
+        bounds_outputs = any(np.isfinite(params.get(name, np.inf)).any() for name in ("y_min", "y_max"))
+        size = y if bounds_outputs else x  # soft bounds are never on both
         params |= {name: cost * params[name] / size**k for name, k in (("soft", 2), ("soft_l1", 1)) if name in params}
         params["constraints"] = [
             replace(

@@ -1,10 +1,13 @@
 """Linear problems whose data vary, under every solver and backend and as scenario trees, against Clarabel.
 
-The limits and costs are given to the constructor, or to a step that follows some with quite other ones.
+The limits and costs are given to the constructor, or to a step that follows some with quite other ones. Some
+problems have no weights, and some are posed in other units.
 """
 
 import contextlib
 import warnings
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -36,6 +39,23 @@ def _plan(case, model, options, rng):
             mpc.step(case.x0, **scrambled(given.step, rng))
     past = np.tile(case.step["u_prev"], (max(case.model._lag.depth, 1), 1))
     return mpc.solve(case.x0, **given.step | {"u_prev": past})
+
+
+def _plan_in_units(case, options, rng):
+    model, width = case.model, 5 * (rng.random() < 0.5)
+    x, u, y, (cost,) = (
+        10 ** rng.uniform(-width, width, n) for n in (model.n_states, model.n_inputs, model.n_outputs, 1)
+    )
+    posed = case.in_units(x, u, y, cost)
+    plan = _plan(posed, posed.model, options, rng)
+    return SimpleNamespace(status=plan.status, x=plan.x / x, u=plan.u / u, cost=plan.cost / cost)
+
+
+def _perhaps_without_weights(case, rng):
+    if "u_cost" not in case.params or rng.random() < 0.6:
+        return case
+    weights = "Q", "Qf", "R", "Qy", "R_delta"
+    return replace(case, params={name: value for name, value in case.params.items() if name not in weights})
 
 
 def _tree_about(case, rng):
@@ -82,16 +102,17 @@ def judge(seed):
     rng = np.random.default_rng([seed, 22])
     options = (CHAINS + TREES)[place := seed % len(CHAINS + TREES)]
     if is_tree := place >= len(CHAINS):
-        case = varying_case(seed, features=[f for f in FEATURES if rng.random() < 0.4 and f not in "fraction varying"])
-        model = _tree_about(case, rng)
+        features = [name for name in FEATURES if rng.random() < 0.4 and name not in ("fraction", "varying")]
+        case = _perhaps_without_weights(varying_case(seed, features=features), rng)
+        tree = _tree_about(case, rng)
+        plan = _plan(case, tree, options, rng)
     else:
-        case = varying_case(seed)
-        model = case.model
-    plan = _plan(case, model, options, rng)
+        case = _perhaps_without_weights(varying_case(seed), rng)
+        plan = _plan_in_units(case, options, rng)
     # The one QP of a real-time iteration is the whole of a linear problem.
     is_solved = plan.status is (Status.APPROXIMATE if options.get("solver") == "rti" else Status.SOLVED)
     if is_solved or plan.status is Status.INFEASIBLE:
-        fault = _fault_in_tree(case, model, plan) if is_tree else _fault_in_chain(case, plan)
+        fault = _fault_in_tree(case, tree, plan) if is_tree else _fault_in_chain(case, plan)
     else:
         fault = f"failed with {plan.status.name}"
     return "SOLVED" if is_solved else plan.status.name, fault and f"{fault} ({'tree, ' * is_tree}{options})"

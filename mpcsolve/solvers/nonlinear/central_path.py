@@ -8,6 +8,7 @@ import numpy as np
 
 from mpcsolve._base.array_types import Array
 from mpcsolve._base.status import Status
+from mpcsolve.problems.natural_units import usable
 from mpcsolve.solvers.nonlinear.barrier import BarrierMethod
 from mpcsolve.solvers.nonlinear.full_steps import ActiveSetNewton
 from mpcsolve.solvers.nonlinear.newton_steps import Steps
@@ -18,7 +19,10 @@ _ATTEMPT, _POLISHING_STEPS = 250, 30
 _PATIENCE, _SHORT = 15, 0.02
 # So it has after three, once the multipliers are this many times the size of the problem.
 _RUNAWAY = 1e7
-_FAR, _ROUGHLY = 1e20, 1e3
+_ROUGHLY = 1e3
+# A feasible point has run off at this distance in units. Where the cost is linear, the least regularisation keeps the
+# steps too short for that, so there it is enough to go so many times the problem's size, and far past all limits.
+_FAR, _BEYOND, _PAST_LIMITS = 1e20, 1e10, 1e3
 
 
 class PathOptions(NamedTuple):
@@ -99,7 +103,7 @@ class CentralPath:
                 if polish_below == first_polish > 0:
                     self.polish_or_stay()
                 return Status.SOLVED
-            if has_strayed() or (iterate.level > _FAR and iterate.cost < -_FAR and iterate.primal_error <= tol):
+            if has_strayed() or (progress.has_run_off() and iterate.primal_error <= tol):
                 return Status.UNBOUNDED
             if progress.has_stalled(method.error):
                 if enough and method.error <= _ROUGHLY * tol:
@@ -163,6 +167,21 @@ class _Progress:
         self._least_error = math.inf
         self._infeasibility = method.line.infeasibility
         self._runaway = _RUNAWAY * math.sqrt(method.line.mu)
+        self._measures = measures = problem.iterate.memory
+        self._first_cost = measures.cost
+        self._far_level = measures.level + _BEYOND * max(measures.gradient_norm, math.sqrt(method.line.mu))
+
+    def has_run_off(self) -> bool:
+        """Whether the cost falls without limit, as far as iterates can show that."""
+        level, cost = self._measures.level, self._measures.cost
+        if level > _FAR and cost < -_FAR:
+            return True
+        program = self._problem.program
+        if not (level > self._far_level and program.has_prices):
+            return False
+        limits = usable(np.array([program.rows.lower, program.rows.upper]) / program.rows.unit)
+        has_fallen = self._first_cost - cost > 0.1 * level * self._measures.gradient_norm
+        return bool(has_fallen and level > _PAST_LIMITS * np.abs(limits).max(initial=0.0))
 
     def has_stalled(self, error: float) -> bool:
         """As it does where rounding or damping lets it get no nearer. This is said once for so many steps."""

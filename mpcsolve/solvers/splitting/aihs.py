@@ -62,10 +62,12 @@ class _AIHSRun(SplittingRun):
     ) -> None:
         super().__init__(options, problem, backend, tol, max_iter)
         self._alpha = float(options.alpha)
-        if options.segment == 1:
-            self._sweep = stage_sweeps(problem, self._hessians)
+
+    def _prepare_subproblems(self) -> None:
+        if self._options.segment == 1:
+            self._sweep = stage_sweeps(self._problem, self._hessians)
         else:
-            self._sweep = segment_sweeps([Subproblem(each, backend) for each in self._segments])
+            self._sweep = segment_sweeps([Subproblem(each, self._backend) for each in self._segments])
 
     def _iterate(self, rho: float) -> float:
         barrier = self._barrier

@@ -66,8 +66,10 @@ class _IHSRun(SplittingRun):
         self, options: IHS, problem: StagewiseProgram, backend: NewtonStepBackend, tol: float, max_iter: int | None
     ) -> None:
         super().__init__(options, problem, backend, tol, max_iter)
-        self._subproblems = [Subproblem(each, backend) for each in self._segments]
         self._work = 0
+
+    def _prepare_subproblems(self) -> None:
+        self._subproblems = [Subproblem(each, self._backend) for each in self._segments]
 
     def solve(self) -> Status:
         self._work = 0

@@ -53,18 +53,17 @@ class SplittingRun(Run):
     ) -> None:
         self._options = options
         self._problem = problem
+        self._backend = backend
         self._tol = tol
         self._max_iter = max_iter or _MAX_ITER
         self._limits = LimitWatch(problem.program.rows)
         self._workspace = PrimalWorkspace(problem, options.beta)
         self._barrier = barrier = self._workspace.barrier
-        weights = barrier.row_weight + options.delta * np.bincount(barrier.row, minlength=problem.n_rows)
-        hessians = fixed_hessians(problem, backend, weights, float(options.gamma))
-        self._is_prepared = hessians is not None
-        self._hessians = np.zeros((problem.horizon + 1, *2 * [problem.n_states])) if hessians is None else hessians
-        segments = self._segments if options.polish_iterations else []
-        self._constrained = [ConstrainedSubproblem(problem, each, backend, tol) for each in segments]
-        self._polisher = Polisher(problem, Newton(problem, backend, operand(problem.n_rows)), tol)
+        # The fixed Hessians are those of the widest limits, whatever a step makes of them.
+        self._stiffness = barrier.row_weight * barrier.rows.unit**2
+        self._side_weights = options.delta * np.bincount(barrier.row, minlength=problem.n_rows)
+        self._price_scale = 0.0, False  # of `PriceUnits.follow`, at which the problem has the units of its weights
+        self._prepare_in_units()
 
         # A state without a weight has no reference to speak of, and starts where it is now.
         self._states = problem.split(problem.iterate.point)[0]
@@ -81,8 +80,20 @@ class SplittingRun(Run):
         self._move_inside = steps.move_inside.bind(barrier)
         self._report_multipliers = steps.report_multipliers.bind(barrier)
 
+    def _prepare_in_units(self) -> None:
+        """All that holds the problem's units."""
+        problem, backend, options = self._problem, self._backend, self._options
+        weights = self._stiffness / problem.program.rows.unit**2 + self._side_weights
+        hessians = fixed_hessians(problem, backend, weights, float(options.gamma))
+        self._is_prepared = hessians is not None
+        self._hessians = np.zeros((problem.horizon + 1, *2 * [problem.n_states])) if hessians is None else hessians
+        vars(self).pop("_segments", None)
+        segments = self._segments if options.polish_iterations else []
+        self._constrained = [ConstrainedSubproblem(problem, each, backend, self._tol) for each in segments]
+        self._polisher = Polisher(problem, Newton(problem, backend, operand(problem.n_rows)), self._tol)
+        self._prepare_subproblems()
+
     def _follow_limits(self) -> None:
-        """The fixed Hessians stay those of the widest limits."""
         self._workspace.follow_rows()
         for subproblem in self._constrained:
             subproblem.follow_limits()
@@ -94,6 +105,10 @@ class SplittingRun(Run):
         return split(self._problem, int(self._options.segment), self._hessians)
 
     @abstractmethod
+    def _prepare_subproblems(self) -> None:
+        """For the present `_hessians`."""
+
+    @abstractmethod
     def _iterate(self, rho: float) -> float:
         """Take one iteration, and return the share of its step that the barrier allowed: NaN after a breakdown."""
 
@@ -102,7 +117,11 @@ class SplittingRun(Run):
         """Take one iteration of the thesis' polishing. False if a subproblem has no solution."""
 
     def solve(self) -> Status:
-        if self._limits.have_moved():
+        if (prices := self._problem.prices) and (scale := prices.follow(self._problem)) != self._price_scale:
+            self._prepare_in_units()
+            self._follow_limits()
+            self._price_scale = scale
+        elif self._limits.have_moved():
             self._follow_limits()
         options = self._options
         state = self._state

@@ -26,6 +26,7 @@ class Segment:
     def __init__(self, problem: StagewiseProgram, first: int, end: int, hessians: Array) -> None:
         nx, width, n = problem.n_states, problem.n_states + problem.n_inputs, problem.n_variables
         self.window, self.rows = problem.window(first, end, hessians[end])
+        self.window.program.rows.unit[:] = problem.program.rows.unit[self.rows]
         self.terminal = hessians[end]
         self.is_last = end == problem.horizon
         self.first_state = slice(first * width, first * width + nx)
