@@ -40,9 +40,13 @@ def as_array(name: str, value: Any, *, missing: float | None = None) -> Array:
 
 def as_floats(name: str, value: Any, missing: float | None) -> Array:
     """The first half of `as_array`."""
-    if type(value) is np.ndarray and value.dtype is _FLOAT and value.size <= MOST_ENTRIES:
+    if type(value) is np.ndarray and value.size <= MOST_ENTRIES and _is_native(value.dtype):
         return value.copy()
     return np.array(value, float) if type(value) is float or _is_plain(value) else _converted(name, value, missing)
+
+
+def _is_native(dtype: Any) -> bool:
+    return dtype is _FLOAT or (dtype == _FLOAT and dtype.byteorder == "=")
 
 
 def is_moderate(array: Array) -> bool:
@@ -294,6 +298,8 @@ def is_single_precision(value: Any) -> bool:
 def square_root(weight: Array) -> Array:
     """A matrix S with SᵀS = weight, or a stack. It is found with a unit diagonal, so small entries stay accurate."""
     size = np.sqrt(weight.diagonal(0, -2, -1))[..., None, :]
+    if np.count_nonzero(weight) == np.count_nonzero(size):
+        return np.sqrt(weight)
     divisor = np.where(size > 0, size, 1.0)
     eigenvalues, vectors = np.linalg.eigh(weight / (divisor.mT * divisor))
     return np.sqrt(np.where(eigenvalues > 1e-14, eigenvalues, 0.0))[..., None] * vectors.mT * size

@@ -3,6 +3,7 @@
 import copy
 import functools
 import inspect
+import operator
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -141,6 +142,12 @@ class Parameterised(Generic[Fit]):
 
     def _edits(self) -> set[str]:
         return self._ignored.union(self._new_edits())
+
+    def _pending(self, given: Mapping[str, Any], named: set[str]) -> dict[str, Any]:
+        """The parameters that are `named`, or that are no longer the objects `given`."""
+        if not named and all(map(operator.is_, map(vars(self).get, given), given.values())):
+            return {}
+        return {name: value for name, value in self.get_params().items() if name in named or value is not given[name]}
 
     def _attributes(self) -> dict[str, Any]:
         """Those to pickle."""

@@ -425,7 +425,8 @@ class MPCController(Parameterised[Fitted]):
         """Change parameters or the model between steps.
 
         What follows is as after a fresh `fit`, except that the controller keeps the inputs that it has applied, its
-        disturbance estimate and its last plan.
+        disturbance estimate and its last plan. For a linear controller, new numbers in a model, weights, limits and
+        references of the same shapes are written in place, which is quick enough for every sample.
 
         Parameters
         ----------
@@ -442,19 +443,17 @@ class MPCController(Parameterised[Fitted]):
         ValueError
             As `fit` does. Nothing has then changed.
         """
-        with (fitted := self._fitted()).lock, together(changes.get("backend", self.backend)):
+        with (fitted := self._fitted()).lock, together(changes.get("backend", vars(self)["backend"])):
             model = changes.pop("model", None)
-            self._check_names(changes)
-            edits = self._edits()
-            if model is None and any(name.startswith(OF_MODEL) for name in edits):
+            if changes:
+                self._check_names(changes)
+            edits = self._edits() if self._watched or self._ignored else set()
+            if model is None and edits and any(name.startswith(OF_MODEL) for name in edits):
                 model = self.model_
             if model is not None:
                 model = as_any_model(*model) if isinstance(model, tuple) and len(model) == 2 else as_any_model(model)
-            params = self.get_params()
-            named = fitted.pending | edits
-            pending = (name for name in params if name in named or params[name] is not fitted.given[name])
-            fitted.update({name: params[name] for name in pending} | changes, model)
-            self.set_params(**changes)
+            fitted.update(self._pending(fitted.given, fitted.pending | edits) | changes, model)
+            vars(self).update(changes)
             fitted.pending.clear()
             self._adopt(fitted)
         return self

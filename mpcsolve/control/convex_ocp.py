@@ -11,9 +11,10 @@ from mpcsolve.control import conflict_report
 from mpcsolve.control.controller_options import is_tree_qp
 from mpcsolve.control.solution import Solution
 from mpcsolve.kernels.mpc.accepted_plan import Plan
+from mpcsolve.kernels.qp.unit_drift import have_drifted
 from mpcsolve.models.structured import ScenarioTree
 from mpcsolve.problems.plain_certificates import plainest_certificate
-from mpcsolve.problems.stagewise_qp import StagewiseQP
+from mpcsolve.problems.stagewise_qp import StageData, StagewiseQP
 from mpcsolve.problems.tree_qp import Nodes, TreeQP
 from mpcsolve.reformulation.augmentation import Augmentation
 from mpcsolve.reformulation.step_data import StepData
@@ -40,12 +41,23 @@ class ConvexOCP:
         else:
             qp = StagewiseQP(*data.stages, deadline=deadline)
             qp.n_applied = qp.n_inputs * options.backend._capabilities.has_fast_path
+        have_drifted.bind()  # so that no update compiles
         self.problem = self.qp = qp
         self.run = options.solver._prepare(qp, options.backend, options.tol, options.max_iter)
         self.measure = qp.check
 
     def solve(self, plan: Plan) -> Status:
         return self.run.solve()
+
+    def revise(self, stages: StageData, before: StageData) -> bool:
+        """Take the numbers that differ between these, which have one structure. Return whether the factors are new."""
+        assert isinstance(self.qp, StagewiseQP)
+        has_new_matrices = self.qp.revise(stages, before)
+        self.run.revise(has_new_matrices)
+        revisions = self._data.revisions.memory
+        revisions.matrices += has_new_matrices
+        self._revisions = revisions.limits, revisions.matrices
+        return has_new_matrices
 
     def can_follow(self, augmentation: Augmentation) -> bool:
         """Whether `follow` could take the data of that problem."""

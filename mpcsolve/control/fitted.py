@@ -10,10 +10,11 @@ from mpcsolve.backends.ranks import world
 from mpcsolve.control.controller_options import algebra_for, options_for
 from mpcsolve.control.session import Checkpoint, Session
 from mpcsolve.models.any_model import AnyModel, Model, nominal_of
+from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.structured import ScenarioTree, StructuredModel
 from mpcsolve.reformulation.augmentation import Augmentation
 from mpcsolve.reformulation.build_cache import BuildCache
-from mpcsolve.reformulation.formulation import Formulation
+from mpcsolve.reformulation.formulation import NUMBERS, Formulation
 from mpcsolve.reformulation.layout import Layout
 
 
@@ -32,6 +33,44 @@ class Fitted:
 
     def update(self, changes: Mapping[str, Any], model: AnyModel | None) -> None:
         """Go on with other parameters or another model. After any exception, all is as it was."""
+        if not (changes.keys() <= NUMBERS and self.session.can_revise and self._revise(changes, model)):
+            self._rebuild(changes, model)
+
+    def _revise(self, changes: Mapping[str, Any], model: AnyModel | None) -> bool:
+        """Write the new numbers in place, unless the structure changes with them."""
+        session = self.session
+        before = session.augmentation
+        old = before.formulation.model
+        changed = set(changes)
+        assert isinstance(old, LinearModel)
+        if model is None:
+            model = old
+        elif not (isinstance(model, LinearModel) and model._shape() == old._shape()):
+            return False
+        elif model.C.tobytes() != old.C.tobytes():
+            changed.add("model")
+        formulation = before.formulation.revised(
+            self.params | dict(changes) if changes else self.params, model, changed
+        )
+        augmentation = before.revised(formulation)
+        if augmentation is None:
+            return False
+        copies = copies_of(changes) if changes else {}
+        session.keep_plan()
+        try:
+            session.revise(augmentation)
+        except BaseException:
+            self._reopen(before, session.options, session.checkpoint())
+            raise
+        if changes:
+            self.params, self.given = self.params | copies, self.given | dict(changes)
+        return True
+
+    def _reopen(self, augmentation: Augmentation, options: Options, checkpoint: Checkpoint) -> None:
+        self.session = _open(augmentation, options)
+        self.session.resume(checkpoint)
+
+    def _rebuild(self, changes: Mapping[str, Any], model: AnyModel | None) -> None:
         session = self.session
         old = session.formulation
         stale = set(changes) | ({"model"} if model else set())
@@ -41,7 +80,9 @@ class Fitted:
         cache = old.cache.without(stale) if is_alike else BuildCache()
         if _sizes(model) != _sizes(old.model):  # a trace is for its sizes
             changes = {name: self.given[name] for name in old.traced} | dict(changes)
-        augmentation, options = _reformulate(self.params | dict(changes), given, cache)
+        augmentation, options = _reformulate(
+            self.params | dict(changes), given, cache, session.augmentation if is_alike else None
+        )
         copies = copies_of({name: augmentation.formulation.traced.get(name, value) for name, value in changes.items()})
         before = session.augmentation, session.options
         checkpoint = session.checkpoint()
@@ -49,8 +90,7 @@ class Fitted:
             try:
                 session.become(augmentation, options)
             except BaseException:
-                self.session = _open(*before)
-                self.session.resume(checkpoint)
+                self._reopen(*before, checkpoint)
                 raise
         else:
             session = _open(augmentation, options)
@@ -67,7 +107,9 @@ def _frame(model: Model) -> tuple[Any, ...]:
     return model.state_names, model.input_names, model.output_names, model.n_params, model.dt
 
 
-def _reformulate(params: Mapping[str, Any], given: AnyModel, cache: BuildCache) -> tuple[Augmentation, Options]:
+def _reformulate(
+    params: Mapping[str, Any], given: AnyModel, cache: BuildCache, before: Augmentation | None = None
+) -> tuple[Augmentation, Options]:
     """Check the terms, find the sizes, choose the solver and refuse what is too large, and only then build."""
     model = nominal_of(given)
     structure = given if isinstance(given, StructuredModel) else None
@@ -75,7 +117,7 @@ def _reformulate(params: Mapping[str, Any], given: AnyModel, cache: BuildCache) 
         raise ValueError("a controller needs a model with inputs, and this one has none")
     layout = Layout(Formulation(params, model, cache, structure, algebra_for(params, model)))
     options = options_for(params, layout)
-    augmentation = Augmentation(layout)
+    augmentation = Augmentation(layout, before)
     if isinstance(given, ScenarioTree):
         augmentation.branches = [
             augmentation

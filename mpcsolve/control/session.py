@@ -20,7 +20,7 @@ from mpcsolve.control.integer_ocp import IntegerOCP
 from mpcsolve.control.nonlinear_ocp import NonlinearOCP
 from mpcsolve.control.ray_report import describe_ray
 from mpcsolve.control.solution import Solution
-from mpcsolve.control.solution_mapping import mapping_for
+from mpcsolve.control.solution_mapping import SolutionMapping, mapping_for
 from mpcsolve.kernels.linalg.tiles import operand
 from mpcsolve.kernels.mpc.accepted_plan import Plan, accept, write_guess
 from mpcsolve.kernels.mpc.fast_step import ACCEPTED, DECLINED, STILL_PENDING
@@ -35,6 +35,8 @@ from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearSolver
 
 _SOLVED, _APPROXIMATE = SUCCESSES  # looking a member up takes as long as a small kernel
 _METHOD, _SUCCESS = ActiveSetRun.method, MESSAGES[_SOLVED]  # of the fast path
+# After new matrices so many steps go without the fast path. By then they have lost what it takes to prepare it.
+_PROVISIONAL_STEPS = 8
 _OUT_OF_TIME = "The time_limit of {:g} s ran out. Raise it, or shorten the horizon."
 _INEXACT_INPUT = "The input that was returned misses the optimality conditions by more than tol. See the residuals."
 
@@ -60,6 +62,10 @@ class Session:
     _last: Solution | tuple[Status, int, float, str, str] | None
     _backup: BackupPlan  # counts only if the last step failed
     _violations: list[Array] | None  # of the hard limits, at the states that a delay has already decided
+    augmentation: Augmentation
+    loader: Loader
+    _mapping: SolutionMapping
+    _fast_path: FastPath | None
     _seconds: float  # of the last step on the fast path
 
     def __init__(self, augmentation: Augmentation, options: Options) -> None:
@@ -97,6 +103,8 @@ class Session:
                         keep()
                 self._seconds = perf_counter() - start
                 return u
+        elif self._steps_to_fast_path:
+            self._await_fast_path()
         status = self._solve(start, None if event == DECLINED else event)
         if status is not _SOLVED and status is not _APPROXIMATE:
             status = self._try_second_estimate(status, start)
@@ -167,6 +175,29 @@ class Session:
         self._write_guess()
         self.ocp.resume(self._plan, checkpoint.backup.plan, checkpoint.point)
 
+    @property
+    def can_revise(self) -> bool:
+        return isinstance(self.ocp, ConvexOCP) and self.ocp.run.can_revise and self.formulation.structure is None
+
+    def keep_plan(self) -> None:
+        """Finish whatever of the last plan needs the present numbers."""
+        if self._plan.memory.is_pending or self.loader.delay:
+            self.last_solution()
+
+    def revise(self, augmentation: Augmentation) -> None:
+        """After `keep_plan`, take the numbers of a `revised` augmentation, with all else left in place."""
+        assert isinstance(self.ocp, ConvexOCP)
+        before = self.augmentation
+        self.data.follow(augmentation)
+        if self.ocp.revise(augmentation.stages, before.stages):
+            self._fast_path = None
+            self._steps_to_fast_path = _PROVISIONAL_STEPS
+        self.loader.follow(augmentation, before)
+        if self.loader.delay:
+            self._mapping.follow_delay()
+        self.augmentation = augmentation
+        self.formulation = augmentation.formulation
+
     def can_become(self, augmentation: Augmentation, options: Options) -> bool:
         """Whether the workspace would serve as it is."""
         is_alike = self.options.can_share_workspace(options)
@@ -205,7 +236,13 @@ class Session:
         self._write_guess = write_guess.bind(self._plan)
         self._on_accept = *loader.on_accept, *self.ocp.on_accept, *self._mapping.on_accept
         self._is_unguarded = self.options.time_limit == math.inf and not loader.features
-        self._fast_path: FastPath | None = self.ocp.run.fast_path(self._plan)
+        self._fast_path = self.ocp.run.fast_path(self._plan)
+        self._steps_to_fast_path = 0
+
+    def _await_fast_path(self) -> None:
+        if self._steps_to_fast_path == 1:
+            self._fast_path = self.ocp.run.fast_path(self._plan)
+        self._steps_to_fast_path -= 1
 
     def _is_unobstructed(self, start: float) -> bool:
         """Whether `_solve` would pass any solution on."""

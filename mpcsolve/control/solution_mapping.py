@@ -80,9 +80,7 @@ class SolutionMapping:
         layout, delay = limits.layout, loader.delay
         horizon, nx = formulation.horizon, formulation.model.n_states
         self._shapes = (horizon + 1, nx), (horizon, qp.n_inputs), N_MEASURES + qp.n_rows + qp.n_equalities
-        self._fields = _RecordReader(
-            layout, loader.row_sources, self._shapes[0], formulation.n_constraints, delay
-        ).fields
+        self.follow_delay()
         self._needs_limits = bool(layout.holds or delay)
         self._in_force = formulation.blocking.in_force() if layout.holds else _NO_STAGES
         first_bound, bound_stride = layout.input_places()
@@ -99,6 +97,12 @@ class SolutionMapping:
             accepted=delay.accepted.states if delay else _NO_STATES,
         )
         self._writers = self._writer(readout, False), self._writer(readout, True)
+
+    def follow_delay(self) -> None:
+        """Later solutions take the costs of predicted states from the loader's present `delay`."""
+        loader, n_constraints = self._loader, self._augmentation.formulation.n_constraints
+        reader = _RecordReader(self._limits.layout, loader.row_sources, self._shapes[0], n_constraints, loader.delay)
+        self._fields = reader.fields
 
     def solution(
         self, is_accepted: bool, status: Status, iterations: int, seconds: float, method: str, message: str

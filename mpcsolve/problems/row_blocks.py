@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpcsolve._base.array_types import Array, held
+from mpcsolve._base.lazy import cached_property
 from mpcsolve.backends.indices import norms_of
 from mpcsolve.kernels.kkt.inequality_rows import Rows
 from mpcsolve.symbolic.graph import Graph
@@ -83,6 +83,10 @@ class RowBlock:
             return self if moved == self.stages else replace(self, stages=moved)
         first = min(stages.start - self.stages.start, len(self.stack) - 1)
         return with_matrices(replace(self, stages=moved), self.stack[first : first + stages.stop - stages.start])[0]
+
+    def has_coefficients_of(self, other: "RowBlock") -> bool:
+        """For a block with the same `structure`."""
+        return self is other or self.coefficients.tobytes() == other.coefficients.tobytes()
 
     def with_room_of(self, other: "RowBlock") -> "RowBlock":
         """With room for the other's entries too, so that a coefficient that passes through zero keeps its place."""

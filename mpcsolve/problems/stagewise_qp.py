@@ -26,6 +26,7 @@ from mpcsolve.problems.natural_units import natural_units, seen_signals
 from mpcsolve.problems.priced_stages import price_units_of
 from mpcsolve.problems.qp_vectors import certificate_for, hard_bounds, iterate_for, program_for, row_matrix
 from mpcsolve.problems.row_blocks import RowBlock, RowTable
+from mpcsolve.problems.unit_watch import UnitWatch
 from mpcsolve.solvers.consensus import Consensus
 from mpcsolve.solvers.deadline import Deadline
 from mpcsolve.solvers.price_units import PriceUnits
@@ -75,13 +76,16 @@ class OverHorizon:
 
     def _spread_units(self, unit: Array, terminal: Any) -> None:
         """`terminal` has the magnitudes of the last Hessian."""
-        nx = self.n_states
-        self.program.n_states = nx
+        self.program.n_states = self.n_states
         self.program.n_inputs = self.n_inputs
         self._spread(unit, self.program.unit)
         self._spread(1 / unit, self.program.inverse_unit)
         self.program.is_seen[:] = 1.0
-        # The units follow the running cost, which a terminal weight may exceed by far.
+        self._assign_stiffness(unit, terminal)
+
+    def _assign_stiffness(self, unit: Array, terminal: Any) -> None:
+        """The units follow the running cost, which a terminal weight may exceed by far."""
+        nx = self.n_states
         self.program.stiffness[-nx:] = np.fmax(terminal @ unit[:nx] * unit[:nx], 1.0)
 
 
@@ -98,6 +102,7 @@ class StagewiseQP(OverHorizon):
     consensus = Consensus()
     n_applied = 0
     prices: PriceUnits | None = None
+    _watch: UnitWatch | None = None
 
     def __init__(
         self,
@@ -137,7 +142,8 @@ class StagewiseQP(OverHorizon):
         self.program = program = program_for(self.table.rows, n, p)
         program.gradient[:] = gradient
         program.rhs[:n] = np.negative(gradient)
-        self.split(program.rhs)[2][1:] = np.negative(offset)
+        self._offset_rhs = program.rhs[n + nx :].reshape(horizon, nx)
+        np.negative(offset, out=self._offset_rhs)
         self.assign_units(unit)
         if units is None:
             self._mark_seen(blocks)
@@ -172,15 +178,66 @@ class StagewiseQP(OverHorizon):
     def clear_vectors(self, offset: Array | float) -> None:
         program = self.program
         program.target[:] = program.gradient[:] = program.rhs[:] = program.constant = 0.0
-        self.split(program.rhs)[2][1:] -= offset
+        self._offset_rhs -= offset
         program.revision += 1
 
     def assign_matrices(self, data: StageData) -> None:
         """The `table` must have these blocks already."""
-        stages = self.stages
-        stages.dynamics[:] = data.dynamics
-        stages.dynamics_transposed[:] = data.dynamics.transpose(0, 2, 1)
-        set_hessians(stages, data.hessians)
+        self._assign_dynamics(data.dynamics)
+        set_hessians(self.stages, data.hessians)
+        self._renew_units(data)
+
+    def revise(self, data: StageData, before: StageData) -> bool:
+        """Take what differs between two sets of data with one structure. Return whether the matrices or units are new.
+
+        The units are kept while they fit. New Hessians leave targets of zero.
+        """
+        watch = self._watch = self._watch or UnitWatch(self, before.blocks)
+        has_new_dynamics, has_new_hessians = data.dynamics is not before.dynamics, data.hessians is not before.hessians
+        moved: list[int] = []
+        is_stale = False
+        if data.blocks is not before.blocks:
+            pairs = enumerate(zip(before.blocks, data.blocks, strict=True))
+            moved = [index for index, (old, new) in pairs if not new.has_coefficients_of(old)]
+            self.table.assign_limits(data.blocks)
+            self.table.assign_matrices(self._reach, moved)
+            is_stale = watch.have_limits_drifted(data.blocks)
+        if has_new_dynamics:
+            self._assign_dynamics(data.dynamics)
+        if has_new_hessians:
+            set_hessians(self.stages, data.hessians)
+            self.clear_vectors(data.offset)
+        elif data.offset is not before.offset:
+            np.negative(data.offset, out=self._offset_rhs)
+            self.program.memory.revision += 1
+        has_new_weights = has_new_hessians or bool(moved)
+        if not (is_stale or has_new_dynamics or has_new_weights):
+            return False
+        if is_stale or watch.have_matrices_drifted(has_new_weights) or (self.prices and has_new_weights):
+            self._renew_units(data)
+        elif has_new_hessians or not self._penalises_inputs:
+            self._keep_units(data)
+        return True
+
+    def _assign_dynamics(self, dynamics: Array) -> None:
+        self.stages.dynamics[:] = dynamics
+        self.stages.dynamics_transposed[:] = dynamics.mT
+
+    def _keep_units(self, data: StageData) -> None:
+        """Judge again in those units what depends on the matrices."""
+        width = self.n_states + self.n_inputs
+        if self.prices:
+            if self.prices.has_weights:
+                self._renew_units(data)
+            return
+        unit = self.program.unit[:width].copy()
+        self._find_units((unit, self._reach), data.blocks)
+        self._assign_stiffness(unit, self._terminal_magnitudes())
+        if not self.is_definite:
+            self._mark_seen(data.blocks)
+
+    def _renew_units(self, data: StageData) -> None:
+        self._watch = None
         self.assign_units(self._find_units(None, data.blocks))
         self._mark_seen(data.blocks)
         self.table.assign_matrices(self._reach)
@@ -189,10 +246,13 @@ class StagewiseQP(OverHorizon):
 
     def assign_units(self, unit: Array) -> None:
         """Take the natural size of each signal of (x, u)."""
+        self._spread_units(unit, self._terminal_magnitudes())
+
+    def _terminal_magnitudes(self) -> Array:
         nx = self.n_states
         stages = self.stages
         terminal = np.abs(stages.hessian[stages.hessian_at[-1], :nx, :nx])
-        self._spread_units(unit, np.where(terminal < 1e200, terminal, 0.0))
+        return np.where(terminal < 1e200, terminal, 0.0)
 
     def bind_product(self, origin: Array, curved: Array, coupled: Array) -> Callable[[Array], None]:
         return apply_stages.bind(self.stages, origin, curved, coupled)
@@ -282,7 +342,8 @@ class StagewiseQP(OverHorizon):
             weights = diagonal[at[:-1]].mean(axis=0), diagonal[at[-1], :nx]
             given = natural_units(stages.dynamics, *weights, self.horizon, blocks if self._is_linear(blocks) else None)
         unit, self._reach = given
-        self.is_definite = penalises_every_input(stages.hessian[np.unique(at[:-1])], nx, unit)
+        is_running = np.bincount(at[:-1], minlength=len(stages.hessian)) > 0
+        self.is_definite = self._penalises_inputs = penalises_every_input(stages.hessian[is_running], nx, unit)
         self.in_doubt: slice | NDArray[np.bool_] = slice(None)
         if not (self.is_definite or self.varies):
             shows = next_state_shows_every_input(stages, unit)

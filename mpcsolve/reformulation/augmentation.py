@@ -12,6 +12,8 @@ from mpcsolve.models.linear import LinearModel
 from mpcsolve.problems.row_blocks import RowBlock, RowTable, with_matrices
 from mpcsolve.problems.stagewise_qp import StageData
 from mpcsolve.reformulation.augmented_functions import AugmentedFunctions
+from mpcsolve.reformulation.build_cache import twin_of
+from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.reformulation.infinite_horizon import InfiniteHorizon
 from mpcsolve.reformulation.layout import RUNNING, TERMINAL, UNCOUNTED, Layout
 from mpcsolve.reformulation.limits import Limit
@@ -25,6 +27,7 @@ class Augmentation:
     """
 
     branches: Sequence["Augmentation"] = ()
+    has_new_weights = True  # or a new C under a weight, since the one that this was `revised` from
 
     def __init__(self, layout: Layout, before: "Augmentation | None" = None) -> None:
         """The rows keep room for all entries that they had `before`."""
@@ -51,6 +54,32 @@ class Augmentation:
             dynamics_at,
             formulation.has_linear_costs,
         )
+
+    def revised(self, formulation: Formulation) -> "Augmentation | None":
+        """For a `revised` formulation, unless the structure differs. The `stages` share what has not changed."""
+        old = self.formulation
+        layout = self.layout.revised(formulation)
+        if layout is None:
+            return None
+        new = twin_of(self)
+        new.layout, new.formulation = layout, formulation
+        dynamics, hessians, hessian_at, blocks, offset, dynamics_at, has_linear_costs = self.stages
+        if formulation.limits is not old.limits:
+            new._owned = new._augment_limits(self)
+            blocks = new._blocks()
+            if [each.structure for each in blocks] != [each.structure for each in self.stages.blocks]:
+                return None
+        new.has_new_weights = formulation.weights != old.weights or formulation.Qf is not old.Qf
+        if has_new_model := formulation.model is not old.model:
+            new._read_model()
+            dynamics, offset = _unless_equal(new._all_dynamics(), dynamics), new._offset()
+            new.has_new_weights |= formulation.weighs_outputs and formulation.limits is not old.limits
+        if self.infinite_horizon and (new.has_new_weights or has_new_model):
+            new.infinite_horizon = new._solve_dare(self.infinite_horizon)
+        if new.has_new_weights or new.infinite_horizon is not self.infinite_horizon:
+            hessians = _unless_equal(self._hessian_table.build(new._hessian), hessians)
+        new.stages = StageData(dynamics, hessians, hessian_at, blocks, offset, dynamics_at, has_linear_costs)
+        return new
 
     def _read_model(self) -> None:
         layout = self.layout
@@ -130,7 +159,8 @@ class Augmentation:
         """Those of a stage that the infinite horizon depends on. Rate bounds and held inputs are constraints."""
         layout = self.layout
         n_remembered = max(layout.lag.depth, self.formulation.weighs_rates)
-        return np.r_[: layout.n_plant + n_remembered * layout.n_inputs, layout.n_states : layout.width]
+        n_used = layout.n_plant + n_remembered * layout.n_inputs
+        return np.concatenate([np.arange(n_used), np.arange(layout.n_states, layout.width)])
 
     def scatter(self, whole: Sequence[Array]) -> list[Array]:
         """From an array for each of the user's limits with a line for each of its stages, to one for each block."""
@@ -199,7 +229,7 @@ class Augmentation:
         weight = transpose(C) @ Qy @ C
         return Q + (weight + transpose(weight)) / 2
 
-    def _solve_dare(self) -> InfiniteHorizon:
+    def _solve_dare(self, before: InfiniteHorizon | None = None) -> InfiniteHorizon:
         formulation = self.formulation
         model = formulation.model
         nx = self.layout.n_plant
@@ -217,7 +247,9 @@ class Augmentation:
         H = self.input_hessian(False)
         used = self.terminal_signals()
         H[:nx, :nx] = self._with_outputs(self.state_weights(RUNNING)[0], formulation.Qy.last, self.linearisation[1])
-        return InfiniteHorizon(F[np.ix_(used[: -self.layout.n_inputs], used)], H[np.ix_(used, used)])
+        if len(used) < len(H):
+            F, H = F[np.ix_(used[: -self.layout.n_inputs], used)], H[np.ix_(used, used)]
+        return (before and before.revised(F, H)) or InfiniteHorizon(F, H)
 
     def _augment(self, limit: Limit) -> list[tuple[int, RowBlock]]:
         """Each block comes with its first line among the limit's stages."""
@@ -257,3 +289,7 @@ class Augmentation:
         if block.stack is None:
             return replace(block, matrix=block.matrix @ signals, continues=continues)
         return with_matrices(replace(block, continues=continues), block.stack @ signals)[0]
+
+
+def _unless_equal(new: Array, old: Array) -> Array:
+    return old if new.tobytes() == old.tobytes() else new

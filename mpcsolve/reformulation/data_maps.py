@@ -6,11 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpcsolve._base.array_arguments import square_root
-from mpcsolve._base.array_types import Array, at_entry
+from mpcsolve._base.array_types import Array, Integers, at_entry
+from mpcsolve._base.lazy import cached_property
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.reformulation.augmentation import Augmentation
 from mpcsolve.reformulation.augmented_functions import Parameters
-from mpcsolve.reformulation.layout import TERMINAL, UNCOUNTED, Step
+from mpcsolve.reformulation.layout import RUNNING, TERMINAL, UNCOUNTED, Step
+from mpcsolve.reformulation.stage_table import StageTable
 
 # A target may be this many times larger than the references, squared. The gradient makes up for what it then misses.
 _CONDITION = 1e8
@@ -30,10 +32,54 @@ class DataMaps:
         self.pick = {name: identity[columns] for name, columns in self.columns.items()}
         self._has_residuals = formulation.weighs_outputs and not augmentation.functions.output
 
+    def follow(self, augmentation: Augmentation) -> None:
+        """Take other numbers in the same structure."""
+        self._augmentation = augmentation
+        self._layout = augmentation.layout
+        self._model = augmentation.formulation.model
+
     def of_steps(self) -> tuple[Array, NDArray[np.int64]]:
         """The distinct maps, transposed, and the place of each step's among them."""
-        table = self._layout.tabulate(self._layout.horizon, self._layout.step, 2)
-        return table.build(lambda *step: self._of_step(Step(*step)).mT), table.at
+        return self._table.build(lambda *step: self._of_step(Step(*step)).mT), self._table.at
+
+    def write_steps(self, maps: Array, only: int | None = None) -> None:
+        """Bring those maps up to date, or only the ones with this weighing."""
+        for places, key in self._table.groups:
+            if only in (None, (step := Step(*key)).weighing):
+                maps[places] = self._of_step(step).mT
+
+    def write_forcing(self, maps: Array) -> None:
+        """Bring those maps up to date with the model's E and offset."""
+        model = self._model
+        layout = self._layout
+        assert isinstance(model, LinearModel)
+        places, entries = self._forced
+        first = 3 * (layout.width - layout.n_plant + layout.n_states)
+        e = maps[:, :, first : first + layout.n_plant]
+        e[places, self.columns["one"].start] = -at_entry(model.offset.reshape(-1, model.n_states), entries)
+        if model.n_params:
+            e[places, self.columns["p"]] = -at_entry(model._disturbances(), entries).mT
+
+    @cached_property
+    def _table(self) -> StageTable:
+        layout = self._layout
+
+        def key_at(j: int) -> Step:
+            step = layout.step(j)
+            is_alike = step.weighing == TERMINAL and not layout.formulation.has_terminal_weight
+            return step._replace(weighing=RUNNING) if is_alike else step
+
+        return layout.tabulate(layout.horizon, key_at, 2)
+
+    @cached_property
+    def _forced(self) -> tuple[slice | Integers, Integers]:
+        """The places of the maps whose next state is not frozen, and their entries of the model."""
+        entries = np.full(self._table.groups[-1][0].stop, -1)
+        for places, key in self._table.groups:
+            if (step := Step(*key)).weighing != UNCOUNTED:
+                entries[places] = step.entry
+        is_forced = entries >= 0
+        return slice(None) if is_forced.all() else np.flatnonzero(is_forced), entries[is_forced]
 
     def predictors(self) -> Array:
         """For the predicted samples of a linear model, transposed."""
@@ -153,6 +199,8 @@ def _least_change(H: Array, b: Array) -> Array:
     """The shortest t, with H's diagonal as the measure, that makes H t = b as far as H is well conditioned."""
     diagonal = H.diagonal(0, -2, -1)
     size = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))[..., None]
+    if np.count_nonzero(H) == np.count_nonzero(diagonal):
+        return (diagonal > 0)[..., None] * b / size**2
     values, vectors = np.linalg.eigh(H / size / size.mT)
     inverses = 1 / np.where(values * _CONDITION > values[..., -1:].clip(0), values, np.inf)
     return vectors * inverses[..., None, :] @ vectors.mT @ (b / size) / size

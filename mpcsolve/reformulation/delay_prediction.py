@@ -15,6 +15,7 @@ from mpcsolve.kernels.mpc.data_loading import Predictor, predict
 from mpcsolve.models.linear import LinearModel
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.problems.row_blocks import RowBlock
+from mpcsolve.reformulation.build_cache import twin_of
 from mpcsolve.reformulation.data_maps import DataMaps
 from mpcsolve.reformulation.layout import Layout
 from mpcsolve.reformulation.limits import excess as excess_over
@@ -40,19 +41,10 @@ class DelayPrediction:
     def __init__(self, data: StepData, layout: Layout, maps: DataMaps, table: Array) -> None:
         self._data = data
         self._limits = data.limits
-        self._layout = layout
-        self._formulation = layout.formulation
+        self._take_terms(layout)
         self._columns = layout.columns
         self.prediction = Prediction(operand(layout.n_predicted + 1, layout.n_plant), table[: layout.n_predicted])
         self.accepted = Prediction(*map(np.copy, self.prediction))
-        # The pieces of limits that begin within these stages, each with its limit's number.
-        self._pieces = [
-            (index, piece)
-            for index, limit in enumerate(self._formulation.limits)
-            for piece in limit.pieces
-            if limit.has_room and limit.stages.start and piece.stages.start <= layout.n_predicted
-        ]
-        self._hard = [(index, piece) for index, piece in self._pieces if np.isinf(piece.soft_l1[piece.kept]).any()]
         model = self._formulation.model
         self._terms = [term for term in self._formulation.terms if 0 < term.stages.start <= layout.n_predicted]
         self._functions = [(each.function, each.stages) for each in self._terms]
@@ -62,16 +54,37 @@ class DelayPrediction:
         self._roll_out: Any = None
         self._predict: Any = None
         if isinstance(model, LinearModel):
+            self._matrices = as_operand(maps.predictors())
             predictor = Predictor(
                 measured=data.x,
                 past=data.history.struct.past,
-                matrices=as_operand(maps.predictors()),
+                matrices=self._matrices,
                 n_inputs=layout.n_inputs,
                 **self.prediction._asdict(),
             )
             self._predict = predict.bind(predictor)
         else:
             self._roll_out = _roll_out(model, layout.n_predicted)
+
+    def revised(self, layout: Layout, maps: DataMaps) -> "DelayPrediction":
+        """For other numbers of a linear problem. It takes over the workspace, and this one can still `complete`."""
+        revised = twin_of(self)
+        revised._take_terms(layout)
+        self._matrices[:] = maps.predictors()
+        return revised
+
+    def _take_terms(self, layout: Layout) -> None:
+        self._layout = layout
+        self._formulation = layout.formulation
+        # The pieces of limits that begin within these stages, each with its limit's number.
+        self._pieces = [
+            (index, piece)
+            for index, limit in enumerate(self._formulation.limits)
+            for block in limit.blocks
+            if limit.has_room and limit.stages.start and block.stages.start <= layout.n_predicted
+            for piece in block.within(block.stages[: layout.n_predicted + 1 - block.stages.start]).pieces
+        ]
+        self._hard = [(index, piece) for index, piece in self._pieces if np.isinf(piece.soft_l1[piece.kept]).any()]
 
     def predict(self) -> str:
         """The states, and the costs and constraints at them, must be finite."""

@@ -1,7 +1,7 @@
 """A controller's weights, limits and options, checked, and still in the user's terms."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,9 @@ import numpy as np
 
 from mpcsolve._base.array_arguments import as_reference
 from mpcsolve._base.array_types import Array
+from mpcsolve._base.memory_limit import check_memory_early
 from mpcsolve._base.scalar_arguments import as_count, as_number, as_positive, as_scalar
+from mpcsolve._base.stage_arguments import stack_shape
 from mpcsolve.models.algebra import DENSE, Algebra
 from mpcsolve.models.any_model import Model
 from mpcsolve.models.constraints import L1Cost, LinearConstraint
@@ -19,14 +21,19 @@ from mpcsolve.models.structured import ScenarioTree, StructuredModel
 from mpcsolve.models.terms import LeastSquaresCost, NonlinearConstraint, NonlinearCost
 from mpcsolve.problems.horizon_nlp import Term, as_hessian
 from mpcsolve.reformulation.blocking import as_blocking
-from mpcsolve.reformulation.build_cache import BuildCache
-from mpcsolve.reformulation.limits import BOUNDS, INPUTS, Limit, bounds_of
+from mpcsolve.reformulation.build_cache import BuildCache, twin_of
+from mpcsolve.reformulation.limits import BOUND_SIDES, BOUNDS, INPUTS, Limit, bounds_of
 from mpcsolve.reformulation.signals import COSTS, SIGNALS, as_rows, sizes_of
 from mpcsolve.reformulation.weights import Weight, as_stage_weight
 from mpcsolve.reformulation.whole_inputs import as_integer_inputs, for_branching, round_inward
 
 _OBSERVER_GAIN = 0.2
 _MOST_MEMBERS = 100_000
+_WEIGHTS = frozenset(["Q", "R", "Qf", "Qy", "R_delta"])
+_DEFAULTS = frozenset([*SIGNALS, *COSTS])
+_LIMITS = frozenset([*BOUND_SIDES, "soft", "soft_l1", "constraints", "costs", "model"])
+# The parameters that `revised` takes.
+NUMBERS = _WEIGHTS | _DEFAULTS | _LIMITS
 
 
 class Formulation:
@@ -47,42 +54,21 @@ class Formulation:
         structure: StructuredModel | None = None,
         algebra: Algebra = DENSE,
     ) -> None:
-        self.cache = cache = cache.made_with(algebra)
+        self.cache = cache.made_with(algebra)
         self.structure = structure
         self.algebra = algebra
         self.model = model
-        nx, nu, ny = model.n_states, model.n_inputs, model.n_outputs
         self.horizon = horizon = as_count("horizon", params["horizon"])
         counts = model._stage_counts() if isinstance(model, LinearModel) else {}
         for name, count in counts.items():
             if count != horizon:
                 raise ValueError(f"a time-varying {name} must have horizon = {horizon} stages, got {count}")
         self.varies = bool(counts)
-
-        def read(convert: Callable[[str, Any, int], Array], name: str, size: int) -> Array:
-            return cache.get(name, [name], lambda: convert(name, params[name], size))
-
-        def weight(name: str, size: int, first: int) -> Weight:
-            stages = range(first, first + horizon)
-            return cache.get(name, [name], lambda: as_stage_weight(name, params[name], size, stages, algebra))
-
-        self.Q, self.Qy = weight("Q", nx, 1), weight("Qy", ny, 1)
-        self.R, self.R_delta = weight("R", nu, 0), weight("R_delta", nu, 0)
-        n_weights = max(len(each.matrices) for each in (self.Q, self.Qy, self.R, self.R_delta))
-        self.n_entries = horizon if self.varies else n_weights
-        self.Qf = cache.get("Qf", ["Q", "Qf"], lambda: self._terminal_weight(params["Qf"]))
-        self.sizes = sizes_of(model)
-        self.sizes |= {name: size * (params[name] is not None) for name, size in sizes_of(model, COSTS).items()}
-        self.has_linear_costs = any(self.sizes[name] for name in COSTS)
-        self.defaults = {
-            name: np.zeros((1, size)) if params[name] is None else read(partial(as_rows, horizon=horizon), name, size)
-            for name, size in self.sizes.items()
-        }
-        if params["p"] is None and model.n_params and isinstance(model, NonlinearModel):
-            del self.defaults["p"]  # zero is no safe guess for a parameter
+        self._read_weights(params)
+        self._read_defaults(params)
         self.x_guess, self.u_guess = (
-            None if params[name] is None else read(as_reference, name, size)
-            for name, size in (("x_guess", nx), ("u_guess", nu))
+            None if params[name] is None else self._read(params, as_reference, name, size)
+            for name, size in (("x_guess", model.n_states), ("u_guess", model.n_inputs))
         )
         self.sample_time = _as_sample_time(params["sample_time"], model)
         self.stages_per_sample = self.sample_time / (model.dt or 1.0)
@@ -90,25 +76,83 @@ class Formulation:
         self.hessian = as_hessian(params["hessian"])
         self.observer_gain = _as_observer_gain(params["offset_free"])
         self.blocking = as_blocking(params["control_horizon"], horizon)
-
-        self.limits = bounds_of(params, model, horizon, 1 / self.stages_per_sample, cache, algebra)
         self.integer_inputs = as_integer_inputs(params["integer_inputs"], model.input_names)
+        self._read_limits(params)
+        self._check_combinations()
+
+    def revised(self, params: Mapping[str, Any], model: Model, changed: Set[str]) -> "Formulation":
+        """With a linear model of the same shape, and other values of some `NUMBERS`. It shares all the rest.
+
+        "model" is among those that have `changed` if its C has, which is all that a formulation builds on.
+        """
+        revised = twin_of(self)
+        revised.model = model
+        if changed:
+            revised.cache = self.cache.without(changed)
+            if not changed.isdisjoint(_WEIGHTS):
+                revised._read_weights(params)
+            if not changed.isdisjoint(_DEFAULTS):
+                revised._read_defaults(params)
+            if not changed.isdisjoint(_LIMITS):
+                revised._read_limits(params)
+            revised._check_combinations()
+        return revised
+
+    @property
+    def uses_outputs(self) -> bool:
+        return self.weighs_outputs or len(self.outputs.kept) > 0
+
+    def _read(
+        self, params: Mapping[str, Any], convert: Callable[[str, Any, int], Array], name: str, size: int
+    ) -> Array:
+        return self.cache.get(name, [name], lambda: convert(name, params[name], size))
+
+    def _read_weights(self, params: Mapping[str, Any]) -> None:
+        model = self.model
+        algebra = self.algebra
+
+        def weight(name: str, size: int, first: int) -> Weight:
+            if (shape := stack_shape(params[name], self.horizon)) and not algebra.is_sparse:
+                _check_stack(params, name, 5 * shape[0] * size**2)
+            return as_stage_weight(name, params[name], size, range(first, first + self.horizon), algebra)
+
+        def cached(name: str, size: int, first: int) -> Weight:
+            return self.cache.get(name, [name], partial(weight, name, size, first))
+
+        self.Q, self.Qy = cached("Q", model.n_states, 1), cached("Qy", model.n_outputs, 1)
+        self.R, self.R_delta = cached("R", model.n_inputs, 0), cached("R_delta", model.n_inputs, 0)
+        self.weights = self.Q, self.Qy, self.R, self.R_delta
+        self.n_entries = self.horizon if self.varies else max(len(each.matrices) for each in self.weights)
+        self.Qf = self.cache.get("Qf", ["Q", "Qf"], lambda: self._terminal_weight(params["Qf"]))
+        self.has_terminal_weight = params["Qf"] is not None
+        self.weighs_outputs, self.weighs_rates = algebra.any(self.Qy.pattern), algebra.any(self.R_delta.pattern)
+
+    def _read_defaults(self, params: Mapping[str, Any]) -> None:
+        model = self.model
+        self.sizes = sizes_of(model)
+        self.sizes |= {name: size * (params[name] is not None) for name, size in sizes_of(model, COSTS).items()}
+        self.has_linear_costs = any(self.sizes[name] for name in COSTS)
+
+        def rows(name: str, value: Any, size: int) -> Array:
+            return np.zeros((1, size)) if value is None else as_rows(name, value, size, self.horizon)
+
+        self.defaults = {name: self._read(params, rows, name, size) for name, size in self.sizes.items()}
+        if params["p"] is None and model.n_params and isinstance(model, NonlinearModel):
+            del self.defaults["p"]  # zero is no safe guess for a parameter
+
+    def _read_limits(self, params: Mapping[str, Any]) -> None:
+        cache = self.cache
+        self.limits = bounds_of(params, self.model, self.horizon, 1 / self.stages_per_sample, cache, self.algebra)
         if self.integer_inputs:
             self.limits[INPUTS] = for_branching(self.limits[INPUTS], self.integer_inputs)
         self.inputs, self.rates, self.states, self.outputs = (self.limits[index].rows for index in BOUNDS)
-        constraints, limits = cache.get(
-            "constraints", ["constraints"], lambda: self._constraints(params["constraints"])
-        )
+        constraints, limits = cache.get("constraints", ["constraints"], lambda: self._constraints(params))
         costs, self.terms, l1_costs = cache.get("costs", ["costs"], lambda: self._costs(params["costs"]))
         self.limits += limits + l1_costs
         self.n_constraints = len(limits)
         self.traced = {"constraints": constraints, "costs": costs}
-
-        self.weighs_outputs, self.weighs_rates = algebra.any(self.Qy.pattern), algebra.any(self.R_delta.pattern)
-        self.uses_outputs = self.weighs_outputs or len(self.outputs.kept) > 0
         has_functions = bool(self.terms) or any(limit.rows.function for limit in self.limits)
-        self.is_linear = isinstance(model, LinearModel) and not has_functions
-        self._check_combinations()
+        self.is_linear = isinstance(self.model, LinearModel) and not has_functions
 
     @property
     def given_model(self) -> Model | StructuredModel:
@@ -126,15 +170,20 @@ class Formulation:
             raise ValueError(f"{name} must be given, here or to the controller, because the model has {size}")
         return self.defaults[name]
 
-    def _constraints(self, given: Any) -> tuple[list[Any], list[Limit]]:
+    def _constraints(self, params: Mapping[str, Any]) -> tuple[list[Any], list[Limit]]:
         traced = []
         limits = []
         nx, nu, _ = self._sizes
-        for index, each in enumerate(_as_list("constraints", given, LinearConstraint, NonlinearConstraint)):
+        for index, each in enumerate(
+            _as_list("constraints", params["constraints"], LinearConstraint, NonlinearConstraint)
+        ):
             label = each.name or f"constraints[{index}]"
+            for matrix in (each.C, each.D) if isinstance(each, LinearConstraint) and not self.algebra.is_sparse else ():
+                if shape := stack_shape(matrix, self.horizon):
+                    _check_stack(params, label, math.prod(shape[:2]) * (72 + 3 * (nx + nu)))
             traced.append(each._traced(label, self._sizes) if isinstance(each, NonlinearConstraint) else each)
-            pieces, rows = traced[-1]._rows(label, nx, nu, self.horizon, self.algebra)
-            limits.append(Limit(label, pieces, rows, ("constraints",)))
+            blocks, rows = traced[-1]._rows(label, nx, nu, self.horizon, self.algebra)
+            limits.append(Limit(label, blocks, rows, ("constraints",)))
         return traced, limits
 
     def _costs(self, given: Any) -> tuple[list[Any], list[Term], list[Limit]]:
@@ -197,6 +246,12 @@ class Formulation:
             raise ValueError("a ScenarioTree takes LinearConstraint and L1Cost, got a nonlinear constraint or cost")
         if self.observer_gain:
             raise ValueError("offset_free must be False for a ScenarioTree, whose models have no common steady state")
+
+
+def _check_stack(params: Mapping[str, Any], name: str, n_entries: int) -> None:
+    check_memory_early(
+        8.0 * n_entries, params["memory_limit"], f"with its matrix for each stage, {name} needs more than"
+    )
 
 
 def _as_list(name: str, value: Any, *kinds: type) -> list[Any]:

@@ -2,19 +2,25 @@
 
 import itertools
 import warnings
+from typing import Any
 
 import numpy as np
 from scipy.linalg import LinAlgWarning, block_diag, solve_discrete_are, solve_discrete_lyapunov
+from scipy.linalg.lapack import dposv
 
 from mpcsolve._base.array_arguments import as_weight
 from mpcsolve._base.array_types import Array
 from mpcsolve.problems.natural_units import natural_units
+from mpcsolve.reformulation.build_cache import twin_of
 from mpcsolve.reformulation.modes import RANK, without_unseen_integrators
 
 _DOUBLINGS = 40
 # Added to the inputs' weights, in natural units, where inputs that cost nothing leave the equation singular.
 _LEAST_EFFORTS = 0.0, 1e-10, 1e-7
 _DAMPED = 0.999
+_NEWTON_STEPS = 8
+# A closed loop that has not died down within two to this power of samples is left to the general methods.
+_MOST_SQUARINGS = 18
 
 
 class InfiniteHorizon:
@@ -24,6 +30,7 @@ class InfiniteHorizon:
     """
 
     def __init__(self, F: Array, H: Array) -> None:
+        self._given = F.tobytes(), H.tobytes()
         reduce, restore = without_unseen_integrators(F, H)
         nx, signals = len(reduce), block_diag(restore, np.eye(F.shape[1] - len(F)))
         F, H = reduce @ F @ signals, signals.T @ H @ signals
@@ -49,10 +56,33 @@ class InfiniteHorizon:
             )
         if effort and np.abs(np.linalg.eigvals(F @ self._policy)).max() < _DAMPED:
             self._P, self._policy = _without_effort(F, H, effort, self._policy)
+        self._complete(F, H, not effort)
+
+    def revised(self, F: Array, H: Array) -> "InfiniteHorizon | None":
+        """For other matrices, by Newton's method from this solution. None unless both problems are plainly regular."""
+        given = F.tobytes(), H.tobytes()
+        if given == self._given:
+            return self
+        if not self._is_exact or len(self._P) < len(F):
+            return None
+        F, H = self._reduce @ F @ self._signals, self._signals.T @ H @ self._signals
+        with np.errstate(all="ignore"):
+            found = _solve_by_newton(F, H, self._P)
+        if found is None:
+            return None
+        revised = twin_of(self)
+        revised._given = given
+        revised._P, revised._policy = found
+        revised._complete(F, H, True)
+        return revised if revised._is_exact else None
+
+    def _complete(self, F: Array, H: Array, is_effortless: bool) -> None:
+        nx = len(F)
         P, self._closed_loop = self._reduce.T @ self._P @ self._reduce, F @ self._policy
         self.P = (P + P.T) / 2
         self._F, self._H = F, H
-        self._is_exact = not effort and np.linalg.cond((H + F.T @ self._P @ F)[nx:, nx:]) < 1e8
+        curvatures = np.abs(np.linalg.eigvalsh((H + F.T @ self._P @ F)[nx:, nx:]))
+        self._is_exact = is_effortless and curvatures.max() < 1e8 * curvatures.min()
 
     def linear_term(self, b: Array, e: Array) -> Array:
         """β, for each column of b and e.
@@ -91,6 +121,38 @@ def _solve_by_doubling(A: Array, B: Array, H: Array) -> Array:
         if np.abs(growth).max() <= 1e-10 * np.abs(P).max():
             return P
     raise np.linalg.LinAlgError
+
+
+def _solve_by_newton(F: Array, H: Array, P: Array) -> tuple[Array, Array] | None:
+    """P and its policy by Hewer's policy iteration, if that soon settles on a closed loop that dies down."""
+    nx = len(F)
+    policy = np.eye(len(H), nx)
+    is_settled = False
+    for _ in range(_NEWTON_STEPS):
+        M = H + F.T @ P @ F
+        _, gain, flaw = dposv(M[nx:, nx:], M[nx:, :nx])
+        if flaw:
+            return None
+        policy[nx:] = -gain
+        if is_settled:
+            return P, policy
+        before, P = P, _cost_of_loop(F @ policy, policy.T @ H @ policy)
+        if P is None:
+            return None
+        sizes = np.sqrt(np.abs(P.diagonal()))
+        # The next change would be about the square of this one.
+        is_settled = (np.abs(P - before) <= 1e-7 * sizes * sizes[:, None] + 1e-15 * sizes.max() ** 2).all()
+    return None
+
+
+def _cost_of_loop(closed: Array, running: Array) -> Any:
+    """The solution of Lyapunov's equation by Smith's doubling, or None if the loop does not die down."""
+    for _ in range(_MOST_SQUARINGS):
+        running = running + closed.T.dot(running).dot(closed)
+        closed = closed.dot(closed)
+        if np.vdot(closed, closed) < 1e-20:
+            return (running + running.T) / 2
+    return None
 
 
 def _without_effort(F: Array, H: Array, effort: float, policy: Array) -> tuple[Array, Array]:

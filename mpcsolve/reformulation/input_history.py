@@ -51,6 +51,12 @@ class InputHistory:
             if not self.struct.count:
                 self.past[len(rows) :] = rows[-1]
 
+    def rest_at(self, u: Array) -> None:
+        """This counts from now on as the input before the first one."""
+        self._at_rest = u
+        if not self.struct.count:
+            self.restore(None)
+
     def clip(self, u: Array) -> Array:
         """Into the rate bounds and then into the input bounds, which prevail."""
         struct = self.struct

@@ -16,6 +16,7 @@ import numpy as np
 from mpcsolve._base.array_types import Array
 from mpcsolve.models.nonlinear import NonlinearModel
 from mpcsolve.models.structured import ScenarioTree
+from mpcsolve.reformulation.build_cache import twin_of
 from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.reformulation.stage_table import Key, StageTable
 
@@ -42,6 +43,7 @@ class Layout:
         self.formulation = formulation
         model = formulation.model
         self.horizon = formulation.horizon
+        self._shape = _shape_of(formulation)
         can_predict = not isinstance(formulation.structure, ScenarioTree) and not formulation.algebra.is_sparse
         self.n_predicted = (
             model._lag.whole if model.delay and can_predict and not _joins_state_and_input(formulation) else 0
@@ -70,6 +72,18 @@ class Layout:
         # Whether the stages are the user's own, and a row of the data is just their targets, linear costs and the one.
         n_plain = self.width + sizes["x_cost"] + sizes["u_cost"] + 1
         self.is_plain = not self.n_predicted and not self.n_remembered and self.n_columns == n_plain
+
+    def revised(self, formulation: Formulation) -> "Layout | None":
+        """For a `revised` formulation, unless that has another shape."""
+        old = self.formulation
+        if formulation.cache is not old.cache:
+            if _shape_of(formulation) != self._shape:
+                return None
+            if old.model.delay and _joins_state_and_input(formulation) != _joins_state_and_input(old):
+                return None
+        revised = twin_of(self)
+        revised.formulation = formulation
+        return revised
 
     def memory_needed(self) -> float:
         """The bytes of the reformulation's own tables and matrices."""
@@ -133,6 +147,16 @@ class Layout:
         return (
             range(max(stages.start - self.n_predicted, 1), stages.stop - self.n_predicted) if stages.start else stages
         )
+
+
+def _shape_of(formulation: Formulation) -> tuple[Any, ...]:
+    """What a layout takes from the parameters that can be revised."""
+    return (
+        [len(weight.matrices) for weight in formulation.weights],
+        [(limit.stages, len(limit.rows.lower), limit.has_room, limit.is_cost) for limit in formulation.limits],
+        (formulation.weighs_outputs, formulation.weighs_rates, formulation.Qf is None, formulation.has_terminal_weight),
+        (formulation.sizes, formulation.is_linear),
+    )
 
 
 def _joins_state_and_input(formulation: Formulation) -> bool:

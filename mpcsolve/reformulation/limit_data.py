@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpcsolve._base.array_types import Array, held
+from mpcsolve._base.array_types import Array
 from mpcsolve._base.stage_arguments import as_limit_rows, at_stage, check_order
 from mpcsolve.kernels.mpc.limit_loading import CROSSED, Bound, Limits, Revisions, settle_limits, write_bound
 from mpcsolve.kernels.runtime.python_objects import TYPES
@@ -41,9 +41,8 @@ class LimitData:
         self._revisions = revisions
         self.layout = layout = LimitLayout(formulation)
         self.values = np.empty((2, layout.edges[-1]))
-        for index, limit in enumerate(limits):
-            for side, rows in zip(self.of(index), limit.given, strict=True):
-                side[:] = held(rows, len(side))
+        for index in range(len(limits)):
+            self._write_given(index)
         is_held = formulation.blocking.in_force() != np.arange(formulation.horizon) if layout.holds else ()
         self.struct = Limits(
             revisions=revisions,
@@ -65,6 +64,24 @@ class LimitData:
 
     def of(self, index: int) -> Array:
         return self.layout.of(index, self.values)
+
+    def follow(self, formulation: Formulation) -> None:
+        """Take other limits of the same structure, while no step's are in force."""
+        before, self._limits = self._limits, formulation.limits
+        for index, limit in enumerate(self._limits):
+            if limit is not before[index]:
+                self._write_given(index)
+                self._revisions.limits += 1
+                for side in range(2):
+                    self._writers.pop((index, side), None)
+        if self.settle():
+            self._refuse_contradiction()
+
+    def _write_given(self, index: int) -> None:
+        values, given = self.of(index), self._limits[index].given
+        count = min(values.shape[1], given.shape[1])
+        values[:, :count] = given[:, :count]
+        values[:, count:] = given[:, -1:]
 
     def writer(self, index: int, side: int) -> Writer:
         """Of one side of a limit."""

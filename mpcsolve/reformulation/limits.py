@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mpcsolve._base.array_arguments import as_array, as_penalties
 from mpcsolve._base.array_types import Array
+from mpcsolve._base.lazy import cached_property
 from mpcsolve._base.stage_arguments import as_stage_limits
 from mpcsolve.models.algebra import Algebra
 from mpcsolve.models.any_model import Model
@@ -56,7 +56,7 @@ class Limit:
         block = self.blocks[0]
         return block if block.stack is None else block.within(block.stages[:1])
 
-    @property
+    @cached_property
     def stages(self) -> range:
         return range(self.blocks[0].stages.start, self.blocks[-1].stages.stop)
 

@@ -16,6 +16,7 @@ from mpcsolve.problems.tree_qp import TreeQP
 from mpcsolve.reformulation.augmentation import Augmentation
 from mpcsolve.reformulation.data_maps import DataMaps
 from mpcsolve.reformulation.delay_prediction import DelayPrediction
+from mpcsolve.reformulation.layout import TERMINAL
 from mpcsolve.reformulation.offset_free import OffsetFree
 from mpcsolve.reformulation.step_data import StepData
 from mpcsolve.reformulation.terminal_drift import TerminalDrift
@@ -41,6 +42,7 @@ class Loader:
     obstacle = ""
     offset_free: OffsetFree | None = None
     delay: DelayPrediction | None = None
+    _mapped: tuple[DataMaps, Maps] | None = None
 
     def __init__(self, data: StepData, augmentation: Augmentation, problem: AnyProblem) -> None:
         self.history = data.history
@@ -56,6 +58,24 @@ class Loader:
         else:
             self.load_vectors = self._bind_stagewise(data, augmentation, problem, limits)
         self.on_accept = [feature.accept for feature in (self.offset_free, self.delay) if feature]
+
+    def follow(self, augmentation: Augmentation, before: Augmentation) -> None:
+        """Take the numbers of a `revised` augmentation in place."""
+        if self._mapped is None:
+            return
+        maps, work = self._mapped
+        maps.follow(augmentation)
+        if augmentation.has_new_weights:
+            maps.write_steps(work.matrices)
+        elif augmentation.formulation.model is not before.formulation.model:
+            maps.write_forcing(work.matrices)
+            if augmentation.infinite_horizon:
+                maps.write_steps(work.matrices, only=TERMINAL)
+        work.loaded.fill(np.nan)
+        if self.offset_free:
+            self.offset_free.follow(augmentation.layout, maps)
+        if self.delay:
+            self.delay = self.delay.revised(augmentation.layout, maps)
 
     def past(self) -> Past:
         return Past(self.history.applied(), *(self.offset_free.estimates() if self.offset_free else ()))
@@ -121,6 +141,7 @@ class Loader:
             constants=expansion.tracking_constant if expansion else operand(layout.horizon + 1),
             parameters=expansion.parameters if expansion else operand(layout.horizon, 0),
         )
+        self._mapped = maps, work
         return load_mapped.bind(loading, work)
 
     def _bind_tree(

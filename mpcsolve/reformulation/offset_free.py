@@ -45,10 +45,8 @@ class OffsetFree:
 
     def __init__(self, data: StepData, layout: Layout, maps: DataMaps) -> None:
         self._data = data
-        self._layout = layout
-        self._formulation = layout.formulation
-        self._model = model = layout.formulation.model
-        self._steady_states = steady_states_of(layout.formulation, maps, RestingLimits(data, layout))
+        self.follow(layout, maps)
+        model = self._model
         self.table = data.table.copy()
         edges = np.cumsum([model.n_states, model.n_states + model.n_inputs, 1, model.n_states])
         self.state, self._following = np.zeros((2, edges[-1] + model.n_params))
@@ -56,6 +54,13 @@ class OffsetFree:
         self._load, self._target, one, self._x, self._p = np.split(self._following, edges)
         one[:] = 1.0
         self._acting = data.history.past[model._lag.whole : model._lag.depth + 1].ravel()
+
+    def follow(self, layout: Layout, maps: DataMaps) -> None:
+        """Take the numbers of a problem, which has the structure of any before it."""
+        self._layout = layout
+        self._formulation = layout.formulation
+        self._model = model = layout.formulation.model
+        self._steady_states = steady_states_of(layout.formulation, maps, RestingLimits(self._data, layout))
         self._step = model._present_step() if isinstance(model, LinearModel) else np.zeros(0)
 
     def aim(self) -> str:

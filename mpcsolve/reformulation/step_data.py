@@ -12,11 +12,12 @@ from mpcsolve._base.array_types import Array
 from mpcsolve.kernels.mpc.argument_writing import Arguments, write_arguments, write_signal
 from mpcsolve.kernels.mpc.limit_loading import Revisions
 from mpcsolve.kernels.runtime.python_objects import TYPES
+from mpcsolve.problems.stagewise_qp import StageData
 from mpcsolve.reformulation.augmentation import Augmentation
 from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.reformulation.input_history import InputHistory
 from mpcsolve.reformulation.limit_data import LimitData, Writer
-from mpcsolve.reformulation.limits import BOUND_SIDES
+from mpcsolve.reformulation.limits import BOUND_SIDES, INPUTS
 from mpcsolve.reformulation.signals import COSTS, SIGNALS, as_rows
 
 # The entries of `Arguments`. A step gives those up to u_prev by position.
@@ -34,6 +35,11 @@ class StepData:
     Kernels take the arguments that are made of plain floats. Python converts or refuses the others.
     """
 
+    stages: StageData
+    limits: LimitData
+    history: InputHistory
+    _formulation: Formulation
+    _write_signal: Callable[[int, Any], bool]
     _varied: dict[str, Writer]  # of the arguments by name that may not be at their default
 
     def __init__(self, augmentation: Augmentation) -> None:
@@ -77,6 +83,23 @@ class StepData:
             before is after or np.array_equal(before, after) for before, after in matrices
         )
         self._take(augmentation)
+
+    def follow(self, augmentation: Augmentation) -> None:
+        """Take the defaults of a `revised` augmentation in place."""
+        old, new = self._formulation, augmentation.formulation
+        self.revisions.memory.vectors += 1
+        self._formulation, self.stages = new, augmentation.stages
+        if new.limits is old.limits and new.defaults is old.defaults:
+            return
+        for writer in self._varied.values():
+            writer.convert(None)
+        self._varied = {}
+        for index, name in enumerate(_ENTRIES if new.defaults is not old.defaults else ()):
+            if new.defaults.get(name) is not old.defaults.get(name):
+                _write_converted(self._write_signal, new, index, None)
+        self.limits.follow(new)
+        if new.limits[INPUTS] is not old.limits[INPUTS]:
+            self.history.rest_at(new.u_at_rest)
 
     def _convert(self, x: Any, signals: Sequence[Any], left: int) -> None:
         """Write what `write_arguments` has `left`."""

@@ -1,12 +1,13 @@
 """The weight of a quadratic cost, which may differ from stage to stage."""
 
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mpcsolve._base.array_arguments import as_sound_weights
 from mpcsolve._base.array_types import Array, at_entry, held
+from mpcsolve._base.lazy import cached_property
 from mpcsolve._base.stage_arguments import as_stack
 from mpcsolve.models.algebra import Algebra, Matrix
 

@@ -140,6 +140,7 @@ class ActiveSetRun(Run):
 
         # What a step reads, looked up once.
         self._state = search.memory
+        self._most_swept = max(4 * search.work_slice // problem.solve_work, 1)
         self._program = problem.program.memory
         self._point = problem.iterate.point
         self._residual = problem.iterate.residual
@@ -219,7 +220,11 @@ class ActiveSetRun(Run):
         problem = self._problem
         self.iterations = self._state.iterations
         problem.deadline.check()
-        if event == events.NEEDS_COLUMN:
+        if event == events.NEEDS_COLUMN and self._gram.is_provisional:
+            state = self._state
+            wanted = search.queue[state.head : min(state.tail, state.head + self._most_swept)]
+            state.work += (1 + self._gram.sweep(wanted) // 4) * problem.solve_work
+        elif event == events.NEEDS_COLUMN:
             self._gram.compute(search.queue[search.head], keep=search.member[: search.factor.size])
             search.work += problem.solve_work
         elif event == events.RAY:  # the dual is unbounded
@@ -268,13 +273,20 @@ class ActiveSetRun(Run):
         prices = self._problem.prices
         if not (bounds and self._is_factored) or (prices and not prices.is_definite):
             return None
+        if self._gram.is_provisional:
+            self._gram.is_provisional = False
+            self._gram.clear()
+            self._unconstrained.compute_sensitivity()
         return FastPath(self._problem, self._search, self._unconstrained, bounds.responses, plan, self._tol)
 
     def refresh(self) -> None:
         self._is_factored = self._newton.factor()
         self._gram.clear()
         np.reciprocal(self._problem.program.rows.unit, out=self._search.priority)
-        if self._is_factored:
+        if self._is_factored and self._gram.is_provisional:
+            self._gram.sweep_sensitivity(self._unconstrained.sensitivity)
+            self._unconstrained.revision = -1
+        elif self._is_factored:
             self._unconstrained.compute_sensitivity()
 
     def revise(self, has_new_matrices: bool) -> None:
@@ -282,8 +294,9 @@ class ActiveSetRun(Run):
             prices = self._problem.prices
             self._scale = prices and prices.follow(self._problem)
             self._newton.revise()
+            self._gram.is_provisional = self._gram.can_be_provisional
             self.refresh()
-            self._search.priority[:] *= self._relative_priority
+            self._search.priority *= self._relative_priority
 
 
 def _workspace(

@@ -1,9 +1,12 @@
 """How the rows respond to multipliers and to the problem's parameter. Each response is one Newton solve."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from mpcsolve._base.array_types import Array
+from mpcsolve._base.array_types import Array, Integers
 from mpcsolve.backends.indices import owners_of
+from mpcsolve.kernels.kkt.gram_sweeps import BATCH, Sweeps, sweep_columns
 from mpcsolve.kernels.kkt.inequality_rows import row_gradient, row_values
 from mpcsolve.kernels.linalg.tiles import operand
 from mpcsolve.kernels.mpc.responses import FIRST_INPUT, SIZE, Responses, record_response
@@ -39,7 +42,14 @@ class ResponseBounds:
 
 
 class GramCache:
-    """Columns of G K⁻¹ Gᵀ: all of them if they fit in `memory` bytes, and otherwise the most recently computed."""
+    """Columns of G K⁻¹ Gᵀ: all of them if they fit in `memory` bytes, and otherwise the most recently computed.
+
+    Matrices that have just changed may well change again before long. While the cache `is_provisional`, it finds
+    columns several at a time, and does not record them for a fast path.
+    """
+
+    is_provisional = False
+    _sweep: Callable[[Integers], int] | None = None
 
     def __init__(self, problem: QuadraticProgram, newton: Newton, memory: float, n_inputs: int) -> None:
         """With `n_inputs`, each response is recorded for a fast path to so many inputs."""
@@ -57,10 +67,35 @@ class GramCache:
         self._rhs, self._response = (operand(problem.n_variables + problem.n_equalities) for _ in range(2))
         self._set_rhs = row_gradient.bind(rows, self._rhs)
         self._evaluate = row_values.bind(rows, self._response)
+        self._problem = problem
+        self.can_be_provisional = bool(n_inputs) and self.is_complete and hasattr(newton.system, "work")
+        if self.can_be_provisional:
+            sweep_columns.bind()  # so that no update compiles
+
+    def sweep(self, rows: Integers) -> int:
+        """Find those of these rows' columns that a provisional cache lacks, and return how many they were."""
+        assert self._sweep
+        return self._sweep(rows)
+
+    def sweep_sensitivity(self, sensitivity: Array) -> None:
+        """Fill in the rows' responses to the parameter, always in the same array. This comes before any `sweep`."""
+        if self._sweep is None:
+            sweeps = Sweeps(
+                chain=self._newton.system.work.chain,  # type: ignore[attr-defined]
+                columns=self.columns,
+                slot=self.slot,
+                sensitivity=sensitivity,
+                batch=np.zeros(BATCH, np.int64),
+                responses=operand(self._problem.n_variables, BATCH),
+                scratch=operand(self._problem.n_applied, BATCH),
+            )
+            self._parameters = -1 - np.arange(len(sensitivity))
+            self._sweep = sweep_columns.bind(sweeps)
+        self._sweep(self._parameters)
 
     def clear(self) -> None:
-        self.slot[:] = -1
-        self._owner[:] = -1
+        self.slot.fill(-1)
+        self._owner.fill(-1)
         self._next = 0
 
     def compute_all(self) -> None:

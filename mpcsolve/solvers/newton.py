@@ -76,7 +76,8 @@ class Newton:
         if self.system._holds_units or not self.system.follows_problem:
             self.system = self._prepare()
         self.least_proximal = 0.0 if self._problem.is_definite else self._singular_proximal
-        self._proximal = self.regularization[:] = 0.0
+        self._proximal = 0.0
+        self.regularization.fill(0.0)
 
     def factor(self) -> bool:
         """Factor with the least regularisation that works."""
