@@ -11,12 +11,16 @@ import time
 
 # Of every hundred problems. Those that compile a function of their own are slow, and so are few.
 SHARES = {
-    "linear": 30,
-    "linear_units": 15,
-    "linear_history": 10,
-    "qp": 25,
+    "linear": 24,
+    "linear_units": 12,
+    "linear_history": 8,
+    "linear_varying": 4,
+    "prices": 8,
+    "integers": 3,
+    "qp": 21,
     "estimator": 6.5,
-    "nonlinear": 5,
+    "nonlinear": 4,
+    "nonlinear_varying": 1,
     "nlp": 8,
     "kinks": 0.5,
 }
@@ -47,9 +51,9 @@ def main():
             tally[kind][column] += 1
             if column in ("undecided", "wrong"):
                 print(f"{kind} {seed}: {fault}", flush=True)
-    print(f"{'':<16}" + "".join(f"{column:>12}" for column in COLUMNS))
+    print(f"{'':<18}" + "".join(f"{column:>12}" for column in COLUMNS))
     for kind, counts in tally.items():
-        print(f"{kind:<16}" + "".join(f"{counts[column]:>12}" for column in COLUMNS))
+        print(f"{kind:<18}" + "".join(f"{counts[column]:>12}" for column in COLUMNS))
     print(f"{len(tasks)} problems in {time.perf_counter() - start:.0f} s")
     return int(any(counts["wrong"] or counts["undecided"] > 2 + 0.02 * counts.total() for counts in tally.values()))
 

@@ -22,6 +22,7 @@ from mpcsolve._base.memory_limit import Size
 from mpcsolve._base.scalar_arguments import as_positive, check_field
 from mpcsolve._base.status import Status
 from mpcsolve.backends.backend_contract import NewtonStepBackend
+from mpcsolve.backends.partition import ParallelBackend
 from mpcsolve.kernels.kkt.kkt_conditions import ROUNDING
 from mpcsolve.kernels.linalg.cholesky import Cholesky
 from mpcsolve.kernels.linalg.dense import accumulate
@@ -51,6 +52,8 @@ _REFINEMENTS = 20
 _PROXIMAL = 1e-6
 # Prices carry the unconstrained optimum the inverse of this away, in units of the signals' range.
 _PRICED_PROXIMAL = 1e-5
+# A parallel backend ends its segments with a cost of one in units. A term far below that would be lost in rounding.
+_PARALLEL_PROXIMAL = 1e-3
 # The search comes back to Python after so many multiplications, so that Ctrl-C works.
 _WORK_SLICE = 20_000_000
 # With a time limit it comes back after so many for each second of the limit, which take about a twentieth of it.
@@ -123,8 +126,10 @@ class ActiveSetRun(Run):
         self._budget = budget
         self._bias = ProximalBias(problem, tol)
         self._scale = problem.prices and problem.prices.follow(problem)  # that the factors are for
-        proximal = _PRICED_PROXIMAL if problem.prices else _PROXIMAL
-        self._newton = Newton(problem, backend, operand(problem.n_rows), proximal)
+        self._proximal = _PROXIMAL
+        if problem.prices:
+            self._proximal = _PARALLEL_PROXIMAL if isinstance(backend, ParallelBackend) else _PRICED_PROXIMAL
+        self._newton = Newton(problem, backend, operand(problem.n_rows), self._proximal)
         self._is_factored = not problem.varies and self._newton.factor()  # if it varies, `refresh` comes first
         self._gram = gram = GramCache(problem, self._newton, options.cache_bytes, problem.n_applied)
         diagonal = problem.program.rows.unit**2  # about that of M
@@ -136,7 +141,7 @@ class ActiveSetRun(Run):
             self._unconstrained.compute_sensitivity()
         self._search = search = _workspace(problem, gram, self._unconstrained, diagonal, max_iter, budget)
         self._relative_priority = search.priority * problem.program.rows.unit
-        self._proximal_point = ProximalPoint(problem, self._newton, search, tol) if problem.prices else None
+        self._proximal_point = ProximalPoint(problem, self._newton, search, tol, max_iter) if problem.prices else None
 
         # What a step reads, looked up once.
         self._state = search.memory
@@ -166,11 +171,11 @@ class ActiveSetRun(Run):
                 return self.solve()
         return self._recover_plan(event)
 
-    def _follow_prices(self) -> bool:
+    def _follow_prices(self, narrowing: float = 1.0) -> bool:
         """Bring the factors to the scale of the present prices, and return whether the cost is flat."""
         prices = self._problem.prices
         assert prices
-        scale = prices.follow(self._problem)
+        scale = prices.follow(self._problem, narrowing)
         if scale != self._scale:
             before, self._scale = self._scale, None
             self._newton.revise()
@@ -179,19 +184,25 @@ class ActiveSetRun(Run):
                 self._gram.columns *= before[0] / prices.curvature
             else:
                 self.refresh()
-            share = math.sqrt(_PRICED_PROXIMAL) if prices.is_flat and prices.is_definite else 1.0
+            share = math.sqrt(self._proximal) if prices.is_flat and prices.is_definite else 1.0
             np.divide(share * self._relative_priority, self._problem.program.rows.unit, out=self._search.priority)
             self._scale = scale
         return prices.is_flat
 
     def _solve_flat(self) -> Status:
-        assert self._proximal_point
-        rays = self._proximal_point.rays
-        status = self._proximal_point.solve(self._complete_search)
-        self.iterations = self._state.iterations
-        if status is Status.UNBOUNDED or (status is _SOLVED and rays.hides_in_tolerance()):
-            return rays.verdict(self.solve)
-        return self._fail(status, _DEPENDENT) if status is Status.NUMERICAL_ERROR else status
+        steps = self._proximal_point
+        assert steps
+        status = steps.solve(self._complete_search, self._rescale)
+        self.iterations = steps.iterations
+        if status is Status.UNBOUNDED or (status is _SOLVED and steps.rays.hides_in_tolerance()):
+            return steps.rays.verdict(self.solve)
+        if status is Status.NUMERICAL_ERROR:
+            self.advice = f'{_DEPENDENT} Try solver="auto".'
+        return status
+
+    def _rescale(self, narrowing: float) -> bool:
+        self._follow_prices(narrowing)
+        return self._is_factored
 
     def _recover_plan(self, event: int) -> Status:
         """Complete the search, recover the plan from its multipliers, and check it."""
@@ -257,7 +268,7 @@ class ActiveSetRun(Run):
         self.iterations = self._state.iterations
         if error <= self._tol:
             return Status.SOLVED
-        return self._fail(Status.NUMERICAL_ERROR, _DEPENDENT)
+        return self._solve_flat() if self._proximal_point else self._fail(Status.NUMERICAL_ERROR, _DEPENDENT)
 
     def _take_step(self) -> None:
         self._newton.solve(self._residual, self._step)

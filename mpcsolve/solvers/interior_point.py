@@ -21,6 +21,7 @@ from mpcsolve.solvers.barrier_workspace import BarrierWorkspace
 from mpcsolve.solvers.farkas import RayProjector
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.polish import BestIterate, Polisher
+from mpcsolve.solvers.price_units import UNLIMITED
 from mpcsolve.solvers.progress_monitor import ProgressMonitor
 from mpcsolve.solvers.solver_contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver, SolverCapabilities
 from mpcsolve.solvers.unbounded_ray import RayFinder
@@ -115,15 +116,26 @@ class InteriorPointRun(Run):
         prices = self._problem.prices
         if not (prices and self._rays):
             return self._solve()
-        if (scale := prices.follow(self._problem)) != self._scale:
-            self.revise(has_new_matrices=True)
-            self._scale = scale
-        status = self._solve()
+        self.iterations = 0
+        status = self._solve_at_scale(1.0)
+        if status is Status.NUMERICAL_ERROR and prices.is_definite and prices.is_flat:
+            status = self._solve_at_scale(UNLIMITED)  # only the weights may hold the plan, and far away
         if status is Status.SOLVED:
             is_unbounded = self._rays.hides_in_tolerance()
         else:
             is_unbounded = status is Status.UNBOUNDED or (status is not Status.INFEASIBLE and self._has_found_ray())
         return self._rays.verdict(self.solve) if is_unbounded else status
+
+    def _solve_at_scale(self, narrowing: float) -> Status:
+        assert self._problem.prices
+        if (scale := self._problem.prices.follow(self._problem, narrowing)) != self._scale:
+            self.revise(has_new_matrices=True)
+            self._scale = scale
+        before = self.iterations
+        try:
+            return self._solve()
+        finally:
+            self.iterations += before
 
     def _has_found_ray(self) -> bool:
         """The iterates of an unbounded problem run off along one."""

@@ -23,6 +23,8 @@ _FLAT = 1e4
 # Without stages the check takes the plan's extent from the gradient, which must then not be much steeper than that.
 _STEEP = 16.0
 _EXTREME = 1e100
+# A `narrowing` so large that only the weights set the units.
+UNLIMITED = 1e60
 
 
 class Sizes(NamedTuple):
@@ -75,13 +77,17 @@ class PriceUnits:
         program.span = program.least_gradient = 0.0
         program.curvature_share = 1.0
 
-    def follow(self, problem: Any) -> tuple[float, bool]:
-        """Give the problem the units of its present prices. Whatever depends on them holds while the result does."""
+    def follow(self, problem: Any, narrowing: float = 1.0) -> tuple[float, bool]:
+        """Give the problem the units of its present prices. Whatever depends on them holds while the result does.
+
+        `narrowing` takes the signals' range to be so much less than the limits suggest.
+        """
         self._survey()
         scale = self._scale.memory
         breadth = scale.breadth or self._breadth_of_data()
         is_free = not (scale.steepest or self.has_weights)
         steepest = self._gentlest_penalty(breadth) if is_free else scale.steepest
+        breadth *= narrowing
         curvature = min(max(steepest / breadth, 1 / _EXTREME), _EXTREME)
         curvature = 16.0 ** round(math.log2(curvature) / 4)
         pressure = curvature * self._pressure

@@ -3,9 +3,11 @@
 Each step solves the problem with a small proximal term about the last point (Rockafellar's proximal-point method). The
 first, from the centre of `price_units`, mostly ends at the solution already. The second keeps its working set and the
 factor of that, and takes the proximal term out of the multipliers. Where the cost is so flat that steps creep along one
-face, they are extended to its end. A face without an end is a ray.
+face, they are extended to its end. A face without an end is a ray. If that is not enough, the term is made
+weaker, and if rounding gets in the way, stronger.
 """
 
+import enum
 import math
 from collections.abc import Callable
 
@@ -18,20 +20,31 @@ from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.solver_contract import EXACT, QuadraticProgram
 from mpcsolve.solvers.unbounded_ray import RayFinder
 
-_MOST_STEPS = 300
-# After so many steps, an error within the tolerance will do.
-_PATIENCE = 12
+# The proximal term is changed by this factor after so many steps, and so many times at most.
+_FACTOR, _PATIENCE, _ATTEMPTS = 256.0, 10, 10
 # Steps on one face that mend neither the rows nor the gradient.
 _MOST_STALLS = 3
+
+
+class _Hindrance(enum.Enum):
+    CREEPING = "the proximal term is too strong for the smaller prices"
+    ROUNDING = "the proximal term is so weak that rounding blurs the limits"
 
 
 class ProximalPoint:
     """It works on the `search` and the factors of an `ActiveSetRun`."""
 
-    def __init__(self, problem: QuadraticProgram, newton: Newton, search: Search, tol: float) -> None:
+    iterations = 0
+    _error = math.inf  # where the last attempt has stopped
+
+    def __init__(
+        self, problem: QuadraticProgram, newton: Newton, search: Search, tol: float, max_iter: int | None
+    ) -> None:
         self._problem = problem
         self._newton = newton
+        self._search = search.memory
         self._tol = tol
+        self._is_limited = max_iter is not None
         self.rays = RayFinder(problem, newton)
         self._work = work = steps.Proximal(
             search=search,
@@ -39,7 +52,7 @@ class ProximalPoint:
             regularization=newton.regularization,
             change=operand(len(search.member)),
             **vectors(problem.n_variables + problem.n_equalities, "rhs", "step"),
-            **vectors(problem.n_rows, "free", "values"),
+            **vectors(problem.n_rows, "guess", "free", "values"),
         )
         self._move_to = steps.move_to.bind(work)
         self._first_step = steps.first_step.bind(work)
@@ -48,17 +61,48 @@ class ProximalPoint:
         self._complete_rhs = accumulate.bind(problem.iterate.residual, work.rhs)
         self._take_step = accumulate.bind(problem.iterate.point, work.step)
 
-    def solve(self, complete_search: Callable[[int], Status | None]) -> Status:
-        """`complete_search` resumes a search that has stopped at an event, and returns the status of a failure."""
+    def solve(self, complete_search: Callable[[int], Status | None], rescale: Callable[[float], bool]) -> Status:
+        """`complete_search` resumes a search that has stopped at an event, and returns the status of a failure.
+
+        `rescale` gives the factors another `narrowing` of the prices' units, and returns whether that has worked.
+        """
         problem = self._problem
         assert problem.prices
+        search = self._search
+        start, guess = problem.prices.centre, problem.guess
+        narrowing = 1.0
+        self.iterations = 0
+        for attempt in range(_ATTEMPTS):
+            self._move_to(start, guess)
+            outcome = self._take_steps(complete_search, _PATIENCE * (1 + attempt))
+            self.iterations += search.iterations
+            if outcome is Status.SOLVED:
+                return outcome
+            if isinstance(outcome, Status):
+                is_cycling = outcome is Status.MAX_ITER and search.iterations >= search.max_iterations
+                if self._is_limited or not is_cycling:
+                    return outcome
+                start, guess = problem.prices.centre, problem.guess
+            elif attempt >= _ATTEMPTS // 2 and self._error <= self._tol:
+                return Status.SOLVED
+            elif self._error < math.inf:
+                start, guess = problem.iterate.point[: len(start)], problem.iterate.multipliers
+            if self._is_limited and self.iterations > search.max_iterations:
+                break
+            narrowing *= _FACTOR if outcome is _Hindrance.CREEPING else 1 / _FACTOR
+            if not rescale(narrowing):
+                break
+        return Status.NUMERICAL_ERROR
+
+    def _take_steps(self, complete_search: Callable[[int], Status | None], most: int) -> Status | _Hindrance:
+        problem = self._problem
         iterate = problem.iterate
         residual, step = iterate.residual, self._work.step
         solve = self._newton.solve
-        self._move_to(problem.prices.centre)
+        exact = EXACT * self._tol
         error = problem.check()
         n_held = n_stalls = 0
-        for count in range(_MOST_STEPS):
+        for count in range(most):
             solve(residual, step)
             event = self._next_step() if count else self._first_step()
             n_held = n_held + 1 if count and event == UNCHANGED else 0
@@ -68,21 +112,23 @@ class ProximalPoint:
             solve(residual, step)
             self._take_step()
             previous, error = error, problem.check()
-            if error <= (EXACT * self._tol if count < _PATIENCE else self._tol) and count:
+            if error <= exact and count:
                 return Status.SOLVED
             problem.deadline.check()
             if n_held < 2 or error < 0.1 * previous:
                 continue
-            if iterate.dual_error > EXACT * self._tol:
+            if iterate.dual_error > iterate.primal_error:
                 n_held = 0
                 if not self._extend_step():
                     return Status.UNBOUNDED
                 error = problem.check()
             elif error <= self._tol:
                 return Status.SOLVED
-            elif (n_stalls := n_stalls + 1) == _MOST_STALLS or math.isnan(error):
+            elif (n_stalls := n_stalls + 1) == _MOST_STALLS:
                 break
-        return Status.NUMERICAL_ERROR
+        self._error = error
+        is_creeping = iterate.dual_error > iterate.primal_error
+        return _Hindrance.CREEPING if is_creeping else _Hindrance.ROUNDING
 
     def _extend_step(self) -> bool:
         """Go on to the end of the face. False if it is proved to have none."""

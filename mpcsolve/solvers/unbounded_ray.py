@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import eye_array
 from scipy.sparse.linalg import spsolve_triangular
 
 from mpcsolve._base.array_types import Array
@@ -135,12 +136,15 @@ class RayFinder:
         states: NDArray[np.int64] = prices.defines
         inputs = np.abs(estimate / unit)
         inputs[states] = 0.0
+        spreading = 2 * eye_array(len(states), format="csr") - abs(E[:, states])
         for cutoff in _CUTOFFS:
             ray = np.where(inputs > cutoff * inputs.max(), estimate, 0.0)
             ray[states] = spsolve_triangular(E[:, states], -(E @ ray))
-            # A state gets the rounding of all that came before it, and none from the growth after it.
+            # A state gets the rounding of what has led to it, but no more than that of the largest signal so far.
             terms = np.abs(ray)
-            terms[states] = (np.maximum.accumulate(terms / unit) * unit)[states]
+            so_far = (np.maximum.accumulate(terms / unit) * unit)[states]
+            terms[states] = 0.0
+            terms[states] = np.fmin(spsolve_triangular(spreading, abs(E) @ terms), so_far)
             excess = np.maximum(self._towards_limits(G @ ray) - _CANCELLED * (abs(G) @ terms), 0.0)
             is_past = excess > 0
             slope = program.gradient @ ray + rows.soft_l1[is_past] @ excess[is_past]

@@ -16,9 +16,11 @@ from mpcsolve.kernels.qp.working_set_search import (
     UNCHANGED,
     Search,
     begin,
+    choose_segment,
     conclude,
     iterate_search,
     list_active,
+    try_append,
 )
 from mpcsolve.kernels.runtime.jit import inline, kernel, routine
 from mpcsolve.kernels.runtime.structs import Struct
@@ -26,6 +28,7 @@ from mpcsolve.kernels.runtime.views import Vector
 
 # A curvature this small beside the proximal term is rounding.
 _STRAIGHT = 1e-9
+_ROUNDS = 3
 
 
 class Proximal(Struct):
@@ -34,16 +37,19 @@ class Proximal(Struct):
     regularization: Vector
     rhs: Vector  # the residual at the start of the step
     step: Vector
+    guess: Vector  # the multipliers that the first search starts from
     free: Vector  # the rows' values after `step`
     values: Vector  # and after the working multipliers have followed
     change: Vector  # of those multipliers
 
 
 @kernel
-def move_to(work: Proximal, centre: Vector) -> None:
+def move_to(work: Proximal, start: Vector, guess: Vector) -> None:
+    """Both may be the iterate's own."""
     iterate = work.search.iterate
-    fill(iterate.point, 0.0)
-    copy(iterate.point[: len(centre)], centre)
+    copy(work.guess, guess)
+    copy(iterate.point[: len(start)], start)
+    fill(iterate.point[len(start) :], 0.0)
     fill(iterate.multipliers, 0.0)
 
 
@@ -62,11 +68,18 @@ def first_step(work: Proximal) -> int:
     _find_free_values(work)
     begin(search, FROM_ITERATE)
     copy(search.base, work.free)
-    copy(search.iterate.multipliers, search.guess)
+    copy(search.iterate.multipliers, work.guess)
     search.tail = list_active(search)
     search.iterations = 0
     event = iterate_search(search)
     return conclude(search) if event == CHANGED else event
+
+
+@inline
+def _is_violated(work: Proximal, row: int) -> bool:
+    search = work.search
+    excess = max(work.values[row] - search.ceiling[row], search.floor[row] - work.values[row])
+    return excess > ROUNDING * search.iterate.extent * search.rows.unit[row]
 
 
 @routine
@@ -92,12 +105,24 @@ def _solve_on_working_set(work: Proximal) -> bool:
         moved = y[row] + work.change[i]
         n_wrong += max(moved - search.most[i], search.least[i] - moved) * unit[row] > ROUNDING * work.program.span
         add_multiple(work.values, -work.change[i], search.gram[search.slot[row]])
-    noise = ROUNDING * search.iterate.extent
     for row in range(len(y)):
-        excess = max(work.values[row] - search.ceiling[row], search.floor[row] - work.values[row])
-        n_wrong += excess > noise * unit[row]
+        n_wrong += _is_violated(work, row)
     search.work += size * (2 * size + len(y))
     return n_wrong == 0
+
+
+@routine
+def _hold_violated(work: Proximal) -> None:
+    """Add the rows whose violation is lost in the search's rounding. At a degenerate vertex they need no multiplier."""
+    search = work.search
+    for _ in range(_ROUNDS):
+        size = search.factor.size
+        for row in range(len(work.values)):
+            if _is_violated(work, row) and search.slot[row] >= 0 and search.factor.size < len(search.member) - 1:
+                choose_segment(search, row, 1.0 if work.values[row] > search.ceiling[row] else -1.0, search.factor.size)
+                try_append(search, row)
+        if search.factor.size == size or _solve_on_working_set(work):
+            break
 
 
 @kernel
@@ -121,9 +146,10 @@ def next_step(work: Proximal) -> int:
         if search.iterations != iterations or search.factor.size != size:
             conclude(search)
             return CHANGED
-        copy(y, search.applied)  # what was wrong is lost in the search's rounding
+        copy(y, search.applied)
+        _hold_violated(work)
     fill(search.iterate.residual, 0.0)
-    for i in range(size):
+    for i in range(search.factor.size):
         row = search.member[i]
         y[row] = min(max(y[row] + work.change[i], search.least[i]), search.most[i])
         subtract_row(search.rows, row, work.change[i], search.iterate.residual)

@@ -193,7 +193,7 @@ def mark_working(search: Search, row: int) -> None:
 
 
 @routine
-def _try_append(search: Search, row: int) -> bool:
+def try_append(search: Search, row: int) -> bool:
     """Add the row to the factor unless it depends on the working set. Leaves U⁻ᵀ m in `direction`."""
     size = search.factor.size
     column = search.gram[search.slot[row]]
@@ -258,7 +258,7 @@ def _add_violated(search: Search, row: int) -> bool:
     """Add a row, in exchange for a working row if it depends on them. False if nothing can make way for it."""
     sign = 1.0 if search.iterate.values[row] > search.ceiling[row] else -1.0
     choose_segment(search, row, sign, search.factor.size)
-    while not _try_append(search, row):
+    while not try_append(search, row):
         if search.head > 0:
             return True  # an exchange needs a dual minimum, which only the first of a batch finds
         size = search.factor.size

@@ -1,0 +1,232 @@
+"""Linear costs, down to linear programs, against HiGHS, Clarabel and closed forms."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from mpcsolve import (
+    InfeasibleError,
+    L1Cost,
+    LinearModel,
+    MPCController,
+    NetworkModel,
+    ScenarioTree,
+    SolverError,
+    Status,
+)
+from mpcsolve.solvers import ActiveSet, InteriorPoint
+from mpcsolve.solvers.registry import EXACT_BACKENDS
+from tests.generators.priced_problems import KINDS, priced_case
+from tests.oracles.linear_oracle import Oracle, solve_tree
+from tests.outcomes import ended, solved
+from tests.properties.prices import SOLVERS, fault_of, judge
+from tests.tiers import quick_first
+
+every_solver = pytest.mark.parametrize("solver", SOLVERS)
+STORE = LinearModel(1, 1)
+HOUSE = LinearModel([[0.9, 0.08], [0.03, 0.965]], [[0.35], [0.02]], [[1, 0]], offset=[0.1, 0.025])
+HEATING = {"horizon": 24, "u_cost": 0, "u_min": 0, "u_max": 5, "y_min": 18, "y_max": 26, "soft_l1": 10}
+PRICES = (0.25 + 0.1 * np.sin(np.arange(100) / 4) + 0.03 * np.cos(np.arange(100) ** 2))[:, None]
+
+
+def assert_optimal(case, plan):
+    assert fault_of(case, solved(plan).status, plan.x, plan.u) == ""
+
+
+@pytest.mark.parametrize("seed", quick_first(24, range(160)))
+def test_the_answer_depends_on_no_unit_origin_or_scale_of_prices(seed):
+    assert judge(seed)[1] == ""
+
+
+@pytest.mark.parametrize("backend", sorted(EXACT_BACKENDS.keys() - {"riccati"}))
+@pytest.mark.parametrize("seed", quick_first(3, range(2080, 2092)))
+def test_every_exact_backend_solves_them(seed, backend):
+    assert judge(seed, backend=backend)[1] == ""
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_interior_point_method_needs_no_polishing(seed):
+    assert (
+        judge(
+            seed,
+            solver=InteriorPoint(
+                polish=False,
+            ),
+            tol=1e-7,
+        )[1]
+        == ""
+    )
+
+
+@every_solver
+def test_a_closed_loop_pays_the_least_at_each_step(solver):
+    mpc = MPCController(**HEATING, solver=solver).fit(HOUSE)
+    x = np.array([15.0, 16.0])
+    for k in range(12):
+        prices = PRICES[k : k + 24] * [1, 1e-3, 30, -1][k % 4]
+        mpc.step(x, u_cost=prices)
+        assert mpc.solution_.cost == pytest.approx(Oracle(HOUSE, HEATING | {"u_cost": prices}).solve(x).cost, rel=1e-7)
+        assert mpc.solution_.method == solver.replace("auto", "active_set")
+        x = mpc.solution_.x[1]
+
+
+@every_solver
+@pytest.mark.parametrize("R", [None, 1e-12, 1e-3])
+def test_one_controller_follows_prices_of_any_scale(solver, R):
+    """Each input is at the bound that its price favours, unless R holds it back."""
+    mpc = MPCController(6, R=R, u_cost=0, u_min=-1, u_max=2, solver=solver).fit(STORE)
+    pattern = np.array([[1.0], [-1], [0.3], [-2], [1e-3], [-0.5]])
+    for scale in 1e9, 1e-9, 1, -1e6, 1e-4, 1e3:
+        mpc.step(0.0, u_cost=scale * pattern)
+        best = np.clip(-scale * pattern / (R or 1e-300 * abs(scale)), -1, 2)
+        np.testing.assert_allclose(solved(mpc.solution_).u, best, rtol=1e-6, atol=1e-9)
+
+
+@every_solver
+@pytest.mark.parametrize("penalty", [1e4, 1e7, 1e10])
+def test_a_large_penalty_that_must_be_paid_does_not_hide_the_prices(solver, penalty):
+    params = HEATING | {"u_cost": PRICES[:24]}
+    best = Oracle(HOUSE, params | {"soft_l1": 1e3}).solve([10.0, 10.0])
+    plan = solved(MPCController(**params | {"soft_l1": penalty}, solver=solver).fit(HOUSE).solve([10.0, 10.0]))
+    assert plan.x[1, 0] < 18
+    np.testing.assert_allclose(plan.u, best.u, atol=1e-4)
+
+
+@every_solver
+@pytest.mark.parametrize("none", [1e6, 1e12])
+@pytest.mark.parametrize("seed", [7, 31, 39, 71])
+def test_a_huge_limit_may_stand_for_none(solver, seed, none):
+    case = priced_case(seed, "inventory")
+    assert_optimal(case, case.controller(solver=solver, u_max=none, x_max=none).solve(case.x0))
+
+
+@every_solver
+@pytest.mark.parametrize("seed", [39, 63, 71])
+def test_a_few_prohibitive_prices_leave_the_others_resolved(solver, seed):
+    case = priced_case(seed, "inventory")
+    prices = case.params["u_cost"]
+    prices = prices * np.where(np.random.default_rng([seed, 5]).random(prices.shape) < 0.1, 1e4, 1)
+    case = replace(case, params=case.params | {"u_cost": prices})
+    plan = solved(case.controller(solver=solver).solve(case.x0))
+    assert plan.cost == pytest.approx(case.oracle.solve(case.x0).cost, rel=1e-6, abs=1e-7)
+
+
+@every_solver
+@pytest.mark.parametrize("price", [0.0, 1.08])
+def test_an_empty_store_without_losses_has_nothing_to_gain_from_flat_prices(solver, price):
+    limits = {"u_min": 0, "u_max": 1, "du_min": -0.5, "du_max": 0.5, "x_min": 0, "x_max": 4}
+    mpc = MPCController(24, u_cost=0, **limits, solver=solver).fit(LinearModel(0.999, [[1, -1]]))
+    plan = solved(mpc.solve(0.0, u_cost=[price, -price]))
+    assert plan.cost == pytest.approx(0, abs=1e-9) and plan.x.min() > -1e-9
+
+
+def test_the_choice_among_many_optima_depends_on_no_earlier_solve():
+    mpc = MPCController(12, u_cost=0, u_min=-1, u_max=1, x_min=0, x_max=4).fit(STORE)
+    first = solved(mpc.solve(2.0, u_cost=1.0)).u
+    solved(mpc.solve(0.5, u_cost=1e7 * PRICES[:12]))
+    np.testing.assert_array_equal(solved(mpc.solve(2.0, u_cost=1.0)).u, first)
+    np.testing.assert_array_equal(solved(pickle.loads(pickle.dumps(mpc)).solve(2.0, u_cost=1.0)).u, first)
+
+
+@every_solver
+def test_an_l1_cost_is_paid_only_where_a_price_exceeds_it(solver):
+    mpc = MPCController(4, u_cost=0, u_min=-1, u_max=1, costs=[L1Cost(D=1, weight=2)], solver=solver).fit(STORE)
+    plan = solved(mpc.solve(0.0, u_cost=[[1], [3], [-1.9], [-2.1]]))
+    np.testing.assert_allclose(plan.u.ravel(), [0, -1, 0, 1], atol=1e-9)
+
+
+@every_solver
+def test_updates_change_a_linear_program_as_a_new_fit_would(solver):
+    mpc = MPCController(**HEATING, solver=solver).fit(HOUSE)
+    params = dict(HEATING)
+    for changes in {"u_max": 3}, {"R": 1e-9}, {"R": 0.1}, {"soft_l1": 0.01}, {"R": None}, {"u_max": 3e4}:
+        params |= changes
+        mpc.update(**changes).step([17.0, 17.0], u_cost=PRICES[:24])
+        best = Oracle(HOUSE, params | {"u_cost": PRICES[:24]}).solve([17.0, 17.0])
+        assert solved(mpc.solution_).cost == pytest.approx(best.cost, rel=1e-7)
+
+
+def test_a_small_cache_holds_the_active_rows():
+    params = HEATING | {"u_cost": PRICES[:24]}
+    plan = MPCController(**params, solver=ActiveSet(cache_bytes=8 * 48 * 40)).fit(HOUSE).solve([19.0, 19.0])
+    assert solved(plan).cost == pytest.approx(Oracle(HOUSE, params).solve([19.0, 19.0]).cost, rel=1e-7)
+
+
+@every_solver
+def test_a_bound_lifted_for_one_step_is_named(solver):
+    model = LinearModel(np.eye(2), np.eye(2), input_names=["buy", "sell"])
+    mpc = MPCController(6, u_cost=[1, -1], u_min=0, u_max=1, solver=solver).fit(model)
+    upper = np.ones((6, 2))
+    upper[3, 1] = np.inf
+    with pytest.raises(SolverError, match=r"unbounded.* input 1 \(sell\) rises at stage 3\. Give u_max") as caught:
+        mpc.step([0, 0], u_max=upper)
+    assert ended(caught.value.solution, Status.UNBOUNDED).u.min() >= 0
+    np.testing.assert_allclose(mpc.step([0, 0]), [0, 1], atol=1e-9)
+
+
+@every_solver
+@pytest.mark.parametrize("price", [1e-9, 1.0, 1e9])
+@pytest.mark.parametrize("beside", [{}, {"Q": [1, 0]}, {"x_cost": [1, 0]}], ids=["alone", "weights", "prices"])
+def test_any_price_on_an_input_without_a_limit_is_unbounded(solver, price, beside):
+    mpc = MPCController(5, u_cost=0, u_min=[-1, None], u_max=1, **beside, solver=solver)
+    mpc.fit(LinearModel(0.9 * np.eye(2), np.eye(2)))
+    assert "input 1 falls" in ended(mpc.solve([3, 1], u_cost=[0, price]), Status.UNBOUNDED).message
+    solved(mpc.solve([3, 1], u_cost=[0, -price]))
+
+
+@every_solver
+def test_a_penalty_holds_only_against_smaller_prices(solver):
+    mpc = MPCController(3, x_cost=0, x_max=1, soft_l1=2, solver=solver).fit(STORE)
+    np.testing.assert_allclose(solved(mpc.solve(0.0, x_cost=-1.99)).x[1:], 1, atol=1e-9)
+    assert "soft_l1" in ended(mpc.solve(0.0, x_cost=-2.01), Status.UNBOUNDED).message
+
+
+@every_solver
+@pytest.mark.parametrize("R", [1e-12, 1e-6])
+def test_a_tiny_weight_bounds_the_cost_however_far_away(solver, R):
+    plan = MPCController(4, R=R, u_cost=-3, u_min=0, solver=solver).fit(STORE).solve(0.0)
+    np.testing.assert_allclose(solved(plan).u, 3 / R, rtol=1e-6)
+
+
+@every_solver
+def test_a_problem_without_a_plan_is_infeasible_although_it_has_a_ray(solver):
+    mpc = MPCController(5, u_cost=[0, 1], u_min=[-1, None], u_max=1, x_max=[1, None], solver=solver)
+    with pytest.raises(InfeasibleError) as caught:
+        mpc.fit(LinearModel(np.eye(2), np.eye(2))).step([3, 0])
+    assert {each.limit for each in caught.value.solution.conflict} == {"x_max", "u_min"}
+
+
+@every_solver
+@pytest.mark.parametrize("seed", quick_first(3, range(12)))
+def test_a_scenario_tree_pays_the_least_expected_price(solver, seed):
+    rng = np.random.default_rng(seed)
+    case = priced_case(seed, KINDS[5 + seed % 3])
+    plant, params = case.plant, case.params
+    models = [
+        LinearModel(**plant | {"offset": np.atleast_2d(plant["offset"])[0] * share, "B": plant["B"] * share})
+        for share in (0.9, 1, 1.2)
+    ]
+    tree = ScenarioTree(models, rng.dirichlet(np.ones(3)), robust_horizon=1 + seed % 2)
+    scale = 10.0 ** rng.choice([-9, 0, 9])
+    scaled = {
+        name: scale * value for name, value in params.items() if name.endswith("_cost") or name.startswith("soft")
+    }
+    plan = solved(MPCController(**params | scaled, solver=solver).fit(tree).solve(case.x0, **case.step))
+    assert plan.cost / scale == pytest.approx(solve_tree(tree, params, case.x0, **case.given).cost, rel=2e-6, abs=1e-6)
+
+
+@every_solver
+def test_a_network_of_stores_pays_the_least(solver):
+    count = 5
+    network = NetworkModel([LinearModel(0.9, 1)] * count, {(i, i - 1): 0.1 for i in range(1, count)})
+    prices = np.random.default_rng(0).normal(size=(8, count))
+    params = {"horizon": 8, "u_cost": prices, "u_min": -1, "u_max": 1, "x_min": 0, "x_max": 3}
+    whole = LinearModel(0.9 * np.eye(count) + 0.1 * np.eye(count, k=-1), np.eye(count))
+    mpc = MPCController(**params, solver=solver, backend="clique_tree").fit(network)
+    best = Oracle(whole, params).solve(np.ones(count)).cost
+    for scale in 1e-9, 1e9:
+        assert solved(mpc.solve(np.ones(count), u_cost=scale * prices)).cost / scale == pytest.approx(best, rel=1e-7)
+    lifted = {"u_max": np.inf, "x_max": np.inf, "u_cost": -1}
+    assert "rises" in ended(mpc.solve(np.ones(count), **lifted), Status.UNBOUNDED).message
