@@ -20,6 +20,7 @@ from mpcsolve.solvers.nonlinear.variable_bounds import VariableBounds
 _SCATTER = 0.1  # of a signal's size
 _LOOKAHEAD = 20  # stages over which an error adds up
 _LEAST_STAKE = 0.1  # under linear costs, a signal's range is worth at least this share of what any other's is
+_LEAST_PRICE = 1e-6  # and without weights, this share of what any soft row's is
 _FINEST = 1e-7  # the least range of a signal, as a share of its value
 # A scatter is too wide if it changes the derivatives by so many times their size. It then shrinks, at most so often.
 _WILD, _SHRINKS = 3.0, 40
@@ -253,19 +254,21 @@ class Units:
         if self._has_general_cost and ranges is not None:
             # A linear cost has no curvature. It gets the one that would double its gradient over the signal's range.
             stake = np.fmin(derivatives.gradients * ranges, derivatives.gradients**2 / weights).max()
-            stake = stake if stake or weights.any() else self._gentlest_penalty(ranges)
+            if not weights.any():
+                penalty = self._gentlest_penalty(ranges)
+                stake = max(stake, _LEAST_PRICE * penalty) if stake else penalty or 1.0
             weights = np.maximum(weights, usable(derivatives.gradients / ranges))
             weights = np.maximum(weights, usable(_LEAST_STAKE * stake / ranges**2 / self._steps))
         return units_of_gain(derivatives.gain, _mean(weights[:-1]), weights[-1, : qp.n_states], qp.horizon, ranges)
 
     def _gentlest_penalty(self, ranges: Array) -> float:
-        """What a soft row costs across these ranges. Without any the cost is zero, and every scale will do."""
+        """What a soft row costs across these ranges. Zero if there is none."""
         rows = self._problem.program.rows
         size = norms_of(
             owners_of(rows.start), usable(rows.coefficient * ranges[self._signal[rows.column]]), len(rows.unit)
         )
         penalties = usable((rows.soft * size + rows.soft_l1) * size)
-        return float(penalties[penalties > 0].min()) if penalties.any() else 1.0
+        return float(penalties[penalties > 0].min()) if penalties.any() else 0.0
 
     def _ranges(self, derivatives: _Derivatives, drift: Array) -> Array:
         """How far each signal can move, by its bounds and the dynamics. Zero where nothing says."""

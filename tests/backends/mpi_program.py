@@ -14,6 +14,7 @@ import mpcsolve
 from mpcsolve import InfeasibleError, LinearModel, MovingHorizonEstimator, MPCController, NonlinearModel, Status
 from mpcsolve.backends import ranks
 from tests.generators.random_records import random_record
+from tests.properties import linear_varying, nonlinear_varying
 
 RANK, SIZE = MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size
 CLOSE = {"rtol": 0, "atol": 1e-8}
@@ -88,6 +89,9 @@ def check_steps_and_controllers():
     aircraft = mpcsolve.plants.aircraft()
     for solver in "active_set", "interior_point":
         assert_allclose(aircraft.run(3, backend="mpi", solver=solver).u, aircraft.run(3).u, atol=1e-6)
+    for seed in range(6):
+        assert not linear_varying.judge(seed, {"backend": "mpi", "solver": ("auto", "interior_point")[seed % 2]})[1]
+    assert not nonlinear_varying.judge(2, ["prices", "blocks", "ring"], {"backend": "mpi"})[1]
 
 
 def check_a_nonlinear_record():

@@ -85,6 +85,16 @@ def varying_case(seed, variations=None, features=None):
     return Case(case.plant, params, case.x0, case.step)
 
 
+def joined(params, step):
+    """The constructor's arguments for the problem of a step that gives `limits` for all constraints, or for none."""
+    params = params | step
+    if limits := params.pop("limits", None):
+        params["constraints"] = [
+            replace(each, lower=limits[each.name][0], upper=limits[each.name][1]) for each in params["constraints"]
+        ]
+    return params
+
+
 def scrambled(step, rng):
     """Other limits and costs for the same controller: moved to other stages, lifted, and pinched to equalities."""
 

@@ -98,9 +98,10 @@ def _fault_in_cost(cost, expected, plan):
     return "" if is_near else f"wrong cost {cost:.9g}, beside {expected:.9g}"
 
 
-def judge(seed):
+def judge(seed, options=None):
     rng = np.random.default_rng([seed, 22])
-    options = (CHAINS + TREES)[place := seed % len(CHAINS + TREES)]
+    place = seed % len(CHAINS + TREES)
+    options = options or (CHAINS + TREES)[place]
     if is_tree := place >= len(CHAINS):
         features = [name for name in FEATURES if rng.random() < 0.4 and name not in ("fraction", "varying")]
         case = _perhaps_without_weights(varying_case(seed, features=features), rng)

@@ -14,6 +14,7 @@ import numpy as np
 from mpcsolve import LinearConstraint, MPCController, NonlinearConstraint, NonlinearModel, SolverError, Status
 from mpcsolve._base.array_types import held
 from tests.generators.random_problems import semidefinite
+from tests.generators.varying_data import joined
 from tests.oracles.linear_oracle import held_stages
 from tests.oracles.nlp_oracle import ByStage, Case
 
@@ -151,17 +152,8 @@ class Loop:
             x.append(self.model._follow(x[-1], acting, p))
         return np.array(x)
 
-    def joined(self, step):
-        """The constructor's arguments for the problem of this step."""
-        params = self.params | step
-        limits = params.pop("limits")
-        params["constraints"] = [
-            replace(each, lower=limits[each.name][0], upper=limits[each.name][1]) for each in params["constraints"]
-        ]
-        return params
-
-    def controller(self, params=None, **options):
-        return MPCController(**self.in_units(params or self.params), **options).fit(self.model)
+    def controller(self, **options):
+        return MPCController(**self.in_units(self.params), **options).fit(self.model)
 
     def in_units(self, given):
         """The arguments of the constructor or of a step, as the controller is to have them."""
@@ -215,7 +207,7 @@ class Loop:
 
     def fault(self, plan, x0, past, step):
         """Of a plan that is called a solution."""
-        oracle = ByStage(self.case, self.joined(step), x0, past, output, self.delay)
+        oracle = ByStage(self.case, joined(self.params, step), x0, past, output, self.delay)
         x, u = plan.x * self.unit["x"] - self.origin["x"], plan.u * self.unit["u"] - self.origin["u"]
         stated = plan.cost * self.unit["cost"][0]
         stated -= sum((step[f"{name}_cost"] @ self.origin[name]).sum() for name in self.priced)
