@@ -1,22 +1,63 @@
 """What the units of a stage-wise problem with prices need to know of its matrices and limits."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from mpcsolve._base.array_types import Array
 from mpcsolve.backends.indices import norms_of, owners_of
-from mpcsolve.problems.natural_units import signal_ranges
-from mpcsolve.solvers.price_units import PriceUnits, Sizes
+from mpcsolve.problems.natural_units import natural_units, signal_ranges
+from mpcsolve.solvers.price_units import Bands, PriceUnits, Sizes
 
 
 def price_units_of(problem: Any) -> PriceUnits:
     """For a `StagewiseQP` that has just been given the units of its weights."""
-    stages = problem.stages
-    rows = problem.program.rows
-    size = np.resize(signal_ranges(stages.dynamics, problem.horizon, problem.table.blocks), problem.n_variables)
-    row_size = norms_of(owners_of(rows.start), rows.coefficient * size[rows.column], problem.n_rows)
-    sizes = Sizes(size, np.where(row_size > 0, row_size, 1.0))
-    return PriceUnits(problem, sizes, _convexity(problem), has_weights=bool(stages.hessian.any()))
+    table = problem.table
+    band_of, widths = np.zeros(problem.n_rows, np.int64), np.zeros(0)
+    for index, block in enumerate(table.blocks):
+        band_of[table.numbers(index)] = len(widths) + np.arange(len(block.kept))
+        widths = np.append(widths, (block.upper - block.lower)[block.kept])
+    bands = Bands(band_of, widths, _StageSizes(problem, widths))
+    return PriceUnits(problem, bands, _convexity(problem), has_weights=bool(problem.stages.hessian.any()))
+
+
+class _StageSizes:
+    """Finds the `Sizes` for other widths of the blocks' rows."""
+
+    def __init__(self, problem: Any, widths: Array) -> None:
+        self._stages = problem.stages
+        self._rows = problem.program.rows
+        self._blocks = problem.table.blocks
+        self._widths = widths
+        self._units = problem.program.unit[: problem.n_variables].copy(), self._rows.unit.copy()
+        self._is_definite = problem.is_definite
+
+    def __call__(self, widths: Array) -> Sizes:
+        stages = self._stages
+        horizon, nx = len(stages.dynamics_at), stages.dynamics.shape[1]
+        is_other = widths != self._widths
+        blocks, first = list(self._blocks), 0
+        for index, block in enumerate(blocks if is_other.any() else ()):
+            own = np.flatnonzero(is_other[first : first + len(block.kept)])
+            lower, upper = block.lower.astype(float), block.upper.astype(float)
+            lower[block.kept[own]], upper[block.kept[own]] = 0.0, widths[first + own]
+            blocks[index] = replace(block, lower=lower, upper=upper)
+            first += len(block.kept)
+        size = signal_ranges(stages.dynamics, horizon, blocks)
+        units = self._units
+        if is_other.any() and stages.hessian.any() and not self._is_definite:  # limits place what has no weight
+            diagonal = np.diagonal(stages.hessian, axis1=1, axis2=2)
+            weights = diagonal[stages.hessian_at[:-1]].mean(axis=0), diagonal[stages.hessian_at[-1], :nx]
+            units = self._spread(*natural_units(stages.dynamics, *weights, horizon, blocks))
+        return Sizes(*self._spread(size, size), *units)
+
+    def _spread(self, of_signals: Array, within_rows: Array) -> tuple[Array, Array]:
+        """To each variable, and to each row."""
+        rows = self._rows
+        terms = rows.coefficient * within_rows[rows.column % len(within_rows)]
+        of_rows = norms_of(owners_of(rows.start), terms, len(rows.unit))
+        return np.resize(of_signals, len(self._units[0])), np.where(of_rows > 0, of_rows, 1.0)
 
 
 def _convexity(problem: Any) -> float:

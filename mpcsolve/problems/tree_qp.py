@@ -20,7 +20,7 @@ from mpcsolve.kernels.qp.sparse_products import Compressed
 from mpcsolve.problems.qp_vectors import row_matrix
 from mpcsolve.problems.sparse_qp import SparseQP, sparse_of
 from mpcsolve.problems.stagewise_qp import StagewiseQP
-from mpcsolve.solvers.price_units import PriceUnits, Sizes
+from mpcsolve.solvers.price_units import PriceUnits
 
 # A rarer node weighs this much in the cost, which no sum can tell from less. Products of probabilities may underflow.
 _LEAST_WEIGHT = 1e-20
@@ -102,11 +102,9 @@ class TreeQP(SparseQP):
         self.parameter = slice(self.n_variables, self.n_variables + nx)
         self.is_definite = all(each.is_definite for each in branches)
         if prices := trunk.prices:
-            variables = prices.sizes.variables[self._place[: len(node)]] * nodes.unit[node]
-            sizes = Sizes(
-                variables, prices.sizes.rows[self.row_place] * np.maximum(self._row_share, _LEAST_SHARE) ** -0.5
-            )
-            self.prices = PriceUnits(self, sizes, prices.convexity, prices.has_weights)
+            places = self._place[: len(node)], self.row_place
+            factors = nodes.unit[node], np.maximum(self._row_share, _LEAST_SHARE) ** -0.5
+            self.prices = PriceUnits(self, prices.bands.spread(places, factors), prices.convexity, prices.has_weights)
         if is_dense:
             self.factor_work, self.solve_work = (
                 len(stage) * work // trunk.horizon for work in (trunk.factor_work, trunk.solve_work)

@@ -179,7 +179,7 @@ class ActiveSetRun(Run):
         if scale != self._scale:
             before, self._scale = self._scale, None
             self._newton.revise()
-            if before and not prices.has_weights:  # K is only the proximal term, so M changes by one factor
+            if before and before[2] == scale[2] and not prices.has_weights:  # all of K has changed by one factor
                 self._is_factored = self._newton.factor()
                 self._gram.columns *= before[0] / prices.curvature
             else:

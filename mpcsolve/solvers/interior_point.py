@@ -21,7 +21,7 @@ from mpcsolve.solvers.barrier_workspace import BarrierWorkspace
 from mpcsolve.solvers.farkas import RayProjector
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.polish import BestIterate, Polisher
-from mpcsolve.solvers.price_units import UNLIMITED
+from mpcsolve.solvers.price_units import UNLIMITED, Scale
 from mpcsolve.solvers.progress_monitor import ProgressMonitor
 from mpcsolve.solvers.solver_contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver, SolverCapabilities
 from mpcsolve.solvers.unbounded_ray import RayFinder
@@ -91,7 +91,7 @@ class InteriorPointRun(Run):
         self._best = BestIterate(problem)
         self._projector = RayProjector(problem, self._newton)
         self._rays = RayFinder(problem, self._newton) if problem.prices else None
-        self._scale: tuple[float, bool] | None = None  # of the prices that the Newton system and the barrier are for
+        self._scale: Scale | None = None  # of the prices that the Newton system and the barrier are for
         self._growth = problem.consensus.on_least(steps.growth.bind(problem.program, problem.iterate))
         self._evaluate_rows = row_values.bind(problem.program.rows)
         self._multiplier_rhs = multiplier_rhs.bind(problem.program.rows)

@@ -4,17 +4,18 @@ A weight gives its signal a unit once and for all. Prices come with each step, a
 nothing else. So they count as the curvature of a parabola that is as steep as they are across the signals' range. In
 the units of that curvature the range and the gradient are alike, as they are in a problem with weights.
 
-The curvature is rounded to a power of 16. The units then seldom change, and depend on no earlier step.
+The curvature is rounded to a power of 16. The units then seldom change, and depend on no earlier step. The
+proportions of the signals come from the widths of their limits, and are found again if a step gives quite other ones.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpcsolve._base.array_types import Array
+from mpcsolve._base.array_types import Array, Integers
 from mpcsolve.kernels.linalg.tiles import operand
 from mpcsolve.kernels.qp.price_scale import PriceScale, distance_to_limits, is_unbalanced, survey_prices
 
@@ -28,10 +29,33 @@ UNLIMITED = 1e60
 
 
 class Sizes(NamedTuple):
-    """In the proportions that the limits and the dynamics suggest."""
+    """Of the variables and of the rows: in the proportions that the limits suggest, and the units of the weights."""
 
     variables: Array
     rows: Array
+    weights_unit: Array
+    row_unit: Array
+
+
+class Bands(NamedTuple):
+    """The rows that limit one signal at successive stages make a band."""
+
+    band_of: Integers  # each row
+    widths: Array  # those that the problem was built with
+    sizes_for: Callable[[Array], Sizes]
+
+    def spread(self, places: tuple[Integers, Integers], factors: tuple[Array, Array]) -> "Bands":
+        """For a problem whose variables and rows are copies of those at these places, times these factors."""
+
+        def sizes_for(widths: Array) -> Sizes:
+            parts = zip(self.sizes_for(widths), 2 * places, 2 * factors, strict=True)
+            return Sizes(*(part[place] * factor for part, place, factor in parts))
+
+        return Bands(self.band_of[places[1]], self.widths, sizes_for)
+
+
+# The curvature of the prices, whether the cost is flat, and how often the sizes have changed.
+Scale = tuple[float, bool, int]
 
 
 class PriceUnits:
@@ -43,31 +67,33 @@ class PriceUnits:
     is_flat = False  # whether the problem is singular, or as good as singular beside its prices
     curvature = 0.0  # that the prices add, per size squared
 
-    def __init__(self, problem: Any, sizes: Sizes, convexity: float, has_weights: bool) -> None:
+    def __init__(self, problem: Any, bands: Bands, convexity: float, has_weights: bool) -> None:
         self._program = program = problem.program
         n = problem.n_variables
-        self.sizes = sizes
+        self.bands = bands
         self.convexity = convexity
         self.has_weights = has_weights
         self.centre = operand(n)
         self.ray = operand(n)  # after UNBOUNDED, a direction in which the cost falls without limit
-        self.weights_unit = program.unit.copy()
-        self._row_unit = program.rows.unit.copy()
-        self._size = np.append(sizes.variables, sizes.variables[problem.defines])
         self.is_definite = problem.is_definite  # by its weights alone
         self._in_doubt = problem.in_doubt
         self.defines = problem.defines
-        self._ratios = (self.weights_unit / self._size) ** 2
-        self._pressure = float(self._ratios.max())
+        self._assigned: Scale | None = 0.0, False, 0
+        self._n_resized = 0
         self._scale = PriceScale(
             program=program,
-            size=sizes.variables,
-            row_size=sizes.rows,
+            size=operand(n),
+            row_size=operand(problem.n_rows),
+            band_of=bands.band_of,
+            built_width=bands.widths,
+            width=bands.widths.copy(),
+            tally=np.zeros(3 * len(bands.widths), np.int64),
             defines=self.defines,
             input_bound=problem.certificate.input_bound,
             initial_rhs=program.rhs[problem.parameter],
             centre=self.centre,
         )
+        self._find_sizes()
         self._survey = survey_prices.bind(self._scale)
         self._distance_to_limits = distance_to_limits.bind(self._scale)
         self.is_unbalanced = is_unbalanced.bind(program, problem.iterate)
@@ -77,13 +103,17 @@ class PriceUnits:
         program.span = program.least_gradient = 0.0
         program.curvature_share = 1.0
 
-    def follow(self, problem: Any, narrowing: float = 1.0) -> tuple[float, bool]:
+    def follow(self, problem: Any, narrowing: float = 1.0) -> Scale:
         """Give the problem the units of its present prices. Whatever depends on them holds while the result does.
 
         `narrowing` takes the signals' range to be so much less than the limits suggest.
         """
-        self._survey()
         scale = self._scale.memory
+        self._survey()
+        if scale.has_other_widths:
+            self._n_resized += 1
+            self._find_sizes()
+            self._survey()
         breadth = scale.breadth or self._breadth_of_data()
         is_free = not (scale.steepest or self.has_weights)
         steepest = self._gentlest_penalty(breadth) if is_free else scale.steepest
@@ -95,14 +125,17 @@ class PriceUnits:
         program = self._program.memory
         if self.has_weights and not (pressure > _STEEP and (is_flat or not program.n_states)):
             curvature = 0.0
-        if (curvature, is_flat) != (self.curvature, self.is_flat):
+        found = curvature, is_flat, self._n_resized
+        if found != self._assigned:
+            self._assigned = None  # should Ctrl-C come
             self._assign(curvature)
             self.is_flat = is_flat
             problem.is_definite = not is_flat
             problem.in_doubt = slice(None) if is_flat else self._in_doubt
+            self._assigned = found
         program.span = breadth * math.sqrt(curvature)
         program.least_gradient = program.span * is_free
-        return curvature, is_flat
+        return found
 
     @contextmanager
     def suspended(self) -> Iterator[None]:
@@ -116,6 +149,15 @@ class PriceUnits:
         finally:
             program.gradient[:], program.rhs[:] = gradient, rhs
 
+    def _find_sizes(self) -> None:
+        self.sizes = sizes = self.bands.sizes_for(self._scale.width)
+        self._scale.size[:], self._scale.row_size[:] = sizes.variables, sizes.rows
+        self._size = np.append(sizes.variables, sizes.variables[self.defines])
+        self.weights_unit = np.append(sizes.weights_unit, sizes.weights_unit[self.defines])
+        self._ratios = (self.weights_unit / self._size) ** 2
+        self._pressure = float(self._ratios.max())
+        self._scale.has_other_widths = 0
+
     def _assign(self, curvature: float) -> None:
         program = self._program
         rows = program.rows
@@ -125,7 +167,7 @@ class PriceUnits:
             program.curvature_share = 0.0
         else:
             program.unit[:] = self.weights_unit / np.sqrt(1 + curvature * self._ratios)
-            rows.unit[:] = self._row_unit / np.sqrt(1 + curvature * (self._row_unit / self.sizes.rows) ** 2)
+            rows.unit[:] = self.sizes.row_unit / np.sqrt(1 + curvature * (self.sizes.row_unit / self.sizes.rows) ** 2)
             program.curvature_share = 1 / (1 + curvature * self._ratios.min())
         np.reciprocal(program.unit, out=program.inverse_unit)
         self.curvature = curvature

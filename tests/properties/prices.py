@@ -1,7 +1,8 @@
 """A controller with linear costs gives the optimum in any units, about any origin, and at any scale of its prices.
 
 HiGHS judges a linear program in units near one, and Clarabel any other. The controller gets it as a user might state
-it. Mostly its constructor has costs of zero, and it has taken a step at quite other prices before.
+it. Mostly its constructor has costs of zero, and it has taken a step at quite other prices before. Sometimes its
+bounds too come with the step, and those of the constructor have nothing to do with its units.
 """
 
 import contextlib
@@ -13,6 +14,7 @@ from scipy.optimize import linprog
 
 from mpcsolve import MPCController, SolverError, Status
 from tests.generators.priced_problems import KINDS, priced_case
+from tests.generators.varying_data import BOUNDS
 from tests.properties.linear_units import about
 
 SOLVERS = "auto", "interior_point", "active_set"
@@ -41,13 +43,18 @@ def restated(case, rng):
 
 def stepped(case, rng, **choices):
     costs = {name: case.params[name] for name in COSTS if name in case.params and rng.random() < 0.8}
-    mpc = MPCController(**case.params | dict.fromkeys(costs, 0.0) | choices).fit(case.model)
+    bounds = {name: case.params[name] for name in BOUNDS if name in case.params} if rng.random() < 0.3 else {}
+    unrelated = {
+        name: np.where(np.isfinite(rows).any(axis=0), 7.0, np.inf) * (1 if name.endswith("max") else -1)
+        for name, rows in bounds.items()
+    }
+    mpc = MPCController(**case.params | dict.fromkeys(costs, 0.0) | unrelated | choices).fit(case.model)
     if rng.random() < 0.5:
         factor = rng.choice([0, 1, -1, 1e-9, 1e9])
         with contextlib.suppress(SolverError):
             mpc.step(case.x0, **case.step, **{name: factor * rows for name, rows in costs.items()})
     try:
-        mpc.step(case.x0, **case.step, **costs)
+        mpc.step(case.x0, **case.step, **costs, **bounds)
     except SolverError as error:
         return error.solution
     return mpc.solution_

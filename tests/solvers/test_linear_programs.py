@@ -230,3 +230,15 @@ def test_a_network_of_stores_pays_the_least(solver):
         assert solved(mpc.solve(np.ones(count), u_cost=scale * prices)).cost / scale == pytest.approx(best, rel=1e-7)
     lifted = {"u_max": np.inf, "x_max": np.inf, "u_cost": -1}
     assert "rises" in ended(mpc.solve(np.ones(count), **lifted), Status.UNBOUNDED).message
+
+
+@every_solver
+@pytest.mark.parametrize("R", [None, [1e8, 1e-10]])
+def test_the_bounds_of_a_step_set_the_sizes_of_the_inputs(solver, R):
+    """The constructor's are the same for both, and each is a million times off."""
+    sizes = np.array([1e-5, 1e4])
+    mpc = MPCController(8, R=R, u_cost=0, u_min=-7, u_max=7, solver=solver).fit(LinearModel(0.5, [1 / sizes]))
+    prices = np.cos(np.arange(16.0)).reshape(8, 2) / sizes
+    plan = solved(mpc.solve(0.0, u_cost=prices, u_min=-sizes, u_max=sizes))
+    best = np.clip(-prices / R, -sizes, sizes) if R else -np.sign(prices) * sizes
+    np.testing.assert_allclose(plan.u / sizes, best / sizes, atol=1e-7)

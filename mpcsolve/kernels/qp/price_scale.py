@@ -11,12 +11,20 @@ from mpcsolve.kernels.runtime.views import Indices, Vector
 
 # People write such a limit for none.
 _NO_LIMIT = 1e19
+# A band keeps the width that it was built with until that is wrong by this factor.
+_DRIFT = 64.0
 
 
 class PriceScale(Struct):
     program: Program
     size: Vector  # of each variable, in the proportions that the limits and the dynamics suggest
     row_size: Vector
+    band_of: Indices  # each row's band, which has the rows of one signal at successive stages
+    built_width: Vector  # of each band, when the problem was built
+    width: Vector  # that the sizes are to be for
+    tally: Indices  # scratch, three for each band
+    rows_revision: int = -1  # that the widths are for
+    has_other_widths: int = 0  # whether they have changed since the sizes were found
     defines: Indices  # the places of the states, stage by stage
     input_bound: Indices  # for each input with a hard bound, that row; otherwise -1
     initial_rhs: Vector
@@ -42,6 +50,33 @@ def _place_centre(scale: PriceScale) -> None:
 
 
 @inline
+def _measure_bands(scale: PriceScale) -> None:
+    """A width is about the geometric mean over the stages, rounded to a power of 16. Equal limits say nothing."""
+    rows = scale.program.rows
+    count = len(scale.width)
+    total, n_bands, n_equal = scale.tally[:count], scale.tally[count : 2 * count], scale.tally[2 * count :]
+    for i in range(len(scale.tally)):
+        scale.tally[i] = 0
+    for i in range(len(rows.lower)):
+        width = rows.upper[i] - rows.lower[i]
+        band = scale.band_of[i]
+        n_equal[band] += width == 0.0
+        if 0.0 < width < _NO_LIMIT:
+            total[band] += rank(width) >> 32  # linear in the logarithm
+            n_bands[band] += 1
+    for band in range(count):
+        width = built = scale.built_width[band]
+        if n_bands[band]:
+            mean = magnitude(total[band] // n_bands[band] << 32)
+            if not built / _DRIFT < mean < built * _DRIFT:
+                width = magnitude(((rank(mean) >> 54) << 54) + (2 << 52))
+        elif not n_equal[band] and built < _NO_LIMIT:
+            width = math.inf
+        scale.has_other_widths |= width != scale.width[band]
+        scale.width[band] = width
+
+
+@inline
 def _mean_width(scale: PriceScale) -> float:
     """About the geometric mean of the rows' widths. One that is wider than usual binds nothing, and counts as usual."""
     rows = scale.program.rows
@@ -63,6 +98,9 @@ def _mean_width(scale: PriceScale) -> float:
 
 @kernel
 def survey_prices(scale: PriceScale) -> None:
+    if scale.rows_revision != scale.program.rows.revision:
+        scale.rows_revision = scale.program.rows.revision
+        _measure_bands(scale)
     _place_centre(scale)
     scale.breadth = _mean_width(scale)
     scale.steepest = largest_product(scale.program.gradient, scale.size)
