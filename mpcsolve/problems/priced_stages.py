@@ -7,7 +7,7 @@ import numpy as np
 
 from mpcsolve._base.array_types import Array
 from mpcsolve.backends.indices import norms_of, owners_of
-from mpcsolve.problems.natural_units import natural_units, signal_ranges
+from mpcsolve.problems.natural_units import natural_units, seen_signals, signal_ranges
 from mpcsolve.solvers.price_units import Bands, PriceUnits, Sizes
 
 
@@ -19,7 +19,13 @@ def price_units_of(problem: Any) -> PriceUnits:
         band_of[table.numbers(index)] = len(widths) + np.arange(len(block.kept))
         widths = np.append(widths, (block.upper - block.lower)[block.kept])
     bands = Bands(band_of, widths, _StageSizes(problem, widths))
-    return PriceUnits(problem, bands, _convexity(problem), has_weights=bool(problem.stages.hessian.any()))
+    stages = problem.stages
+    prices = PriceUnits(problem, bands, _convexity(problem), has_weights=bool(stages.hessian.any()))
+    # A state that reaches no weight or limit is free to grow, and a proximal term on it would drag the inputs.
+    is_held = seen_signals(stages.dynamics, np.diagonal(stages.hessian, axis1=1, axis2=2).max(axis=0), table.blocks)
+    is_held[problem.n_states :] = True
+    prices.in_doubt_if_flat = np.resize(is_held, problem.n_variables)
+    return prices
 
 
 class _StageSizes:

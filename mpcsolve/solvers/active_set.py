@@ -178,6 +178,7 @@ class ActiveSetRun(Run):
         scale = prices.follow(self._problem, narrowing)
         if scale != self._scale:
             before, self._scale = self._scale, None
+            self._newton.weights[:] = 0.0
             self._newton.revise()
             if before and before[2] == scale[2] and not prices.has_weights:  # all of K has changed by one factor
                 self._is_factored = self._newton.factor()

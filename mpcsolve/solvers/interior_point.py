@@ -117,8 +117,10 @@ class InteriorPointRun(Run):
         if not (prices and self._rays):
             return self._solve()
         self.iterations = 0
+        self._rays.reset()
         status = self._solve_at_scale(1.0)
-        if status is Status.NUMERICAL_ERROR and prices.is_definite and prices.is_flat:
+        is_stuck = status is Status.NUMERICAL_ERROR or (status is Status.MAX_ITER and self._max_iter >= _MAX_ITER)
+        if is_stuck and prices.is_definite and prices.is_flat:
             status = self._solve_at_scale(UNLIMITED)  # only the weights may hold the plan, and far away
         if status is Status.SOLVED:
             is_unbounded = self._rays.hides_in_tolerance()
@@ -170,7 +172,7 @@ class InteriorPointRun(Run):
             if not length > 0:
                 return None
             self._take_step(length)
-            if self._rays and self._rays.is_far(length, self._barrier.step) and self._has_found_ray():
+            if self._rays and self._rays.is_due(length, self._barrier.step) and self._has_found_ray():
                 return Status.UNBOUNDED
             error, mu = self._problem.check(), self._duality_measure(0.0)
             if error <= small_enough:

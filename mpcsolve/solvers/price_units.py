@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpcsolve._base.array_types import Array, Integers
 from mpcsolve.kernels.linalg.tiles import operand
@@ -77,6 +78,7 @@ class PriceUnits:
         self.ray = operand(n)  # after UNBOUNDED, a direction in which the cost falls without limit
         self.is_definite = problem.is_definite  # by its weights alone
         self._in_doubt = problem.in_doubt
+        self.in_doubt_if_flat: slice | NDArray[np.bool_] = slice(None)
         self.defines = problem.defines
         self._assigned: Scale | None = 0.0, False, 0
         self._n_resized = 0
@@ -131,11 +133,17 @@ class PriceUnits:
             self._assign(curvature)
             self.is_flat = is_flat
             problem.is_definite = not is_flat
-            problem.in_doubt = slice(None) if is_flat else self._in_doubt
+            problem.in_doubt = self.in_doubt_if_flat if is_flat else self._in_doubt
             self._assigned = found
         program.span = breadth * math.sqrt(curvature)
         program.least_gradient = program.span * is_free
         return found
+
+    def is_confined(self) -> bool:
+        """Whether every input has two hard bounds, so that no plan can run off."""
+        rows = self._program.rows
+        bounds = np.delete(self._scale.input_bound, self.defines) if len(rows.lower) else np.full(1, -1)
+        return bool((bounds >= 0).all() and np.isfinite(rows.upper[bounds] - rows.lower[bounds]).all())
 
     @contextmanager
     def suspended(self) -> Iterator[None]:

@@ -72,6 +72,7 @@ class ProximalPoint:
         start, guess = problem.prices.centre, problem.guess
         narrowing = 1.0
         self.iterations = 0
+        self.rays.reset()
         for attempt in range(_ATTEMPTS):
             self._move_to(start, guess)
             outcome = self._take_steps(complete_search, _PATIENCE * (1 + attempt))
@@ -134,7 +135,7 @@ class ProximalPoint:
         """Go on to the end of the face. False if it is proved to have none."""
         step = self._work.step
         length = self._longest_step()
-        if self.rays.is_far(length, step) and self.rays.proves_unbounded(step):
+        if self.rays.is_due(length, step) and self.rays.proves_unbounded(step):
             return False
         if length < math.inf:
             n = self._problem.n_variables

@@ -35,6 +35,9 @@ _ROUNDS, _PROJECTIONS = 20, 4
 class RayFinder:
     """Borrows `newton`, and factors it again with its own weights afterwards."""
 
+    _n_far = 0
+    _lent_weights: Array | None = None
+
     def __init__(self, problem: QuadraticProgram, newton: Newton) -> None:
         self._problem = problem
         self._newton = newton
@@ -42,12 +45,20 @@ class RayFinder:
         self._change = operand(problem.n_rows)
         self._set_change = row_values.bind(problem.program.rows, self._ray, self._change)
 
-    def is_far(self, length: float, step: Array) -> bool:
-        """Whether so many of these steps would leave the problem's scale behind."""
+    def reset(self) -> None:
+        """Before a solve. The last may have run out of time while this had the factors."""
+        self._n_far = 0
+        self._give_back()
+
+    def is_due(self, length: float, step: Array) -> bool:
+        """Whether so many of these steps leave the problem's scale behind, for the first, second, fourth… time."""
         program, iterate = self._problem.program, self._problem.iterate
         n = self._problem.n_variables
         distance = length * float(np.abs(step[:n] * program.inverse_unit[:n]).max())
-        return not distance <= _FAR * (program.span or iterate.gradient_norm)
+        if distance <= _FAR * (program.span or iterate.gradient_norm):
+            return False
+        self._n_far += 1
+        return self._n_far.bit_count() == 1
 
     def hides_in_tolerance(self) -> bool:
         """At a solution: whether a price that is small beside the rest of the gradient leads along a ray."""
@@ -60,17 +71,16 @@ class RayFinder:
         program = self._problem.program
         n = self._problem.n_variables
         assert self._problem.prices
-        if self._problem.prices.is_definite or not program.gradient.any():
+        if self._problem.prices.is_definite or self._problem.prices.is_confined() or not program.gradient.any():
             return False
-        weights = self._newton.weights.copy()
+        self._lent_weights = self._newton.weights.copy()
         try:
             with np.errstate(all="ignore"):
                 if estimate is not None and self._project(estimate[:n], is_near=True):
                     return True
                 return self._project(-program.gradient * program.unit[:n] ** 2, is_near=False)
         finally:
-            self._newton.weights[:] = weights
-            self._newton.factor()
+            self._give_back()
 
     def verdict(self, solve: Callable[[], Status]) -> Status:
         """After a ray has been found: UNBOUNDED with a feasible plan, or why there is none."""
@@ -78,6 +88,12 @@ class RayFinder:
         with self._problem.prices.suspended():
             status = solve()
         return Status.UNBOUNDED if status is Status.SOLVED else status
+
+    def _give_back(self) -> None:
+        if self._lent_weights is not None:
+            self._newton.weights[:] = self._lent_weights
+            self._newton.factor()
+            self._lent_weights = None
 
     def _project(self, direction: Array, is_near: bool) -> bool:
         """Hold the rows that stand in its way, and take it to where neither they nor the weights see it."""
@@ -137,8 +153,8 @@ class RayFinder:
         inputs = np.abs(estimate / unit)
         inputs[states] = 0.0
         spreading = 2 * eye_array(len(states), format="csr") - abs(E[:, states])
-        for cutoff in _CUTOFFS:
-            ray = np.where(inputs > cutoff * inputs.max(), estimate, 0.0)
+        for is_kept in np.unique(inputs > np.array(_CUTOFFS)[:, None] * inputs.max(), axis=0):
+            ray = np.where(is_kept, estimate, 0.0)
             ray[states] = spsolve_triangular(E[:, states], -(E @ ray))
             # A state gets the rounding of what has led to it, but no more than that of the largest signal so far.
             terms = np.abs(ray)

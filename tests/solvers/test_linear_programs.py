@@ -242,3 +242,11 @@ def test_the_bounds_of_a_step_set_the_sizes_of_the_inputs(solver, R):
     plan = solved(mpc.solve(0.0, u_cost=prices, u_min=-sizes, u_max=sizes))
     best = np.clip(-prices / R, -sizes, sizes) if R else -np.sign(prices) * sizes
     np.testing.assert_allclose(plan.u / sizes, best / sizes, atol=1e-7)
+
+
+@every_solver
+@pytest.mark.parametrize("horizon", [30, 150])
+def test_an_unstable_state_that_nothing_limits_is_left_to_grow(solver, horizon):
+    prices = np.random.default_rng(1).normal(size=(horizon, 1))
+    mpc = MPCController(horizon, u_cost=prices, u_min=-1, u_max=1, solver=solver).fit(LinearModel(1.3, 1))
+    np.testing.assert_allclose(solved(mpc.solve(0.5)).u, -np.sign(prices), atol=1e-7)
