@@ -2,13 +2,14 @@
 
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mpcsolve._base.array_arguments import as_penalties, as_vector
 from mpcsolve._base.array_types import Array, at_entry, held
+from mpcsolve._base.parameters import copies_of
 from mpcsolve._base.scalar_arguments import as_scalar
 from mpcsolve._base.stage_arguments import as_stack, as_stage_limits
 from mpcsolve.models.algebra import Algebra
@@ -73,6 +74,12 @@ class LinearConstraint:
         _check_matrices(self, "constraint")
         if self.lower is None and self.upper is None:
             raise ValueError("LinearConstraint needs lower, upper or both, got neither")
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        """Quicker than the default, and it leaves a broadcast stack as small as it is."""
+        twin = object.__new__(type(self))
+        vars(twin).update(copies_of(vars(self)))
+        return twin
 
     def _rows(
         self, label: str, n_states: int, n_inputs: int, horizon: int, algebra: Algebra

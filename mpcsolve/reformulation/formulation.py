@@ -107,13 +107,19 @@ class Formulation:
     ) -> Array:
         return self.cache.get(name, [name], lambda: convert(name, params[name], size))
 
+    def _check_stack(self, params: Mapping[str, Any], name: str, n_entries: int) -> None:
+        """Refuse a problem whose stack takes so many entries, before that is copied."""
+        least = 8.0 * (n_entries + 80 * self.horizon * self.model.n_states)
+        claim = f"horizon {self.horizon} with a stack of matrices in {name} needs more than"
+        check_memory_early(least, params["memory_limit"], claim)
+
     def _read_weights(self, params: Mapping[str, Any]) -> None:
         model = self.model
         algebra = self.algebra
 
         def weight(name: str, size: int, first: int) -> Weight:
             if (shape := stack_shape(params[name], self.horizon)) and not algebra.is_sparse:
-                _check_stack(params, name, 5 * shape[0] * size**2)
+                self._check_stack(params, name, 5 * shape[0] * size**2)
             return as_stage_weight(name, params[name], size, range(first, first + self.horizon), algebra)
 
         def cached(name: str, size: int, first: int) -> Weight:
@@ -180,7 +186,7 @@ class Formulation:
             label = each.name or f"constraints[{index}]"
             for matrix in (each.C, each.D) if isinstance(each, LinearConstraint) and not self.algebra.is_sparse else ():
                 if shape := stack_shape(matrix, self.horizon):
-                    _check_stack(params, label, math.prod(shape[:2]) * (72 + 3 * (nx + nu)))
+                    self._check_stack(params, label, math.prod(shape[:2]) * (72 + 3 * (nx + nu)))
             traced.append(each._traced(label, self._sizes) if isinstance(each, NonlinearConstraint) else each)
             blocks, rows = traced[-1]._rows(label, nx, nu, self.horizon, self.algebra)
             limits.append(Limit(label, blocks, rows, ("constraints",)))
@@ -246,12 +252,6 @@ class Formulation:
             raise ValueError("a ScenarioTree takes LinearConstraint and L1Cost, got a nonlinear constraint or cost")
         if self.observer_gain:
             raise ValueError("offset_free must be False for a ScenarioTree, whose models have no common steady state")
-
-
-def _check_stack(params: Mapping[str, Any], name: str, n_entries: int) -> None:
-    check_memory_early(
-        8.0 * n_entries, params["memory_limit"], f"with its matrix for each stage, {name} needs more than"
-    )
 
 
 def _as_list(name: str, value: Any, *kinds: type) -> list[Any]:
