@@ -43,6 +43,8 @@ def on_demand() -> Iterator[None]:
 
 
 def _zeros(size: int) -> NDArray[np.float64]:
+    if size < _MANY // 20:  # less than a page
+        return np.zeros(size)
     if _CLAIMS_PAGES.get() or size < _MANY:
         return np.full(size, 0.0)  # unlike np.zeros, this claims the pages now and not in a step
     # np.zeros would often reuse memory, and have to clear it. Huge pages are claimed far faster than many small ones.
@@ -56,6 +58,10 @@ def _zeros(size: int) -> NDArray[np.float64]:
 
 def operand(*shape: int) -> NDArray[np.float64]:
     """Zeros whose rows start on a vector boundary and can be read in whole vectors from any column."""
+    if len(shape) == 1:
+        memory = _zeros(shape[0] + 4 * LANES)
+        start = -memory.ctypes.data % 64 // 8
+        return memory[start : start + shape[0]]
     padded = (*shape[:-1], -(-shape[-1] // LANES) * LANES)
     size = math.prod(padded)
     memory = _zeros(size + 3 * LANES)

@@ -45,16 +45,21 @@ class Kernel(Generic[Parameters, Result]):
         self._function = function
         self._options = options
         self._dispatcher: Any = None
+        self._entry: tuple[Any, Any] | None = None
 
     def bind(self, *leading: Any) -> Callable[..., Result]:
         """Compile, and fix the leading arguments. The result is the cheapest way in, and keeps them alive."""
         assert "no_cpython_wrapper" not in self._options, "a routine cannot be called from Python"
-        (compiled,) = self._compile().overloads.values()
-        arguments = []
-        for argument, kind in zip(leading, compiled.signature.args, strict=False):
-            assert not isinstance(argument, Struct) or argument.layout == kind
-            arguments.append(argument.address if isinstance(argument, Struct) else argument)
-        bound = functools.partial(compiled.entry_point, *arguments)
+        if self._entry is None:
+            (compiled,) = self._compile().overloads.values()
+            self._entry = compiled.entry_point, compiled.signature.args
+        entry_point, kinds = self._entry
+        arguments = list(leading)
+        for place, argument in enumerate(leading):
+            if isinstance(argument, Struct):
+                assert argument.layout is kinds[place] or argument.layout == kinds[place]
+                arguments[place] = argument.address
+        bound = functools.partial(entry_point, *arguments)
         vars(bound)["owners"] = leading
         return bound
 

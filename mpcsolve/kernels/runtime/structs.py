@@ -5,6 +5,7 @@ A kernel receives a `Struct` as one address, so a call costs the same however ma
 
 import ctypes
 from operator import attrgetter
+from struct import Struct as Packing
 from typing import Any, ClassVar, NoReturn, dataclass_transform, get_args, get_origin, get_type_hints
 
 import numpy as np
@@ -14,8 +15,6 @@ from numba.extending import NativeValue, lower_getattr_generic, lower_setattr_ge
 from numba.extending import unbox as register_unbox
 
 from mpcsolve.kernels.runtime.views import I8, I64, View, pack
-
-_DTYPES = {name: np.dtype(name) for name in ("float64", "int64")}
 
 
 class _Layout(types.Type):
@@ -51,12 +50,16 @@ class Struct:
     layout: ClassVar[_Layout]
     _defaults: ClassVar[dict[str, float]]
     _memory_type: ClassVar[type[ctypes.Structure]]
+    _packing: ClassVar[Packing]
+    _members: ClassVar[list[tuple[str, Any, int, Any]]]  # each name, a view's dtype and axes, and a struct's layout
 
     def __init_subclass__(cls) -> None:
         hints = get_type_hints(cls, include_extras=True)
         fields: dict[str, tuple[Any, int]] = {}
         members: list[tuple[str, Any]] = []
         cls._defaults = {}
+        cls._members = []
+        codes = ""
         offset = 0
         for name in (name for name in hints if name not in Struct.__annotations__):
             kind = numba_type(hints[name])
@@ -69,32 +72,40 @@ class Struct:
                 setattr(cls, name, _shared_number(name))
             fields[name] = kind, offset
             members.append((name, member))
+            is_view = isinstance(kind, View)
+            dtype, ndim = (np.dtype(kind.dtype.name), kind.ndim) if is_view else (None, 0)
+            cls._members.append((name, dtype, ndim, kind if isinstance(kind, _Layout) else None))
+            codes += "d" if kind == types.float64 else "q" * (1 + 2 * ndim)
             offset += ctypes.sizeof(member) // 8
+        cls._packing = Packing(codes)
         cls.layout = _Layout(cls.__name__, fields)
         cls._memory_type = type(cls.__name__, (ctypes.Structure,), {"_fields_": members})
 
     def __init__(self, **values: Any) -> None:
         values = self._defaults | values
         assert values.keys() == self.layout.fields.keys(), values.keys() ^ self.layout.fields.keys()
-        self.memory = self._memory_type()
+        words: list[Any] = []
+        for name, dtype, ndim, layout in self._members:
+            value = values[name]
+            if ndim:
+                shape, strides = value.shape, value.strides
+                assert value.dtype == dtype and len(shape) == ndim, name
+                assert strides[-1] == 8 or shape[-1] == 1 or value.size == 0, name
+                words += value.ctypes.data, *shape
+                for stride in strides:
+                    words.append(stride // 8)
+                setattr(self, name, value)
+            elif layout is not None:
+                assert value.layout is layout, name
+                words.append(value.address)
+                setattr(self, name, value)
+            else:
+                words.append(value)
+        self.memory = self._memory_type.from_buffer_copy(self._packing.pack(*words))
         self.address = ctypes.addressof(self.memory)
-        for name, value in values.items():
-            kind = self.layout.fields[name][0]
-            setattr(self, name, value)
-            if isinstance(kind, View):
-                setattr(self.memory, name, _describe(value, kind))
-            elif isinstance(kind, _Layout):
-                assert value.layout == kind, name
-                setattr(self.memory, name, value.address)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a workspace holds memory addresses, so it cannot be copied or pickled")
-
-
-def _describe(array: np.ndarray, view: View) -> tuple[int, ...]:
-    assert array.dtype == _DTYPES[view.dtype.name] and array.ndim == view.ndim
-    assert array.size == 0 or array.shape[-1] == 1 or array.strides[-1] == 8
-    return (array.ctypes.data, *array.shape, *[stride // 8 for stride in array.strides])
 
 
 @register_model(_Layout)
