@@ -25,6 +25,8 @@ def price_units_of(problem: Any) -> PriceUnits:
     is_held = seen_signals(stages.dynamics, np.diagonal(stages.hessian, axis1=1, axis2=2).max(axis=0), table.blocks)
     is_held[problem.n_states :] = True
     prices.in_doubt_if_flat = np.resize(is_held, problem.n_variables)
+    if not problem.is_definite:  # nor does its size say anything of the rounding of the others
+        problem.program.is_seen[:] = np.append(prices.in_doubt_if_flat, prices.in_doubt_if_flat[problem.defines])
     return prices
 
 
