@@ -174,13 +174,13 @@ class Units:
     def _spans(self) -> Array:
         """The distance between each signal's bounds, at the stage where that is largest but finite.
 
-        Bounds that pinch a signal at some stages say nothing of its range at the others.
+        Bounds that pinch a signal at some stages say nothing of its range at the others, but those of the end count.
         """
         lower, upper = self._bounds.present()
         widths = self._by_stage(upper - lower, math.inf)
-        largest = np.where(widths < math.inf, widths, 0.0).max(axis=0)
+        largest = np.where(widths[:-1] < math.inf, widths[:-1], 0.0).max(axis=0)
         is_fixed = np.count_nonzero(widths, axis=0) == 1  # but for x₀, or the input that the last stage lacks
-        return np.where((largest > 0) | is_fixed, largest, math.inf)
+        return np.minimum(np.where((largest > 0) | is_fixed, largest, math.inf), widths[-1])
 
     def _find(self, centre: Array) -> None:
         problem, nx = self._problem, self._problem.qp.n_states

@@ -7,10 +7,12 @@ import pytest
 
 from mpcsolve import (
     InfeasibleError,
+    L1Cost,
     LinearConstraint,
     LinearModel,
     MPCController,
     NetworkModel,
+    NonlinearCost,
     NonlinearModel,
     Status,
 )
@@ -187,6 +189,20 @@ def test_the_infinite_horizon_of_a_nonlinear_model_continues_the_last_weights(de
     weights |= {"Qy": np.multiply.outer([0, 4], np.diag([1, 0])), "R_delta": [[[5.0]], [[0.5]]]}
     short, long = MPCController(8, Qf="dare", **weights).fit(model), MPCController(150, **weights).fit(model)
     np.testing.assert_allclose(solved(short.solve([1e-3, 0])).u, solved(long.solve([1e-3, 0])).u[:8], atol=1e-8)
+
+
+@pytest.mark.thorough
+def test_a_solver_that_a_kink_has_called_for_follows_them_too():
+    """It is built in some step, under that step's limits."""
+    params = PARAMS | {"u_cost": None, "costs": [NonlinearCost(lambda x, u: 2 * abs(u[0]))]}
+    mpc = MPCController(**params).fit(PENDULUM)
+    same = MPCController(**params | {"costs": [L1Cost(D=1, weight=2)]}).fit(PENDULUM)
+    x = np.array([0.6, 0.0])
+    for k in range(8):
+        mpc.step(x, **moving(k))
+        assert mpc.solution_.cost == pytest.approx(solved(same.solve(x, **moving(k))).cost, rel=1e-5)
+        assert np.abs(mpc.solution_.u).min() < 1e-5
+        x = mpc.solution_.x[1]
 
 
 def test_a_limit_that_a_step_puts_on_a_predicted_state_counts():

@@ -8,7 +8,6 @@ import numpy as np
 
 from mpcsolve._base.array_types import Array
 from mpcsolve._base.status import Status
-from mpcsolve.problems.natural_units import usable
 from mpcsolve.solvers.nonlinear.barrier import BarrierMethod
 from mpcsolve.solvers.nonlinear.full_steps import ActiveSetNewton
 from mpcsolve.solvers.nonlinear.newton_steps import Steps
@@ -179,9 +178,9 @@ class _Progress:
         program = self._problem.program
         if not (level > self._far_level and program.has_prices):
             return False
-        limits = usable(np.array([program.rows.lower, program.rows.upper]) / program.rows.unit)
+        limits = np.abs([program.rows.lower, program.rows.upper]) / program.rows.unit
         has_fallen = self._first_cost - cost > 0.1 * level * self._measures.gradient_norm
-        return bool(has_fallen and level > _PAST_LIMITS * np.abs(limits).max(initial=0.0))
+        return bool(has_fallen and level > _PAST_LIMITS * limits[limits < math.inf].max(initial=0.0))
 
     def has_stalled(self, error: float) -> bool:
         """As it does where rounding or damping lets it get no nearer. This is said once for so many steps."""

@@ -118,6 +118,7 @@ class SplittingRun(Run):
 
     def solve(self) -> Status:
         if (prices := self._problem.prices) and (scale := prices.follow(self._problem)) != self._price_scale:
+            self._price_scale = math.nan, False, 0  # should this be interrupted
             self._prepare_in_units()
             self._follow_limits()
             self._price_scale = scale
