@@ -198,3 +198,38 @@ def test_a_deadbeat_loop_needs_no_interior_point_method():
         x = mpc.model_.A @ x + mpc.model_.B @ mpc.step(x)
         assert mpc.solution_.method == "active_set"
     assert abs(x[[1, 3]]).max() < 1e-9
+
+
+@pytest.mark.parametrize("origin", [0.0, 1e4])
+@pytest.mark.parametrize("extra", [{"u_cost": 0}, {"x_cost": 0}, {"u_cost": 0, "x_cost": 0, "Qy": 2}], ids=str)
+def test_prices_of_any_size_take_it_only_to_plans_that_pass_the_full_check(extra, origin):
+    """The cost may then be negative or zero, and it depends on the origin."""
+    taken = 0
+    for seed in range(16):
+        rng, model, params, scale = random_loop(seed)
+        shift = origin * scale
+        model = LinearModel(model.A, model.B, np.diag(1 / scale), offset=shift - model.A @ shift)
+        params |= extra | {"R": 1, "x_max": params["x_max"] + shift, "x_ref": params["x_ref"] + shift, "y_ref": origin}
+        mpc, other = (MPCController(**params, backend=backend).fit(model) for backend in (Riccati(), SparseLU()))
+        for size in 1, 1e-9, 0, 30, 1e7, 1:
+            x, u_prev = shift + 0.3 * scale * rng.normal(size=len(scale)), np.zeros(model.n_inputs)
+            prices = {"u_cost": rng.normal(size=(3, model.n_inputs)), "x_cost": rng.normal(size=(3, len(x))) / scale}
+            prices = {name: size * rows for name, rows in prices.items() if name in extra}
+            if (expected := other.solve(x, u_prev=u_prev, **prices)).status is Status.INFEASIBLE:
+                continue
+            u = mpc.step(x, u_prev=u_prev, **prices)
+            if took_fast_path(mpc):
+                taken += 1
+                np.testing.assert_allclose(u, solved(expected).u[0], atol=1e-6)
+            found = solved(mpc.solution_)
+            assert max(found.primal_residual, found.dual_residual, found.gap) <= 1e-6
+    assert taken > 40
+
+
+def test_output_weights_take_it():
+    model = LinearModel(A, B, [[1, 0.3], [2, 0.6]])
+    mpc, other = (MPCController(12, Qy=1, R=0.1, u_max=1, backend=each).fit(model) for each in ("riccati", "sparse_lu"))
+    for y_ref in [1, -1], [0.3, 7], [0, 0]:
+        np.testing.assert_allclose(mpc.step([1, 0], y_ref=y_ref), other.step([1, 0], y_ref=y_ref), atol=1e-9)
+        assert took_fast_path(mpc)
+        assert solved(mpc.solution_).cost == pytest.approx(other.solution_.cost, rel=1e-9)
