@@ -234,7 +234,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "masses_20": partial(mass_chain, 20),
     "aircraft": aircraft,
     "quadrotor": quadrotor,
-    "aircraft_busy": lambda: busy(aircraft(), np.array([0.0, 2, 0, 11]), 6),
+    "aircraft_busy": lambda: busy(aircraft(), np.array([0.0, 2, 0, 11]), 5),
     "quadrotor_box_20_busy": lambda: busy(boxed_quadrotor(20), np.array([1.0, 0, 1, 0, 1, 0, 0, 0, 0]), 15),
     "masses_10_busy": partial(busy_masses, 10),
     "crane_busy": lambda: busy(crane(), np.array([5.0, 0, 0, 0]), 24),

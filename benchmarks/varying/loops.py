@@ -162,7 +162,7 @@ LOOPS: dict[str, Callable[[], list[Loop]]] = {
     "plan": lambda: [Loop(name, _case(name), returns_plan=True) for name in WITH_PLAN],
     "preview": lambda: [
         _preview(cases.aircraft(), [0, 2, 0, 11], 60),
-        _preview(_case("aircraft_busy"), [0, 2, 0, 11], 24),
+        _preview(_case("aircraft_busy"), [0, 4, 0, 22], 40),
         _preview(cases.boxed_quadrotor(20), [1, 0, 1, 0, 1, 0, 0, 0, 0], 60),
         _preview(cases.crane(), [4, 0, 0, 0], 70),
     ],
@@ -176,7 +176,7 @@ LOOPS: dict[str, Callable[[], list[Loop]]] = {
     "prices": lambda: [
         _priced(_case("aircraft_busy"), "u_cost", 0.0, 0.2, 37),
         _priced(_case("quadrotor_box_20_busy"), "u_cost", 0.0, 0.5, 37),
-        _priced(_case("crane_busy"), "x_cost", 0.0, np.array([1.0, 0.2, 0, 0]), 37),
+        _priced(_case("crane_busy"), "x_cost", 0.0, np.array([1.0, 0.2, 0, 0]), 48),
         _priced(building(), "u_cost", 1.0, 0.6, 48),
     ],
 }

@@ -28,13 +28,14 @@ from benchmarks.varying.loops import LOOPS, Loop
 def start_ours(loop: Loop) -> timing.TimedStep:
     controller = loop.controller(TOLERANCE)
     arguments = [loop.arguments(step) for step in range(loop.case.steps)]
+    references = [given.pop("x_ref", None) for given in arguments]
     returns_plan = loop.returns_plan
 
     def timed_step(step: int, x: Array) -> tuple[float, Array | None]:
-        given = arguments[step]
+        x_ref, given = references[step], arguments[step]
         begin = perf_counter()
         try:
-            u = controller.step(x, **given) if given else controller.step(x)
+            u = controller.step(x, x_ref=x_ref, **given) if given else controller.step(x, x_ref=x_ref)
             plan = controller.solution_.x if returns_plan else None
         except mpcsolve.SolverError:
             return perf_counter() - begin, None
