@@ -1,53 +1,51 @@
 """The limits of a step, for each stage and in the user's terms."""
 
 import math
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+import sys
+from collections import Counter
+from typing import Any
 
 import numpy as np
 
 from mpcsolve._base.array_types import Array
 from mpcsolve._base.stage_arguments import as_limit_rows, at_stage, check_order
-from mpcsolve.kernels.mpc.limit_loading import CROSSED, Bound, Limits, Revisions, settle_limits, write_bound
+from mpcsolve.kernels.mpc.limit_loading import CROSSED, EARLIER, Limits, Revisions, settle_limits, write_bound
 from mpcsolve.kernels.runtime.python_objects import TYPES
 from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.reformulation.limit_layout import LimitLayout
-from mpcsolve.reformulation.limits import BOUNDS, INPUTS, RATES, Limit
+from mpcsolve.reformulation.limits import BOUNDS, INPUTS, RATES
 from mpcsolve.reformulation.named_limits import as_mapping, as_pair, number_of, side_names
 
 _NONE = -math.inf, math.inf
 
 
-class Writer(NamedTuple):
-    """Of one of a step's arguments. If `take` returns False, `convert` writes the value or says what is wrong with it.
-
-    That also takes None, for the constructor's value.
-    """
-
-    take: Callable[[Any], bool]
-    convert: Callable[[Any], object]
-
-
 class LimitData:
     """`values` has all lower limits in one line, and all upper ones in another. A plan keeps a copy of them.
 
-    They are the constructor's until a step writes others. `settle` must follow the writing.
+    `settle` must follow the writing of a step's limits, and puts the constructor's in the place of those not written.
+    `identities` lets a kernel find a constraint by its name.
     """
 
     def __init__(self, formulation: Formulation, revisions: Revisions) -> None:
         self._limits = limits = formulation.limits
         self._constraints = range(len(BOUNDS), len(BOUNDS) + formulation.n_constraints)
-        self._revisions = revisions
         self.layout = layout = LimitLayout(formulation)
-        self.values = np.empty((2, layout.edges[-1]))
+        self._defaults = np.empty((2, layout.edges[len(limits)]))
         for index in range(len(limits)):
-            self._write_given(index)
+            self._write_default(index)
+        self.values = np.empty((2, layout.edges[-1]))
+        self.values[:, : self._defaults.shape[1]] = self._defaults
+        self.identities = np.zeros(len(limits), np.int64)
+        self._identify()
         is_held = formulation.blocking.in_force() != np.arange(formulation.horizon) if layout.holds else ()
         self.struct = Limits(
+            known=TYPES,
             revisions=revisions,
             values=self.values,
-            n_given=layout.edges[len(limits)],
+            defaults=self._defaults,
+            edges=np.array(layout.edges),
+            widths=np.array([limit.given.shape[2] for limit in limits]),
+            owners=np.zeros(2 * len(limits), np.int64),
             inputs=self.of(INPUTS),
             rates=self.of(RATES),
             block_inputs=self.of(len(limits)),
@@ -56,9 +54,7 @@ class LimitData:
             stride=1 / formulation.stages_per_sample,
         )
         self.settle = settle_limits.bind(self.struct)
-        self._writers: dict[tuple[int, int], Writer] = {}
-        self._named: dict[Any, tuple[Writer, Writer]] = {}  # the constraints whose limits may not be the constructor's
-        write_bound.bind()  # so that no step compiles
+        self._write_bound = write_bound.bind(self.struct)
         if self.settle():
             self._refuse_contradiction()
 
@@ -66,54 +62,42 @@ class LimitData:
         return self.layout.of(index, self.values)
 
     def follow(self, formulation: Formulation) -> None:
-        """Take other limits of the same structure, while no step's are in force."""
+        """Take other limits of the same structure. No step's stay in force."""
         before, self._limits = self._limits, formulation.limits
+        owners = self.struct.owners
+        np.minimum(owners, EARLIER, out=owners)
         for index, limit in enumerate(self._limits):
             if limit is not before[index]:
-                self._write_given(index)
-                self._revisions.limits += 1
-                for side in range(2):
-                    self._writers.pop((index, side), None)
+                self._write_default(index)
+                owners[2 * index : 2 * index + 2] = EARLIER
+        self._identify()
         if self.settle():
             self._refuse_contradiction()
 
-    def _write_given(self, index: int) -> None:
-        values, given = self.of(index), self._limits[index].given
-        count = min(values.shape[1], given.shape[1])
-        values[:, :count] = given[:, :count]
-        values[:, count:] = given[:, -1:]
-
-    def writer(self, index: int, side: int) -> Writer:
-        """Of one side of a limit."""
-        if (index, side) not in self._writers:
-            limit = self._limits[index]
-            name = limit.side_names[side] if index in BOUNDS else side_names(limit.name)[side]
-            room = np.isfinite(limit.given[side]).any(axis=0).astype(np.int64)
-            table = self.of(index)[side]
-            take = write_bound.bind(
-                Bound(known=TYPES, revisions=self._revisions, table=table, has_room=room, none=_NONE[side])
+    def write(self, index: int, side: int, value: Any) -> None:
+        """Take one side of a limit from a step's argument, in any form."""
+        if self._write_bound(index, side, value):
+            return
+        limit = self._limits[index]
+        name = self._side_names(index)[side]
+        has_room = np.isfinite(self.layout.of(index, self._defaults)[side]).any(axis=0)
+        rows = as_limit_rows(name, value, len(has_room), limit.stages, _NONE[side])
+        if (is_new := np.isfinite(rows) & ~has_room).any():
+            row, signal = np.argwhere(is_new)[0]
+            raise ValueError(
+                f"{name} is finite {at_stage(limit.stages, row, signal)}, where the controller has no such bound at "
+                "any stage. A step can only move or lift a bound: give the constructor a finite "
+                f"{limit.side_names[side]} for index {signal}."
             )
-            self._writers[index, side] = Writer(take, partial(_write_converted, take, name, limit, side))
-        return self._writers[index, side]
+        is_written = self._write_bound(index, side, rows) or not rows.size
+        assert is_written
 
-    def write_named(self, limits: Any) -> bool:
+    def write_named(self, limits: Any) -> None:
         """Take a step's `limits`."""
-        if type(limits) is not dict:
-            limits = as_mapping(limits)
-        named = self._named
-        for name, pair in limits.items():
-            on_lower, on_upper = named.get(name) or self._enlist(name)
-            lower, upper = pair if type(pair) is tuple and len(pair) == 2 else as_pair(name, pair)
-            if not on_lower.take(lower):
-                on_lower.convert(lower)
-            if not on_upper.take(upper):
-                on_upper.convert(upper)
-        if len(named) > len(limits):
-            for name in named.keys() - limits.keys():
-                for writer in named[name]:
-                    writer.convert(None)
-                del named[name]
-        return True
+        for name, pair in as_mapping(limits).items():
+            index = self._constraints[number_of(name, self._names)]
+            for side, value in enumerate(as_pair(name, pair)):
+                self.write(index, side, value)
 
     def contradiction(self, finding: int) -> list[Array]:
         """After `settle` has found a flaw: refuse crossed limits, or say which ones a held input cannot meet.
@@ -121,8 +105,7 @@ class LimitData:
         The result has the weights of `conflict_report.describe`.
         """
         for index, limit in enumerate(self._limits if finding == CROSSED else ()):
-            names = limit.side_names if index in BOUNDS else side_names(limit.name)
-            check_order(names, self.of(index), limit.stages)
+            check_order(self._side_names(index), self.of(index), limit.stages)
         weights = [np.zeros(limit.shape) for limit in self._limits]
         lower, upper = self.layout.input_bounds(self.values)
         if (is_crossed := lower > upper).any():
@@ -134,10 +117,23 @@ class LimitData:
             weights[RATES][:] = self.struct.is_held[:, None] * ((upper < 0).astype(float) - (lower > 0))
         return weights
 
-    def _enlist(self, name: Any) -> tuple[Writer, Writer]:
-        number = self._constraints[number_of(name, [self._limits[index].name for index in self._constraints])]
-        self._named[name] = writers = self.writer(number, 0), self.writer(number, 1)
-        return writers
+    def _write_default(self, index: int) -> None:
+        values, given = self.layout.of(index, self._defaults), self._limits[index].given
+        count = min(values.shape[1], given.shape[1])
+        values[:, :count] = given[:, :count]
+        values[:, count:] = given[:, -1:]
+
+    def _identify(self) -> None:
+        """A name that several constraints share is left to `write_named`, which refuses it."""
+        self.identities.fill(0)
+        self._names = [sys.intern(str(self._limits[index].name)) for index in self._constraints]
+        counts = Counter(self._names)
+        for index, name in zip(self._constraints, self._names, strict=True):
+            self.identities[index] = id(name) if counts[name] == 1 else 0
+
+    def _side_names(self, index: int) -> tuple[str, str]:
+        limit = self._limits[index]
+        return limit.side_names if index in BOUNDS else side_names(limit.name)
 
     def _refuse_contradiction(self) -> None:
         on_inputs, on_rates, *_ = self.contradiction(self.settle())
@@ -152,19 +148,3 @@ class LimitData:
             f"from one to the other, got {self.of(INPUTS)[0, low, index]:g} > {self.of(INPUTS)[1, high, index]:g} "
             f"at index {index}"
         )
-
-
-def _write_converted(take: Callable[[Any], bool], name: str, limit: Limit, side: int, value: Any) -> None:
-    rows = limit.given[side]
-    if value is not None:
-        has_room = np.isfinite(rows).any(axis=0)
-        rows = as_limit_rows(name, value, len(has_room), limit.stages, _NONE[side])
-        if (is_new := np.isfinite(rows) & ~has_room).any():
-            row, index = np.argwhere(is_new)[0]
-            raise ValueError(
-                f"{name} is finite {at_stage(limit.stages, row, index)}, where the controller has no such bound at any "
-                "stage. A step can only move or lift a bound: give the constructor a finite "
-                f"{limit.side_names[side]} for index {index}."
-            )
-    is_written = take(rows) or not rows.size
-    assert is_written

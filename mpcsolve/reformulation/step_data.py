@@ -1,28 +1,36 @@
 """All that can change between two steps. Numbers reach a controller's problem only through this."""
 
 import difflib
+import sys
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mpcsolve._base.array_arguments import as_vector
 from mpcsolve._base.array_types import Array
-from mpcsolve.kernels.mpc.argument_writing import Arguments, write_arguments, write_signal
+from mpcsolve.kernels.mpc.argument_writing import (
+    FIRST_SIGNAL,
+    KEYWORDS,
+    STATE,
+    Arguments,
+    write_arguments,
+    write_signal,
+)
 from mpcsolve.kernels.mpc.limit_loading import Revisions
 from mpcsolve.kernels.runtime.python_objects import TYPES
 from mpcsolve.problems.stagewise_qp import StageData
 from mpcsolve.reformulation.augmentation import Augmentation
 from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.reformulation.input_history import InputHistory
-from mpcsolve.reformulation.limit_data import LimitData, Writer
+from mpcsolve.reformulation.limit_data import LimitData
 from mpcsolve.reformulation.limits import BOUND_SIDES, INPUTS
 from mpcsolve.reformulation.signals import COSTS, SIGNALS, as_rows
 
 # The entries of `Arguments`. A step gives those up to u_prev by position.
 _ENTRIES = *SIGNALS, "u_prev", *COSTS
-_U_PREV = len(SIGNALS)
+_KEYWORDS = tuple(map(sys.intern, (*BOUND_SIDES, "limits", *COSTS)))
+_IDENTITIES = np.array([id(name) for name in _KEYWORDS])
 
 
 class StepData:
@@ -40,7 +48,6 @@ class StepData:
     history: InputHistory
     _formulation: Formulation
     _write_signal: Callable[[int, Any], bool]
-    _varied: dict[str, Writer]  # of the arguments by name that may not be at their default
 
     def __init__(self, augmentation: Augmentation) -> None:
         self.revisions = Revisions()
@@ -53,23 +60,8 @@ class StepData:
         If the limits leave no value for an input that is held, return their `LimitData.contradiction`.
         """
         write = self._write_arguments  # Python is slow to call an attribute that is not a method
-        if left := write(x, signals):
-            self._convert(x, signals, left)
-        varied = self._varied
-        if not (varying or varied):
-            return None
-        for name, value in varying.items():
-            take, convert = varied.get(name) or self._enlist(name, method)
-            if not take(value):
-                convert(value)
-        if len(varied) > len(varying):
-            for name in varied.keys() - varying.keys():
-                varied[name].convert(None)
-        if finding := self._settle():
-            return self.limits.contradiction(finding)
-        if len(varied) > len(varying):
-            self._varied = {name: varied[name] for name in varying}
-        return None
+        left = write(x, signals, varying)
+        return self._convert(x, signals, varying, method, left) if left else None
 
     def assign(self, augmentation: Augmentation) -> None:
         """Take the numbers of another problem, whose stages have the same structure."""
@@ -91,45 +83,48 @@ class StepData:
         self._formulation, self.stages = new, augmentation.stages
         if new.limits is old.limits and new.defaults is old.defaults:
             return
-        for writer in self._varied.values():
-            writer.convert(None)
-        self._varied = {}
         for index, name in enumerate(_ENTRIES if new.defaults is not old.defaults else ()):
             if new.defaults.get(name) is not old.defaults.get(name):
-                _write_converted(self._write_signal, new, index, None)
+                self._convert_signal(index, None)
         self.limits.follow(new)
         if new.limits[INPUTS] is not old.limits[INPUTS]:
             self.history.rest_at(new.u_at_rest)
 
-    def _convert(self, x: Any, signals: Sequence[Any], left: int) -> None:
+    def _convert(
+        self, x: Any, signals: Sequence[Any], varying: Mapping[str, Any], method: str, left: int
+    ) -> list[Array] | None:
         """Write what `write_arguments` has `left`."""
         if type(signals) is not tuple:
-            left = self._write_arguments(x, tuple(signals))
-        if left & 1:
+            return self.write(x, tuple(signals), varying, method)
+        for name in varying if left & KEYWORDS else ():
+            if name not in _KEYWORDS:
+                near = difflib.get_close_matches(name, [*SIGNALS, "u_prev", *_KEYWORDS], 1)
+                advice = f". Did you mean {near[0]!r}?" if near else ""
+                raise TypeError(f"MPCController.{method}() got an unexpected keyword argument {name!r}{advice}")
+        if left & STATE:
             self.x[:] = as_vector("x", x, len(self.x))
-        for index, value in enumerate(signals):
-            if left >> index + 1 & 1:
-                if index == _U_PREV:
-                    self.history.assume(value)
-                else:
-                    _write_converted(self._write_signal, self._formulation, index, value)
-                self._is_replaced[index] = value is not None
+        for index, name in enumerate(_ENTRIES if left > STATE else ()):
+            if left & FIRST_SIGNAL << index or (left & KEYWORDS and name in varying):
+                self._convert_signal(index, varying.get(name) if name in COSTS else signals[index])
+        if not left & KEYWORDS:
+            return None
+        for name, value in varying.items():
+            if name in BOUND_SIDES:
+                self.limits.write(*BOUND_SIDES[name], value)
+        self.limits.write_named(varying.get("limits"))
+        return self.limits.contradiction(finding) if (finding := self.limits.settle()) else None
 
-    def _enlist(self, name: str, method: str) -> Writer:
-        if name in BOUND_SIDES:
-            writer = self.limits.writer(*BOUND_SIDES[name])
-        elif name == "limits":
-            writer = Writer(self.limits.write_named, self.limits.write_named)
-        elif name in COSTS:
-            index = _ENTRIES.index(name)
-            convert = partial(_write_converted, self._write_signal, self._formulation, index)
-            writer = Writer(partial(self._write_signal, index), convert)
+    def _convert_signal(self, index: int, value: Any) -> None:
+        name, formulation = _ENTRIES[index], self._formulation
+        self._is_replaced[index] = 1
+        if name == "u_prev":
+            self.history.assume(value)
         else:
-            near = difflib.get_close_matches(name, [*_ENTRIES, *BOUND_SIDES, "limits"], 1)
-            advice = f". Did you mean {near[0]!r}?" if near else ""
-            raise TypeError(f"MPCController.{method}() got an unexpected keyword argument {name!r}{advice}")
-        self._varied[name] = writer
-        return writer
+            size, horizon = formulation.sizes[name], formulation.horizon
+            rows = formulation.default(name) if value is None else as_rows(name, value, size, horizon)
+            is_written = self._write_signal(index, rows[:horizon]) or not size
+            assert is_written
+        self._is_replaced[index] = value is not None
 
     def _take(self, augmentation: Augmentation) -> None:
         self._formulation = formulation = augmentation.formulation
@@ -137,7 +132,6 @@ class StepData:
         self.stages = augmentation.stages
         self.x = np.zeros(layout.n_plant)
         self.limits = LimitData(formulation, self.revisions)
-        self._settle = self.limits.settle
         self.history = InputHistory(formulation, self.limits)
         self.table = np.zeros((layout.n_predicted + layout.horizon, layout.n_columns))
         self.table[:, layout.columns["one"]] = 1.0
@@ -150,7 +144,9 @@ class StepData:
             self._is_replaced[index] = name not in formulation.defaults
         arguments = Arguments(
             known=TYPES,
-            revisions=self.revisions,
+            limits=self.limits.struct,
+            keywords=_IDENTITIES,
+            constraints=self.limits.identities,
             x=self.x,
             table=self.table,
             horizon=layout.horizon,
@@ -162,15 +158,6 @@ class StepData:
         )
         self._write_arguments = write_arguments.bind(arguments)
         self._write_signal = write_signal.bind(arguments)
-        self._varied = {}
         for index, name in enumerate(_ENTRIES):
             if name in formulation.defaults:
-                _write_converted(self._write_signal, formulation, index, None)
-
-
-def _write_converted(write: Callable[[int, Any], bool], formulation: Formulation, index: int, value: Any) -> None:
-    name = _ENTRIES[index]
-    size, horizon = formulation.sizes[name], formulation.horizon
-    rows = formulation.default(name) if value is None else as_rows(name, value, size, horizon)
-    is_written = write(index, rows[:horizon]) or not size
-    assert is_written
+                self._convert_signal(index, None)

@@ -1,23 +1,40 @@
-"""Write a step's state and signals into the step data, if they need no conversion."""
+"""Write a step's arguments into the step data, if they need no conversion."""
 
 import math
 
 from mpcsolve.kernels.linalg.dense import magnitude, rank
-from mpcsolve.kernels.mpc.limit_loading import Revisions
-from mpcsolve.kernels.runtime.jit import brief, inline
-from mpcsolve.kernels.runtime.python_objects import Object, Types, is_none, rows_of, tuple_item, tuple_length
+from mpcsolve.kernels.mpc.limit_loading import CONSISTENT, Limits, begin_limits, settle_limits, write_bound
+from mpcsolve.kernels.runtime.jit import brief, inline, routine
+from mpcsolve.kernels.runtime.python_objects import (
+    Object,
+    Types,
+    dict_length,
+    find,
+    is_none,
+    next_item,
+    rows_of,
+    tuple_item,
+    tuple_length,
+)
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Indices, Matrix, StridedMatrix, Vector
 
+# What `write_arguments` leaves to Python, as bits. The signals follow.
+STATE, KEYWORDS, FIRST_SIGNAL = 1, 2, 4
+N_BOUNDS = 8  # the two sides of each of the first four limits
+
 
 class Arguments(Struct):
-    """The state, and the table in which each signal has some columns. The `Indices` have an entry for each signal."""
+    """The state, the limits, and the table in which each signal has some columns."""
 
     known: Types
-    revisions: Revisions
+    limits: Limits
+    keywords: Indices  # the `id` of the names of the bounds, of "limits", and of the last signals
+    constraints: Indices  # that of each limit's name, or zero if "limits" cannot have it
     x: Vector
     table: Matrix
     horizon: int  # no more of a signal's rows than so many count
+    # These have an entry for each signal.
     size: Indices  # zero leaves the signal to Python
     column: Indices  # its first, or -1 if the problem has no use for it
     first: Indices  # its first row is for this row of the table
@@ -53,27 +70,74 @@ def write_signal(arguments: Arguments, index: int, value: Object) -> bool:
                 has_changed |= table[k, column + i] != entry
                 table[k, column + i] = entry
     arguments.is_constant[index] = last == 0
-    arguments.revisions.vectors += has_changed
+    arguments.limits.revisions.vectors += has_changed
     return True
 
 
+@inline
+def _write_named(arguments: Arguments, named: Object) -> bool:
+    """The argument `limits`."""
+    known = arguments.known
+    count = dict_length(known, named)
+    is_written = count >= 0 or is_none(known, named)
+    position = 0
+    for _ in range(count):
+        position, name, pair = next_item(named, position)
+        index = find(name, arguments.constraints)
+        is_written &= index >= 0 and tuple_length(known, pair) == 2
+        for side in range(2 if is_written else 0):
+            is_written &= write_bound(arguments.limits, index, side, tuple_item(pair, side))
+    return is_written
+
+
+@routine
+def _write_keywords(arguments: Arguments, varying: Object) -> tuple[int, int]:
+    """Return what is left to Python, and which signals were given."""
+    limits = arguments.limits
+    begin_limits(limits)
+    count = dict_length(arguments.known, varying)
+    is_written = count >= 0
+    position = left = given = 0
+    for _ in range(count):
+        position, name, value = next_item(varying, position)
+        number = find(name, arguments.keywords)
+        if number > N_BOUNDS:
+            index = number + len(arguments.size) - len(arguments.keywords)
+            arguments.is_replaced[index] = 1
+            given |= FIRST_SIGNAL << index
+            left |= FIRST_SIGNAL * (not write_signal(arguments, index, value)) << index
+        elif number == N_BOUNDS:
+            is_written &= _write_named(arguments, value)
+        else:
+            is_written &= number >= 0 and write_bound(limits, number // 2, number % 2, value)
+    is_written = is_written and (not limits.is_varied or settle_limits(limits) == CONSISTENT)
+    return left | KEYWORDS * (not is_written), given
+
+
 @brief
-def write_arguments(arguments: Arguments, x: Object, signals: Object) -> int:
-    """Return a bit for each that is left to Python: the lowest for the state, and the next for the first signal."""
+def write_arguments(arguments: Arguments, x: Object, signals: Object, varying: Object) -> int:
+    """Return what is left to Python. That is only the state if `signals` is no tuple."""
     known = arguments.known
     count = tuple_length(known, signals)
+    if count < 0:
+        return STATE
+    left = 0
     state = rows_of(known, x, len(arguments.x), False)
-    if count < 0 or len(state) != 1 or not _is_usable(state):
-        left = 1
-    else:
-        left = 0
+    if len(state) == 1 and _is_usable(state):
         for i in range(len(arguments.x)):
             arguments.x[i] = state[0, i]
+    else:
+        left = STATE
+    given = 0
     for index in range(count):
         value = tuple_item(signals, index)
-        if is_none(known, value):
-            left |= arguments.is_replaced[index] << index + 1
-        else:
+        if not is_none(known, value):
             arguments.is_replaced[index] = 1
-            left |= int(not write_signal(arguments, index, value)) << index + 1
+            given |= FIRST_SIGNAL << index
+            left |= FIRST_SIGNAL * (not write_signal(arguments, index, value)) << index
+    if dict_length(known, varying) != 0 or arguments.limits.is_varied:
+        more_left, more_given = _write_keywords(arguments, varying)
+        left, given = left | more_left, given | more_given
+    for index in range(len(arguments.size)):
+        left |= FIRST_SIGNAL * arguments.is_replaced[index] << index & ~given
     return left

@@ -1,14 +1,19 @@
 """Write a step's limits into the step data, and load those into the rows of the problem."""
 
+import math
+
 from mpcsolve.kernels.kkt.inequality_rows import Rows
+from mpcsolve.kernels.linalg.dense import copy
 from mpcsolve.kernels.runtime.jit import brief, inline
-from mpcsolve.kernels.runtime.python_objects import Object, Types, rows_of
+from mpcsolve.kernels.runtime.python_objects import Object, Types, is_none, rows_of
 from mpcsolve.kernels.runtime.structs import Struct
-from mpcsolve.kernels.runtime.views import Indices, Matrix, Stack
+from mpcsolve.kernels.runtime.views import Indices, Matrix, Stack, Vector, as_rows
 
 # What `settle_limits` finds.
 CONSISTENT, CROSSED, CONTRADICTORY = range(3)
 _NO_BOUND = 1e20
+# Whose limits one side of a limit has: the constructor's, an earlier step's, or those of the step at hand.
+DEFAULT, EARLIER, PRESENT = range(3)
 
 
 class Revisions(Struct):
@@ -22,25 +27,20 @@ class Revisions(Struct):
 class Limits(Struct):
     """The stacks are parts of `values`. Each has the lower and the upper limits, with a row for each stage."""
 
+    known: Types
     revisions: Revisions
     values: Matrix  # all lower limits, and all upper ones
-    n_given: int  # the others follow from so many leading ones
+    defaults: Matrix  # the constructor's, for the leading values. The others follow from those.
+    edges: Indices  # where each limit's values begin, and the last one's end
+    widths: Indices  # each limit's number of signals
+    owners: Indices  # for the lower and the upper side of each limit
     inputs: Stack
     rates: Stack
     block_inputs: Stack  # the tightest from each stage to the end of its block; empty if no input is held
     stage_rates: Stack  # per stage; empty if a stage lasts one sample
     is_held: Indices  # for each stage, or empty
     stride: float  # the samples in a stage
-
-
-class Bound(Struct):
-    """One side of one limit."""
-
-    known: Types
-    revisions: Revisions
-    table: Matrix  # a row for each stage
-    has_room: Indices  # for each column, whether the problem's rows can take a limit
-    none: float  # the infinity that stands for no limit
+    is_varied: int = 0  # whether any owner may not be DEFAULT
 
 
 class RowLimits(Struct):
@@ -50,31 +50,65 @@ class RowLimits(Struct):
     revision: int = -1  # of the limits that the rows have
 
 
-@brief
-def write_bound(bound: Bound, value: Object) -> bool:
-    """Fill the table, unless the value is not rows of floats, or has a NaN or a limit that has no room.
+@inline
+def begin_limits(limits: Limits) -> None:
+    """Before a step writes any."""
+    for i in range(len(limits.owners)):
+        limits.owners[i] = min(limits.owners[i], EARLIER)
 
-    The last row is held.
+
+@inline
+def _has_room(defaults: Vector, first: int, width: int) -> bool:
+    """Whether the constructor has bounded this signal at any stage."""
+    while first < len(defaults) and not abs(defaults[first]) < math.inf:
+        first += width
+    return first < len(defaults)
+
+
+@brief
+def write_bound(limits: Limits, index: int, side: int, value: Object) -> bool:
+    """Fill one side of a limit, unless the value is not rows of floats, or has a NaN or a limit that has no room.
+
+    The last row is held. None is left for `settle_limits` to replace by the default.
     """
-    table = bound.table
-    rows = rows_of(bound.known, value, table.shape[1], True)
+    if is_none(limits.known, value):
+        return True
+    begin, end, width = limits.edges[index], limits.edges[index + 1], limits.widths[index]
+    rows = rows_of(limits.known, value, width, True)
     last = len(rows) - 1
     is_refused = last < 0
-    for i in range(table.shape[1]):
-        least = 0.0 if bound.has_room[i] else _NO_BOUND
+    for i in range(width):
+        least = 0.0 if _has_room(limits.defaults[side, begin:end], i, width) else _NO_BOUND
         for k in range(len(rows)):
             is_refused |= not abs(rows[k, i]) >= least
     if is_refused:
         return False
+    table = as_rows(limits.values[side, begin:], (end - begin) // width, width)
+    none = math.inf if side else -math.inf
     has_changed = False
-    for i in range(table.shape[1]):
+    for i in range(width):
         for k in range(len(table)):
             given = rows[min(k, last), i]
-            limit = given if abs(given) < _NO_BOUND else bound.none
+            limit = given if abs(given) < _NO_BOUND else none
             has_changed |= table[k, i] != limit
             table[k, i] = limit
-    bound.revisions.limits += has_changed
+    limits.revisions.limits += has_changed
+    limits.owners[2 * index + side] = PRESENT
+    limits.is_varied = 1
     return True
+
+
+@inline
+def _restore_defaults(limits: Limits) -> None:
+    """Where the present step has written none."""
+    limits.is_varied = 0
+    for i in range(len(limits.owners)):
+        if limits.owners[i] == EARLIER:
+            begin, end = limits.edges[i // 2], limits.edges[i // 2 + 1]
+            copy(limits.values[i % 2, begin:end], limits.defaults[i % 2, begin:end])
+            limits.revisions.limits += 1
+            limits.owners[i] = DEFAULT
+        limits.is_varied |= limits.owners[i] != DEFAULT
 
 
 @inline
@@ -98,10 +132,11 @@ def _settle_blocks(limits: Limits) -> bool:
 
 @brief
 def settle_limits(limits: Limits) -> int:
-    """Check the limits that have been written, and find those that follow from them."""
+    """Complete the limits that have been written, check them, and find those that follow from them."""
+    _restore_defaults(limits)
     lower, upper = limits.values[0], limits.values[1]
     is_crossed = False
-    for i in range(limits.n_given):
+    for i in range(limits.defaults.shape[1]):
         is_crossed |= lower[i] > upper[i]
     if is_crossed:
         return CROSSED

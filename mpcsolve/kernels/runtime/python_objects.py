@@ -1,4 +1,4 @@
-"""Kernels that take a user's arguments as they are: None, floats, tuples, and float arrays with any strides.
+"""Kernels that take a user's arguments as they are: None, floats, tuples, dicts, and float arrays of any strides.
 
 To find out in Python what an argument is would take several times as long as to copy it. These functions read the
 leading members of the objects, whose places are fixed by the binary interfaces of CPython and NumPy. They need the GIL,
@@ -10,12 +10,13 @@ from typing import Annotated, Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import NativeValue, intrinsic, models, register_model
 from numba.extending import unbox as register_unbox
 
 from mpcsolve.kernels.runtime.jit import inline, routine
 from mpcsolve.kernels.runtime.structs import Struct
-from mpcsolve.kernels.runtime.views import I64, StridedMatrix, View, pack
+from mpcsolve.kernels.runtime.views import I32, I64, Indices, StridedMatrix, View, pack
 
 _HEADER = object.__basicsize__  # ends with the type
 _ITEMS = tuple.__basicsize__
@@ -52,6 +53,7 @@ class Types(Struct):
     of_float: int = id(float)
     of_numpy_float: int = id(np.float64)
     of_tuple: int = id(tuple)
+    of_dict: int = id(dict)
     of_array: int = id(np.ndarray)
 
 
@@ -104,6 +106,41 @@ def tuple_length(known: Types, value: Object) -> int:
 @inline
 def tuple_item(value: Object, index: int) -> Object:
     return _object(value, _ITEMS + 8 * index)
+
+
+@inline
+def dict_length(known: Types, value: Object) -> int:
+    """-1 if it is no dict."""
+    return _word(value, _HEADER) if _type(value) == known.of_dict else -1
+
+
+@intrinsic
+def next_item(typing_context: Any, mapping: Any, position: Any) -> Any:
+    """The next position in a dict, with a key and its value. The first position is 0, and an item must be left."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        results = [cgutils.alloca_once_value(builder, value) for value in (args[1], I64(0), I64(0))]
+        address = context.get_python_api(builder).pyobj
+        kind = ir.FunctionType(I32, [address] * 4)
+        pointers = [builder.inttoptr(args[0], address), *(builder.bitcast(each, address) for each in results)]
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "PyDict_Next"), pointers)
+        return context.make_tuple(builder, sig.return_type, [builder.load(each) for each in results])
+
+    return types.Tuple([types.int64, _OBJECT, _OBJECT])(_OBJECT, types.int64), emit
+
+
+@intrinsic
+def _identity(typing_context: Any, value: Any) -> Any:
+    return types.int64(_OBJECT), lambda context, builder, sig, args: args[0]
+
+
+@inline
+def find(value: Object, identities: Indices) -> int:
+    """The place of its `id`, or -1. Keywords, and literals that look like them, are the interned strings."""
+    for i in range(len(identities)):
+        if identities[i] == _identity(value):
+            return i
+    return -1
 
 
 @routine
