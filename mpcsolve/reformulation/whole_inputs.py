@@ -2,7 +2,7 @@
 
 import numbers
 import reprlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +21,8 @@ def as_integer_inputs(value: Any, names: Sequence[str]) -> tuple[int, ...]:
     if value is None:
         return ()
     is_one = isinstance(value, str | bytes) or not np.iterable(value)
+    if not is_one and (isinstance(value, Mapping) or not isinstance(value, Sized)):
+        raise ValueError(f"integer_inputs must be a list of indices or names, got {type(value).__name__}")
     indices: set[int] = set()
     for each in [value] if is_one else value:
         index = _index_of(each.item() if isinstance(each, np.ndarray | np.generic) and not each.ndim else each, names)
@@ -37,7 +39,7 @@ def _index_of(entry: Any, names: Sequence[str]) -> int:
         return list(names).index(entry)
     if isinstance(entry, bool):
         raise ValueError(f"integer_inputs must list indices or names, got {entry}. For a mask, use np.flatnonzero.")
-    if not (isinstance(entry, numbers.Real) and 0 <= float(entry) < len(names) and float(entry).is_integer()):
+    if not (isinstance(entry, numbers.Real) and entry in range(len(names))):
         raise ValueError(
             f"integer_inputs must list names, or indices from 0 to {len(names) - 1}, got {reprlib.repr(entry)}"
         )

@@ -26,6 +26,7 @@ _DRIFT = 100.0
 # A definite problem gets the term too if its Gram matrix has such errors, in units.
 _NEARLY_SINGULAR = 1e-9
 _LEAST_ERROR = 1e-15
+_BLURRED = 1e-4  # an error in a whole value
 # The search comes back to Python after so many multiplications, or after so many for each second of a time limit.
 _WORK_SLICE, _WORK_RATE = 20_000_000, 1e8
 
@@ -35,6 +36,10 @@ class RelaxedProblem:
 
     Only they get a proximal term. Prices may come with the steps, so its size follows them.
     """
+
+    _is_factored: bool | None  # None if Ctrl-C has come in between
+    _least_stake: float  # the slopes that the present factors serve
+    _most_stake: float
 
     def __init__(
         self, problem: QuadraticProgram, backend: NewtonStepBackend, inputs: Integers, bounds: Integers, whole: Integers
@@ -85,8 +90,10 @@ class RelaxedProblem:
         """Follow the problem's vectors and limits. False if the Gram matrix is of no use for them."""
         if self._prices:  # the check of the plan needs their units
             self._prices.follow(self._problem)
+        if self._is_factored is None:
+            self._factor(0.0)
         stake = self._solve_free()
-        if stake > self._most_stake or 0.0 < stake < self._least_stake:
+        if self._most_stake < stake < math.inf or 0.0 < stake < self._least_stake:
             self._factor(stake)
             stake = self._solve_free()
         return stake < math.inf
@@ -106,7 +113,8 @@ class RelaxedProblem:
         struct = self.struct
         rows = struct.inputs
         columns = problem.program.rows.column[rows]
-        self._is_factored, self._most_stake, self._least_stake = True, -1.0, 0.0  # until done, should Ctrl-C come
+        self._is_factored = None
+        self._least_stake, self._most_stake = 0.0, math.inf
         struct.width[rows] = width = self._widths()
         natural = (self._prices.weights_unit if self._prices else problem.program.unit) ** -2
         regularization = self.newton.regularization
@@ -118,7 +126,7 @@ class RelaxedProblem:
         struct.curvature[rows] = regularization[columns]
         struct.is_proximal = int(regularization.any())
         is_factored = self.newton.factor_as_given() and self._compute_gram()
-        if is_factored:
+        if is_factored and self._prices:  # without any, the slope is no steeper than the curvature explains
             # Far beyond this, the optimum without rows is so far out that rounding blurs the limits.
             self._most_stake = _DRIFT / _PROXIMAL * float((width * struct.search.priority[rows]).min()) ** 2
             self._most_stake = max(self._most_stake, _DRIFT * stake)
@@ -159,6 +167,7 @@ class RelaxedProblem:
         search.priority[:] = 1 / search.response_size
         errors *= search.priority
         struct.accuracy = _LEAST_ERROR + float((np.abs(errors).max(axis=1) * search.priority).max())
+        struct.most_size = _BLURRED / (struct.accuracy * search.response_size[self._whole].max())
         return struct.accuracy < 1
 
 

@@ -62,6 +62,7 @@ class Relaxation(Struct):
 
     is_proximal: int = 0
     accuracy: float = 0.0  # the error of Mᵢⱼ over √(Mᵢᵢ Mⱼⱼ)
+    most_size: float = 0.0  # of the multipliers, beyond which rounding hides whether a value is whole
     free_cost: float = 0.0  # at `point`, with the proximal term
     free_terms: float = 0.0  # the sum of the magnitudes in that
     rounds: int = 0  # at this node
@@ -298,7 +299,7 @@ def relax(relaxation: Relaxation, cutoff: float) -> int:
             if event == CHANGED:
                 if relaxation.is_proximal:
                     _measure_dual_cost(relaxation)
-                return OPTIMAL
+                return OPTIMAL if relaxation.size < relaxation.most_size else UNDECIDED
     relaxation.work = 0
     return INTERRUPTED
 
@@ -312,7 +313,7 @@ def keep_multipliers(relaxation: Relaxation, total: Vector, exact: Vector) -> fl
         y, value, d = search.iterate.multipliers[i], search.iterate.values[i], relaxation.curvature[i]
         total[i] = y - d * (relaxation.centre[i] - relaxation.origin[i])
         exact[i] = y + d * (value - relaxation.centre[i]) if y != 0.0 else 0.0
-        terms += abs(y) * (abs(value) + relaxation.width[i]) + d * relaxation.width[i] ** 2
+        terms += abs(exact[i]) * (abs(value) + relaxation.width[i]) + d * relaxation.width[i] ** 2
     return ROUNDING * terms
 
 

@@ -339,7 +339,7 @@ def _visit_nodes(tree: SearchTree) -> int:
                 tree.centrings += 1
                 continue
             if choice < 0 and tree.caution == TRUSTING:
-                _offer(tree, primal_cost(relaxation))
+                _offer(tree, primal_cost(relaxation) + relaxation.noise)
             needs_proof = tree.n_proper < 0 or tree.caution == WARY
             if needs_proof and tree.bound < _cutoff(tree) and (choice < 0 or tree.bound == -math.inf):
                 fill(relaxation.search.ray, 0.0)
