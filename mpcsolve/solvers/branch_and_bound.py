@@ -155,11 +155,12 @@ class BranchAndBoundRun(Run):
         elif status is _SOLVED:
             own.iterate.multipliers[:] = problem.iterate.multipliers
             tree.value[:] = problem.iterate.values[tree.whole].clip(*limits)
-            tree.bound = problem.iterate.cost - min(problem.iterate.gap, 0.25 * self._tol * abs(problem.iterate.cost))
+            tree.bound = problem.iterate.cost - problem.iterate.gap
             if np.abs(tree.value - tree.value.round()).max() <= 10 * search.WHOLE:
                 self._impose(search.OF_VALUES)
                 if self._passes(self._tol) or self._solve_fixed():
                     self._offer()
+                    tree.bound = problem.iterate.cost if np.array_equal(*limits) else tree.bound
         return status
 
     def _is_refuted_by(self, ray: Array) -> bool:

@@ -11,16 +11,15 @@ from mpcsolve.kernels.kkt.inequality_rows import Rows, row_gradient, row_values
 from mpcsolve.kernels.kkt.kkt_conditions import ROUNDING, Iterate
 from mpcsolve.kernels.linalg.cholesky import Cholesky
 from mpcsolve.kernels.linalg.tiles import operand, vectors
-from mpcsolve.kernels.qp.relaxation_bounds import Relaxation, read_free_point, write_free_rhs
+from mpcsolve.kernels.qp.relaxation_bounds import IS_STALE, OVERFLOWS, Relaxation, read_free_point, write_free_rhs
 from mpcsolve.kernels.qp.working_set_search import Search
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.solver_contract import QuadraticProgram
 
-# The proximal term over the width of an input, as a share of what the cost's slope gains over it. A smaller one
-# magnifies rounding, and a larger one needs more steps of the centre.
+# The proximal term, as a share of an input's curvature or of its slope over its width. A smaller one magnifies
+# rounding, and a larger one needs more steps of the centre.
 _PROXIMAL = 1e-3
-# Beside quadratic terms, the least share of each input's curvature.
-_LEAST_PROXIMAL = 1e-3
+_MOST_STEPS = 10.0  # that count towards the width of a whole input
 # The term is chosen anew when the slope has changed by this factor.
 _DRIFT = 100.0
 # A definite problem gets the term too if its Gram matrix has such errors, in units.
@@ -38,8 +37,6 @@ class RelaxedProblem:
     """
 
     _is_factored: bool | None  # None if Ctrl-C has come in between
-    _least_stake: float  # the slopes that the present factors serve
-    _most_stake: float
 
     def __init__(
         self, problem: QuadraticProgram, backend: NewtonStepBackend, inputs: Integers, bounds: Integers, whole: Integers
@@ -63,9 +60,13 @@ class RelaxedProblem:
             curved=operand(n),
             most_rounds=100 + 10 * m,
             work_slice=int(min(_WORK_SLICE, _WORK_RATE * problem.deadline.seconds + 1000)),
+            **vectors(np.count_nonzero(bounds >= 0), "slope", "most_slope", "least_slope", "gentle_slope"),
             **vectors(size, "rhs", "point"),
             **vectors(m, "free", "curvature", "origin", "width"),
         )
+        self._columns = inputs[bounds >= 0]
+        self._is_whole = np.isin(struct.inputs, whole)
+        self._rhs, self._point = struct.rhs, struct.point
         self._write_rhs = write_free_rhs.bind(struct)
         self._read_point = read_free_point.bind(struct)
         self._multiply = problem.bind_product(program.target, struct.curved, operand(size))
@@ -75,74 +76,81 @@ class RelaxedProblem:
 
     def refresh(self) -> None:
         """Follow the problem's matrices."""
+        problem = self._problem
         struct = self.struct
-        self._multiply(self._problem.program.target + np.cos(np.arange(len(struct.curved))))
+        self._is_factored = None
+        self._multiply(problem.program.target + np.cos(np.arange(len(struct.curved))))
         self.is_curved = bool(struct.curved.any())
-        self._prices = prices = self._problem.prices
-        self._is_definite = (prices or self._problem).is_definite
-        self._factor(0.0)
-        stiffest = (struct.search.response_size / self._problem.program.rows.unit)[struct.inputs].max()
+        self._prices = prices = problem.prices
+        self._is_definite = (prices or problem).is_definite
+        self._unit = prices.weights_unit if prices else problem.program.unit
+        self._factor(for_slopes=False)
+        stiffest = (struct.search.response_size[struct.inputs] / self._unit[self._columns]).max()
         if self._is_definite and not (self._is_factored and struct.accuracy * stiffest**2 <= _NEARLY_SINGULAR):
             self._is_definite = False
-            self._factor(0.0)
+            self._factor(for_slopes=False)
 
     def load(self) -> bool:
         """Follow the problem's vectors and limits. False if the Gram matrix is of no use for them."""
         if self._prices:  # the check of the plan needs their units
             self._prices.follow(self._problem)
         if self._is_factored is None:
-            self._factor(0.0)
-        stake = self._solve_free()
-        if self._most_stake < stake < math.inf or 0.0 < stake < self._least_stake:
-            self._factor(stake)
-            stake = self._solve_free()
-        return stake < math.inf
+            self._factor(for_slopes=False)
+        finding = self._solve_free()
+        if finding == IS_STALE:
+            self._factor(for_slopes=bool(self.struct.slope.any()))
+            finding = self._solve_free()
+        return finding != OVERFLOWS
 
-    def _solve_free(self) -> float:
-        struct = self.struct
+    def _solve_free(self) -> int:
         self._write_rhs()
         if not self._is_factored:
-            return math.nan
-        self.newton.solve(struct.rhs, struct.point)
-        self._multiply(struct.point)
+            return OVERFLOWS
+        self.newton.solve(self._rhs, self._point)
+        self._multiply(self._point)
         return self._read_point()
 
-    def _factor(self, stake: float) -> None:
-        """For a cost whose slope gains so much over the width of an input."""
-        problem = self._problem
+    def _factor(self, for_slopes: bool) -> None:
+        """Choose the proximal term, by the weights alone or for the present slopes, and find the Gram matrix."""
         struct = self.struct
-        rows = struct.inputs
-        columns = problem.program.rows.column[rows]
         self._is_factored = None
-        self._least_stake, self._most_stake = 0.0, math.inf
-        struct.width[rows] = width = self._widths()
-        natural = (self._prices.weights_unit if self._prices else problem.program.unit) ** -2
+        struct.width[struct.inputs] = width = self._widths()
+        natural = self._unit**-2
         regularization = self.newton.regularization
         regularization[:] = 0.0
-        if stake or not self._is_definite:
-            regularization[self._inputs] = _LEAST_PROXIMAL * natural[self._inputs]
-            least = regularization[columns] * (self.is_curved or not stake)
-            regularization[columns] = np.maximum(least, _PROXIMAL * stake / width**2)
-        struct.curvature[rows] = regularization[columns]
+        if for_slopes or not self._is_definite:
+            regularization[self._inputs] = _PROXIMAL * natural[self._inputs]
+        struct.least_slope[:] = 0.0
+        struct.gentle_slope[:] = 0.0 if self.is_curved or not self._prices else math.inf
+        step_cost = natural[self._columns[self._is_whole]].min()
+        if for_slopes:
+            stakes = struct.slope * width
+            typical = np.quantile(stakes[stakes > ROUNDING * stakes.max()], 0.25) / width
+            slope = np.maximum(struct.slope, typical)
+            is_steep = _PROXIMAL * slope / width > regularization[self._columns] * self.is_curved
+            regularization[self._columns[is_steep]] = (_PROXIMAL * slope / width)[is_steep]
+            struct.least_slope[:] = is_steep * (slope > _DRIFT * typical) * slope / _DRIFT
+            struct.gentle_slope[:] = is_steep * typical / _DRIFT
+            step_cost = typical[self._is_whole].min()
+        struct.negligible = ROUNDING * step_cost * len(self._whole)
+        struct.curvature[struct.inputs] = regularization[self._columns]
         struct.is_proximal = int(regularization.any())
         is_factored = self.newton.factor_as_given() and self._compute_gram()
-        if is_factored and self._prices:  # without any, the slope is no steeper than the curvature explains
-            # Far beyond this, the optimum without rows is so far out that rounding blurs the limits.
-            self._most_stake = _DRIFT / _PROXIMAL * float((width * struct.search.priority[rows]).min()) ** 2
-            self._most_stake = max(self._most_stake, _DRIFT * stake)
-            self._least_stake = stake / _DRIFT if stake or self.is_curved else math.inf
+        # Under a steeper slope the optimum without rows is so far out that rounding blurs the limits. Without prices,
+        # the cost grows with that distance too.
+        stiffness = struct.search.priority[struct.inputs] ** 2
+        struct.most_slope[:] = _DRIFT / _PROXIMAL * width * stiffness if self._prices else math.inf
         self._is_factored = is_factored
 
     def _widths(self) -> Array:
-        """Between each input's limits. Otherwise one for a whole input, and in proportion to its unit for another."""
+        """Between each input's limits, unless that is out of proportion to a few steps of the whole inputs."""
         rows = self._problem.program.rows
-        inputs = self.struct.inputs
-        width = rows.upper - rows.lower
-        width[self._whole] = np.where(width[self._whole] < math.inf, np.maximum(width[self._whole], 1.0), 1.0)
-        width, unit = width[inputs], self._problem.program.unit[rows.column[inputs]]
-        is_known = (width > 0) & (width < math.inf)
-        typical = unit * np.median((width / unit)[is_known])
-        return np.where(is_known, np.clip(width, 1e-3 * typical, 1e3 * typical), typical)
+        width = (rows.upper - rows.lower)[self.struct.inputs]
+        width[self._is_whole] = width[self._is_whole].clip(1.0, _MOST_STEPS)
+        typical = self._unit[self._columns]
+        typical = typical * np.median((width / typical)[self._is_whole])
+        is_given = self._is_whole | ((width > 0) & (width < math.inf))
+        return np.where(self._is_whole, width, np.where(is_given, width.clip(1e-2 * typical, 1e2 * typical), typical))
 
     def _compute_gram(self) -> bool:
         """Each column is refined once, which also shows how accurate it was."""

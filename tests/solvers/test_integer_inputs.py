@@ -131,7 +131,7 @@ def test_a_steps_bounds_are_rounded_inward_and_do_not_last():
     assert controller.solve(-20, u_max=[1.9, np.inf, 4]).u.ravel().tolist() == [1, 19, 0]
     assert controller.solve(-20).u.ravel().tolist() == [5, 5, 5]
     assert controller.solve(20).u.ravel().tolist() == [-2, -2, -2]
-    with pytest.raises(InfeasibleError, match="whole values.*u_max of input 0 at stage 1") as error:
+    with pytest.raises(InfeasibleError, match=r"whole values.*u_max of input 0 at stage 1") as error:
         controller.step(0, u_min=[0, 0.2, 0], u_max=[1, 0.8, 1])
     assert {each.limit for each in error.value.solution.conflict} == {"u_min", "u_max"}
 
@@ -214,7 +214,7 @@ def test_the_last_plan_is_the_first_incumbent_until_a_reset():
     for each in controller, copy.deepcopy(controller), pickle.loads(pickle.dumps(controller)):
         plan = each.solve([1.9, 0.1])
         assert plan.status is Status.APPROXIMATE and np.array_equal(plan.u[:, 0], shifted)
-    with pytest.raises(SolverError, match="No plan with whole inputs was found in 1 node.*max_iter"):
+    with pytest.raises(SolverError, match=r"No plan with whole inputs was found in 1 node.*max_iter"):
         controller.reset().step([0.3, 0.1])
 
 

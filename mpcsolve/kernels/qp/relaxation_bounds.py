@@ -32,11 +32,13 @@ from mpcsolve.kernels.runtime.jit import brief, inline, routine
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Indices, Vector
 
+# What `read_free_point` finds.
+SUITS, IS_STALE, OVERFLOWS = range(3)
 # How `relax` ends.
 OPTIMAL, CUT_OFF, REFUTED, UNDECIDED, INTERRUPTED = range(5)
 
-# An input without a limit is stationary if it is this near its centre, as a share of its width.
-_STATIONARY = 1e-7
+# An input whose limit is far, or missing, is stationary if it is this near its centre. Both count in its width.
+_FAR, _STATIONARY = 1e4, 1e-7
 # A violation within so many times the rounding error of the values is none.
 _BLUR = 10.0
 # A ray is believed, for the time being, if it raises the bound by so many times the cost.
@@ -60,7 +62,14 @@ class Relaxation(Struct):
     centre: Vector
     width: Vector  # about how far an input can move; zero for other rows
 
+    # One entry for each input: the slope of the cost, and those for which the proximal term is of the right size.
+    slope: Vector
+    most_slope: Vector
+    least_slope: Vector
+    gentle_slope: Vector  # too gentle, if most inputs have it
+
     is_proximal: int = 0
+    negligible: float = 0.0  # a cost that is rounding beside that of any whole step
     accuracy: float = 0.0  # the error of Mᵢⱼ over √(Mᵢᵢ Mⱼⱼ)
     most_size: float = 0.0  # of the multipliers, beyond which rounding hides whether a value is whole
     free_cost: float = 0.0  # at `point`, with the proximal term
@@ -95,8 +104,8 @@ def write_free_rhs(relaxation: Relaxation) -> None:
 
 
 @brief
-def read_free_point(relaxation: Relaxation) -> float:
-    """Find its values and cost. Return the most that the cost's slope could gain over the width of one input."""
+def read_free_point(relaxation: Relaxation) -> int:
+    """Find its values and cost, and the slopes. Return whether the proximal term SUITS those."""
     program = relaxation.program
     search = relaxation.search
     point = relaxation.point
@@ -107,16 +116,21 @@ def read_free_point(relaxation: Relaxation) -> float:
         quadratic = 0.5 * relaxation.curved[i] * (point[i] - program.target[i])
         cost += quadratic + program.gradient[i] * point[i]
         terms += abs(quadratic) + abs(program.gradient[i] * point[i])
-    stake = 0.0
+    is_stale = False
+    gentle = 0
     for i in range(len(relaxation.inputs)):
         row = relaxation.inputs[i]
         value = relaxation.free[row]
         cost += 0.5 * relaxation.curvature[row] * (value - relaxation.origin[row]) ** 2
         held = min(max(program.target[search.rows.column[row]], search.rows.lower[row]), search.rows.upper[row])
-        stake = max(stake, abs(value - held) * search.priority[row] ** 2 * relaxation.width[row])
+        relaxation.slope[i] = slope = abs(value - held) * search.priority[row] ** 2
+        is_stale |= slope > relaxation.most_slope[i] or slope < relaxation.least_slope[i]
+        gentle += 0 if slope == 0.0 else 1 if slope < relaxation.gentle_slope[i] else -1
     relaxation.free_cost = cost
     relaxation.free_terms = terms
-    return stake if math.isfinite(cost) else math.nan
+    if not math.isfinite(cost):
+        return OVERFLOWS
+    return IS_STALE if is_stale or gentle > 0 else SUITS
 
 
 @routine
@@ -178,11 +192,14 @@ def measure_bound(relaxation: Relaxation) -> None:
         size += abs(total) * search.response_size[i]
         terms += abs(total) * (abs(relaxation.free[i]) + abs(value))
         limit = rows.upper[i] if exact > 0.0 else rows.lower[i]
+        width = relaxation.width[i]
+        if abs(limit - value) > _FAR * width and abs(exact) <= _STATIONARY * d * width:
+            continue
         if abs(limit) < math.inf:
             gap += exact * (limit - value)
             if abs(exact) > rows.soft_l1[i]:
                 gap += 0.5 * (abs(exact) - rows.soft_l1[i]) ** 2 / rows.soft[i]
-        elif abs(exact) > _STATIONARY * d * relaxation.width[i]:
+        else:
             gap = math.inf
     relaxation.cost = cost
     relaxation.size = size
@@ -313,8 +330,8 @@ def keep_multipliers(relaxation: Relaxation, total: Vector, exact: Vector) -> fl
         y, value, d = search.iterate.multipliers[i], search.iterate.values[i], relaxation.curvature[i]
         total[i] = y - d * (relaxation.centre[i] - relaxation.origin[i])
         exact[i] = y + d * (value - relaxation.centre[i]) if y != 0.0 else 0.0
-        terms += abs(exact[i]) * (abs(value) + relaxation.width[i]) + d * relaxation.width[i] ** 2
-    return ROUNDING * terms
+        terms += abs(exact[i] * value)
+    return ROUNDING * terms + relaxation.negligible
 
 
 @routine

@@ -5,8 +5,8 @@ multipliers rule out any other value, and branches on one that is not whole. Und
 not, and the earliest is best, since it decides most. Under a linear one few are, and all of those are probed. Nothing
 here has to be believed but the bounds: the caller checks the incumbent, and compares it with `least_bound`.
 
-The heuristics are further nodes, within the root, that are put on top of the stack: first the last sample's plan, and
-in a long search the incumbent with a few successive rows set free.
+The heuristics are further nodes, within the root, that are put on top of the stack: first the last sample's plan. If
+the whole rows are many, then the root's values rounded, and in a long search the incumbent with a few rows set free.
 
 `explore` can return early with an event, and resumes where it left off.
 """
@@ -14,7 +14,7 @@ in a long search the incumbent with a few successive rows set free.
 import math
 
 from mpcsolve.kernels.kkt.kkt_conditions import ROUNDING, TINY, Iterate
-from mpcsolve.kernels.linalg.dense import copy, fill
+from mpcsolve.kernels.linalg.dense import copy, fill, largest
 from mpcsolve.kernels.qp.child_bounds import Probe, enter_child, least_gain, probe_row
 from mpcsolve.kernels.qp.open_nodes import OpenNodes, pop, push
 from mpcsolve.kernels.qp.relaxation_bounds import (
@@ -45,7 +45,7 @@ GIVEN, OF_NODE, OF_VALUES, OF_INCUMBENT = range(4)
 WHOLE = 1e-7  # the distance from a whole number that counts as none
 _CENTRINGS = 12
 # The rows that a heuristic node sets free, and the nodes for each whole row before the first such node.
-_WINDOW, _PATIENCE = 12, 8
+_WINDOW, _PATIENCE = 12, 3
 
 
 class SearchTree(Struct):
@@ -87,6 +87,7 @@ class SearchTree(Struct):
     least_bound: float = 0.0  # of all nodes, when `explore` last returned
 
     n_proper: int = -1  # under a heuristic node, the open nodes that are none of its; otherwise -1
+    may_round: int = 0  # whether the root's values have yet to be tried
     window: int = 0  # the first row of the next one
     windows_left: int = 0  # before all have been tried on this incumbent
 
@@ -143,6 +144,22 @@ def _enter_near(tree: SearchTree, values: Vector, multipliers: Vector, first: in
     start_from(tree.relaxation, multipliers)
     tree.n_proper = tree.open.count
     _count_node(tree, -math.inf)
+
+
+@routine
+def _enter_rounded(tree: SearchTree) -> None:
+    """Put this node off, and try its sum-up rounding: each input makes up for the error of the one before."""
+    search = tree.relaxation.search
+    tree.may_round = 0
+    period = len(tree.first_signals)
+    for first in range(period):
+        owed = 0.0
+        for i in range(first, len(tree.whole), period):
+            owed += search.iterate.values[tree.whole[i]]
+            tree.value[i] = _nearest_whole(owed)
+            owed -= tree.value[i]
+    push(tree.open, tree.bound, -1)
+    _enter_near(tree, tree.value, search.iterate.multipliers, 0, 0)
 
 
 @inline
@@ -316,7 +333,7 @@ def _needs_centring(tree: SearchTree, is_whole: bool) -> bool:
         return False
     cost = primal_cost(relaxation)
     is_loose = cost - relaxation.bound > 2.0 * relaxation.noise + 1e-4 * tree.tol * abs(cost)
-    return is_loose and (is_whole or cost >= _cutoff(tree) or tree.bound == -math.inf)
+    return is_loose and (is_whole or cost >= _cutoff(tree) or relaxation.bound == -math.inf)
 
 
 @routine
@@ -344,7 +361,9 @@ def _visit_nodes(tree: SearchTree) -> int:
             if needs_proof and tree.bound < _cutoff(tree) and (choice < 0 or tree.bound == -math.inf):
                 fill(relaxation.search.ray, 0.0)
                 return UNSETTLED
-        if not (_branch(tree, choice) if choice >= 0 else _backtrack(tree)):
+        if choice >= 0 and tree.may_round and tree.n_proper < 0:
+            _enter_rounded(tree)
+        elif not (_branch(tree, choice) if choice >= 0 else _backtrack(tree)):
             return FINISHED
     tree.nodes -= 1
     return OUT_OF_NODES
@@ -362,16 +381,19 @@ def _plant(tree: SearchTree) -> bool:
         tree.cost = math.inf
     tree.open.count = tree.window = tree.windows_left = relaxation.work = 0
     tree.n_proper = -1
+    tree.may_round = len(tree.whole) > 2 * _WINDOW
     tree.closed_bound = math.inf
     reset_centre(relaxation)
     if not _limit_to_root(tree):
         return False
+    program = relaxation.program
+    least = program.constant if largest(program.gradient) == 0.0 else -math.inf  # the other terms are squares
     if math.isnan(tree.trial[0]):
         start_from(relaxation, tree.guess)
-        _count_node(tree, -math.inf)
+        _count_node(tree, least)
     else:
         fill(relaxation.search.iterate.multipliers, 0.0)
-        push(tree.open, -math.inf, -1)
+        push(tree.open, least, -1)
         count = len(tree.whole)
         _enter_near(tree, tree.trial, tree.guess, count - tree.probes_all * len(tree.first_signals), count)
     return True
@@ -411,15 +433,12 @@ def impose(tree: SearchTree, limits: int) -> None:
 
 @brief
 def make_whole(tree: SearchTree) -> None:
-    """Put the program's whole variables exactly on their limits, which are fixed."""
+    """Put the iterate's inputs exactly within the program's limits, which fix the whole ones."""
     rows = tree.relaxation.program.rows
-    for i in range(len(tree.whole)):
-        tree.iterate.point[rows.column[tree.whole[i]]] = rows.lower[tree.whole[i]]
-
-
-@inline
-def _cost_of_rounding(iterate: Iterate) -> float:
-    return (ROUNDING * iterate.level) ** 2 * len(iterate.curved)
+    point = tree.iterate.point
+    for i in range(len(tree.relaxation.inputs)):
+        row = tree.relaxation.inputs[i]
+        point[rows.column[row]] = min(max(point[rows.column[row]], rows.lower[row]), rows.upper[row])
 
 
 @brief
@@ -432,8 +451,8 @@ def adopt_iterate(tree: SearchTree) -> bool:
     terms = 0.0
     for i in range(len(iterate.values)):
         tree.exact[i] = iterate.multipliers[i]
-        terms += abs(iterate.multipliers[i]) * (abs(iterate.values[i]) + tree.relaxation.width[i])
-    tree.rounding = ROUNDING * terms + _cost_of_rounding(iterate)
+        terms += abs(iterate.multipliers[i] * iterate.values[i])
+    tree.rounding = ROUNDING * terms + tree.relaxation.negligible
     tree.is_checked = 1
     for i in range(len(tree.whole)):
         tree.incumbent[i] = tree.relaxation.program.rows.lower[tree.whole[i]]
@@ -444,7 +463,7 @@ def adopt_iterate(tree: SearchTree) -> bool:
 def measure_gap(tree: SearchTree) -> float:
     """From the iterate, which has passed as the incumbent, down to the least bound. NaN if that bound is none."""
     iterate = tree.iterate
-    rounding = tree.rounding + _cost_of_rounding(iterate)
+    rounding = tree.rounding
     excess = iterate.cost - tree.least_bound
     if -excess > tree.tol * abs(iterate.cost) + rounding and tree.caution != DISTRUSTING:
         return math.nan
