@@ -41,6 +41,10 @@ class IntegerOCP(ConvexOCP):
         self.measure = self.run.measure  # type: ignore[assignment]
         self.on_accept = (self.run.keep_plan,)
 
+    def can_follow(self, augmentation: Augmentation) -> bool:
+        """The search is bound to the step data's inputs and rates, which only an update of numbers keeps."""
+        return False
+
     def resume(self, plan: Plan, solution: Solution | None, point: Array | None) -> None:
         if solution is None or solution.u.shape != (self.qp.horizon, self.qp.n_inputs):
             self.run.start_from(None)

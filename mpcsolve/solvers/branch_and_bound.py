@@ -58,6 +58,7 @@ class BranchAndBoundRun(Run):
         m, count = problem.n_rows, len(whole.rows)
         self._problem = problem
         self._general = general
+        self.can_revise = general.can_revise
         self._tol = options.tol
         self._exact = EXACT * options.tol
         self._relaxed = RelaxedProblem(problem, options.backend, whole.inputs, whole.bounds, whole.rows)
@@ -74,7 +75,7 @@ class BranchAndBoundRun(Run):
             probe=Probe(relaxation=self._relaxed.struct, **vectors(m + 2, "substituted", "direction")),
             tol=options.tol,
             most_nodes=most_nodes,
-            probes_all=int(bool(problem.prices) or not self._relaxed.is_curved),
+            probes_all=self._relaxed.is_linear,
             **whole.first_limits,
             **vectors(count, "given_lower", "given_upper", "value", "trial", "incumbent"),
             **vectors(m, "total", "exact"),
@@ -114,6 +115,13 @@ class BranchAndBoundRun(Run):
             self._impose(GIVEN)
             self.iterations = state.nodes
         return status
+
+    def revise(self, has_new_matrices: bool) -> None:
+        self._general.revise(has_new_matrices)
+        if has_new_matrices:
+            self._relaxed.newton.revise()
+            self._relaxed.refresh()
+            self._tree.probes_all = self._relaxed.is_linear
 
     def measure(self) -> None:
         """Check the iterate, unless it is a plan: that has been checked with its whole inputs fixed."""

@@ -60,7 +60,7 @@ class RelaxedProblem:
             curved=operand(n),
             most_rounds=100 + 10 * m,
             work_slice=int(min(_WORK_SLICE, _WORK_RATE * problem.deadline.seconds + 1000)),
-            **vectors(np.count_nonzero(bounds >= 0), "slope", "most_slope", "least_slope", "gentle_slope"),
+            **vectors(int((bounds >= 0).sum()), "slope", "most_slope", "least_slope", "gentle_slope"),
             **vectors(size, "rhs", "point"),
             **vectors(m, "free", "curvature", "origin", "width"),
         )
@@ -80,7 +80,7 @@ class RelaxedProblem:
         struct = self.struct
         self._is_factored = None
         self._multiply(problem.program.target + np.cos(np.arange(len(struct.curved))))
-        self.is_curved = bool(struct.curved.any())
+        self._is_curved = bool(struct.curved.any())
         self._prices = prices = problem.prices
         self._is_definite = (prices or problem).is_definite
         self._unit = prices.weights_unit if prices else problem.program.unit
@@ -89,6 +89,11 @@ class RelaxedProblem:
         if self._is_definite and not (self._is_factored and struct.accuracy * stiffest**2 <= _NEARLY_SINGULAR):
             self._is_definite = False
             self._factor(for_slopes=False)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the cost is, or may be for the most part."""
+        return bool(self._prices) or not self._is_curved
 
     def load(self) -> bool:
         """Follow the problem's vectors and limits. False if the Gram matrix is of no use for them."""
@@ -121,13 +126,13 @@ class RelaxedProblem:
         if for_slopes or not self._is_definite:
             regularization[self._inputs] = _PROXIMAL * natural[self._inputs]
         struct.least_slope[:] = 0.0
-        struct.gentle_slope[:] = 0.0 if self.is_curved or not self._prices else math.inf
+        struct.gentle_slope[:] = 0.0 if self._is_curved or not self._prices else math.inf
         step_cost = natural[self._columns[self._is_whole]].min()
         if for_slopes:
             stakes = struct.slope * width
             typical = np.quantile(stakes[stakes > ROUNDING * stakes.max()], 0.25) / width
             slope = np.maximum(struct.slope, typical)
-            is_steep = _PROXIMAL * slope / width > regularization[self._columns] * self.is_curved
+            is_steep = _PROXIMAL * slope / width > regularization[self._columns] * self._is_curved
             regularization[self._columns[is_steep]] = (_PROXIMAL * slope / width)[is_steep]
             struct.least_slope[:] = is_steep * (slope > _DRIFT * typical) * slope / _DRIFT
             struct.gentle_slope[:] = is_steep * typical / _DRIFT

@@ -102,6 +102,26 @@ def test_a_heat_pump_follows_prices_that_come_with_the_step():
         assert scaled.status is Status.SOLVED and scaled.cost == pytest.approx(scale * solution.cost, rel=2e-6)
 
 
+@pytest.mark.parametrize(
+    "changes, dearer",
+    [
+        ({"u_max": [1, 1e12]}, 0.9),
+        ({"u_max": None}, 0.9),
+        ({}, 1e-6),
+        ({}, 1e6),
+        ({}, np.where(np.arange(12) == 9, 1e6, 0.9)),
+        ({"soft_l1": 1e9}, 0.9),
+        ({"soft_l1": None}, 0.9),
+        ({"tol": 1e-10}, 0.9),
+    ],
+)
+def test_a_heater_beside_the_heat_pump_may_be_out_of_all_proportion(changes, dearer):
+    house = LinearModel(HOUSE.A, np.c_[HOUSE.B, [0.5, 0]], HOUSE.C, E=HOUSE.E)
+    params, step = heat_pump(12, **changes)
+    step["u_cost"] = np.c_[step["u_cost"], dearer * step["u_cost"]]
+    assert_optimal(MPCController(**params).fit(house).solve(ROOMS, **step), house, params | step, ROOMS)
+
+
 def test_a_far_origin_changes_nothing():
     far = np.array([1e6, 0])
     near = MPCController(**MIXED).fit(CART).solve([2, 0.3])
@@ -231,6 +251,19 @@ def test_an_update_is_as_a_fresh_fit():
         params |= change
         assert_optimal(controller.solve([-0.7, 0.1]), model, params, [-0.7, 0.1], past=u)
     assert (controller.update(integer_inputs=None).solve([0.1, 0]).u % 1).any()
+
+
+def test_an_update_of_numbers_keeps_the_workspace():
+    params, step = heat_pump(12)
+    controller = MPCController(**params).fit(HOUSE)
+    session = controller._session
+    controller.step(ROOMS, **step)
+    warmer = LinearModel(HOUSE.A, 1.3 * HOUSE.B, HOUSE.C, E=HOUSE.E)
+    controller.update(model=warmer, u_max=2, soft_l1=0.5)
+    assert controller._session is session
+    assert_optimal(controller.solve(ROOMS, **step), warmer, params | step | {"u_max": 2, "soft_l1": 0.5}, ROOMS)
+    with pytest.raises(ValueError, match="whole number between"):
+        controller.update(u_min=0.2, u_max=0.8)
 
 
 def test_fallback_inputs_are_whole():
