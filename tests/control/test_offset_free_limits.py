@@ -123,3 +123,11 @@ def test_without_weights_the_estimate_keeps_the_plant_at_its_bound(changes):
     plant = LinearModel(A, B, C, offset=[-0.2, 0], dt=1.0)
     loop = mpc.fit(model_of("linear")).simulate([0, 0], 200, plant=plant, y_min=[1] * 100 + [2])
     assert_allclose(loop.y[[85, 200], 0], [1, 2], atol=1e-5)
+
+
+def test_the_targets_follow_an_update_and_then_a_step():
+    mpc = controller(model_of("linear"))
+    mpc.step([0, 0], u_max=[1, 1])
+    for changes, step, most in ({"u_max": [[0.5, 2], [1, 1]]}, {}, [0.5, 2]), ({"R": 3}, {"u_max": 0.3}, [0.3, 0.3]):
+        mpc.update(**changes).reset().step([0, 0], **step)
+        assert_allclose(mpc.target_[1], most, atol=1e-7)
