@@ -10,6 +10,7 @@ from mpcsolve._base.status import Status
 from mpcsolve.control import conflict_report
 from mpcsolve.control.controller_options import is_tree_qp
 from mpcsolve.control.solution import Solution
+from mpcsolve.kernels.kkt.gram_sweeps import sweep_columns
 from mpcsolve.kernels.mpc.accepted_plan import Plan
 from mpcsolve.kernels.qp.unit_drift import have_drifted
 from mpcsolve.models.structured import ScenarioTree
@@ -41,7 +42,9 @@ class ConvexOCP:
         else:
             qp = StagewiseQP(*data.stages, deadline=deadline)
             qp.n_applied = qp.n_inputs * options.backend._capabilities.has_fast_path
-        have_drifted.bind()  # so that no update compiles
+        if augmentation.formulation.varies:  # such a model is made to be updated, and other fits need not wait
+            have_drifted.bind()
+            sweep_columns.bind()
         self.problem = self.qp = qp
         self.run = options.solver._prepare(qp, options.backend, options.tol, options.max_iter)
         self.measure = qp.check

@@ -79,8 +79,10 @@ class RowBlock:
     def within(self, stages: range, shift: int = 0) -> "RowBlock":
         """The block at some of its stages, which it then counts as so many earlier."""
         moved = range(stages.start - shift, stages.stop - shift)
+        if stages == self.stages and not shift:
+            return self
         if self.stack is None:
-            return self if moved == self.stages else replace(self, stages=moved)
+            return replace(self, stages=moved)
         first = min(stages.start - self.stages.start, len(self.stack) - 1)
         return with_matrices(replace(self, stages=moved), self.stack[first : first + stages.stop - stages.start])[0]
 

@@ -192,6 +192,9 @@ class StagewiseQP(OverHorizon):
 
         The units are kept while they fit. New Hessians leave targets of zero.
         """
+        if data.dynamics is before.dynamics and data.hessians is before.hessians and data.blocks is before.blocks:
+            self._follow_offset(data, before)
+            return False
         watch = self._watch = self._watch or UnitWatch(self, before.blocks)
         has_new_dynamics, has_new_hessians = data.dynamics is not before.dynamics, data.hessians is not before.hessians
         moved: list[int] = []
@@ -207,9 +210,7 @@ class StagewiseQP(OverHorizon):
         if has_new_hessians:
             set_hessians(self.stages, data.hessians)
             self.clear_vectors(data.offset)
-        elif data.offset is not before.offset:
-            np.negative(data.offset, out=self._offset_rhs)
-            self.program.memory.revision += 1
+        self._follow_offset(data, before)
         has_new_weights = has_new_hessians or bool(moved)
         if not (is_stale or has_new_dynamics or has_new_weights):
             return False
@@ -218,6 +219,11 @@ class StagewiseQP(OverHorizon):
         elif has_new_hessians or not self._penalises_inputs:
             self._keep_units(data)
         return True
+
+    def _follow_offset(self, data: StageData, before: StageData) -> None:
+        if data.offset is not before.offset:
+            np.negative(data.offset, out=self._offset_rhs)
+            self.program.memory.revision += 1
 
     def _assign_dynamics(self, dynamics: Array) -> None:
         self.stages.dynamics[:] = dynamics

@@ -64,15 +64,18 @@ class Loader:
         if self._mapped is None:
             return
         maps, work = self._mapped
+        new, old = augmentation.formulation, before.formulation
         maps.follow(augmentation)
         if augmentation.has_new_weights:
             maps.write_steps(work.matrices)
-        elif augmentation.formulation.model is not before.formulation.model:
+        elif new.model is not old.model:
             maps.write_forcing(work.matrices)
             if augmentation.infinite_horizon:
                 maps.write_steps(work.matrices, only=TERMINAL)
         work.loaded.fill(np.nan)
-        if self.offset_free:
+        if self.offset_free and (
+            augmentation.has_new_weights or new.model is not old.model or new.limits is not old.limits
+        ):
             self.offset_free.follow(augmentation.layout, maps)
         if self.delay:
             self.delay = self.delay.revised(augmentation.layout, maps)

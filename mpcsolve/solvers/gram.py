@@ -69,8 +69,6 @@ class GramCache:
         self._evaluate = row_values.bind(rows, self._response)
         self._problem = problem
         self.can_be_provisional = bool(n_inputs) and self.is_complete and hasattr(newton.system, "work")
-        if self.can_be_provisional:
-            sweep_columns.bind()  # so that no update compiles
 
     def sweep(self, rows: Integers) -> int:
         """Find those of these rows' columns that a provisional cache lacks, and return how many they were."""
