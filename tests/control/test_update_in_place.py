@@ -199,7 +199,8 @@ def test_the_observer_goes_on():
     for k in range(150):
         x = 0.9 * x + mpc.update(model=LinearModel(0.9 - 0.1 / (1 + k) ** 2, 1), R=0.2).step(x)[0] + 0.3
     assert x == pytest.approx(1, abs=1e-4) and mpc.disturbance_ == pytest.approx(0.3, abs=1e-3)
-    assert mpc.update(x_ref=2).step(x) > 1 and mpc.target_[0] == pytest.approx(2)
+    mpc.update(x_ref=2).step(x)
+    assert np.concatenate(mpc.target_) == pytest.approx([2, 0.2 - 0.3], abs=1e-3)
     assert mpc._session is session
 
 
