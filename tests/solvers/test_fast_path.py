@@ -233,3 +233,17 @@ def test_output_weights_take_it():
         np.testing.assert_allclose(mpc.step([1, 0], y_ref=y_ref), other.step([1, 0], y_ref=y_ref), atol=1e-9)
         assert took_fast_path(mpc)
         assert solved(mpc.solution_).cost == pytest.approx(other.solution_.cost, rel=1e-9)
+
+
+@pytest.mark.parametrize("penalty", [{"soft": 20}, {"soft_l1": 3}, {"soft": 5, "soft_l1": 1}], ids=str)
+def test_a_working_set_that_stays_gives_the_same_inputs_whether_or_not_its_factor_is_kept(penalty):
+    """Any other solve spoils the factor. Limits are lifted and multipliers pass their breakpoints meanwhile."""
+    kept, spoilt = (MPCController(9, 1, 0.1, u_max=0.5, x_max=1, x_ref=2, **penalty).fit(0.8, 0.5) for _ in range(2))
+    for k in range(60):
+        given = {"x_ref": 2 + 0.1 * k, "x_max": [1, np.inf] if k % 11 == 10 else 1 + 0.002 * k}
+        spoilt.solve(-5, x_ref=-1)
+        np.testing.assert_array_equal(kept.step(0.9, **given), spoilt.step(0.9, **given))
+        assert took_fast_path(kept) and solved(kept.solution_).iterations == spoilt.solution_.iterations
+        if k == 30:
+            for each in kept, spoilt:
+                each.update(**{name: 2 * value for name, value in penalty.items()})

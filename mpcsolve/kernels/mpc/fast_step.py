@@ -45,9 +45,11 @@ from mpcsolve.kernels.qp.working_set_search import (
     FROM_GUESS,
     Search,
     begin,
+    choose_segment,
     conclude,
     iterate_search,
     list_active,
+    mark_working,
 )
 from mpcsolve.kernels.runtime.indirect_calls import indirect
 from mpcsolve.kernels.runtime.jit import inline, kernel, routine
@@ -58,6 +60,7 @@ from mpcsolve.kernels.runtime.views import Vector
 ACCEPTED, DECLINED = -1, -2
 # Those of `recover_plan`.
 NOT_PENDING, STILL_PENDING = -1, -2
+_UNTOUCHED = -1  # stands in the search's `work` until another search begins
 _solve, _multiply, _measure, _record = map(indirect, (solve_riccati, apply_stages, measure_stages, record_response))
 
 
@@ -87,6 +90,7 @@ class FastPath(Struct):
     band: float = 0.0  # the `narrowest_band` of the rows
     limit: float = 0.0  # their `smallest_limit`
     band_revision: int = -1  # of the rows that those two are for
+    n_factored: int = 0  # the size of the last step's guess, if its search changed nothing in the factor of that
     initial_rhs: Vector
     target: Vector
     gradient: Vector
@@ -206,6 +210,23 @@ def _update_unconstrained(fast_path: FastPath) -> None:
     unconstrained.is_zero = 0
 
 
+@inline
+def _keep_factor(search: Search) -> None:
+    """If the guess has the rows of the factor, in the same segments, skip the factorisation, which would repeat it."""
+    rows, y = search.rows, search.iterate.multipliers
+    for i in range(search.tail):
+        row, compliance = search.queue[i], search.compliance[i]
+        if row != search.member[i] or (abs(y[row]) >= rows.soft_l1[row] and rows.soft[row] == 0.0):
+            return
+        choose_segment(search, row, y[row], i)
+        if search.compliance[i] != compliance or not abs(search.aim[i]) < math.inf:
+            return
+    for i in range(search.tail):
+        mark_working(search, search.member[i])
+    search.factor.size = search.head = search.tail
+    search.guessing = 0
+
+
 @kernel
 def take_fast_path(fast_path: FastPath, u: Vector) -> int:
     """Search, check and accept. If the check does not pass, return the event that `run_search` would have."""
@@ -221,8 +242,11 @@ def take_fast_path(fast_path: FastPath, u: Vector) -> int:
         fast_path.band_revision = rows.revision
         fast_path.band = narrowest_band(rows)
         fast_path.limit = smallest_limit(rows)
+    is_untouched = search.work == _UNTOUCHED
     begin(search, FROM_GUESS)
     n_guessed = search.tail
+    if is_untouched and n_guessed == fast_path.n_factored > 0:
+        _keep_factor(search)
     event = iterate_search(search)
     if event > CHANGED:
         return event
@@ -239,7 +263,10 @@ def take_fast_path(fast_path: FastPath, u: Vector) -> int:
         copy(fast_path.lower, rows.lower)
         copy(fast_path.upper, rows.upper)
         fast_path.rows_revision = rows.revision
+    fast_path.n_factored = n_guessed
+    search.work = _UNTOUCHED
     if search.iterations or search.factor.size != n_guessed:
+        fast_path.n_factored = 0
         review_guess(plan)
     copy(plan.first_input, fast_path.sums[FIRST_INPUT:])
     apply_first_input(plan, u)
@@ -277,9 +304,8 @@ def recover_plan(fast_path: FastPath) -> int:
     copy(y, plan.multipliers)
     fill(rhs, 0.0)
     copy(rhs[search.parameter_start :][:nx], search.parameter)
-    for row in range(len(y)):
-        if y[row] != 0.0:
-            subtract_row(search.rows, row, y[row], rhs)
+    for i in range(list_active(search)):
+        subtract_row(search.rows, search.queue[i], y[search.queue[i]], rhs)
     _solve(callees.solve, (callees.riccati, rhs, point))
     add_multiple(point, 1.0, fast_path.unconstrained.point)
     copy(point[nx:][: len(plan.first_input)], plan.first_input)
