@@ -176,7 +176,7 @@ LOOPS: dict[str, Callable[[], list[Loop]]] = {
     "prices": lambda: [
         _priced(_case("aircraft_busy"), "u_cost", 0.0, 0.2, 37),
         _priced(_case("quadrotor_box_20_busy"), "u_cost", 0.0, 0.5, 37),
-        _priced(_case("crane_busy"), "x_cost", 0.0, np.array([1.0, 0.2, 0, 0]), 48),
+        _priced(_case("crane_busy"), "x_cost", 0.0, np.array([1.0, 0.2, 0, 0]), 60),
         _priced(building(), "u_cost", 1.0, 0.6, 48),
     ],
 }

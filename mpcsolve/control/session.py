@@ -23,7 +23,8 @@ from mpcsolve.control.solution import Solution
 from mpcsolve.control.solution_mapping import SolutionMapping, mapping_for
 from mpcsolve.kernels.linalg.tiles import operand
 from mpcsolve.kernels.mpc.accepted_plan import Plan, accept, write_guess
-from mpcsolve.kernels.mpc.fast_step import ACCEPTED, DECLINED, STILL_PENDING
+from mpcsolve.kernels.mpc.fast_step import ACCEPTED, DECLINED
+from mpcsolve.kernels.mpc.plan_recovery import STILL_PENDING
 from mpcsolve.reformulation.augmentation import Augmentation
 from mpcsolve.reformulation.loader import Loader, Past
 from mpcsolve.reformulation.signals import SIGNALS

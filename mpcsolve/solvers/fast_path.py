@@ -10,6 +10,7 @@ from mpcsolve.kernels.kkt.stage_products import apply_stages, measure_stages
 from mpcsolve.kernels.linalg.tiles import operand, vectors
 from mpcsolve.kernels.mpc import fast_step as kernels
 from mpcsolve.kernels.mpc.accepted_plan import Plan, complete_plan
+from mpcsolve.kernels.mpc.plan_recovery import exchange_problems, recover_plan
 from mpcsolve.kernels.mpc.responses import Responses, record_response
 from mpcsolve.kernels.qp.working_set_search import Search
 from mpcsolve.kernels.runtime.indirect_calls import address_of
@@ -64,9 +65,9 @@ class FastPath:
             **vectors(problem.n_rows, "lower", "upper"),
         )
         self.take = kernels.take_fast_path.bind(work)
-        self._exchange = kernels.exchange_problems.bind(work)
+        self._exchange = exchange_problems.bind(work)
         self.complete_plan = complete_plan.bind(plan)
-        self.recover_plan = kernels.recover_plan.bind(work)
+        self.recover_plan = recover_plan.bind(work)
 
     @contextmanager
     def last_problem(self) -> Iterator[None]:

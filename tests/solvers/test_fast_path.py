@@ -8,7 +8,7 @@ import pytest
 
 from mpcsolve import InfeasibleError, LinearModel, MPCController, Status, plants
 from mpcsolve.backends import Riccati, SparseLU
-from mpcsolve.kernels.mpc.fast_step import STILL_PENDING
+from mpcsolve.kernels.mpc.plan_recovery import STILL_PENDING
 from mpcsolve.solvers import ActiveSet, Auto
 from tests.conftest import A, B
 from tests.outcomes import solved

@@ -15,7 +15,7 @@ errors of every response that the search has added or taken away. All sizes are 
 
 import math
 
-from mpcsolve.kernels.kkt.inequality_rows import evaluate_rows, subtract_row
+from mpcsolve.kernels.kkt.inequality_rows import evaluate_rows
 from mpcsolve.kernels.kkt.kkt_conditions import (
     MOST_EXCUSED,
     PLAN_SHARE,
@@ -26,9 +26,9 @@ from mpcsolve.kernels.kkt.kkt_conditions import (
     smallest_limit,
 )
 from mpcsolve.kernels.kkt.riccati_recursion import RiccatiWork, solve_riccati
-from mpcsolve.kernels.kkt.stage_products import Stages, apply_stages, measure_stages
-from mpcsolve.kernels.linalg.dense import add_multiple, copy, dot, fill, largest, largest_product
-from mpcsolve.kernels.mpc.accepted_plan import Plan, apply_first_input, keep_point, review_guess
+from mpcsolve.kernels.kkt.stage_products import Stages, apply_stages
+from mpcsolve.kernels.linalg.dense import copy, dot, largest_product
+from mpcsolve.kernels.mpc.accepted_plan import Plan, apply_first_input, review_guess
 from mpcsolve.kernels.mpc.responses import (
     EPSILON,
     FIRST_INPUT,
@@ -58,10 +58,8 @@ from mpcsolve.kernels.runtime.views import Vector
 
 # The events of `take_fast_path`, beside those of the search.
 ACCEPTED, DECLINED = -1, -2
-# Those of `recover_plan`.
-NOT_PENDING, STILL_PENDING = -1, -2
 _UNTOUCHED = -1  # stands in the search's `work` until another search begins
-_solve, _multiply, _measure, _record = map(indirect, (solve_riccati, apply_stages, measure_stages, record_response))
+_solve, _multiply, _record = map(indirect, (solve_riccati, apply_stages, record_response))
 
 
 class Callees(Struct):
@@ -273,70 +271,3 @@ def take_fast_path(fast_path: FastPath, u: Vector) -> int:
     plan.is_pending = 1
     plan.iterations = search.iterations
     return ACCEPTED
-
-
-@inline
-def _is_last_problem(fast_path: FastPath) -> bool:
-    """Whether the problem and its unconstrained solution are still those of the last accepted step."""
-    search = fast_path.search
-    is_same = fast_path.revision == fast_path.responses.revision == fast_path.responses.program.revision
-    is_same &= fast_path.rows_revision == search.rows.revision
-    for i in range(len(search.parameter)):
-        is_same &= search.parameter[i] == fast_path.initial_rhs[i]
-    return is_same
-
-
-@kernel
-def recover_plan(fast_path: FastPath) -> int:
-    """Find a pending plan by one Newton solve, and check it directly, with the input that was returned.
-
-    Return its iterations once it is in the `plan`, for the caller to clear `is_pending`. It is left as STILL_PENDING if
-    the problem has changed since, or if it may need refining, as it does after regularisation.
-    """
-    search, plan, callees = fast_path.search, fast_path.plan, fast_path.callees
-    if not plan.is_pending:
-        return NOT_PENDING
-    if not _is_last_problem(fast_path) or largest(fast_path.unconstrained.regularization) != 0.0:
-        return STILL_PENDING
-    program, iterate = fast_path.responses.program, search.iterate
-    y, rhs, point = iterate.multipliers, iterate.residual, iterate.point
-    nx = len(search.parameter)
-    copy(y, plan.multipliers)
-    fill(rhs, 0.0)
-    copy(rhs[search.parameter_start :][:nx], search.parameter)
-    for i in range(list_active(search)):
-        subtract_row(search.rows, search.queue[i], y[search.queue[i]], rhs)
-    _solve(callees.solve, (callees.riccati, rhs, point))
-    add_multiple(point, 1.0, fast_path.unconstrained.point)
-    copy(point[nx:][: len(plan.first_input)], plan.first_input)
-    _multiply(callees.multiply, (callees.stages, program.target, iterate.curved, iterate.coupled, point))
-    if not _measure(callees.measure, (callees.stages, program, iterate)) <= fast_path.exact:
-        return STILL_PENDING
-    keep_point(plan)
-    return plan.iterations
-
-
-@inline
-def _swap(first: Vector, second: Vector) -> None:
-    for i in range(len(first)):
-        first[i], second[i] = second[i], first[i]
-
-
-@kernel
-def exchange_problems(fast_path: FastPath) -> None:
-    """Put the problem of the last accepted step in place of the present one, or back."""
-    program = fast_path.responses.program
-    if fast_path.revision != program.revision:
-        _swap(fast_path.target, program.target)
-        _swap(fast_path.gradient, program.gradient)
-        copy(
-            fast_path.rhs[fast_path.search.parameter_start :][: len(fast_path.initial_rhs)], fast_path.search.parameter
-        )
-        _swap(fast_path.rhs, program.rhs)
-        fast_path.constant, program.constant = program.constant, fast_path.constant
-    rows = program.rows
-    if fast_path.rows_revision != rows.revision:
-        _swap(fast_path.lower, rows.lower)
-        _swap(fast_path.upper, rows.upper)
-        rows.revision += 1
-    _swap(fast_path.initial_rhs, fast_path.search.parameter)
