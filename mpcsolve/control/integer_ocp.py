@@ -14,7 +14,9 @@ from mpcsolve.reformulation.step_data import StepData
 from mpcsolve.solvers.branch_and_bound import BranchAndBoundRun, WholeInputs
 from mpcsolve.solvers.deadline import Deadline
 
-_NOT_WHOLE = conflict_report.PROVEN.replace("From this state", "From this state, and with whole values for the inputs,")
+_NOT_WHOLE = conflict_report.PROVEN.replace(
+    "From this state", "From this state, and with whole values for integer_inputs,"
+)
 
 
 class IntegerOCP(ConvexOCP):
@@ -56,4 +58,4 @@ class IntegerOCP(ConvexOCP):
         self.qp.check()
 
     def certificate(self, until: float) -> tuple[str, Array]:
-        return _NOT_WHOLE, self.run.conflict
+        return _NOT_WHOLE, self.run.conflict.weights

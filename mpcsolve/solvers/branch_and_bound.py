@@ -20,11 +20,12 @@ from mpcsolve.kernels.linalg.tiles import operand, vectors
 from mpcsolve.kernels.qp import tree_search as search
 from mpcsolve.kernels.qp.child_bounds import Probe
 from mpcsolve.kernels.qp.open_nodes import OpenNodes
-from mpcsolve.kernels.qp.tree_search import FINISHED, GIVEN, OF_INCUMBENT, START, TRUSTING, SearchTree
+from mpcsolve.kernels.qp.tree_search import FINISHED, FROM_CALLER, NO_INCUMBENT, START, TRUSTING, SearchTree
 from mpcsolve.solvers.deadline import OutOfTime
 from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearSolver
 from mpcsolve.solvers.relaxed_problem import RelaxedProblem
 from mpcsolve.solvers.solver_contract import EXACT, LENIENCE, QuadraticProgram, Run
+from mpcsolve.solvers.whole_conflict import WholeConflict
 
 _SOLVED = Status.SOLVED  # looking a member up takes as long as a small kernel
 # Without max_iter: about so many multiplications in all, within these numbers of nodes.
@@ -47,10 +48,7 @@ class WholeInputs(NamedTuple):
 
 
 class BranchAndBoundRun(Run):
-    """`general` solves the problem for whatever limits its rows have.
-
-    After INFEASIBLE, `conflict` has the weights of the rows' upper and lower sides in the proofs.
-    """
+    """`general` solves the problem for whatever limits its rows have. After INFEASIBLE there is a `conflict`."""
 
     method = "branch_and_bound"
 
@@ -85,11 +83,13 @@ class BranchAndBoundRun(Run):
         self._adopt_iterate = search.adopt_iterate.bind(tree)
         self._measure_gap = search.measure_gap.bind(tree)
         self._explore = search.explore.bind(tree)
-        self._impose = search.impose.bind(tree)
+        self._impose_node, self._impose_values = (search.impose.bind(tree, is_fixed) for is_fixed in (False, True))
+        self._release = search.release.bind(tree)
+        self._impose_incumbent = search.impose_incumbent.bind(tree)
         self._make_whole = search.make_whole.bind(tree)
         self.keep_plan = search.shift_incumbent.bind(tree, whole.successor[: count * options.warm_start])
         self._checked = operand(len(self._point))  # the incumbent's, if the general solver has found it
-        self.conflict = np.zeros((2, m))
+        self.conflict = WholeConflict(tree)
         self._has_plan = False
         self.start_from(None)
 
@@ -99,21 +99,16 @@ class BranchAndBoundRun(Run):
         self.keep_plan()
 
     def solve(self) -> Status:
-        state = self._state
         self.remark = self.advice = ""
-        self.iterations = self._general_solves = 0
-        state.caution = TRUSTING
-        if not self._relaxed.load():
-            state.caution, state.nodes, state.cost = search.DISTRUSTING, 0, math.inf
-        event = self._explore(START)
+        self._general_solves = 0
+        event = self._explore(START if self._relaxed.load() else search.START_UNAIDED)
         try:
             while not (status := self._conclude(event if event == FINISHED else self._complete(event))):
-                self._impose(GIVEN)
-                state.caution += 1
-                event = self._explore(START)
+                self._release()
+                self._state.caution += 1
+                event = self._explore(search.REPEAT)
         finally:
-            self._impose(GIVEN)
-            self.iterations = state.nodes
+            self.iterations = self._release()
         return status
 
     def revise(self, has_new_matrices: bool) -> None:
@@ -130,7 +125,7 @@ class BranchAndBoundRun(Run):
 
     def _complete(self, event: int) -> int:
         """Resume the search until it ends, and return why it has."""
-        self.conflict[:] = 0.0
+        self.conflict.weights[:] = 0.0
         try:
             while event in (search.PAUSED, search.UNSETTLED):
                 self._problem.deadline.check()
@@ -152,20 +147,20 @@ class BranchAndBoundRun(Run):
         tree = self._tree
         own = tree.relaxation.search
         own.iterate.multipliers[:] = 0.0
-        self._impose(search.OF_NODE)
+        self._impose_node()
         status = Status.INFEASIBLE if self._is_refuted_by(own.ray) else self._solve_generally()
         limits = own.rows.lower[tree.whole], own.rows.upper[tree.whole]
         tree.value[:] = np.clip(0.0, *limits)
         if status is Status.INFEASIBLE:
             tree.bound = math.inf
             if tree.n_proper < 0:
-                self._note_conflict()
+                self.conflict.add_proof(problem.certificate.multipliers)  # type: ignore[attr-defined]
         elif status is _SOLVED:
             own.iterate.multipliers[:] = problem.iterate.multipliers
             tree.value[:] = problem.iterate.values[tree.whole].clip(*limits)
             tree.bound = problem.iterate.cost - problem.iterate.gap
             if np.abs(tree.value - tree.value.round()).max() <= 10 * search.WHOLE:
-                self._impose(search.OF_VALUES)
+                self._impose_values()
                 if self._passes(self._tol) or self._solve_fixed():
                     self._offer()
                     tree.bound = problem.iterate.cost if np.array_equal(*limits) else tree.bound
@@ -181,17 +176,6 @@ class BranchAndBoundRun(Run):
         is_refuted = problem.prove_infeasible(ray, LENIENCE * self._tol)
         ray[:] = 0.0
         return is_refuted
-
-    def _note_conflict(self) -> None:
-        """The limits that branching has set are not the user's."""
-        tree = self._tree
-        rows = self._problem.program.rows
-        weights = self._problem.certificate.multipliers.copy()  # type: ignore[attr-defined]
-        on_whole = weights[tree.whole]
-        is_given_upper = rows.upper[tree.whole] > tree.given_upper - 1
-        weights[tree.whole] *= np.where(on_whole > 0, is_given_upper, rows.lower[tree.whole] < tree.given_lower + 1)
-        self.conflict[0, weights > 0] = 1.0
-        self.conflict[1, weights < 0] = -1.0
 
     def _solve_generally(self) -> Status:
         self._general_solves += 1
@@ -213,9 +197,11 @@ class BranchAndBoundRun(Run):
             self._checked[:] = self._problem.iterate.point
 
     def _recover_plan(self) -> bool:
-        """Make the incumbent the iterate, and return whether it passes."""
-        self._impose(OF_INCUMBENT)
-        if self._state.is_checked:
+        """Make the incumbent the iterate, and return whether there is one that passes."""
+        source = self._impose_incumbent()
+        if source == NO_INCUMBENT:
+            return False
+        if source == FROM_CALLER:
             self._point[:] = self._checked
             return self._passes(self._tol)
         self._relaxed.newton.solve(self._residual, self._point)
@@ -225,19 +211,20 @@ class BranchAndBoundRun(Run):
     def _refine_plan(self) -> bool:
         """By the general solver, from the search's multipliers. No time limit takes a plan away that has been found."""
         problem = self._problem
-        guess, at = problem.guess.copy(), problem.deadline.at
+        guess = problem.guess.copy()
         try:
-            problem.guess[:], problem.deadline.at = self._tree.exact, math.inf
-            return self._solve_fixed()
+            problem.guess[:] = self._tree.exact
+            with problem.deadline.lifted():
+                return self._solve_fixed()
         finally:
-            problem.guess[:], problem.deadline.at = guess, at
+            problem.guess[:] = guess
 
     def _conclude(self, event: int) -> Status | None:
         """The status of a search that has ended at this event, or None if it is to be repeated with more caution."""
-        state = self._state
-        self._has_plan = state.cost < math.inf and event != _UNBOUNDED and self._recover_plan()
+        self._has_plan = event != _UNBOUNDED and self._recover_plan()
         if self._has_plan and (gap := self._measure_gap()) <= self._tol:
             return _SOLVED
+        state = self._state
         may_repeat = event == FINISHED and state.caution < search.DISTRUSTING
         state.cost = math.inf
         if not self._has_plan:
@@ -271,8 +258,7 @@ class BranchAndBoundRun(Run):
             self.remark = " That holds if any plan with whole inputs meets the limits."
             return Status.UNBOUNDED
         if event == search.NO_WHOLE_VALUE:
-            own = tree.relaxation.search.rows
-            self.conflict[:] = np.outer([1.0, -1.0], own.lower > own.upper)
+            self.conflict.add_empty_rows()
             return Status.INFEASIBLE
         if event == FINISHED and tree.least_bound == math.inf:
             return Status.INFEASIBLE

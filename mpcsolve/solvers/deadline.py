@@ -1,6 +1,8 @@
 """The time limit of a solve."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from time import perf_counter
 
 
@@ -22,3 +24,11 @@ class Deadline:
     def check(self) -> None:
         if self.at < math.inf and perf_counter() > self.at:
             raise OutOfTime
+
+    @contextmanager
+    def lifted(self) -> Iterator[None]:
+        at, self.at = self.at, math.inf
+        try:
+            yield
+        finally:
+            self.at = at

@@ -95,25 +95,22 @@ class RelaxedProblem:
         """Whether the cost is, or may be for the most part."""
         return bool(self._prices) or not self._is_curved
 
-    def load(self) -> bool:
+    def load(self, may_factor: bool = True) -> bool:
         """Follow the problem's vectors and limits. False if the Gram matrix is of no use for them."""
         if self._prices:  # the check of the plan needs their units
             self._prices.follow(self._problem)
         if self._is_factored is None:
             self._factor(for_slopes=False)
-        finding = self._solve_free()
-        if finding == IS_STALE:
-            self._factor(for_slopes=bool(self.struct.slope.any()))
-            finding = self._solve_free()
-        return finding != OVERFLOWS
-
-    def _solve_free(self) -> int:
         self._write_rhs()
         if not self._is_factored:
-            return OVERFLOWS
+            return False
         self.newton.solve(self._rhs, self._point)
         self._multiply(self._point)
-        return self._read_point()
+        finding = self._read_point()
+        if finding == IS_STALE and may_factor:
+            self._factor(for_slopes=bool(self.struct.slope.any()))
+            return self.load(may_factor=False)
+        return finding != OVERFLOWS
 
     def _factor(self, for_slopes: bool) -> None:
         """Choose the proximal term, by the weights alone or for the present slopes, and find the Gram matrix."""
@@ -140,7 +137,8 @@ class RelaxedProblem:
         struct.negligible = ROUNDING * step_cost * len(self._whole)
         struct.curvature[struct.inputs] = regularization[self._columns]
         struct.is_proximal = int(regularization.any())
-        is_factored = self.newton.factor_as_given() and self._compute_gram()
+        with self._problem.deadline.lifted():  # or each step might begin this anew
+            is_factored = self.newton.factor_as_given() and self._compute_gram()
         # Under a steeper slope the optimum without rows is so far out that rounding blurs the limits. Without prices,
         # the cost grows with that distance too.
         stiffness = struct.search.priority[struct.inputs] ** 2

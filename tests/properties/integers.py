@@ -89,6 +89,23 @@ def in_units(model, params, x, u, y, cost):
     return model, scaled
 
 
+def _highs(q, columns, blocks, equal_to, at_most):
+    lower = np.concatenate([equal_to, np.full(len(at_most), -np.inf)])
+    rows = Rows(sparse.bmat(blocks, format="csr"), lower, np.concatenate([equal_to, at_most]))
+    is_whole = np.isin(np.arange(len(q)), columns)
+    options = {"mip_rel_gap": 1e-9, "presolve": False, "node_limit": 20_000}
+    result = milp(q, constraints=rows, integrality=is_whole, bounds=(-np.inf, np.inf), options=options)
+    return {0: result.fun, 2: np.inf}.get(result.status)
+
+
+def _has_plan(model, params, conflict, x0, **step):
+    """Within the limits that the conflict names."""
+    oracle = Oracle(model, params | {"u_ref": None}).keep_only(conflict)
+    _, _, q, *rows = oracle.pose(x0, **step)
+    columns = np.arange(oracle.n - oracle.N * oracle.nu, oracle.n).reshape(oracle.N, -1)[:, params["integer_inputs"]]
+    return _highs(0 * q, columns, *rows) == 0
+
+
 def best_cost(model, params, x0, **step):
     """The least cost of a plan with whole inputs: infinite if there is none, and None if they are too many to list."""
     oracle = Oracle(model, params)
@@ -98,12 +115,7 @@ def best_cost(model, params, x0, **step):
     places = np.arange(N * nu).reshape(N, nu)[is_free][:, params["integer_inputs"]].ravel()
     columns = (N + 1) * oracle.nx + places
     if not P.count_nonzero() and not target.any():
-        is_whole = np.isin(np.arange(len(q)), columns)
-        lower = np.concatenate([equal_to, np.full(len(at_most), -np.inf)])
-        rows = Rows(sparse.bmat(blocks, format="csr"), lower, np.concatenate([equal_to, at_most]))
-        options = {"mip_rel_gap": 1e-9, "presolve": False}
-        result = milp(q, constraints=rows, integrality=is_whole, bounds=(-np.inf, np.inf), options=options)
-        return {0: result.fun, 2: np.inf}.get(result.status)
+        return _highs(q, columns, blocks, equal_to, at_most)
     lower, upper = (limit_rows(params[name], nu, np.nan, N).ravel()[places] for name in ("u_min", "u_max"))
     choices = [np.arange(np.ceil(least), most + 1e-12) for least, most in zip(lower, upper, strict=True)]
     if np.prod([len(each) for each in choices]) > _MOST_PLANS:
@@ -137,7 +149,10 @@ def judge(seed, **choices):
     best = best_cost(model, params, x0, past=u_prev)
     fault = ""
     if status is Status.INFEASIBLE:
-        fault = f"a plan costs {best:.9g}" if best is not None and best < np.inf else ""
+        if best is not None and best < np.inf:
+            fault = f"a plan costs {best:.9g}"
+        elif _has_plan(model, params, solution.conflict, x0, past=u_prev):
+            fault = "a plan meets the limits that it names"
     else:
         true, violation = Oracle(model, params).evaluate(x0, solution.x / x, solution.u / u, past=u_prev)
         margin = 2 * TOL * abs(true) + 1e-8

@@ -45,7 +45,8 @@ def heat_pump(horizon, scale=1.0, **changes):
 
 def assert_optimal(solution, model, params, x0, **step):
     assert solution.status is Status.SOLVED, solution.message
-    assert not (solution.u[:, params["integer_inputs"]] % 1).any()
+    whole = solution.u[:, params["integer_inputs"]]
+    assert not (whole % 1).any() and not np.signbit(whole[whole == 0]).any()
     cost, violation = Oracle(model, params).evaluate(x0, solution.x, solution.u, **step)
     assert violation < 1e-8
     assert [cost, solution.cost] == pytest.approx([best_cost(model, params, x0, **step)] * 2, rel=2e-6)
@@ -60,7 +61,7 @@ def test_random_problems_agree_with_enumeration_and_highs(seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_general_solver_alone_finds_the_same(seed, monkeypatch):
     load = RelaxedProblem.load
-    monkeypatch.setattr(RelaxedProblem, "load", lambda self: load(self) and False)
+    monkeypatch.setattr(RelaxedProblem, "load", lambda self, **options: load(self, **options) and False)
     status, fault = integers.judge(seed)
     assert status in ("SOLVED", "INFEASIBLE") and not fault, fault
 
@@ -159,6 +160,12 @@ def test_a_steps_bounds_are_rounded_inward_and_do_not_last():
 def test_an_input_stays_whole_at_a_rate_bound_that_rounding_misses():
     controller = MPCController(2, Q=1, du_max=1 - 1e-12, integer_inputs=[0]).fit(SUM)
     assert controller.step(-9, u_prev=1) == 1
+
+
+def test_a_conflict_names_the_rate_that_keeps_the_first_input_from_its_bounds():
+    controller = MPCController(2, Q=1, u_min=0, u_max=3, du_min=-1.5, integer_inputs=[0]).fit(SUM)
+    conflict = controller.solve(0, u_prev=5).conflict
+    assert {(each.limit, each.stages) for each in conflict} == {("u_max", (0,)), ("du_min", (0,))}
 
 
 @pytest.mark.parametrize("weights", [{"Q": 1, "R": 1}, {"u_cost": 1}])

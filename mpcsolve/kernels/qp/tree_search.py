@@ -35,12 +35,13 @@ from mpcsolve.kernels.runtime.jit import brief, inline, kernel, routine
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Indices, Vector
 
-START, RESUME, SETTLED = range(3)
+# A search may have to start without the Gram matrix, and may be repeated with the same incumbent.
+START, START_UNAIDED, REPEAT, RESUME, SETTLED = range(5)
 FINISHED, PAUSED, UNSETTLED, OUT_OF_NODES, NO_WHOLE_VALUE = range(5)
 # What is left to the caller: the nodes that the search cannot settle; also each plan and each ray; or every node.
 TRUSTING, WARY, DISTRUSTING = range(3)
-# The limits that `impose` gives the whole rows of the program.
-GIVEN, OF_NODE, OF_VALUES, OF_INCUMBENT = range(4)
+# Who has found the incumbent.
+NO_INCUMBENT, FROM_SEARCH, FROM_CALLER = range(3)
 
 WHOLE = 1e-7  # the distance from a whole number that counts as none
 _CENTRINGS = 12
@@ -103,6 +104,11 @@ def _floor(value: float) -> float:
 
 
 @inline
+def _ceil(value: float) -> float:
+    return float(math.ceil(value)) if abs(value) < 4e15 else value
+
+
+@inline
 def _nearest_whole(value: float) -> float:
     return _floor(value + 0.5)
 
@@ -119,7 +125,7 @@ def _limit_to_root(tree: SearchTree) -> bool:
             lower = max(lower, tree.previous[signal] + tree.rate_lower[signal])
             upper = min(upper, tree.previous[signal] + tree.rate_upper[signal])
         row = tree.whole[i]
-        rows.lower[row], rows.upper[row] = -_floor(-lower), _floor(upper)
+        rows.lower[row], rows.upper[row] = _ceil(lower), _floor(upper)
         is_possible &= rows.lower[row] <= rows.upper[row]
     return is_possible
 
@@ -370,13 +376,14 @@ def _visit_nodes(tree: SearchTree) -> int:
 
 
 @routine
-def _plant(tree: SearchTree) -> bool:
+def _plant(tree: SearchTree, start: int) -> bool:
     """Enter the first node. False if the limits of some row allow no whole value."""
     relaxation = tree.relaxation
     for i in range(len(tree.whole)):
         tree.given_lower[i] = relaxation.program.rows.lower[tree.whole[i]]
         tree.given_upper[i] = relaxation.program.rows.upper[tree.whole[i]]
-    if tree.caution == TRUSTING:
+    if start != REPEAT:
+        tree.caution = TRUSTING if start == START else DISTRUSTING
         tree.nodes = tree.is_checked = 0
         tree.cost = math.inf
     tree.open.count = tree.window = tree.windows_left = relaxation.work = 0
@@ -402,7 +409,7 @@ def _plant(tree: SearchTree) -> bool:
 @kernel
 def explore(tree: SearchTree, start: int) -> int:
     """Run until an event. After UNSETTLED the caller sets the node's `bound` and `value`, and goes on from SETTLED."""
-    if start == START and not _plant(tree):
+    if start <= REPEAT and not _plant(tree, start):
         return NO_WHOLE_VALUE
     event = FINISHED if start == SETTLED and not _branch_anew(tree) else _visit_nodes(tree)
     tree.least_bound = min(tree.closed_bound, tree.bound if tree.n_proper < 0 else math.inf)
@@ -411,24 +418,42 @@ def explore(tree: SearchTree, start: int) -> int:
     return event
 
 
+@inline
+def _write_limits(tree: SearchTree, lower: Vector, upper: Vector) -> None:
+    rows = tree.relaxation.program.rows
+    for i in range(len(tree.whole)):
+        rows.lower[tree.whole[i]], rows.upper[tree.whole[i]] = lower[i], upper[i]
+    rows.revision += 1
+
+
 @brief
-def impose(tree: SearchTree, limits: int) -> None:
-    """Give the program other limits on its whole rows. For the incumbent, also write its multipliers and their rhs."""
+def impose(tree: SearchTree, is_fixed: bool) -> None:
+    """Give the program's whole rows the node's limits, or fix them at its values."""
     rows = tree.relaxation.program.rows
     own = tree.relaxation.search.rows
     for i in range(len(tree.whole)):
         row = tree.whole[i]
-        if limits == GIVEN:
-            rows.lower[row], rows.upper[row] = tree.given_lower[i], tree.given_upper[i]
-        elif limits == OF_NODE:
-            rows.lower[row], rows.upper[row] = own.lower[row], own.upper[row]
-        else:
-            fixed = tree.incumbent[i] if limits == OF_INCUMBENT else _nearest_whole(tree.value[i])
-            rows.lower[row] = rows.upper[row] = fixed
+        fixed = _nearest_whole(tree.value[i])
+        rows.lower[row], rows.upper[row] = (fixed, fixed) if is_fixed else (own.lower[row], own.upper[row])
     rows.revision += 1
-    if limits == OF_INCUMBENT:
-        copy(tree.iterate.multipliers, tree.exact)
-        write_rhs(tree.relaxation, tree.total, tree.iterate.residual)
+
+
+@brief
+def impose_incumbent(tree: SearchTree) -> int:
+    """Fix them at its values, and give the iterate its multipliers, with the plan's right-hand side as the residual."""
+    if not tree.cost < math.inf:
+        return NO_INCUMBENT
+    _write_limits(tree, tree.incumbent, tree.incumbent)
+    copy(tree.iterate.multipliers, tree.exact)
+    write_rhs(tree.relaxation, tree.total, tree.iterate.residual)
+    return FROM_CALLER if tree.is_checked else FROM_SEARCH
+
+
+@brief
+def release(tree: SearchTree) -> int:
+    """Give them their own limits back, and return the number of nodes."""
+    _write_limits(tree, tree.given_lower, tree.given_upper)
+    return tree.nodes
 
 
 @brief
