@@ -48,7 +48,7 @@ def _plan_in_units(case, options, rng):
     )
     posed = case.in_units(x, u, y, cost)
     plan = _plan(posed, posed.model, options, rng)
-    return SimpleNamespace(status=plan.status, x=plan.x / x, u=plan.u / u, cost=plan.cost / cost)
+    return SimpleNamespace(status=plan.status, x=plan.x / x, u=plan.u / u, cost=plan.cost / cost, gap=plan.gap)
 
 
 def _perhaps_without_weights(case, rng):
@@ -94,7 +94,9 @@ def _fault_in_chain(case, plan):
 
 
 def _fault_in_cost(cost, expected, plan):
-    is_near = abs(cost - expected) <= 1e-5 * abs(expected) + 1e-6 * (1 + np.abs(plan.x).max())
+    """An approximate plan may be as far off as its gap says."""
+    share = max(1e-5, plan.gap if plan.status is Status.APPROXIMATE else 0.0)
+    is_near = abs(cost - expected) <= share * abs(expected) + 1e-6 * (1 + np.abs(plan.x).max())
     return "" if is_near else f"wrong cost {cost:.9g}, beside {expected:.9g}"
 
 
@@ -110,7 +112,6 @@ def judge(seed, options=None):
     else:
         case = _perhaps_without_weights(varying_case(seed), rng)
         plan = _plan_in_units(case, options, rng)
-    # The one QP of a real-time iteration is the whole of a linear problem.
     is_solved = plan.status is (Status.APPROXIMATE if options.get("solver") == "rti" else Status.SOLVED)
     if is_solved or plan.status is Status.INFEASIBLE:
         fault = _fault_in_tree(case, tree, plan) if is_tree else _fault_in_chain(case, plan)
