@@ -191,12 +191,15 @@ class ActiveSetRun(Run):
         return prices.is_flat
 
     def _solve_flat(self) -> Status:
-        steps = self._proximal_point
-        assert steps
+        steps, prices = self._proximal_point, self._problem.prices
+        assert steps and prices
         status = steps.solve(self._complete_search, self._rescale)
         self.iterations = steps.iterations
         if status is Status.UNBOUNDED or (status is _SOLVED and steps.rays.hides_in_tolerance()):
             return steps.rays.verdict(self.solve)
+        if status is _SOLVED and (unused := prices.unused_bands()) is not None:
+            with prices.setting_aside(unused):
+                return self.solve()
         if status is Status.NUMERICAL_ERROR:
             self.advice = f'{_DEPENDENT} Try solver="auto".'
         return status

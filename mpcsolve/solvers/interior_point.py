@@ -122,6 +122,9 @@ class InteriorPointRun(Run):
         is_stuck = status is Status.NUMERICAL_ERROR or (status is Status.MAX_ITER and self._max_iter >= _MAX_ITER)
         if is_stuck and prices.is_definite and prices.is_flat:
             status = self._solve_at_scale(UNLIMITED)  # only the weights may hold the plan, and far away
+        if status is Status.SOLVED and (unused := prices.unused_bands()) is not None:
+            with prices.setting_aside(unused):
+                return self.solve()
         if status is Status.SOLVED:
             is_unbounded = self._rays.hides_in_tolerance()
         else:

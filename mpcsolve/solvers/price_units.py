@@ -25,6 +25,8 @@ _FLAT = 1e4
 # Without stages the check takes the plan's extent from the gradient, which must then not be much steeper than that.
 _STEEP = 16.0
 _EXTREME = 1e100
+# A share of a band's width, or of a price.
+_NEGLIGIBLE = 1e-4
 # A `narrowing` so large that only the weights set the units.
 UNLIMITED = 1e60
 
@@ -82,6 +84,7 @@ class PriceUnits:
         self.defines = problem.defines
         self._assigned: Scale | None = 0.0, False, 0
         self._n_resized = 0
+        self._values = problem.iterate.values
         self._scale = PriceScale(
             program=program,
             size=operand(n),
@@ -89,6 +92,7 @@ class PriceUnits:
             band_of=bands.band_of,
             built_width=bands.widths,
             width=bands.widths.copy(),
+            is_set_aside=np.zeros(len(bands.widths), np.int64),
             tally=np.zeros(3 * len(bands.widths), np.int64),
             defines=self.defines,
             input_bound=problem.certificate.input_bound,
@@ -144,6 +148,33 @@ class PriceUnits:
         rows = self._program.rows
         bounds = np.delete(self._scale.input_bound, self.defines) if len(rows.lower) else np.full(1, -1)
         return bool((bounds >= 0).all() and np.isfinite(rows.upper[bounds] - rows.lower[bounds]).all())
+
+    def unused_bands(self) -> NDArray[np.bool_] | None:
+        """At a solution: the bands that it hardly enters, if one of them has made other inputs' prices negligible."""
+        if not self.is_unbalanced(_NEGLIGIBLE) or self._scale.is_set_aside.any():
+            return None
+        program, band_of = self._program, self.bands.band_of
+        values = self._values
+        inputs = np.flatnonzero(self._scale.input_bound >= 0)
+        steepest, lowest, highest = np.repeat([[0.0], [math.inf], [-math.inf]], len(self.bands.widths), axis=1)
+        np.maximum.at(
+            steepest, band_of[self._scale.input_bound[inputs]], np.abs(program.gradient[inputs]) * program.unit[inputs]
+        )
+        np.maximum.at(highest, band_of, values)
+        np.minimum.at(lowest, band_of, values)
+        is_unused = (highest - lowest < _NEGLIGIBLE * self._scale.width) & (self._scale.width < math.inf)
+        is_hidden = (steepest > 0) & (steepest < _NEGLIGIBLE * steepest[is_unused].max(initial=0.0))
+        return is_unused & ~is_hidden if is_hidden.any() else None
+
+    @contextmanager
+    def setting_aside(self, bands: NDArray[np.bool_]) -> Iterator[None]:
+        """Within this, the widths of these bands say nothing of the signals' sizes."""
+        scale = self._scale
+        try:
+            scale.is_set_aside[:], scale.rows_revision = bands, -1
+            yield
+        finally:
+            scale.is_set_aside[:], scale.rows_revision = 0, -1
 
     @contextmanager
     def suspended(self) -> Iterator[None]:

@@ -24,6 +24,8 @@ from mpcsolve.solvers.unbounded_ray import RayFinder
 _FACTOR, _PATIENCE, _ATTEMPTS = 256.0, 10, 10
 # Steps on one face that mend neither the rows nor the gradient.
 _MOST_STALLS = 3
+# Steps go on while they leave more than this share of the smallest price unbalanced.
+_RESOLVED = 1e-4
 
 
 class _Hindrance(enum.Enum):
@@ -113,7 +115,7 @@ class ProximalPoint:
             solve(residual, step)
             self._take_step()
             previous, error = error, problem.check()
-            if error <= exact and count:
+            if error <= exact and count and not (iterate.dual_error and self._ignores_prices()):
                 return Status.SOLVED
             problem.deadline.check()
             if n_held < 2 or error < 0.1 * previous:
@@ -130,6 +132,11 @@ class ProximalPoint:
         self._error = error
         is_creeping = iterate.dual_error > iterate.primal_error
         return _Hindrance.CREEPING if is_creeping else _Hindrance.ROUNDING
+
+    def _ignores_prices(self) -> bool:
+        """Within the tolerance of the largest, as a huge bound on one input can make the others' prices."""
+        assert self._problem.prices
+        return self._problem.prices.is_unbalanced(_RESOLVED)
 
     def _extend_step(self) -> bool:
         """Go on to the end of the face. False if it is proved to have none."""

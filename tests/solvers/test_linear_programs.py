@@ -103,6 +103,26 @@ def test_a_huge_limit_may_stand_for_none(solver, seed, none):
 
 
 @every_solver
+@pytest.mark.parametrize("none", [1e9, 1e18])
+@pytest.mark.parametrize("penalties", [{"soft": 100.0, "soft_l1": None}, {}])
+def test_a_huge_upper_limit_does_not_blur_the_lower_one(solver, penalties, none):
+    params = HEATING | penalties | {"u_cost": PRICES[:24]}
+    plan = solved(MPCController(**params | {"y_max": none}, solver=solver).fit(HOUSE).solve([17.0, 17.0]))
+    assert plan.cost == pytest.approx(Oracle(HOUSE, params | {"y_max": None}).solve([17.0, 17.0]).cost, rel=1e-7)
+
+
+@every_solver
+@pytest.mark.parametrize("none", [1e6, 2**31, 3e15])
+@pytest.mark.parametrize(("cheap_most", "unit"), [(1, 1), (None, 1), (1, 1e-9)])
+def test_a_dear_supply_with_a_huge_bound_serves_only_what_the_cheap_one_cannot(solver, cheap_most, unit, none):
+    model = LinearModel(0.9, [[1, 1]])
+    params = {"horizon": 24, "u_cost": PRICES[:24] * [1, 1.2], "u_min": 0, "u_max": [cheap_most, None], "x_min": 18}
+    stated = {"u_max": unit * np.array([cheap_most or none, none]), "x_min": unit * 18, "x_max": unit * none}
+    plan = solved(MPCController(**params | stated, solver=solver).fit(model).solve(unit * 19))
+    assert plan.cost / unit == pytest.approx(Oracle(model, params).solve([19.0]).cost, rel=1e-6)
+
+
+@every_solver
 @pytest.mark.parametrize("seed", [39, 63, 71])
 def test_a_few_prohibitive_prices_leave_the_others_resolved(solver, seed):
     case = priced_case(seed, "inventory")

@@ -9,8 +9,8 @@ from mpcsolve.kernels.runtime.jit import inline, kernel
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Indices, Vector
 
-# People write such a limit for none.
-_NO_LIMIT = 1e19
+# People write a power of ten from the first of these on, or anything from the second on, for no limit.
+_ROUND, _VAST = 1e6, 1e8
 # A band keeps the width that it was built with until that is wrong by this factor.
 _DRIFT = 64.0
 
@@ -22,6 +22,7 @@ class PriceScale(Struct):
     band_of: Indices  # each row's band, which has the rows of one signal at successive stages
     built_width: Vector  # of each band, when the problem was built
     width: Vector  # that the sizes are to be for
+    is_set_aside: Indices  # for each band, whether a plan has shown that it is far wider than its signal
     tally: Indices  # scratch, three for each band
     rows_revision: int = -1  # that the widths are for
     has_other_widths: int = 0  # whether they have changed since the sizes were found
@@ -31,6 +32,23 @@ class PriceScale(Struct):
     centre: Vector  # a point near the limits, wherever the origin is
     breadth: float = 0.0  # how many times their sizes the signals can move; zero if no row has two limits
     steepest: float = 0.0  # the largest price of one size
+
+
+@inline
+def _may_mean_none(limit: float) -> bool:
+    power = _ROUND
+    while power < min(abs(limit), _VAST):
+        power *= 10.0
+    return abs(limit) >= power
+
+
+@inline
+def _width(scale: PriceScale, i: int) -> float:
+    """Infinite if the limits may say nothing of the signal's size, which is then found as if it had only one."""
+    lower, upper = scale.program.rows.lower[i], scale.program.rows.upper[i]
+    width = upper - lower
+    is_doubtful = width >= 0.5 * _ROUND and (_may_mean_none(lower) or _may_mean_none(upper))
+    return math.inf if is_doubtful or scale.is_set_aside[scale.band_of[i]] else width
 
 
 @inline
@@ -58,10 +76,10 @@ def _measure_bands(scale: PriceScale) -> None:
     for i in range(len(scale.tally)):
         scale.tally[i] = 0
     for i in range(len(rows.lower)):
-        width = rows.upper[i] - rows.lower[i]
+        width = _width(scale, i)
         band = scale.band_of[i]
         n_equal[band] += width == 0.0
-        if 0.0 < width < _NO_LIMIT:
+        if 0.0 < width < math.inf:
             total[band] += rank(width) >> 32  # linear in the logarithm
             n_bands[band] += 1
     for band in range(count):
@@ -70,7 +88,7 @@ def _measure_bands(scale: PriceScale) -> None:
             mean = magnitude(total[band] // n_bands[band] << 32)
             if not built / _DRIFT < mean < built * _DRIFT:
                 width = magnitude(((rank(mean) >> 54) << 54) + (2 << 52))
-        elif not n_equal[band] and built < _NO_LIMIT:
+        elif not n_equal[band]:
             width = math.inf
         scale.has_other_widths |= width != scale.width[band]
         scale.width[band] = width
@@ -82,15 +100,15 @@ def _mean_width(scale: PriceScale) -> float:
     rows = scale.program.rows
     narrowest = math.inf
     for i in range(len(rows.lower)):
-        width = rows.upper[i] - rows.lower[i]
-        if 0.0 < width < _NO_LIMIT:
+        width = _width(scale, i)
+        if 0.0 < width < math.inf:
             narrowest = min(narrowest, width / scale.row_size[i])
     if narrowest == math.inf:
         return 0.0
     total = count = 0
     for i in range(len(rows.lower)):
-        width = rows.upper[i] - rows.lower[i]
-        if 0.0 < width < _NO_LIMIT:
+        width = _width(scale, i)
+        if 0.0 < width < math.inf:
             total += rank(min(width / scale.row_size[i], max(narrowest, 1.0))) >> 32  # linear in the logarithm
             count += 1
     return magnitude(total // count << 32)
