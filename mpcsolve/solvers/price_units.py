@@ -122,7 +122,9 @@ class PriceUnits:
             self._survey()
         breadth = scale.breadth or self._breadth_of_data()
         is_free = not (scale.steepest or self.has_weights)
-        steepest = self._gentlest_penalty(breadth) if is_free else scale.steepest
+        steepest = scale.steepest
+        if is_free or (narrowing < 1 and not steepest):  # penalties too can dwarf the weights
+            steepest = self._gentlest_penalty(breadth)
         breadth *= narrowing
         curvature = min(max(steepest / breadth, 1 / _EXTREME), _EXTREME)
         curvature = 16.0 ** round(math.log2(curvature) / 4)
