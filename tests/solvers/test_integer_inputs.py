@@ -202,6 +202,12 @@ def test_max_iter_leaves_a_plan_with_a_true_gap(max_iter):
     assert plan.cost == pytest.approx(Oracle(HOUSE, params | step).evaluate(ROOMS, plan.x, plan.u)[0])
 
 
+def test_rounding_the_root_gives_a_long_plan_at_once():
+    params, step = heat_pump(96, max_iter=2)
+    plan = MPCController(**params).fit(HOUSE).solve(ROOMS, **step)
+    assert plan.status is Status.APPROXIMATE and not (plan.u % 1).any() and plan.gap < 1
+
+
 def test_a_long_plan_is_good_after_few_nodes():
     params, step = heat_pump(48, max_iter=3000)
     plan = MPCController(**params).fit(HOUSE).solve(ROOMS, **step)
