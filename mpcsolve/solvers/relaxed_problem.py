@@ -79,7 +79,9 @@ class RelaxedProblem:
         problem = self._problem
         struct = self.struct
         self._is_factored = None
-        self._multiply(problem.program.target + np.cos(np.arange(len(struct.curved))))
+        self._point[:] = np.cos(np.arange(len(self._point)))
+        self._point[: problem.n_variables] += problem.program.target
+        self._multiply(self._point)
         self._is_curved = bool(struct.curved.any())
         self._prices = prices = problem.prices
         self._is_definite = (prices or problem).is_definite
