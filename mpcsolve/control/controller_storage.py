@@ -4,7 +4,8 @@ Format 1 had the last solution alone. Format 2 adds the inputs applied, the obse
 Format 3 adds scenario trees, networks and l1 costs. It may say how the next solve starts, which affects only its speed.
 It may have the observer's second estimate.
 Format 4 adds linear costs, whole-valued inputs, blocks, and limits and weights per stage. A step's own limits and costs
-hold for that step alone, so they are not stored.
+hold for that step alone, so they are not stored. It says which attributes the fit has taken in already, since the
+caller may have reused those arrays.
 """
 
 import pickle
@@ -28,6 +29,9 @@ _VERSION = 4
 def store(attributes: dict[str, Any], fitted: Fitted | None) -> dict[str, Any]:
     if fitted is None:
         return {"version": _VERSION, "attributes": attributes, "fitted": None}
+    in_force = [
+        name for name, value in fitted.given.items() if attributes[name] is value and name not in fitted.pending
+    ]
     for name in fitted.session.formulation.traced:
         if attributes[name] is fitted.given[name] and not _can_pickle(attributes[name]):
             attributes[name] = fitted.params[name]
@@ -38,7 +42,7 @@ def store(attributes: dict[str, Any], fitted: Fitted | None) -> dict[str, Any]:
     state: dict[str, Any] = {"params": params, "model": model, "solution": _plain(checkpoint.solution)}
     plan, age = checkpoint.backup
     state |= {"age": age, "reserve": _plain(plan) if age else None}
-    state |= {"point": checkpoint.point, "is_unshifted": checkpoint.is_unshifted}
+    state |= {"point": checkpoint.point, "is_unshifted": checkpoint.is_unshifted, "in_force": in_force}
     return {"version": _VERSION, "attributes": attributes, "fitted": state | checkpoint.past._asdict()}
 
 
@@ -51,6 +55,7 @@ def load(state: Mapping[str, Any], defaults: dict[str, Any]) -> tuple[dict[str, 
         return attributes, None
     stored = _from_format_1(stored) if state["version"] == 1 else stored
     fitted = Fitted(defaults | stored["params"], stored["model"])
+    fitted.given |= {name: attributes[name] for name in stored.get("in_force", ())}
     solution = _solution(stored["solution"])
     backup = BackupPlan(_solution(stored["reserve"]) if stored["age"] else solution, stored["age"])
     past = Past(stored["inputs"], stored["observer"], stored.get("second_estimate"))

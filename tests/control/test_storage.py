@@ -112,3 +112,13 @@ def test_the_parameters_of_varying_data_are_kept_as_given():
 def test_a_model_from_a_newer_release_is_refused():
     with pytest.raises(ValueError, match="Upgrade mpcsolve"):
         LinearModel(1, 1).__setstate__(LinearModel(1, 1).__getstate__() | {"version": 99})
+
+
+def test_a_loaded_controller_ignores_arrays_that_the_caller_has_reused():
+    most, least = np.array([2.0]), np.array([0.0])
+    mpc = MPCController(3, u_cost=-1, u_min=least, u_max=most).fit(1, 1)
+    most[:] = 7
+    least[:] = 1
+    loaded = pickle.loads(pickle.dumps(mpc.set_params(u_min=least)))
+    assert loaded.update(u_cost=-2).step(0) == pytest.approx(2)
+    assert loaded.step(0, u_cost=1) == pytest.approx(1)  # this one was set, and so was pending
