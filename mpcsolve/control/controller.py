@@ -426,8 +426,7 @@ class MPCController(Parameterised[Fitted]):
 
         What follows is as after a fresh `fit`, except that the controller keeps the inputs that it has applied, its
         disturbance estimate and its last plan. For a linear controller, new numbers in a model, weights, limits and
-        references of the same shapes are written in place, which is quick enough for every sample. Unless the model
-        varies with time, the first such update compiles a little code, so make one before a loop in real time.
+        references of the same shapes are written in place, which is quick enough for every sample.
 
         Parameters
         ----------

@@ -42,8 +42,7 @@ class ConvexOCP:
         else:
             qp = StagewiseQP(*data.stages, deadline=deadline)
             qp.n_applied = qp.n_inputs * options.backend._capabilities.has_fast_path
-        if augmentation.formulation.varies:  # such a model is made to be updated, and other fits need not wait
-            have_drifted.bind()
+            have_drifted.bind()  # so that no update stalls a running loop by compiling
             sweep_columns.bind()
         self.problem = self.qp = qp
         self.run = options.solver._prepare(qp, options.backend, options.tol, options.max_iter)
