@@ -17,10 +17,12 @@ from mpcsolve._base.memory_limit import Size
 from mpcsolve._base.options import Options
 from mpcsolve._base.status import Status
 from mpcsolve.kernels.linalg.tiles import operand, vectors
+from mpcsolve.kernels.qp import incumbent
 from mpcsolve.kernels.qp import tree_search as search
 from mpcsolve.kernels.qp.child_bounds import Probe
+from mpcsolve.kernels.qp.incumbent import FROM_CALLER, NO_INCUMBENT
 from mpcsolve.kernels.qp.open_nodes import OpenNodes
-from mpcsolve.kernels.qp.tree_search import FINISHED, FROM_CALLER, NO_INCUMBENT, START, TRUSTING, SearchTree
+from mpcsolve.kernels.qp.tree_search import FINISHED, START, TRUSTING, SearchTree
 from mpcsolve.solvers.deadline import OutOfTime
 from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearSolver
 from mpcsolve.solvers.relaxed_problem import RelaxedProblem
@@ -80,14 +82,14 @@ class BranchAndBoundRun(Run):
         )
         self._state = tree.memory
         self._point, self._residual = problem.iterate.point, problem.iterate.residual
-        self._adopt_iterate = search.adopt_iterate.bind(tree)
-        self._measure_gap = search.measure_gap.bind(tree)
+        self._adopt_iterate = incumbent.adopt_iterate.bind(tree)
+        self._measure_gap = incumbent.measure_gap.bind(tree)
         self._explore = search.explore.bind(tree)
-        self._impose_node, self._impose_values = (search.impose.bind(tree, is_fixed) for is_fixed in (False, True))
-        self._release = search.release.bind(tree)
-        self._impose_incumbent = search.impose_incumbent.bind(tree)
-        self._make_whole = search.make_whole.bind(tree)
-        self.keep_plan = search.shift_incumbent.bind(tree, whole.successor[: count * options.warm_start])
+        self._impose_node, self._impose_values = (incumbent.impose.bind(tree, is_fixed) for is_fixed in (False, True))
+        self._release = incumbent.release.bind(tree)
+        self._impose_incumbent = incumbent.impose_incumbent.bind(tree)
+        self._make_whole = incumbent.make_whole.bind(tree)
+        self.keep_plan = incumbent.shift_incumbent.bind(tree, whole.successor[: count * options.warm_start])
         self._checked = operand(len(self._point))  # the incumbent's, if the general solver has found it
         self.conflict = WholeConflict(tree)
         self._has_plan = False

@@ -13,8 +13,8 @@ the whole rows are many, then the root's values rounded, and in a long search th
 
 import math
 
-from mpcsolve.kernels.kkt.kkt_conditions import ROUNDING, TINY, Iterate
-from mpcsolve.kernels.linalg.dense import copy, fill, largest
+from mpcsolve.kernels.kkt.kkt_conditions import Iterate
+from mpcsolve.kernels.linalg.dense import fill, largest
 from mpcsolve.kernels.qp.child_bounds import Probe, enter_child, least_gain, probe_row
 from mpcsolve.kernels.qp.open_nodes import OpenNodes, pop, push
 from mpcsolve.kernels.qp.relaxation_bounds import (
@@ -29,9 +29,8 @@ from mpcsolve.kernels.qp.relaxation_bounds import (
     relax,
     reset_centre,
     start_from,
-    write_rhs,
 )
-from mpcsolve.kernels.runtime.jit import brief, inline, kernel, routine
+from mpcsolve.kernels.runtime.jit import inline, kernel, routine
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Indices, Vector
 
@@ -40,8 +39,6 @@ START, START_UNAIDED, REPEAT, RESUME, SETTLED = range(5)
 FINISHED, PAUSED, UNSETTLED, OUT_OF_NODES, NO_WHOLE_VALUE = range(5)
 # What is left to the caller: the nodes that the search cannot settle; also each plan and each ray; or every node.
 TRUSTING, WARY, DISTRUSTING = range(3)
-# Who has found the incumbent.
-NO_INCUMBENT, FROM_SEARCH, FROM_CALLER = range(3)
 
 WHOLE = 1e-7  # the distance from a whole number that counts as none
 _CENTRINGS = 12
@@ -109,7 +106,7 @@ def _ceil(value: float) -> float:
 
 
 @inline
-def _nearest_whole(value: float) -> float:
+def nearest_whole(value: float) -> float:
     return _floor(value + 0.5)
 
 
@@ -162,7 +159,7 @@ def _enter_rounded(tree: SearchTree) -> None:
         owed = 0.0
         for i in range(first, len(tree.whole), period):
             owed += search.iterate.values[tree.whole[i]]
-            tree.value[i] = _nearest_whole(owed)
+            tree.value[i] = nearest_whole(owed)
             owed -= tree.value[i]
     push(tree.open, tree.bound, -1)
     _enter_near(tree, tree.value, search.iterate.multipliers, 0, 0)
@@ -207,7 +204,7 @@ def _read_values(tree: SearchTree) -> int:
     for i in range(len(tree.whole)):
         row = tree.whole[i]
         tree.value[i] = value = min(max(search.iterate.values[row], search.rows.lower[row]), search.rows.upper[row])
-        if not abs(value - _nearest_whole(value)) <= WHOLE:
+        if not abs(value - nearest_whole(value)) <= WHOLE:
             return i
     return -1
 
@@ -300,7 +297,7 @@ def _branch_anew(tree: SearchTree) -> bool:
     choice = -1
     farthest = -1.0
     for i in range(len(tree.whole)):
-        distance = abs(tree.value[i] - _nearest_whole(tree.value[i]))
+        distance = abs(tree.value[i] - nearest_whole(tree.value[i]))
         if search.rows.lower[tree.whole[i]] < search.rows.upper[tree.whole[i]] and farthest < min(distance, WHOLE):
             choice, farthest = i, distance
     if choice < 0 or tree.bound >= _cutoff(tree):
@@ -313,7 +310,7 @@ def _branch_anew(tree: SearchTree) -> bool:
 
 
 @inline
-def _improve(tree: SearchTree, cost: float) -> None:
+def improve(tree: SearchTree, cost: float) -> None:
     """A new incumbent has other windows."""
     if cost < _cutoff(tree) and len(tree.whole) > 2 * _WINDOW:
         tree.windows_left = (len(tree.whole) - 1) // (_WINDOW // 2)
@@ -324,11 +321,11 @@ def _improve(tree: SearchTree, cost: float) -> None:
 def _offer(tree: SearchTree, cost: float) -> None:
     """Make the node's solution the incumbent, if it is better."""
     if cost < tree.cost:
-        _improve(tree, cost)
+        improve(tree, cost)
         tree.rounding = keep_multipliers(tree.relaxation, tree.total, tree.exact)
         tree.is_checked = 0
         for i in range(len(tree.whole)):
-            tree.incumbent[i] = _nearest_whole(tree.value[i])
+            tree.incumbent[i] = nearest_whole(tree.value[i])
 
 
 @routine
@@ -416,90 +413,3 @@ def explore(tree: SearchTree, start: int) -> int:
     for index in range(tree.open.count if tree.n_proper < 0 else tree.n_proper):
         tree.least_bound = min(tree.least_bound, tree.open.bound[index])
     return event
-
-
-@inline
-def _write_limits(tree: SearchTree, lower: Vector, upper: Vector) -> None:
-    rows = tree.relaxation.program.rows
-    for i in range(len(tree.whole)):
-        rows.lower[tree.whole[i]], rows.upper[tree.whole[i]] = lower[i], upper[i]
-    rows.revision += 1
-
-
-@brief
-def impose(tree: SearchTree, is_fixed: bool) -> None:
-    """Give the program's whole rows the node's limits, or fix them at its values."""
-    rows = tree.relaxation.program.rows
-    own = tree.relaxation.search.rows
-    for i in range(len(tree.whole)):
-        row = tree.whole[i]
-        fixed = _nearest_whole(tree.value[i])
-        rows.lower[row], rows.upper[row] = (fixed, fixed) if is_fixed else (own.lower[row], own.upper[row])
-    rows.revision += 1
-
-
-@brief
-def impose_incumbent(tree: SearchTree) -> int:
-    """Fix them at its values, and give the iterate its multipliers, with the plan's right-hand side as the residual."""
-    if not tree.cost < math.inf:
-        return NO_INCUMBENT
-    _write_limits(tree, tree.incumbent, tree.incumbent)
-    copy(tree.iterate.multipliers, tree.exact)
-    write_rhs(tree.relaxation, tree.total, tree.iterate.residual)
-    return FROM_CALLER if tree.is_checked else FROM_SEARCH
-
-
-@brief
-def release(tree: SearchTree) -> int:
-    """Give them their own limits back, and return the number of nodes."""
-    _write_limits(tree, tree.given_lower, tree.given_upper)
-    return tree.nodes
-
-
-@brief
-def make_whole(tree: SearchTree) -> None:
-    """Put the iterate's inputs exactly within the program's limits, which fix the whole ones."""
-    rows = tree.relaxation.program.rows
-    point = tree.iterate.point
-    for i in range(len(tree.relaxation.inputs)):
-        row = tree.relaxation.inputs[i]
-        point[rows.column[row]] = min(max(point[rows.column[row]], rows.lower[row]), rows.upper[row])
-
-
-@brief
-def adopt_iterate(tree: SearchTree) -> bool:
-    """Make it the incumbent if it is better. It has passed the check, within the program's present limits."""
-    iterate = tree.iterate
-    if not iterate.cost < tree.cost:
-        return False
-    _improve(tree, iterate.cost)
-    terms = 0.0
-    for i in range(len(iterate.values)):
-        tree.exact[i] = iterate.multipliers[i]
-        terms += abs(iterate.multipliers[i] * iterate.values[i])
-    tree.rounding = ROUNDING * terms + tree.relaxation.negligible
-    tree.is_checked = 1
-    for i in range(len(tree.whole)):
-        tree.incumbent[i] = tree.relaxation.program.rows.lower[tree.whole[i]]
-    return True
-
-
-@brief
-def measure_gap(tree: SearchTree) -> float:
-    """From the iterate, which has passed as the incumbent, down to the least bound. NaN if that bound is none."""
-    iterate = tree.iterate
-    rounding = tree.rounding
-    excess = iterate.cost - tree.least_bound
-    if -excess > tree.tol * abs(iterate.cost) + rounding and tree.caution != DISTRUSTING:
-        return math.nan
-    gap = max(excess - rounding, 0.0) / (abs(iterate.cost) + TINY**2)
-    iterate.gap_error = max(iterate.gap_error, gap)
-    return gap
-
-
-@brief
-def shift_incumbent(tree: SearchTree, successor: Indices) -> None:
-    """Make it the next sample's trial. With no successors there is none."""
-    fill(tree.trial, math.nan)
-    for i in range(len(successor)):
-        tree.trial[i] = tree.incumbent[successor[i]]
