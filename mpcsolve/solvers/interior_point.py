@@ -27,7 +27,8 @@ from mpcsolve.solvers.solver_contract import EXACT, LENIENCE, QuadraticProgram, 
 from mpcsolve.solvers.unbounded_ray import RayFinder
 
 _MAX_ITER = 100
-_DAMPING = 1e-13
+_DAMPING, _MOST_DAMPING = 1e-13, 1e-7
+_MOST_FLAT_PROXIMAL = 2e-8
 _RUNAWAY = 1e4  # the growth of a first point that an unstable mode has carried off
 _FAR = 1e4  # a first stage this many times the gradient from its targets is not held to them
 _HUGE = 1e9  # a violation, over the plan's extent
@@ -191,8 +192,7 @@ class InteriorPointRun(Run):
 
     def _predict_and_correct(self, mu: float, refine: bool) -> float:
         """Compute the next step, and return how far to take it: NaN after a breakdown."""
-        self._weigh_rows()
-        if not self._newton.factor():
+        if not self._factor():
             return math.nan
         # The predictor is the affine-scaling direction. How far it would lower μ sets the centring parameter σ.
         affine_length = min(self._direction(0.0, second_order=0.0, refine=False), 1.0)
@@ -203,6 +203,20 @@ class InteriorPointRun(Run):
             longest = self._direction(sigma * mu, second_order=0.0, refine=refine)
         fraction_to_boundary = 0.99 + 0.0099 * min(longest, 1.0) ** 2
         return min(fraction_to_boundary * longest, 1.0)
+
+    def _factor(self) -> bool:
+        """A pivot is lost where the rows' weights dwarf the curvature.
+
+        Along a flat cost, a proximal term that saved it would stall the plan. So there the weights are capped first.
+        """
+        barrier, newton, prices = self._barrier, self._newton, self._problem.prices
+        self._weigh_rows()
+        while prices and prices.is_flat and barrier.damping < _MOST_DAMPING:
+            if newton.factor(_MOST_FLAT_PROXIMAL):
+                return True
+            barrier.damping *= 100
+            self._weigh_rows()
+        return newton.factor()
 
     def _direction(self, target_mu: float, second_order: float, refine: bool) -> float:
         """Solve the KKT system, and return the length at which the first slack or dual reaches zero."""

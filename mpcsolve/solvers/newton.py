@@ -79,10 +79,10 @@ class Newton:
         self._proximal = 0.0
         self.regularization.fill(0.0)
 
-    def factor(self) -> bool:
-        """Factor with the least regularisation that works."""
+    def factor(self, most: float = _LARGEST_PROXIMAL) -> bool:
+        """Factor with the least regularisation that works, up to this."""
         proximal = self.least_proximal
-        while proximal <= _LARGEST_PROXIMAL:
+        while proximal <= most:
             self.regularize(proximal)
             if self.factor_as_given():
                 return True

@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import sparse
+from scipy.optimize import linprog
 
 from mpcsolve import (
     InfeasibleError,
@@ -270,3 +272,19 @@ def test_an_unstable_state_that_nothing_limits_is_left_to_grow(solver, horizon):
     prices = np.random.default_rng(1).normal(size=(horizon, 1))
     mpc = MPCController(horizon, u_cost=prices, u_min=-1, u_max=1, solver=solver).fit(LinearModel(1.3, 1))
     np.testing.assert_allclose(solved(mpc.solve(0.5)).u, -np.sign(prices), atol=1e-7)
+
+
+@pytest.mark.parametrize("penalty", [1e5, 1e8])
+@pytest.mark.parametrize("seed", quick_first(2, range(8)))
+def test_the_interior_point_method_finishes_a_long_store_with_steep_penalties(seed, penalty):
+    """Near the end its weights dwarf the proximal term, and the factorisation loses a pivot."""
+    rng = np.random.default_rng(seed)
+    prices = np.outer(np.where(rng.random(200) < 0.03, 300, 0.03 + 0.003 * rng.normal(size=200)), [1, -1])
+    params = {"horizon": 200, "u_cost": prices, "u_min": 0, "x_max": 1, "soft_l1": penalty}
+    params |= {"u_max": rng.choice([0, 1, 1, 1], (50, 2)).repeat(4, axis=0), "x_min": rng.random((200, 1)) < 0.04}
+    store = LinearModel(0.9, [[0.24, -0.26]])
+    plan = solved(MPCController(**params, solver="interior_point").fit(store).solve([0.5]))
+    _, _, q, blocks, equal_to, at_most = Oracle(store, params).pose([0.5])
+    rows, count = sparse.bmat(blocks, format="csr"), len(equal_to)
+    best = linprog(q, rows[count:], at_most, rows[:count], equal_to, bounds=(None, None))
+    assert best.success and plan.cost == pytest.approx(best.fun, rel=1e-6)
