@@ -16,6 +16,7 @@ from mpcsolve._base.array_arguments import (
     in_rows,
     is_moderate,
     unstored_shape,
+    with_nan,
 )
 from mpcsolve._base.array_types import Array, held
 
@@ -26,7 +27,10 @@ def at_stage(stages: range, row: int, index: int) -> str:
 
 def as_stage_rows(name: str, value: Any, size: int, stages: range, *, missing: float | None = None) -> Array:
     """One or more rows of `size` numbers, and none beyond the stages. `missing` is as for `as_array`."""
-    array = as_floats(name, value, missing)
+    try:
+        array = as_floats(name, value, missing)
+    except ValueError:  # if that is for an entry which is masked or None, let it be refused as a NaN, with its stage
+        array = as_floats(name, with_nan(value), missing)
     rows = in_rows(name, array, size, "stage")
     if len(rows) == 1:
         check_finite(name, array, missing)
@@ -62,9 +66,9 @@ def check_order(names: tuple[str, str], limits: Array, stages: range | None) -> 
     if (is_crossed := low > high).any():
         row, index = np.argwhere(is_crossed)[0]
         place = f"at index {index}" if stages is None else at_stage(stages, row, index)
-        raise ValueError(
-            f"{names[0]} must not exceed {names[1]}, got {low[row, index]:g} > {high[row, index]:g} {place}"
-        )
+        pair = limits[:, row, index].tolist()
+        shown = map(repr, pair) if f"{pair[0]:g}" == f"{pair[1]:g}" else map("{:g}".format, pair)
+        raise ValueError(f"{names[0]} must not exceed {names[1]}, got {' > '.join(shown)} {place}")
 
 
 def as_stack(

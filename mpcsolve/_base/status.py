@@ -50,7 +50,7 @@ class Status(enum.Enum):
 SUCCESSES = Status.SOLVED, Status.APPROXIMATE
 MESSAGES = {
     Status.SOLVED: "The optimality conditions hold.",
-    Status.APPROXIMATE: "The method stopped short of the solution, as it was asked to. The residuals say how far.",
+    Status.APPROXIMATE: "The method stopped short of the solution, as its options say. The residuals say how far.",
 }
 
 

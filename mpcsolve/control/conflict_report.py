@@ -55,8 +55,8 @@ def describe(
     if stacks[RATES][:, 0].any():
         named += f"; with the previous input at [{', '.join(f'{value:g}' for value in u_prev)}]"
     held = [stages for stages, is_held in formulation.blocking.runs() if is_held]
-    if held and held[0].start <= max((each.stages[-1] for each in conflict), default=0):
+    if template is not IN_DELAY and held and held[0].start <= max((each.stages[-1] for each in conflict), default=0):
         where = f"from stage {held[0].start}" if held[0].stop == formulation.horizon else "over its blocks"
         named += f"; with control_horizon holding the inputs {where}"
-    remedy = _SOFTEN if involved - {INPUTS, RATES} else "Widen a limit, or check u_prev."
+    remedy = _SOFTEN if involved - {INPUTS, RATES} else f"Widen a limit{', or check u_prev' * (RATES in involved)}."
     return template.format(named=named, remedy=remedy), tuple(conflict)

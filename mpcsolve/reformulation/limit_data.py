@@ -84,10 +84,11 @@ class LimitData:
         rows = as_limit_rows(name, value, len(has_room), limit.stages, _NONE[side])
         if (is_new := np.isfinite(rows) & ~has_room).any():
             row, signal = np.argwhere(is_new)[0]
+            wanted = limit.side_names[side] if limit.signals else f"{('lower', 'upper')[side]} in {limit.name!r}"
             raise ValueError(
                 f"{name} is finite {at_stage(limit.stages, row, signal)}, where the controller has no such bound at "
                 "any stage. A step can only move or lift a bound: give the constructor a finite "
-                f"{limit.side_names[side]} for index {signal}."
+                f"{wanted} for index {signal}."
             )
         is_written = self._write_bound(index, side, rows) or not rows.size
         assert is_written

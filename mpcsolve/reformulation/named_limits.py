@@ -24,6 +24,8 @@ def number_of(name: Any, names: Sequence[str]) -> int:
 
 
 def as_pair(name: Any, pair: Any) -> tuple[Any, Any]:
+    if pair is None:
+        return None, None
     if not (isinstance(pair, tuple | list) or (isinstance(pair, np.ndarray) and pair.ndim)) or len(pair) != 2:
         raise ValueError(f"limits[{name!r}] must be a pair (lower, upper), got {reprlib.repr(pair)}")
     return pair[0], pair[1]

@@ -63,6 +63,10 @@ def test_a_number_stands_for_all_signals_and_stages(number):
     assert_allclose(controller().step(X, u_min=number, u_cost=number, x_ref=number), expected, atol=1e-12)
 
 
+def test_none_stands_for_the_limits_of_a_constraint():
+    assert_array_equal(controller().step(X, limits={"power": None}), controller().step(X))
+
+
 def test_a_keyword_need_not_be_a_literal():
     assert_array_equal(controller().step(X, **{"_".join(["u", "min"]): -0.25}), controller().step(X, u_min=-0.25))
 
@@ -73,7 +77,9 @@ BAD = [
     ({"u_max": np.zeros((2, 2, 2))}, "u_max must be a vector of length 2"),
     ({"u_max": float("nan")}, "u_max must not be NaN"),
     ({"u_max": "high"}, "u_max must be an array of real numbers"),
-    ({"u_max": np.ma.array([1.0, 1.0], mask=[0, 1])}, "u_max must"),
+    ({"u_max": np.ma.array([1.0, 1.0], mask=[0, 1])}, "u_max must not be NaN, got nan at index 1"),
+    ({"u_cost": [[0, 0], [None, 0]]}, r"u_cost must be finite, got nan at index 0 of row 1 \(stage 1\)"),
+    ({"u_min": 0.1 * 3, "u_max": 0.3}, r"got 0.30000000000000004 > 0.3 "),
     ({"u_max": np.broadcast_to(1.0, (10**12, 2))}, "u_max"),
     ({"y_max": np.array([1, 2, np.nan])}, r"y_max must not be NaN, got nan at index 0 of row 2 \(stage 3\)"),
     ({"u_cost": np.array([[0, 0], [0, np.inf]])}, r"u_cost must be finite, got inf at index 1 of row 1 \(stage 1\)"),
