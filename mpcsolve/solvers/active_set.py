@@ -300,7 +300,7 @@ class ActiveSetRun(Run):
         np.reciprocal(self._problem.program.rows.unit, out=self._search.priority)
         if self._is_factored and self._gram.is_provisional:
             self._gram.sweep_sensitivity(self._unconstrained.sensitivity)
-            self._unconstrained.revision = -1
+            self._unconstrained.forget()
         elif self._is_factored:
             self._unconstrained.compute_sensitivity()
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-from mpcsolve.kernels.kkt.riccati_recursion import solve_riccati
+from mpcsolve.kernels.kkt.closed_loop import solve_closed_loop
 from mpcsolve.kernels.kkt.stage_products import apply_stages, measure_stages
 from mpcsolve.kernels.linalg.tiles import operand, vectors
 from mpcsolve.kernels.mpc import fast_step as kernels
@@ -23,8 +23,8 @@ _MARGIN = 0.1
 
 @cache
 def _addresses() -> dict[str, Any]:
-    callees = {"solve": solve_riccati, "multiply": apply_stages, "measure": measure_stages, "record": record_response}
-    return {name: address_of(kernel) for name, kernel in callees.items()}
+    addresses = map(address_of, (solve_closed_loop, apply_stages, measure_stages, record_response))
+    return dict(zip(("solve", "multiply", "measure", "record"), addresses, strict=True))
 
 
 class FastPath:
@@ -47,8 +47,8 @@ class FastPath:
         self._guess = problem.guess
         self._plan = plan
         first = len(search.parameter) + problem.n_applied
-        riccati = unconstrained.newton.system.work  # type: ignore[attr-defined]
-        callees = kernels.Callees(**_addresses(), riccati=riccati, stages=riccati.chain.blocks.stages)
+        loop = unconstrained.loop
+        callees = kernels.Callees(**_addresses(), loop=loop, stages=loop.riccati.chain.blocks.stages)
         self._work = work = kernels.FastPath(
             search=search,
             responses=responses,

@@ -3,23 +3,42 @@
 from operator import attrgetter
 from typing import Any
 
+from mpcsolve.kernels.kkt.closed_loop import WIDEST, ClosedLoop, close_loop, solve_closed_loop
 from mpcsolve.kernels.kkt.inequality_rows import row_values
-from mpcsolve.kernels.linalg.tiles import operand
+from mpcsolve.kernels.kkt.riccati_recursion import RiccatiWork, solve_riccati
+from mpcsolve.kernels.linalg.tiles import operand, vectors
 from mpcsolve.kernels.mpc.responses import Unconstrained, write_unconstrained_rhs
+from mpcsolve.kernels.runtime.indirect_calls import address_of
 from mpcsolve.solvers.gram import ResponseBounds
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.solver_contract import QuadraticProgram
+
+# The entries of each stack of a `ClosedLoop`. Larger ones would be slow to fetch.
+_LARGEST_STACK = 2**15
 
 
 def _shared(name: str) -> Any:
     return property(attrgetter(f"struct.memory.{name}"), lambda owner, value: setattr(owner.struct.memory, name, value))
 
 
+def _closed_loop(riccati: RiccatiWork, n_variables: int) -> ClosedLoop:
+    horizon, _, width = riccati.chain.backward.shape
+    is_small = width <= WIDEST and horizon * width**2 <= _LARGEST_STACK
+    backward, forward = operand(2, horizon * is_small, width, width)
+    return ClosedLoop(
+        riccati=riccati,
+        solve_riccati=address_of(solve_riccati),
+        backward=backward,
+        forward=forward,
+        **vectors(n_variables * is_small, "swept", "defects"),
+    )
+
+
 class UnconstrainedSolution:
     """The unconstrained optimum with the parameter at zero, its row `values`, and their `sensitivity` to the parameter.
 
     With these, a search can start without a Newton solve for as long as the references stay the same.
-    A fast path updates them in its kernel, through the `struct`.
+    A fast path updates them in its kernel, through the `struct`. Both ways solve with its `loop`, and round alike.
     """
 
     revision = _shared("revision")  # of the program that they are for
@@ -43,6 +62,15 @@ class UnconstrainedSolution:
             values=self.values,
         )
         self._write_rhs = write_unconstrained_rhs.bind(self.struct)
+        if bounds:
+            self.loop = _closed_loop(newton.system.work, problem.n_variables)  # type: ignore[attr-defined]
+            self._close_loop = close_loop.bind(self.loop)
+            self._solve = solve_closed_loop.bind(self.loop)
+
+    def forget(self) -> None:
+        """The factors have changed, and the `sensitivity` has been found elsewhere."""
+        self.revision = -1
+        self.loop.is_closed = 0
 
     def compute_sensitivity(self) -> None:
         for entry, line in enumerate(self.sensitivity, self._parameter.start):
@@ -54,13 +82,16 @@ class UnconstrainedSolution:
                 self._bounds.record(1 + entry - self._parameter.start, self._rhs, self.point)
         if self._bounds:
             self._bounds.follow_units()
+            self.loop.is_closed = 0
+            if not self.newton.regularization.any():
+                self._close_loop()
         self.update()
         self.is_zero = not self.point.any()
 
     def update(self) -> None:
         """Follow the problem's right-hand side."""
         self._write_rhs()
-        self.newton.solve(self._rhs, self.point)
+        (self._solve if self._bounds else self.newton.solve)(self._rhs, self.point)
         self._evaluate(self.values)
         if self._bounds:
             self._bounds.record(0, self._rhs, self.point)

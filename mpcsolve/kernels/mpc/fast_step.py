@@ -15,6 +15,7 @@ errors of every response that the search has added or taken away. All sizes are 
 
 import math
 
+from mpcsolve.kernels.kkt.closed_loop import ClosedLoop, solve_closed_loop
 from mpcsolve.kernels.kkt.inequality_rows import evaluate_rows
 from mpcsolve.kernels.kkt.kkt_conditions import (
     MOST_EXCUSED,
@@ -25,7 +26,6 @@ from mpcsolve.kernels.kkt.kkt_conditions import (
     plan_extent,
     smallest_limit,
 )
-from mpcsolve.kernels.kkt.riccati_recursion import RiccatiWork, solve_riccati
 from mpcsolve.kernels.kkt.stage_products import Stages, apply_stages
 from mpcsolve.kernels.linalg.dense import copy, dot, largest_product
 from mpcsolve.kernels.mpc.accepted_plan import Plan, apply_first_input, review_guess
@@ -59,7 +59,7 @@ from mpcsolve.kernels.runtime.views import Vector
 # The events of `take_fast_path`, beside those of the search.
 ACCEPTED, DECLINED = -1, -2
 _UNTOUCHED = -1  # stands in the search's `work` until another search begins
-_solve, _multiply, _record = map(indirect, (solve_riccati, apply_stages, record_response))
+_solve, _multiply, _record = map(indirect, (solve_closed_loop, apply_stages, record_response))
 
 
 class Callees(Struct):
@@ -69,7 +69,7 @@ class Callees(Struct):
     multiply: int
     measure: int
     record: int
-    riccati: RiccatiWork
+    loop: ClosedLoop
     stages: Stages
 
 
@@ -200,7 +200,7 @@ def _update_unconstrained(fast_path: FastPath) -> None:
     program = responses.program
     rhs, point = unconstrained.rhs, unconstrained.point
     write_unconstrained_rhs(unconstrained)
-    _solve(callees.solve, (callees.riccati, rhs, point))
+    _solve(callees.solve, (callees.loop, rhs, point))
     evaluate_rows(program.rows, point, unconstrained.values)
     _multiply(callees.multiply, (callees.stages, program.target, responses.curved, responses.coupled, point))
     _record(callees.record, (responses, 0, rhs, point))

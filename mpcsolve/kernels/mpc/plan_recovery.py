@@ -1,7 +1,7 @@
 """Find the plan of a step that took the fast path, or bring its problem back for a full solve."""
 
+from mpcsolve.kernels.kkt.closed_loop import solve_closed_loop
 from mpcsolve.kernels.kkt.inequality_rows import subtract_row
-from mpcsolve.kernels.kkt.riccati_recursion import solve_riccati
 from mpcsolve.kernels.kkt.stage_products import apply_stages, measure_stages
 from mpcsolve.kernels.linalg.dense import add_multiple, copy, fill, largest
 from mpcsolve.kernels.mpc.accepted_plan import keep_point
@@ -12,7 +12,7 @@ from mpcsolve.kernels.runtime.jit import inline, kernel
 from mpcsolve.kernels.runtime.views import Vector
 
 NOT_PENDING, STILL_PENDING = -1, -2
-_solve, _multiply, _measure = map(indirect, (solve_riccati, apply_stages, measure_stages))
+_solve, _multiply, _measure = map(indirect, (solve_closed_loop, apply_stages, measure_stages))
 
 
 @inline
@@ -46,7 +46,7 @@ def recover_plan(fast_path: FastPath) -> int:
     copy(rhs[search.parameter_start :][:nx], search.parameter)
     for i in range(list_active(search)):
         subtract_row(search.rows, search.queue[i], y[search.queue[i]], rhs)
-    _solve(callees.solve, (callees.riccati, rhs, point))
+    _solve(callees.solve, (callees.loop, rhs, point))
     add_multiple(point, 1.0, fast_path.unconstrained.point)
     copy(point[nx:][: len(plan.first_input)], plan.first_input)
     _multiply(callees.multiply, (callees.stages, program.target, iterate.curved, iterate.coupled, point))

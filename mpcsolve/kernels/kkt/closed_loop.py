@@ -1,0 +1,103 @@
+"""The solve of the Riccati recursion, for small stages whose factors serve many right-hand sides.
+
+There `solve_riccati` mostly waits, since each of its small products needs the one before. With the gains multiplied
+into the dynamics, each sweep has one product to a stage. For a right-hand side (q, r), and s = r + Bᵀp⁺:
+
+    backward   (r, p⁺) → (p, s) − (q, r)        p = q + Kᵀr + (A + B K)ᵀp⁺
+    forward    (x, s) → (u, x⁺)                 u = K x + M_uu⁻¹ s
+
+Each of these pairs lies side by side in a vector that is laid out as z is, so both sweeps work in place.
+"""
+
+from mpcsolve.kernels.kkt.riccati_recursion import VECTORS, RiccatiWork, cost_to_go, dual_part, solve_riccati
+from mpcsolve.kernels.linalg.dense import copy, largest, support
+from mpcsolve.kernels.linalg.tiles import row_product
+from mpcsolve.kernels.runtime.indirect_calls import indirect
+from mpcsolve.kernels.runtime.jit import brief, kernel
+from mpcsolve.kernels.runtime.structs import Struct
+from mpcsolve.kernels.runtime.views import Stack, Vector
+
+# `row_product` holds so many sums in registers before it writes any, so they may replace its operand.
+WIDEST = 16
+# M_uu⁻¹ is formed only if no entry of its diagonal is so many times the square of that of T.
+_MOST_DEPENDENT = 1e3
+_solve = indirect(solve_riccati)
+
+
+class ClosedLoop(Struct):
+    riccati: RiccatiWork
+    solve_riccati: int  # its address
+    backward: Stack  # at the places of the chain's factors; empty if the stages are too large
+    forward: Stack
+    swept: Vector  # (p, s) of each stage
+    defects: Vector  # in the places of the states
+    is_closed: int = 0  # whether the two stacks are for the present factors
+
+
+@brief
+def close_loop(loop: ClosedLoop) -> None:
+    """Follow the chain's factors, unless accuracy would be lost."""
+    chain = loop.riccati.chain
+    stages = chain.blocks.stages
+    _, nu, width = chain.backward.shape
+    nx = width - nu
+    loop.is_closed = len(loop.forward) > 0
+    for k in range(len(loop.forward)):
+        if chain.factor_at[k] != k:
+            continue
+        F, gains = stages.dynamics[stages.dynamics_at[k]], chain.forward[k]
+        backward, forward = loop.backward[k], loop.forward[k]
+        for i in range(width):
+            for j in range(nu):
+                if i < nx:
+                    backward[j, i] = forward[i, j] = gains[i, j]
+                    backward[nu + i, nx + j] = F[i, nx + j]
+                else:
+                    total, at = 0.0, 0
+                    while at < nu:
+                        total += gains[nx + at, i - nx] * gains[nx + at, j]
+                        at += 1
+                    forward[i, j] = total
+            if i >= nx and not forward[i, i - nx] <= _MOST_DEPENDENT * gains[i, i - nx] ** 2:
+                loop.is_closed = 0
+            transposed, following = stages.dynamics_transposed[stages.dynamics_at[k]], forward[i, nu:]
+            row_product(following, 1.0, forward[i, :nu], transposed[nx:], 1.0 * (i < nx), transposed[i])
+            for j in range(nx if i < nx else 0):
+                backward[nu + j, i] = following[j]
+
+
+@kernel
+def solve_closed_loop(loop: ClosedLoop, rhs: Vector, out: Vector) -> None:
+    """The same as `solve_riccati`, but for rounding."""
+    if not loop.is_closed:
+        _solve(loop.solve_riccati, (loop.riccati, rhs, out))
+        return
+    chain = loop.riccati.chain
+    stages = chain.blocks.stages
+    horizon, nu, width = chain.backward.shape
+    nx, n = width - nu, len(loop.swept)
+    swept, defects = loop.swept, loop.defects
+    defect, costate = dual_part(chain, rhs), dual_part(chain, out)
+    has_defect = largest(rhs[n + nx :]) != 0.0
+    copy(swept, rhs)
+    for k in range(horizon if has_defect else 0):
+        stage, shift = swept[k * width :][:width], loop.riccati.scratch[VECTORS, 0, :nx]
+        row_product(shift, 1.0, defect[k + 1], cost_to_go(chain, k + 1), 0.0, shift)
+        row_product(stage, 1.0, shift, stages.dynamics[stages.dynamics_at[k]], 1.0, stage)
+    for i in range(nx if has_defect else 0):
+        for k in range(1, horizon + 1):
+            defects[k * width + i] = defect[k, i]
+
+    for k in range(min((support(swept) + width - 1) // width, horizon) - 1, -1, -1):
+        stage = swept[k * width :][:width]
+        row_product(stage, 1.0, swept[k * width + nx :][:width], loop.backward[chain.factor_at[k]], 1.0, stage)
+    copy(out[:n], swept)
+    for i in range(nx):
+        out[i] = -defect[0, i]
+    sign = -1.0 if has_defect else 0.0
+    for k in range(horizon + 1):
+        at, first = chain.factor_at[k], k * width
+        if k < horizon:
+            following = out[first + nx :][:width]
+            row_product(following, 1.0, out[first:][:width], loop.forward[at], sign, defects[first + nx :])
+        row_product(costate[k], 1.0, out[first:][:nx], chain.cost_to_go[at], -1.0, swept[first:])
