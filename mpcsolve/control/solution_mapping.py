@@ -13,7 +13,6 @@ from mpcsolve._base.status import SUCCESSES, Status
 from mpcsolve.control.solution import Scenarios, Solution, deferred_solution
 from mpcsolve.kernels.mpc.accepted_plan import Plan
 from mpcsolve.kernels.mpc.plan_writing import N_MEASURES, Readout, write_plan
-from mpcsolve.kernels.runtime.python_objects import TYPES
 from mpcsolve.models.structured import ScenarioTree
 from mpcsolve.problems.sparse_nlp import SparseNLP
 from mpcsolve.problems.tree_qp import TreeQP
@@ -83,20 +82,7 @@ class SolutionMapping:
         self.follow_delay()
         self._needs_limits = bool(layout.holds or delay)
         self._in_force = formulation.blocking.in_force() if layout.holds else _NO_STAGES
-        first_bound, bound_stride = layout.input_places()
-        readout = Readout(
-            known=TYPES,
-            plan=plan,
-            n_plant=nx,
-            n_states=qp.n_states,
-            n_inputs=qp.n_inputs,
-            in_force=self._in_force,
-            first_bound=first_bound,
-            bound_stride=bound_stride,
-            predicted=delay.prediction.states if delay else _NO_STATES,
-            accepted=delay.accepted.states if delay else _NO_STATES,
-        )
-        self._writers = self._writer(readout, False), self._writer(readout, True)
+        self._writers = self._writer(False), self._writer(True)
 
     def follow_delay(self) -> None:
         """Later solutions take the costs of predicted states from the loader's present `delay`."""
@@ -146,10 +132,31 @@ class SolutionMapping:
     def _limit_values(self, is_accepted: bool) -> Array:
         return self._plan.limit_values if is_accepted else self._limits.values
 
-    def _writer(self, readout: Readout, is_accepted: bool) -> _Writer:
-        """`write_plan` with the stage-wise vectors of the accepted plan, or of the iterate."""
+    def _writer(self, is_accepted: bool) -> _Writer:
+        """It writes the accepted plan out, or the iterate."""
         source = self._plan if is_accepted else self._plan.iterate
-        return write_plan.bind(readout, is_accepted, source.point, source.multipliers)
+        return self._writer_of(is_accepted, source.point, source.multipliers)
+
+    def _writer_of(self, is_accepted: bool, point: Array, multipliers: Array) -> _Writer:
+        """`write_plan` with these stage-wise vectors."""
+        (length, nx), delay = self._shapes[0], self._loader.delay
+        first_bound, bound_stride = self._limits.layout.input_places()
+        readout = Readout(
+            plan=self._plan,
+            is_accepted=is_accepted,
+            point=point,
+            multipliers=multipliers,
+            horizon=length - 1,
+            n_plant=nx,
+            n_states=self._qp.n_states,
+            n_inputs=self._qp.n_inputs,
+            in_force=self._in_force,
+            first_bound=first_bound,
+            bound_stride=bound_stride,
+            limits=self._limit_values(is_accepted),
+            predicted=(delay.accepted if is_accepted else delay.prediction).states if delay else _NO_STATES,
+        )
+        return write_plan.bind(readout)
 
 
 class _TreeMapping(SolutionMapping):
@@ -184,12 +191,14 @@ class _TreeMapping(SolutionMapping):
         lower = super().by_limit(self._problem.collapse_rows(np.minimum(weights, 0.0)))
         return [np.array(pair) for pair in zip(upper, lower, strict=True)]
 
-    def _writer(self, readout: Readout, is_accepted: bool) -> _Writer:
-        source = self._plan if is_accepted else self._plan.iterate
-        write, tree = write_plan.bind(readout, is_accepted), self._problem
+    def _writer(self, is_accepted: bool) -> _Writer:
+        source, tree, qp = self._plan if is_accepted else self._plan.iterate, self._problem, self._qp
+        point, multipliers = empty(qp.n_variables + qp.n_equalities), empty(qp.n_rows)
+        write = self._writer_of(is_accepted, point, multipliers)
 
         def write_collapsed(*out: Array) -> None:
-            write(tree.collapse(source.point), tree.collapse_rows(source.multipliers).astype(float), *out)
+            point[:], multipliers[:] = tree.collapse(source.point), tree.collapse_rows(source.multipliers)
+            write(*out)
 
         return write_collapsed
 
@@ -204,16 +213,18 @@ class _SparseMapping(SolutionMapping):
         self.on_accept = (partial(np.copyto, self._accepted_links, nlp.expansion.links),)
         super().__init__(augmentation, limits, loader, nlp, plan)
 
-    def _writer(self, readout: Readout, is_accepted: bool) -> _Writer:
-        write, nlp = write_plan.bind(readout, is_accepted), self._problem
+    def _writer(self, is_accepted: bool) -> _Writer:
+        nlp = self._problem
         source, links = (self._plan, self._accepted_links) if is_accepted else (self._plan.iterate, nlp.expansion.links)
+        point = np.empty_like(source.point)
+        write = self._writer_of(is_accepted, point, source.multipliers)
         delay = self._augmentation.formulation.model._lag.whole
 
         def write_forward(*out: Array) -> None:
-            point = nlp.forward_costates(source.point.copy(), links)
+            point[:] = nlp.forward_costates(source.point.copy(), links)
             if delay:  # no input moves these states
                 nlp.qp.split(point)[2][: delay + 1] = 0.0
-            write(point, source.multipliers, *out)
+            write(*out)
 
         return write_forward
 

@@ -2,7 +2,8 @@
 
 import math
 
-from mpcsolve.kernels.linalg.dense import magnitude, rank
+from mpcsolve.kernels.linalg.dense import largest, magnitude, rank
+from mpcsolve.kernels.mpc.data_loading import take_row
 from mpcsolve.kernels.mpc.limit_loading import CONSISTENT, Limits, begin_limits, settle_limits, write_bound
 from mpcsolve.kernels.runtime.jit import brief, inline, routine
 from mpcsolve.kernels.runtime.python_objects import (
@@ -10,6 +11,7 @@ from mpcsolve.kernels.runtime.python_objects import (
     Types,
     dict_length,
     find,
+    flattened,
     is_none,
     next_item,
     rows_of,
@@ -45,6 +47,9 @@ class Arguments(Struct):
 @inline
 def _is_usable(rows: StridedMatrix) -> bool:
     """Whether there are any, and they are finite."""
+    entries = flattened(rows)
+    if len(entries):
+        return largest(entries) < math.inf
     top = 0
     for i in range(rows.shape[1]):
         for k in range(len(rows)):
@@ -63,12 +68,10 @@ def write_signal(arguments: Arguments, index: int, value: Object) -> bool:
     last = min(len(rows), arguments.horizon) - 1
     is_constant = last == 0 and arguments.is_constant[index] != 0
     has_changed = False
-    for i in range(rows.shape[1] if column >= 0 else 0):
-        if not (is_constant and table[0, column + i] == rows[0, i]):
-            for k in range(len(table)):
-                entry = rows[min(max(k - first, 0), last), i]
-                has_changed |= table[k, column + i] != entry
-                table[k, column + i] = entry
+    for k in range(len(table) if column >= 0 else 0):
+        has_changed |= take_row(table[k, column:], rows, min(max(k - first, 0), last))
+        if is_constant and not has_changed:
+            break
     arguments.is_constant[index] = last == 0
     arguments.limits.revisions.vectors += has_changed
     return True

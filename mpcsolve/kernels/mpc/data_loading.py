@@ -14,7 +14,7 @@ from mpcsolve.kernels.linalg.tiles import row_product
 from mpcsolve.kernels.mpc.limit_loading import Revisions, RowLimits, load_limits
 from mpcsolve.kernels.runtime.jit import brief, inline, routine
 from mpcsolve.kernels.runtime.structs import Struct
-from mpcsolve.kernels.runtime.views import Indices, Matrix, Stack, Vector
+from mpcsolve.kernels.runtime.views import Indices, Matrix, Stack, StridedMatrix, Vector
 
 
 class Loading(Struct):
@@ -85,13 +85,24 @@ def _load_state_and_limits(loading: Loading) -> None:
 
 
 @inline
-def _take_columns(out: Vector, width: int, rows: Matrix) -> bool:
-    """Copy the rows to places `width` apart, and return whether that has changed anything. They are short and many."""
+def take_row(out: Vector, rows: StridedMatrix, k: int) -> bool:
+    """Copy row k, and return whether that has changed anything. It is too short for a loop that is vectorised."""
     has_changed = False
-    for i in range(rows.shape[1]):
-        for k in range(len(rows)):
-            has_changed |= out[k * width + i] != rows[k, i]
-            out[k * width + i] = rows[k, i]
+    i = 0
+    while i < rows.shape[1]:
+        entry = rows[k, i]
+        has_changed |= out[i] != entry
+        out[i] = entry
+        i += 1
+    return has_changed
+
+
+@inline
+def _take_columns(out: Vector, width: int, rows: Matrix) -> bool:
+    """Copy the rows to places `width` apart, and return whether that has changed anything."""
+    has_changed = False
+    for k in range(len(rows) if rows.shape[1] else 0):
+        has_changed |= take_row(out[k * width :], rows, k)
     return has_changed
 
 

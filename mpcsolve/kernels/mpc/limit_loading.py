@@ -5,9 +5,9 @@ import math
 from mpcsolve.kernels.kkt.inequality_rows import Rows
 from mpcsolve.kernels.linalg.dense import copy
 from mpcsolve.kernels.runtime.jit import brief, inline
-from mpcsolve.kernels.runtime.python_objects import Object, Types, is_none, rows_of
+from mpcsolve.kernels.runtime.python_objects import Object, Types, flattened, is_none, rows_of
 from mpcsolve.kernels.runtime.structs import Struct
-from mpcsolve.kernels.runtime.views import Indices, Matrix, Stack, Vector, as_rows
+from mpcsolve.kernels.runtime.views import Indices, Matrix, Stack, StridedMatrix, Vector
 
 # What `settle_limits` finds.
 CONSISTENT, CROSSED, CONTRADICTORY = range(3)
@@ -65,6 +65,33 @@ def _has_room(defaults: Vector, first: int, width: int) -> bool:
     return first < len(defaults)
 
 
+@inline
+def _fits_defaults(given: Vector, defaults: Vector) -> bool:
+    """Whether there is a number for each, which is a limit only where the default is one."""
+    n_fitting = 0
+    for i in range(len(given) if len(given) == len(defaults) else 0):
+        n_fitting += abs(given[i]) >= (0.0 if abs(defaults[i]) < math.inf else _NO_BOUND)
+    return n_fitting == len(defaults) > 0
+
+
+@inline
+def _is_refused(rows: StridedMatrix, defaults: Vector) -> bool:
+    is_refused = len(rows) == 0
+    for i in range(rows.shape[1]):
+        least = 0.0 if _has_room(defaults, i, rows.shape[1]) else _NO_BOUND
+        for k in range(len(rows)):
+            is_refused |= not abs(rows[k, i]) >= least
+    return is_refused
+
+
+@inline
+def _take_limit(values: Vector, at: int, given: float, none: float) -> bool:
+    """Return whether that has changed it."""
+    old = values[at]
+    values[at] = new = given if abs(given) < _NO_BOUND else none
+    return new != old
+
+
 @brief
 def write_bound(limits: Limits, index: int, side: int, value: Object) -> bool:
     """Fill one side of a limit, unless the value is not rows of floats, or has a NaN or a limit that has no room.
@@ -75,23 +102,18 @@ def write_bound(limits: Limits, index: int, side: int, value: Object) -> bool:
         return True
     begin, end, width = limits.edges[index], limits.edges[index + 1], limits.widths[index]
     rows = rows_of(limits.known, value, width, True)
-    last = len(rows) - 1
-    is_refused = last < 0
-    for i in range(width):
-        least = 0.0 if _has_room(limits.defaults[side, begin:end], i, width) else _NO_BOUND
-        for k in range(len(rows)):
-            is_refused |= not abs(rows[k, i]) >= least
-    if is_refused:
-        return False
-    table = as_rows(limits.values[side, begin:], (end - begin) // width, width)
+    entries, values, defaults = flattened(rows), limits.values[side, begin:end], limits.defaults[side, begin:end]
     none = math.inf if side else -math.inf
     has_changed = False
-    for i in range(width):
-        for k in range(len(table)):
-            given = rows[min(k, last), i]
-            limit = given if abs(given) < _NO_BOUND else none
-            has_changed |= table[k, i] != limit
-            table[k, i] = limit
+    if _fits_defaults(entries, defaults):
+        for i in range(len(values)):
+            has_changed |= _take_limit(values, i, entries[i], none)
+    elif _is_refused(rows, defaults):
+        return False
+    else:
+        for i in range(width):
+            for k in range(len(values) // width):
+                has_changed |= _take_limit(values, k * width + i, rows[min(k, len(rows) - 1), i], none)
     limits.revisions.limits += has_changed
     limits.owners[2 * index + side] = PRESENT
     limits.is_varied = 1

@@ -373,9 +373,8 @@ def list_active(search: Search) -> int:
         if first + _GROUP <= len(y) and largest(y[first : first + _GROUP]) == 0.0:
             continue
         for row in range(first, min(first + _GROUP, len(y))):
-            if y[row] != 0.0:
-                search.queue[count] = row
-                count += 1
+            search.queue[count] = row  # a branch would often be mispredicted
+            count += y[row] != 0.0
     return count
 
 

@@ -16,7 +16,7 @@ from numba.extending import unbox as register_unbox
 
 from mpcsolve.kernels.runtime.jit import inline, routine
 from mpcsolve.kernels.runtime.structs import Struct
-from mpcsolve.kernels.runtime.views import I32, I64, Indices, StridedMatrix, View, pack
+from mpcsolve.kernels.runtime.views import I32, I64, Indices, StridedMatrix, Vector, View, pack, unpack
 
 _HEADER = object.__basicsize__  # ends with the type
 _ITEMS = tuple.__basicsize__
@@ -85,6 +85,33 @@ def _view(typing_context: Any, base: Any, offset: Any, count: Any, size: Any, do
         return pack(builder, data, args[2:4], args[4:])
 
     return View(types.float64, 2, dense=False)(base, *[types.int64] * 5), emit
+
+
+@intrinsic
+def _vector(typing_context: Any, address: Any, length: Any) -> Any:
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return pack(builder, builder.inttoptr(args[0], ir.DoubleType().as_pointer()), args[1:], [I64(1)])
+
+    return View(types.float64, 1)(types.int64, types.int64), emit
+
+
+@inline
+def entries_of(array: Object, length: int) -> Vector:
+    """Of a contiguous array of so many floats that the package has made itself. Nothing is checked."""
+    return _vector(_word(array, _DATA), length)
+
+
+@intrinsic
+def flattened(typing_context: Any, rows: Any) -> Any:
+    """All entries of the rows if they lie side by side, and otherwise none. Loops over those vectorise."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        data, (count, size), (down, across) = unpack(builder, rows, args[0])
+        is_dense = builder.or_(builder.icmp_signed("==", across, I64(1)), builder.icmp_signed("==", size, I64(1)))
+        is_dense = builder.and_(is_dense, builder.icmp_signed("==", down, size))
+        return pack(builder, data, [builder.select(is_dense, builder.mul(count, size), I64(0))], [I64(1)])
+
+    return View(types.float64, 1)(rows), emit
 
 
 @inline
