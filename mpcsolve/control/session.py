@@ -289,8 +289,12 @@ class Session:
         return self._solve(start)
 
     def _complete_fast_path(self) -> None:
-        """Solve the last step's problem in full, from its multipliers, and check that plan with the input returned."""
+        """If need be, solve the last step's problem in full, and check that plan with the input returned."""
         assert self._fast_path
+        if self._fast_path.recover_earlier_plan():
+            self._last = _SOLVED, self._plan.iterations, self._seconds, _METHOD, ""
+            self._plan.is_pending = 0
+            return
         run = self.ocp.run
         with self._fast_path.last_problem():
             status = run.solve()

@@ -92,6 +92,7 @@ class Solution(_Deferring):
         One array for each constraint, with a row for each of its stages.
     primal_residual, dual_residual, gap : float
         The relative errors in the KKT conditions that were compared with `tol`.
+        In `solution_` they may be upper bounds on those.
     iterations : int
         Of all methods that took part.
     solve_time : float

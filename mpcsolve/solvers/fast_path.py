@@ -53,6 +53,7 @@ class FastPath:
             search=search,
             responses=responses,
             plan=plan,
+            proof=kernels.Proof(),
             sums=operand(responses.lines.shape[1]),
             per_unit=problem.program.inverse_unit[:first] * problem.program.is_seen[:first],
             tol=_MARGIN * tol,
@@ -68,6 +69,13 @@ class FastPath:
         self._exchange = exchange_problems.bind(work)
         self.complete_plan = complete_plan.bind(plan)
         self.recover_plan = recover_plan.bind(work)
+
+    def recover_earlier_plan(self) -> bool:
+        """`recover_plan` after another problem has been posed. It finds the same plan, to the last bit."""
+        with self.last_problem():
+            if self._unconstrained.revision != self._program.revision:
+                self._unconstrained.update()
+            return self.recover_plan() >= 0
 
     @contextmanager
     def last_problem(self) -> Iterator[None]:

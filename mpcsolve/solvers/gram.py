@@ -13,6 +13,9 @@ from mpcsolve.kernels.mpc.responses import FIRST_INPUT, SIZE, Responses, record_
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.solver_contract import QuadraticProgram
 
+# Whole responses are kept if they take no more bytes than this, so that they stay in the processor's cache.
+_KEPT_BYTES = 1.5e6
+
 
 class ResponseBounds:
     """The residual bound, size and u₀ of each response, for `kernels.mpc.fast_step`. z must start with x₀ and u₀."""
@@ -24,8 +27,15 @@ class ResponseBounds:
         coupled = operand(n + problem.n_equalities)
         self.first_column = 1 + nx
         lines = operand(1 + nx + n_columns, FIRST_INPUT + n_inputs)
-        costates = operand(1 + nx, nx)
-        self.responses = Responses(program=program, curved=curved, coupled=coupled, lines=lines, costates=costates)
+        keeps_points = n_columns == problem.n_rows and 8 * len(lines) * len(coupled) <= _KEPT_BYTES
+        self.responses = Responses(
+            program=program,
+            curved=curved,
+            coupled=coupled,
+            lines=lines,
+            costates=operand(1 + nx, nx),
+            points=operand((nx + n_columns) * keeps_points, len(coupled)),
+        )
         self._products = [problem.bind_product(origin, curved, coupled) for origin in (program.target, operand(n))]
         self._record = record_response.bind(self.responses)
 
@@ -39,6 +49,7 @@ class ResponseBounds:
         unit = self.responses.program.unit
         terms = np.bincount(owners_of(rows.start), np.abs(rows.coefficient) * unit[rows.column], len(rows.unit))
         responses.magnification = (terms / rows.unit).max(initial=1.0)
+        responses.stiffness = responses.program.stiffness.max() if responses.program.is_seen.all() else np.inf
 
 
 class GramCache:

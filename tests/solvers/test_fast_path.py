@@ -247,3 +247,28 @@ def test_a_working_set_that_stays_gives_the_same_inputs_whether_or_not_its_facto
         if k == 30:
             for each in kept, spoilt:
                 each.update(**{name: 2 * value for name, value in penalty.items()})
+
+
+@pytest.mark.parametrize("extra", [{}, {"Qy": 0.5, "u_cost": 0.3}], ids=str)
+def test_the_residuals_of_a_summed_plan_bound_those_of_the_direct_check(extra):
+    n_summed = 0
+    for seed in range(40):
+        rng, model, params, scale = random_loop(seed)
+        model = LinearModel(model.A, model.B, [1 / scale], offset=0.05 * scale)
+        mpc = MPCController(**params | extra | {"R": 1}).fit(model)
+        qp = mpc._session.qp
+        for size in 1, 3, 1e-3, 1e4:
+            try:
+                mpc.step(size * scale * rng.normal(size=len(scale)))
+            except InfeasibleError:
+                continue
+            qp.iterate.extent, is_pending = -1.0, took_fast_path(mpc)
+            found = solved(mpc.solution_)
+            if is_pending and qp.iterate.extent == -1.0:  # nothing has measured it
+                n_summed += 1
+                assert qp.check() <= 1e-9
+                assert qp.iterate.primal_error <= found.primal_residual <= 1e-7
+                assert qp.iterate.dual_error <= found.dual_residual <= 1e-7
+                assert qp.iterate.gap_error <= found.gap <= 1e-7
+                assert found.cost == pytest.approx(qp.iterate.cost, rel=1e-11)
+    assert n_summed > 40

@@ -73,6 +73,18 @@ class Callees(Struct):
     stages: Stages
 
 
+class Proof(Struct):
+    """What was found of the last accepted plan, with nothing excused as rounding."""
+
+    residual: float = 0.0  # δ
+    noise: float = 0.0  # the rounding of a sum of the responses
+    spread: float = 0.0  # Z
+    # These are lower bounds.
+    extent: float = 0.0
+    gradient: float = 0.0
+    at_stake: float = 0.0
+
+
 class FastPath(Struct):
     """The fields from `initial_rhs` on keep the problem of the last accepted step, so that its plan can be found."""
 
@@ -81,6 +93,7 @@ class FastPath(Struct):
     responses: Responses
     callees: Callees
     plan: Plan
+    proof: Proof
     sums: Vector
     per_unit: Vector  # the inverse units of x₀ and u₀, with zero for a signal that is not seen
     tol: float
@@ -89,6 +102,7 @@ class FastPath(Struct):
     limit: float = 0.0  # their `smallest_limit`
     band_revision: int = -1  # of the rows that those two are for
     n_factored: int = 0  # the size of the last step's guess, if its search changed nothing in the factor of that
+    is_exchanged: int = 0  # whether the kept problem and the present one have changed places
     initial_rhs: Vector
     target: Vector
     gradient: Vector
@@ -122,7 +136,7 @@ def _least_cost(responses: Responses, parameter: Vector) -> float:
 
 
 @inline
-def _miss(search: Search, row: int) -> tuple[float, float]:
+def row_miss(search: Search, row: int) -> tuple[float, float]:
     """How far the value of a row is from where its multiplier says that it is, and the limit."""
     rows = search.rows
     y = search.iterate.multipliers[row]
@@ -139,7 +153,7 @@ def _miss(search: Search, row: int) -> tuple[float, float]:
 
 @routine
 def _is_optimal(fast_path: FastPath) -> bool:
-    """Leaves u₀ in `sums`."""
+    """If so, it leaves u₀ in `sums`, and the `proof`."""
     search = fast_path.search
     responses = fast_path.responses
     sums = fast_path.sums
@@ -183,15 +197,22 @@ def _is_optimal(fast_path: FastPath) -> bool:
             return False
     for i in range(len(active)):
         row = active[i]
-        miss, limit = _miss(search, row)
+        miss, limit = row_miss(search, row)
         miss -= excused * rows.unit[row] + ROUNDING * abs(limit)
         if not miss <= allowed * rows.unit[row]:
             return False
         weight = abs(y[row]) + (rows.soft_l1[row] if rows.soft_l1[row] < math.inf else 0.0)
         gap += weight * max(miss, 0.0)
+    at_stake = max(least_cost + responses.cost_at_target, 0.0)
     if program.has_prices:
-        return gap <= tol * (quadratic + steepest * min(extent, steepest))
-    return gap == 0.0 or gap <= tol * (least_cost + responses.cost_at_target)
+        at_stake = quadratic + steepest * min(extent, steepest)
+    if not (gap == 0.0 or gap <= tol * at_stake):
+        return False
+    proof = fast_path.proof
+    proof.residual, proof.spread = sums[RESIDUAL], sums[SPREAD]
+    proof.noise = (nx + len(active) + 4) * EPSILON * (sums[SIZE] + search.withdrawn)
+    proof.extent, proof.gradient, proof.at_stake = extent, steepest, at_stake
+    return True
 
 
 @inline

@@ -32,12 +32,14 @@ class Responses(Struct):
     coupled: Vector
     lines: Matrix  # the unconstrained solution's, those of x₀, and one for each column of the Gram matrix
     costates: Matrix  # λ₀ of the unconstrained solution and of the responses to x₀
+    points: Matrix  # the whole responses of the lines after the first; empty unless they are small
     unconstrained_cost: float = 0.0  # beyond the `cost_at_target`
     cost_at_target: float = 0.0
     cost_terms: float = 0.0  # the size of what those two are the sums of
     slope: float = 0.0  # the largest entry of the linear term
     revision: int = -1  # of the program that the unconstrained solution is for
     magnification: float = 0.0  # of a row's terms over its own unit
+    stiffness: float = 0.0  # the program's largest; infinite if a line says nothing of some signal, as it is not seen
 
 
 @brief
@@ -98,6 +100,8 @@ def record_response(responses: Responses, index: int, rhs: Vector, point: Vector
     copy(line[FIRST_INPUT:], point[nx:])
     if index <= nx:
         copy(responses.costates[index], point[n:])
+    if 0 < index <= len(responses.points):
+        copy(responses.points[index - 1], point)
     if is_unconstrained:
         _record_costs(responses, point)
         line[RESIDUAL] += EPSILON * responses.slope
