@@ -7,6 +7,8 @@ import numpy as np
 from mpcsolve._base.array_arguments import as_reference
 from mpcsolve._base.array_types import Array, held
 from mpcsolve.kernels.mpc.accepted_plan import History
+from mpcsolve.kernels.mpc.argument_writing import write_past
+from mpcsolve.kernels.runtime.python_objects import TYPES
 from mpcsolve.reformulation.formulation import Formulation
 from mpcsolve.reformulation.limit_data import LimitData
 from mpcsolve.reformulation.limits import INPUTS, RATES
@@ -30,10 +32,11 @@ class InputHistory:
             upper=upper,
             rate_lower=rate_lower,
             rate_upper=rate_upper,
+            replaced=np.empty(self.past.size),
         )
         self._whole = formulation.integer_inputs
         self._at_rest = formulation.u_at_rest
-        self._replaced: tuple[Array, int] | None = None
+        self._write_past = write_past.bind(TYPES, self.struct)
         self.restore(None)
 
     def assume(self, u_prev: Any) -> None:
@@ -41,15 +44,9 @@ class InputHistory:
 
         Before any step, the oldest of them has been applied for ever.
         """
-        if self._replaced and self._replaced[1] == self.struct.count:
-            self.past[:] = self._replaced[0]
-        self._replaced = None
-        if u_prev is not None:
-            rows = as_reference("u_prev", u_prev, self.past.shape[1])[::-1][: len(self.past)]
-            self._replaced = self.past.copy(), self.struct.count
-            self.past[: len(rows)] = rows
-            if not self.struct.count:
-                self.past[len(rows) :] = rows[-1]
+        depth, size = self.past.shape
+        is_written = self._write_past(None if u_prev is None else as_reference("u_prev", u_prev, size)[-depth:])
+        assert is_written
 
     def rest_at(self, u: Array) -> None:
         """This counts from now on as the input before the first one."""
@@ -77,7 +74,7 @@ class InputHistory:
 
     def restore(self, applied: Array | None) -> None:
         """If these are too few, the oldest has been applied for ever. Without any, zero has, as far as it may."""
-        self._replaced = None
+        self.struct.replaced_at = -1
         self.struct.count = applied is not None
         if applied is None:
             self.past[:] = self._at_rest

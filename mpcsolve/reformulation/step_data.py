@@ -145,6 +145,8 @@ class StepData:
         arguments = Arguments(
             known=TYPES,
             limits=self.limits.struct,
+            history=self.history.struct,
+            u_prev_at=_ENTRIES.index("u_prev"),
             keywords=_IDENTITIES,
             constraints=self.limits.identities,
             x=self.x,

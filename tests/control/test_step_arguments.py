@@ -192,3 +192,21 @@ def test_memory_is_flat(kind):
     kept, _ = traced(run)
     assert kept < 8000  # the last solution
     assert (sys.getrefcount(X), sys.getrefcount(schedule)) == references
+
+
+@pytest.mark.parametrize("n_steps_before", [0, 4])
+@pytest.mark.parametrize("form", [np.array, np.asfortranarray, np.ndarray.tolist, np.float32])
+def test_the_last_inputs_count_alike_in_any_form_and_only_for_their_step(form, n_steps_before):
+    """The states that the delay has decided show the inputs in transit, of which there are two."""
+    mpc = MPCController(6, 1, 1, R_delta=1).fit(LinearModel(np.zeros((2, 2)), np.eye(2), delay=2))
+    applied = [np.zeros(2)] * 2 + [mpc.step([1, 1], x_ref=k + 1) for k in range(n_steps_before)]
+    rows = np.arange(10.0).reshape(5, 2)
+    for given in rows[0], rows[:1], rows[:2], rows, rows[::-2]:
+        older = applied[-2] if n_steps_before else np.atleast_2d(given)[0]
+        expected = np.vstack([older, given])[-2:]
+        assert_array_equal(mpc.solve([1, 1], u_prev=form(given)).x[1:3], expected)
+        with pytest.raises(ValueError, match="u_prev must be finite"):
+            mpc.step([1, 1], u_prev=form(given * np.nan))
+        with pytest.raises(ValueError, match="x must be finite"):
+            mpc.step([1, np.nan], u_prev=form(given))
+        assert_array_equal(mpc.solve([1, 1]).x[1:3], applied[-2:])

@@ -16,7 +16,9 @@ class History(Struct):
     upper: Vector
     rate_lower: Vector
     rate_upper: Vector
+    replaced: Vector  # `past` as it was before a step's u_prev
     count: int = 0  # grows with each input, and is zero before the first
+    replaced_at: int = -1  # the count at that time
 
 
 class Plan(Struct):

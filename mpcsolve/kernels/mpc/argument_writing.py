@@ -2,7 +2,8 @@
 
 import math
 
-from mpcsolve.kernels.linalg.dense import largest, magnitude, rank
+from mpcsolve.kernels.linalg.dense import copy, largest, magnitude, rank
+from mpcsolve.kernels.mpc.accepted_plan import History
 from mpcsolve.kernels.mpc.data_loading import take_row
 from mpcsolve.kernels.mpc.limit_loading import CONSISTENT, Limits, begin_limits, settle_limits, write_bound
 from mpcsolve.kernels.runtime.jit import brief, inline, routine
@@ -31,6 +32,8 @@ class Arguments(Struct):
 
     known: Types
     limits: Limits
+    history: History
+    u_prev_at: int  # its place among the signals
     keywords: Indices  # the `id` of the names of the bounds, of "limits", and of the last signals
     constraints: Indices  # that of each limit's name, or zero if "limits" cannot have it
     x: Vector
@@ -74,6 +77,24 @@ def write_signal(arguments: Arguments, index: int, value: Object) -> bool:
             break
     arguments.is_constant[index] = last == 0
     arguments.limits.revisions.vectors += has_changed
+    return True
+
+
+@brief
+def write_past(known: Types, history: History, value: Object) -> bool:
+    """See `InputHistory.assume`. Return whether the value is None or rows of finite floats."""
+    past, size = history.past, len(history.lower)
+    if history.replaced_at == history.count:
+        copy(past, history.replaced)
+    history.replaced_at = -1
+    rows = rows_of(known, value, size, True)
+    if not _is_usable(rows):
+        return is_none(known, value)
+    copy(history.replaced, past)
+    history.replaced_at = history.count
+    depth = len(past) // size
+    for k in range(min(len(rows), depth) if history.count else depth):
+        take_row(past[k * size :], rows, max(len(rows) - 1 - k, 0))
     return True
 
 
@@ -137,7 +158,11 @@ def write_arguments(arguments: Arguments, x: Object, signals: Object, varying: O
         if not is_none(known, value):
             arguments.is_replaced[index] = 1
             given |= FIRST_SIGNAL << index
-            left |= FIRST_SIGNAL * (not write_signal(arguments, index, value)) << index
+            if index == arguments.u_prev_at:
+                is_written = write_past(known, arguments.history, value)
+            else:
+                is_written = write_signal(arguments, index, value)
+            left |= FIRST_SIGNAL * (not is_written) << index
     if dict_length(known, varying) != 0 or arguments.limits.is_varied:
         more_left, more_given = _write_keywords(arguments, varying)
         left, given = left | more_left, given | more_given
