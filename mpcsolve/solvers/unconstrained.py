@@ -30,7 +30,7 @@ def _closed_loop(riccati: RiccatiWork, n_variables: int) -> ClosedLoop:
         solve_riccati=address_of(solve_riccati),
         backward=backward,
         forward=forward,
-        **vectors(n_variables * is_small, "swept", "defects"),
+        **vectors(n_variables * is_small, "swept", "known", "defects", "shifts"),
     )
 
 

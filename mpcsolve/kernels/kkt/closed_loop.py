@@ -9,11 +9,13 @@ into the dynamics, each sweep has one product to a stage. For a right-hand side 
 Each of these pairs lies side by side in a vector that is laid out as z is, so both sweeps work in place.
 """
 
+import math
+
 from mpcsolve.kernels.kkt.riccati_recursion import VECTORS, RiccatiWork, cost_to_go, dual_part, solve_riccati
-from mpcsolve.kernels.linalg.dense import copy, largest, support
+from mpcsolve.kernels.linalg.dense import add_multiple, copy, fill, largest, support
 from mpcsolve.kernels.linalg.tiles import row_product
 from mpcsolve.kernels.runtime.indirect_calls import indirect
-from mpcsolve.kernels.runtime.jit import brief, kernel
+from mpcsolve.kernels.runtime.jit import brief, inline, kernel
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Stack, Vector
 
@@ -30,7 +32,10 @@ class ClosedLoop(Struct):
     backward: Stack  # at the places of the chain's factors; empty if the stages are too large
     forward: Stack
     swept: Vector  # (p, s) of each stage
-    defects: Vector  # in the places of the states
+    # The last defects that were not all zero, the same in the places of the states, and what they add to (q, r).
+    known: Vector
+    defects: Vector
+    shifts: Vector
     is_closed: int = 0  # whether the two stacks are for the present factors
 
 
@@ -42,6 +47,7 @@ def close_loop(loop: ClosedLoop) -> None:
     _, nu, width = chain.backward.shape
     nx = width - nu
     loop.is_closed = len(loop.forward) > 0
+    fill(loop.known, math.nan)
     for k in range(len(loop.forward)):
         if chain.factor_at[k] != k:
             continue
@@ -66,6 +72,25 @@ def close_loop(loop: ClosedLoop) -> None:
                 backward[nu + j, i] = following[j]
 
 
+@inline
+def _follow_defects(loop: ClosedLoop, given: Vector) -> None:
+    """They come from the model's offset, and so seldom change. The first stage's are x₀, which has no part here."""
+    chain = loop.riccati.chain
+    stages = chain.blocks.stages
+    horizon, nu, width = chain.backward.shape
+    nx = width - nu
+    has_changed = False
+    for i in range(nx, len(given)):
+        has_changed |= loop.known[i] != given[i]
+        loop.known[i] = given[i]
+    for k in range(horizon if has_changed else 0):
+        defect, moved = loop.defects[(k + 1) * width :][:nx], loop.riccati.scratch[VECTORS, 0, :nx]
+        copy(defect, given[(k + 1) * nx :])
+        row_product(moved, 1.0, defect, cost_to_go(chain, k + 1), 0.0, moved)
+        shift = loop.shifts[k * width :][:width]
+        row_product(shift, 1.0, moved, stages.dynamics[stages.dynamics_at[k]], 0.0, shift)
+
+
 @kernel
 def solve_closed_loop(loop: ClosedLoop, rhs: Vector, out: Vector) -> None:
     """The same as `solve_riccati`, but for rounding."""
@@ -73,27 +98,21 @@ def solve_closed_loop(loop: ClosedLoop, rhs: Vector, out: Vector) -> None:
         _solve(loop.solve_riccati, (loop.riccati, rhs, out))
         return
     chain = loop.riccati.chain
-    stages = chain.blocks.stages
     horizon, nu, width = chain.backward.shape
     nx, n = width - nu, len(loop.swept)
     swept, defects = loop.swept, loop.defects
-    defect, costate = dual_part(chain, rhs), dual_part(chain, out)
+    costate = dual_part(chain, out)
     has_defect = largest(rhs[n + nx :]) != 0.0
     copy(swept, rhs)
-    for k in range(horizon if has_defect else 0):
-        stage, shift = swept[k * width :][:width], loop.riccati.scratch[VECTORS, 0, :nx]
-        row_product(shift, 1.0, defect[k + 1], cost_to_go(chain, k + 1), 0.0, shift)
-        row_product(stage, 1.0, shift, stages.dynamics[stages.dynamics_at[k]], 1.0, stage)
-    for i in range(nx if has_defect else 0):
-        for k in range(1, horizon + 1):
-            defects[k * width + i] = defect[k, i]
-
+    if has_defect:
+        _follow_defects(loop, rhs[n:])
+        add_multiple(swept, 1.0, loop.shifts)
     for k in range(min((support(swept) + width - 1) // width, horizon) - 1, -1, -1):
         stage = swept[k * width :][:width]
         row_product(stage, 1.0, swept[k * width + nx :][:width], loop.backward[chain.factor_at[k]], 1.0, stage)
     copy(out[:n], swept)
     for i in range(nx):
-        out[i] = -defect[0, i]
+        out[i] = -rhs[n + i]
     sign = -1.0 if has_defect else 0.0
     for k in range(horizon + 1):
         at, first = chain.factor_at[k], k * width
