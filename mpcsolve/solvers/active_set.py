@@ -39,7 +39,7 @@ from mpcsolve.kernels.qp.working_set_search import (
     run_search,
 )
 from mpcsolve.solvers.fast_path import FastPath
-from mpcsolve.solvers.gram import GramCache
+from mpcsolve.solvers.gram import KEPT_BYTES, GramCache
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.polish import ProximalBias
 from mpcsolve.solvers.proximal_point import ProximalPoint
@@ -102,7 +102,8 @@ class ActiveSet(Solver):
 
     def _memory_needed(self, size: Size, common: float) -> float:
         columns = min(size.n_rows, self.cache_bytes / (8 * size.n_rows + 1))
-        return 8.0 * columns * (size.n_rows + columns)
+        responses = 8.0 * (size.n_states + size.n_rows) * (size.horizon + 1) * (size.width + size.n_states)
+        return 8.0 * columns * (size.n_rows + columns) + min(responses, KEPT_BYTES)
 
 
 class ActiveSetRun(Run):

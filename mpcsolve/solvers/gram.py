@@ -14,20 +14,21 @@ from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.solver_contract import QuadraticProgram
 
 # Whole responses are kept if they take no more bytes than this, so that they stay in the processor's cache.
-_KEPT_BYTES = 1.5e6
+KEPT_BYTES = 1.5e6
 
 
 class ResponseBounds:
     """The residual bound, size and u₀ of each response, for `kernels.mpc.fast_step`. z must start with x₀ and u₀."""
 
-    def __init__(self, problem: QuadraticProgram, n_columns: int, n_inputs: int) -> None:
+    def __init__(self, problem: QuadraticProgram, n_columns: int, n_inputs: int, spare: float) -> None:
+        """The whole responses are kept too, if they fit in the `spare` bytes."""
         program = problem.program
         n, nx = problem.n_variables, problem.parameter.stop - problem.parameter.start
         curved = operand(n)
         coupled = operand(n + problem.n_equalities)
         self.first_column = 1 + nx
         lines = operand(1 + nx + n_columns, FIRST_INPUT + n_inputs)
-        keeps_points = n_columns == problem.n_rows and 8 * len(lines) * len(coupled) <= _KEPT_BYTES
+        keeps_points = 8 * len(lines) * len(coupled) <= min(spare, KEPT_BYTES)
         self.responses = Responses(
             program=program,
             curved=curved,
@@ -68,7 +69,7 @@ class GramCache:
         rows = problem.program.rows
         self.size = min(m, max(2, int(memory / (8 * m + 1))))
         self.is_complete = self.size == m
-        self.bounds = ResponseBounds(problem, self.size, n_inputs) if n_inputs else None
+        self.bounds = ResponseBounds(problem, self.size, n_inputs, memory - 8 * m * m) if n_inputs else None
         self.columns = operand(self.size, m)
         self.response_size = operand(self.size)
         self.slot = np.full(m, -1)
