@@ -20,13 +20,15 @@ from mpcsolve.problems.tree_qp import Nodes, TreeQP
 from mpcsolve.reformulation.augmentation import Augmentation
 from mpcsolve.reformulation.step_data import StepData
 from mpcsolve.solvers.deadline import Deadline
+from mpcsolve.solvers.plan_units import PlanUnitsRun
 from mpcsolve.solvers.solver_contract import LENIENCE
 
 
 class ConvexOCP:
     """`problem` is what the data are loaded into, and `qp` is what the solver sees. Here they are the same.
 
-    A solve depends on the steps before only through the multipliers that the `Plan` guesses.
+    A solve depends on the steps before only through the multipliers that the `Plan` guesses, and with prices
+    through what `plan_units` remembers.
     """
 
     is_exact = True
@@ -46,6 +48,8 @@ class ConvexOCP:
             sweep_columns.bind()
         self.problem = self.qp = qp
         self.run = options.solver._prepare(qp, options.backend, options.tol, options.max_iter)
+        if qp.prices:
+            self.run = PlanUnitsRun(qp, self.run, options.tol)
         self.measure = qp.check
 
     def solve(self, plan: Plan) -> Status:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpcsolve._base.array_types import Array
+from mpcsolve.kernels.qp.price_scale import NO_LIMIT
 from mpcsolve.problems.row_blocks import RowBlock
 
 # How many stages ahead a signal's effect is followed, unless there are more states than that.
@@ -21,8 +22,6 @@ HUGE = 1e50
 _FAINT = 1e-20
 # Likewise a state is driven only by rounding errors if that takes it no further across its limits, squared.
 _STILL = 1e-26
-# People write such a limit for none.
-_NO_LIMIT = 1e19
 
 
 class Limits(NamedTuple):
@@ -126,7 +125,7 @@ def _limits_of(blocks: Sequence[RowBlock], width: int, heeds_lone_limits: bool =
     squares = np.vstack([np.zeros((0, width)), *(each.matrix[each.kept] ** 2 for each in blocks)])
     fields = (np.array([each.lower, each.upper, each.soft, each.soft_l1])[:, each.kept] for each in blocks)
     lower, upper, soft, soft_l1 = np.hstack([np.zeros((4, 0)), *fields])
-    ends = np.where(np.abs([lower, upper]) < _NO_LIMIT, [lower, upper], np.nan)
+    ends = np.where(np.abs([lower, upper]) < NO_LIMIT, [lower, upper], np.nan)
     size = np.where(ends[1] > ends[0], ends[1] - ends[0], heeds_lone_limits * np.nan_to_num(np.fmax(*np.abs(ends))))
     inverse_size = _inverse(np.where(size > 1 / HUGE, size, 0.0))
     return Limits(squares, inverse_size**2, usable(soft) + usable(soft_l1) * inverse_size)

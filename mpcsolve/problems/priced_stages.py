@@ -1,13 +1,15 @@
 """What the units of a stage-wise problem with prices need to know of its matrices and limits."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mpcsolve._base.array_types import Array
+from mpcsolve._base.array_types import Array, Integers
 from mpcsolve.backends.indices import norms_of, owners_of
 from mpcsolve.problems.natural_units import natural_units, seen_signals, signal_ranges
+from mpcsolve.problems.row_blocks import RowBlock
 from mpcsolve.solvers.price_units import Bands, PriceUnits, Sizes
 
 
@@ -18,16 +20,31 @@ def price_units_of(problem: Any) -> PriceUnits:
     for index, block in enumerate(table.blocks):
         band_of[table.numbers(index)] = len(widths) + np.arange(len(block.kept))
         widths = np.append(widths, (block.upper - block.lower)[block.kept])
-    bands = Bands(band_of, widths, _StageSizes(problem, widths))
     stages = problem.stages
+    part_of_band, part_of = _parts(stages.dynamics, table.blocks)
+    bands = Bands(band_of, widths, _StageSizes(problem, widths), part_of_band, np.resize(part_of, problem.n_variables))
     prices = PriceUnits(problem, bands, _convexity(problem), has_weights=bool(stages.hessian.any()))
     # A state that reaches no weight or limit is free to grow, and a proximal term on it would drag the inputs.
     is_held = seen_signals(stages.dynamics, np.diagonal(stages.hessian, axis1=1, axis2=2).max(axis=0), table.blocks)
     is_held[problem.n_states :] = True
-    prices.in_doubt_if_flat = np.resize(is_held, problem.n_variables)
+    prices.is_held = np.resize(is_held, problem.n_variables)
     if not problem.is_definite:  # nor does its size say anything of the rounding of the others
-        problem.program.is_seen[:] = np.append(prices.in_doubt_if_flat, prices.in_doubt_if_flat[problem.defines])
+        problem.program.is_seen[:] = np.append(prices.is_held, prices.is_held[problem.defines])
     return prices
+
+
+def _parts(dynamics: Array, blocks: Sequence[RowBlock]) -> tuple[Integers, Integers]:
+    """For each band, and for each signal of (x, u): the first signal that a chain of links leads to."""
+    _, nx, width = dynamics.shape
+    moves = dynamics.any(axis=0) | np.eye(nx, width, dtype=bool)
+    links = np.vstack([moves, *(block.matrix[block.kept] != 0 for block in blocks)])
+    first = np.arange(width)
+    while True:
+        of_links = np.where(links, first, width - 1).min(axis=1)
+        reached = np.minimum(first, np.where(links, of_links[:, None], width).min(axis=0))
+        if np.array_equal(reached, first):
+            return of_links[nx:], first
+        first = reached[reached]
 
 
 class _StageSizes:

@@ -26,6 +26,8 @@ from mpcsolve.solvers.price_units import PriceUnits
 _LEAST_WEIGHT = 1e-20
 # Units grow as a node's weight falls, but only down to this one: its limits bind as hard as those of any other node.
 _LEAST_SHARE = 1e-8
+_MOST_GROWTH = 1e100
+_N_PROBES = 3
 
 
 class Nodes:
@@ -93,7 +95,10 @@ class TreeQP(SparseQP):
         group[0] = first[-2]
         links = _gather(dynamics, group[defined] * nx + state, at[nodes.parent[defined]], np.ones(len(state)))
 
-        unit = trunk.program.unit[self._place[: len(node)]] * nodes.unit[node]
+        scale = nodes.unit[node]
+        if trunk.prices:
+            scale[signal < nx] *= _free_growth(branches, nodes).ravel()
+        unit = trunk.program.unit[self._place[: len(node)]] * scale
         homes = self._homes(node, signal < nx) if is_dense else None
         self.defines = at[defined] + state
         matrices = sparse_of(hessian, links, self.defines)
@@ -103,7 +108,7 @@ class TreeQP(SparseQP):
         self.is_definite = all(each.is_definite for each in branches)
         if prices := trunk.prices:
             places = self._place[: len(node)], self.row_place
-            factors = nodes.unit[node], np.maximum(self._row_share, _LEAST_SHARE) ** -0.5
+            factors = scale, np.maximum(self._row_share, _LEAST_SHARE) ** -0.5
             self.prices = PriceUnits(self, prices.bands.spread(places, factors), prices.convexity, prices.has_weights)
         if is_dense:
             self.factor_work, self.solve_work = (
@@ -193,6 +198,33 @@ class TreeQP(SparseQP):
         eldest = nodes.first_child[nodes.parent]
         above = np.where(eldest == np.arange(last + 1), nodes.parent, eldest)
         return Homes(last - np.where(is_state, node, nodes.first_child[node]), np.append((last - above)[:0:-1], -1))
+
+
+def _free_growth(branches: Sequence[StagewiseQP], nodes: Nodes) -> Array:
+    """For each node and state, how much it has grown if no weight or limit holds it back. Otherwise one.
+
+    In units that grow likewise, such a state's size excuses no error of the others, and a proximal term does not drag.
+    """
+    trunk = branches[0]
+    assert trunk.prices
+    nx = trunk.n_states
+    growth = np.ones((len(nodes.stage), nx))
+    free = np.flatnonzero(~np.any([each.prices.is_held[:nx] for each in branches if each.prices], axis=0))
+    if not len(free):
+        return growth
+    size = trunk.prices.sizes.variables[free, None]
+    links = [each.stages.dynamics[:, free][:, :, free] * size.T / size for each in branches]
+    probes = np.cos(np.arange(_N_PROBES * len(free)) ** 2).reshape(1, len(free), _N_PROBES)
+    for k in range(trunk.horizon):
+        level = np.arange(nodes.first[k + 1], nodes.first[k + 2])
+        parents = nodes.parent[level]
+        probes = probes[parents - nodes.first[k]]
+        for model, each in enumerate(branches):
+            is_own = nodes.model[level] == model
+            probes[is_own] = links[model][each.stages.dynamics_at[k]] @ probes[is_own]
+        probes = probes.clip(-_MOST_GROWTH, _MOST_GROWTH)
+        growth[level[:, None], free] = np.maximum(growth[parents[:, None], free], np.abs(probes).max(axis=2))
+    return growth
 
 
 def _stacked(stacks: Sequence[Array]) -> tuple[sparse.csr_array, Integers]:

@@ -198,9 +198,6 @@ class ActiveSetRun(Run):
         self.iterations = steps.iterations
         if status is Status.UNBOUNDED or (status is _SOLVED and steps.rays.hides_in_tolerance()):
             return steps.rays.verdict(self.solve)
-        if status is _SOLVED and (unused := prices.unused_bands()) is not None:
-            with prices.setting_aside(unused):
-                return self.solve()
         if status is Status.NUMERICAL_ERROR:
             self.advice = f'{_DEPENDENT} Try solver="auto".'
         return status

@@ -29,6 +29,8 @@ from mpcsolve.solvers.unbounded_ray import RayFinder
 _MAX_ITER = 100
 _DAMPING, _MOST_DAMPING = 1e-13, 1e-7
 _MOST_FLAT_PROXIMAL = 2e-8
+# Where weights leave the cost flat, the proximal term must be far below the prices, or steps only creep.
+_PROXIMAL, _BESIDE_PRICES = 1e-10, 1e-5
 _RUNAWAY = 1e4  # the growth of a first point that an unstable mode has carried off
 _FAR = 1e4  # a first stage this many times the gradient from its targets is not held to them
 _HUGE = 1e9  # a violation, over the plan's extent
@@ -123,9 +125,6 @@ class InteriorPointRun(Run):
         is_stuck = status is Status.NUMERICAL_ERROR or (status is Status.MAX_ITER and self._max_iter >= _MAX_ITER)
         if is_stuck and prices.is_definite and prices.is_flat:
             status = self._solve_at_scale(UNLIMITED)  # only the weights may hold the plan, and far away
-        if status is Status.SOLVED and (unused := prices.unused_bands()) is not None:
-            with prices.setting_aside(unused):
-                return self.solve()
         if status is Status.SOLVED:
             is_unbounded = self._rays.hides_in_tolerance()
         else:
@@ -137,6 +136,8 @@ class InteriorPointRun(Run):
         if (scale := self._problem.prices.follow(self._problem, narrowing)) != self._scale:
             self.revise(has_new_matrices=True)
             self._scale = scale
+        if not self._problem.is_definite:
+            self._newton.least_proximal = min(_PROXIMAL, _BESIDE_PRICES * self._problem.prices.faintness)
         before = self.iterations
         try:
             return self._solve()

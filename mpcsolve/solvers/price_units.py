@@ -5,28 +5,29 @@ nothing else. So they count as the curvature of a parabola that is as steep as t
 the units of that curvature the range and the gradient are alike, as they are in a problem with weights.
 
 The curvature is rounded to a power of 16. The units then seldom change, and depend on no earlier step. The
-proportions of the signals come from the widths of their limits, and are found again if a step gives quite other ones.
+proportions of the signals come from the widths of their limits, and are found again if a step gives quite other ones,
+or if a plan shows that they are far too wide (`plan_units`).
 """
 
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpcsolve._base.array_types import Array, Integers
-from mpcsolve.kernels.linalg.tiles import operand
-from mpcsolve.kernels.qp.price_scale import PriceScale, distance_to_limits, is_unbalanced, survey_prices
+from mpcsolve.kernels.linalg.tiles import operand, vectors
+from mpcsolve.kernels.qp.price_scale import PriceScale, distance_to_limits, is_unbalanced, survey_plan, survey_prices
 
 # A cost is flat if the prices would carry its unconstrained optimum so many times the signals' range away.
 _FLAT = 1e4
 # Without stages the check takes the plan's extent from the gradient, which must then not be much steeper than that.
 _STEEP = 16.0
 _EXTREME = 1e100
-# A share of a band's width, or of a price.
-_NEGLIGIBLE = 1e-4
+_REMEMBERED_SIZES = 8
 # A `narrowing` so large that only the weights set the units.
 UNLIMITED = 1e60
 
@@ -41,11 +42,13 @@ class Sizes(NamedTuple):
 
 
 class Bands(NamedTuple):
-    """The rows that limit one signal at successive stages make a band."""
+    """The rows that limit one signal at successive stages make a band. Linked signals make a part."""
 
     band_of: Integers  # each row
     widths: Array  # those that the problem was built with
     sizes_for: Callable[[Array], Sizes]
+    part_of_band: Integers
+    part_of: Integers  # each variable
 
     def spread(self, places: tuple[Integers, Integers], factors: tuple[Array, Array]) -> "Bands":
         """For a problem whose variables and rows are copies of those at these places, times these factors."""
@@ -54,11 +57,19 @@ class Bands(NamedTuple):
             parts = zip(self.sizes_for(widths), 2 * places, 2 * factors, strict=True)
             return Sizes(*(part[place] * factor for part, place, factor in parts))
 
-        return Bands(self.band_of[places[1]], self.widths, sizes_for)
+        return Bands(self.band_of[places[1]], self.widths, sizes_for, self.part_of_band, self.part_of[places[0]])
 
 
-# The curvature of the prices, whether the cost is flat, and how often the sizes have changed.
-Scale = tuple[float, bool, int]
+class Sizing(NamedTuple):
+    """`name` tells it from any other of its problem, and is empty for that of the limits that it was built with."""
+
+    sizes: Sizes
+    is_set_aside: NDArray[np.bool_]  # the bands whose widths it ignores
+    name: bytes
+
+
+# The curvature of the prices, whether the cost is flat, and the name of the `Sizing`.
+Scale = tuple[float, bool, bytes]
 
 
 class PriceUnits:
@@ -69,6 +80,8 @@ class PriceUnits:
 
     is_flat = False  # whether the problem is singular, or as good as singular beside its prices
     curvature = 0.0  # that the prices add, per size squared
+    faintness = 1.0  # the prices' own curvature in units, if it is less than one beside singular weights
+    narrowing = 1.0  # of the last `follow`
 
     def __init__(self, problem: Any, bands: Bands, convexity: float, has_weights: bool) -> None:
         self._program = program = problem.program
@@ -80,12 +93,11 @@ class PriceUnits:
         self.ray = operand(n)  # after UNBOUNDED, a direction in which the cost falls without limit
         self.is_definite = problem.is_definite  # by its weights alone
         self._in_doubt = problem.in_doubt
-        self.in_doubt_if_flat: slice | NDArray[np.bool_] = slice(None)
+        self.is_held = np.ones(n, bool)  # whether a variable is an input, or reaches a weight or a limit
         self.defines = problem.defines
-        self._assigned: Scale | None = 0.0, False, 0
-        self._n_resized = 0
-        self._values = problem.iterate.values
-        self._scale = PriceScale(
+        self._assigned: Scale | None = 0.0, False, b""
+        self._sizes_for = lru_cache(_REMEMBERED_SIZES)(lambda widths: bands.sizes_for(np.frombuffer(widths)))
+        self.survey = PriceScale(
             program=program,
             size=operand(n),
             row_size=operand(problem.n_rows),
@@ -93,15 +105,18 @@ class PriceUnits:
             built_width=bands.widths,
             width=bands.widths.copy(),
             is_set_aside=np.zeros(len(bands.widths), np.int64),
+            is_loose=np.zeros(len(bands.widths), np.int64),
+            **vectors(len(bands.widths), "travel", "lowest", "farthest"),
             tally=np.zeros(3 * len(bands.widths), np.int64),
             defines=self.defines,
             input_bound=problem.certificate.input_bound,
             initial_rhs=program.rhs[problem.parameter],
             centre=self.centre,
         )
-        self._find_sizes()
-        self._survey = survey_prices.bind(self._scale)
-        self._distance_to_limits = distance_to_limits.bind(self._scale)
+        self.adopt(self.sizing_of_limits())
+        self._survey_prices = survey_prices.bind(self.survey)
+        self.survey_plan = survey_plan.bind(self.survey, problem.iterate)
+        self._distance_to_limits = distance_to_limits.bind(self.survey)
         self.is_unbalanced = is_unbalanced.bind(program, problem.iterate)
         self._coupled = operand(len(program.rhs))
         self._multiply = problem.bind_product(program.target, operand(n), self._coupled)
@@ -114,32 +129,33 @@ class PriceUnits:
 
         `narrowing` takes the signals' range to be so much less than the limits suggest.
         """
-        scale = self._scale.memory
-        self._survey()
+        scale = self.survey.memory
+        self._survey_prices()
         if scale.has_other_widths:
-            self._n_resized += 1
-            self._find_sizes()
-            self._survey()
+            self.adopt(self.sizing_of_limits())
+            self._survey_prices()
         breadth = scale.breadth or self._breadth_of_data()
         is_free = not (scale.steepest or self.has_weights)
         steepest = scale.steepest
         if is_free or (narrowing < 1 and not steepest):  # penalties too can dwarf the weights
             steepest = self._gentlest_penalty(breadth)
         breadth *= narrowing
+        self.narrowing = narrowing
         curvature = min(max(steepest / breadth, 1 / _EXTREME), _EXTREME)
         curvature = 16.0 ** round(math.log2(curvature) / 4)
         pressure = curvature * self._pressure
         is_flat = not (self.is_definite and pressure <= _FLAT * self.convexity)
+        self.faintness = min(pressure, 1.0) if is_flat and self.has_weights and scale.steepest else 1.0
         program = self._program.memory
         if self.has_weights and not (pressure > _STEEP and (is_flat or not program.n_states)):
             curvature = 0.0
-        found = curvature, is_flat, self._n_resized
+        found = curvature, is_flat, self.sizing.name
         if found != self._assigned:
             self._assigned = None  # should Ctrl-C come
             self._assign(curvature)
             self.is_flat = is_flat
             problem.is_definite = not is_flat
-            problem.in_doubt = self.in_doubt_if_flat if is_flat else self._in_doubt
+            problem.in_doubt = self.is_held if is_flat else self._in_doubt
             self._assigned = found
         program.span = breadth * math.sqrt(curvature)
         program.least_gradient = program.span * is_free
@@ -148,35 +164,29 @@ class PriceUnits:
     def is_confined(self) -> bool:
         """Whether every input has two hard bounds, so that no plan can run off."""
         rows = self._program.rows
-        bounds = np.delete(self._scale.input_bound, self.defines) if len(rows.lower) else np.full(1, -1)
+        bounds = np.delete(self.survey.input_bound, self.defines) if len(rows.lower) else np.full(1, -1)
         return bool((bounds >= 0).all() and np.isfinite(rows.upper[bounds] - rows.lower[bounds]).all())
 
-    def unused_bands(self) -> NDArray[np.bool_] | None:
-        """At a solution: the bands that it hardly enters, if one of them has made other inputs' prices negligible."""
-        if not self.is_unbalanced(_NEGLIGIBLE) or self._scale.is_set_aside.any():
-            return None
-        program, band_of = self._program, self.bands.band_of
-        values = self._values
-        inputs = np.flatnonzero(self._scale.input_bound >= 0)
-        steepest, lowest, highest = np.repeat([[0.0], [math.inf], [-math.inf]], len(self.bands.widths), axis=1)
-        np.maximum.at(
-            steepest, band_of[self._scale.input_bound[inputs]], np.abs(program.gradient[inputs]) * program.unit[inputs]
-        )
-        np.maximum.at(highest, band_of, values)
-        np.minimum.at(lowest, band_of, values)
-        is_unused = (highest - lowest < _NEGLIGIBLE * self._scale.width) & (self._scale.width < math.inf)
-        is_hidden = (steepest > 0) & (steepest < _NEGLIGIBLE * steepest[is_unused].max(initial=0.0))
-        return is_unused & ~is_hidden if is_hidden.any() else None
+    def sizes_for(self, widths: Array) -> Sizes:
+        return self._sizes_for(widths.tobytes())
 
-    @contextmanager
-    def setting_aside(self, bands: NDArray[np.bool_]) -> Iterator[None]:
-        """Within this, the widths of these bands say nothing of the signals' sizes."""
-        scale = self._scale
-        try:
-            scale.is_set_aside[:], scale.rows_revision = bands, -1
-            yield
-        finally:
-            scale.is_set_aside[:], scale.rows_revision = 0, -1
+    def sizing_of_limits(self) -> Sizing:
+        widths = self.survey.width
+        name = b"" if np.array_equal(widths, self.bands.widths) else widths.tobytes()
+        return Sizing(self.sizes_for(widths), np.zeros(len(widths), bool), name)
+
+    def adopt(self, sizing: Sizing) -> None:
+        """From the next `follow`, and until the limits have other widths."""
+        scale = self.survey
+        scale.has_other_widths = 1  # should Ctrl-C come
+        self.sizing = sizing
+        self.sizes = sizes = sizing.sizes
+        scale.size[:], scale.row_size[:], scale.is_set_aside[:] = sizes.variables, sizes.rows, sizing.is_set_aside
+        self._size = np.append(sizes.variables, sizes.variables[self.defines])
+        self.weights_unit = np.append(sizes.weights_unit, sizes.weights_unit[self.defines])
+        self._ratios = (self.weights_unit / self._size) ** 2
+        self._pressure = float(self._ratios.max())
+        scale.has_other_widths = 0
 
     @contextmanager
     def suspended(self) -> Iterator[None]:
@@ -189,15 +199,6 @@ class PriceUnits:
             yield
         finally:
             program.gradient[:], program.rhs[:] = gradient, rhs
-
-    def _find_sizes(self) -> None:
-        self.sizes = sizes = self.bands.sizes_for(self._scale.width)
-        self._scale.size[:], self._scale.row_size[:] = sizes.variables, sizes.rows
-        self._size = np.append(sizes.variables, sizes.variables[self.defines])
-        self.weights_unit = np.append(sizes.weights_unit, sizes.weights_unit[self.defines])
-        self._ratios = (self.weights_unit / self._size) ** 2
-        self._pressure = float(self._ratios.max())
-        self._scale.has_other_widths = 0
 
     def _assign(self, curvature: float) -> None:
         program = self._program

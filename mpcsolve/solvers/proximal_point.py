@@ -11,7 +11,10 @@ import enum
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from mpcsolve._base.status import Status
+from mpcsolve.kernels.kkt.kkt_conditions import ROUNDING
 from mpcsolve.kernels.linalg.dense import accumulate
 from mpcsolve.kernels.linalg.tiles import operand, vectors
 from mpcsolve.kernels.qp import proximal_steps as steps
@@ -105,6 +108,7 @@ class ProximalPoint:
         exact = EXACT * self._tol
         error = problem.check()
         n_held = n_stalls = 0
+        is_ignoring = False
         for count in range(most):
             solve(residual, step)
             event = self._next_step() if count else self._first_step()
@@ -115,12 +119,13 @@ class ProximalPoint:
             solve(residual, step)
             self._take_step()
             previous, error = error, problem.check()
-            if error <= exact and count and not (iterate.dual_error and self._ignores_prices()):
+            is_ignoring = error <= exact and count > 0 and self._ignores_prices()
+            if error <= exact and count and not is_ignoring:
                 return Status.SOLVED
             problem.deadline.check()
             if n_held < 2 or error < 0.1 * previous:
                 continue
-            if iterate.dual_error > iterate.primal_error:
+            if is_ignoring or iterate.dual_error > iterate.primal_error:
                 n_held = 0
                 if not self._extend_step():
                     return Status.UNBOUNDED
@@ -130,13 +135,25 @@ class ProximalPoint:
             elif (n_stalls := n_stalls + 1) == _MOST_STALLS:
                 break
         self._error = error
-        is_creeping = iterate.dual_error > iterate.primal_error
+        is_creeping = is_ignoring or iterate.dual_error > iterate.primal_error
         return _Hindrance.CREEPING if is_creeping else _Hindrance.ROUNDING
 
     def _ignores_prices(self) -> bool:
-        """Within the tolerance of the largest, as a huge bound on one input can make the others' prices."""
-        assert self._problem.prices
-        return self._problem.prices.is_unbalanced(_RESOLVED)
+        """Within the tolerance of the largest, or within the rounding that the weights cause far from the origin.
+
+        That rounding hardly reaches the step, so the proximal term still shows what is left of the prices.
+        """
+        problem = self._problem
+        program, iterate = problem.program, problem.iterate
+        assert problem.prices
+        if not ((iterate.dual_error or problem.prices.has_weights) and problem.prices.is_unbalanced(_RESOLVED)):
+            return False
+        if iterate.dual_error:
+            return True
+        unit = program.unit[: problem.n_variables]
+        step = np.abs(self._work.step[: len(unit)])
+        left = (self._newton.regularization * unit * step)[step > ROUNDING * iterate.level * unit].max(initial=0.0)
+        return bool(left > self._tol * np.abs(program.gradient * unit).max())
 
     def _extend_step(self) -> bool:
         """Go on to the end of the face. False if it is proved to have none."""

@@ -135,7 +135,8 @@ class RelaxedProblem:
             regularization[self._columns[is_steep]] = (_PROXIMAL * slope / width)[is_steep]
             struct.least_slope[:] = is_steep * (slope > _DRIFT * typical) * slope / _DRIFT
             struct.gentle_slope[:] = is_steep * typical / _DRIFT
-            step_cost = typical[self._is_whole].min()
+            own = struct.slope[self._is_whole].max() or math.inf  # a huge limit can make any stake typical
+            step_cost = min(typical[self._is_whole].min(), own)
         struct.negligible = ROUNDING * step_cost * len(self._whole)
         struct.curvature[struct.inputs] = regularization[self._columns]
         struct.is_proximal = int(regularization.any())

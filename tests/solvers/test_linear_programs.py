@@ -23,7 +23,7 @@ from mpcsolve.solvers.registry import EXACT_BACKENDS
 from tests.generators.priced_problems import KINDS, priced_case
 from tests.oracles.linear_oracle import Oracle, solve_tree
 from tests.outcomes import ended, solved
-from tests.properties.prices import SOLVERS, fault_of, judge
+from tests.properties.prices import COSTS, SOLVERS, fault_of, judge, restated, stepped
 from tests.tiers import quick_first
 
 every_solver = pytest.mark.parametrize("solver", SOLVERS)
@@ -288,3 +288,31 @@ def test_the_interior_point_method_finishes_a_long_store_with_steep_penalties(se
     rows, count = sparse.bmat(blocks, format="csr"), len(equal_to)
     best = linprog(q, rows[count:], at_most, rows[:count], equal_to, bounds=(None, None))
     assert best.success and plan.cost == pytest.approx(best.fun, rel=1e-6)
+
+
+@every_solver
+@pytest.mark.parametrize("horizon", [30, 150])
+@pytest.mark.parametrize("structure", ["tree", "network"])
+def test_so_it_is_in_a_scenario_tree_and_in_a_network(solver, horizon, structure):
+    """The first state is a store, and the second grows."""
+    prices = np.random.default_rng(1).normal(size=(horizon, 2))
+    params = {"horizon": horizon, "u_cost": prices, "u_min": -1, "u_max": 1, "x_min": [0, None], "x_max": [3, None]}
+    if structure == "tree":
+        model = ScenarioTree([LinearModel([[1, 0], [0.1, growth]], np.eye(2)) for growth in (1.2, 1.3)], [0.5, 0.5])
+    else:
+        model = NetworkModel([STORE, LinearModel(1.3, 1)], {(1, 0): 0.1})
+    plan = solved(MPCController(**params, solver=solver, backend="clique_tree").fit(model).solve([1, 0.5]))
+    store = {"horizon": horizon, "u_cost": prices[:, :1], "u_min": -1, "u_max": 1, "x_min": 0, "x_max": 3}
+    assert plan.cost == pytest.approx(Oracle(STORE, store).solve([1.0]).cost - np.abs(prices[:, 1]).sum(), rel=1e-7)
+
+
+@every_solver
+@pytest.mark.parametrize("seed", quick_first(1, [3113, 2173, 8255]))
+def test_faint_prices_decide_what_singular_weights_leave_open(solver, seed):
+    """The first is at an origin where the weights' rounding is as large as the prices."""
+    case = priced_case(seed // 2, "some weights")
+    case = replace(case, params=case.params | {name: 1e-9 * case.params[name] for name in COSTS if name in case.params})
+    rng = np.random.default_rng([seed, 9])
+    rng.integers(4)
+    stated, way_back = restated(case, rng)
+    assert fault_of(case, Status.SOLVED, *way_back(solved(stepped(stated, rng, solver=solver)))) == ""

@@ -27,7 +27,7 @@ from mpcsolve.kernels.kkt.kkt_conditions import (
     smallest_limit,
 )
 from mpcsolve.kernels.kkt.stage_products import Stages, apply_stages
-from mpcsolve.kernels.linalg.dense import copy, dot, largest_product
+from mpcsolve.kernels.linalg.dense import copy, dot, largest_product, magnitude, rank
 from mpcsolve.kernels.mpc.accepted_plan import Plan, apply_first_input, review_guess
 from mpcsolve.kernels.mpc.responses import (
     EPSILON,
@@ -58,6 +58,7 @@ from mpcsolve.kernels.runtime.views import Vector
 
 # The events of `take_fast_path`, beside those of the search.
 ACCEPTED, DECLINED = -1, -2
+_LEAST_STRIDE = 1e-3  # as a share of the extent
 _UNTOUCHED = -1  # stands in the search's `work` until another search begins
 _solve, _multiply, _record = map(indirect, (solve_closed_loop, apply_stages, record_response))
 
@@ -151,6 +152,17 @@ def row_miss(search: Search, row: int) -> tuple[float, float]:
     return max(-excess, 0.0) if beyond == 0.0 else math.inf, limit
 
 
+@inline
+def _longest_stride(fast_path: FastPath) -> float:
+    """The most that a row's value changes from one stage to the next."""
+    values, unit = fast_path.search.iterate.values, fast_path.search.rows.unit
+    successor = fast_path.plan.successor
+    longest = 0
+    for row in range(len(successor)):
+        longest = max(longest, rank((values[successor[row]] - values[row]) / unit[row]))
+    return magnitude(longest)
+
+
 @routine
 def _is_optimal(fast_path: FastPath) -> bool:
     """If so, it leaves u₀ in `sums`, and the `proof`."""
@@ -179,6 +191,8 @@ def _is_optimal(fast_path: FastPath) -> bool:
     steepest = max(2.0 * quadratic / (sums[SPREAD] + TINY), responses.slope if program.has_prices else 0.0)
     gradient = max(steepest, math.sqrt(2.0 * quadratic / len(program.target)))
     extent = plan_extent(0.0, gradient, fast_path.band, max(level, fast_path.limit))
+    if program.has_prices:  # steep ones and a limit that stands for none say nothing of it
+        extent = min(extent, max(_longest_stride(fast_path) / _LEAST_STRIDE, PLAN_SHARE * level))
     allowed = tol * PLAN_SHARE * extent
     residual = max(sums[RESIDUAL] - excused, 0.0)
     noise = (nx + len(active) + 4) * max(EPSILON * (sums[SIZE] + search.withdrawn) - excused, 0.0)

@@ -3,16 +3,20 @@
 import math
 
 from mpcsolve.kernels.kkt.inequality_rows import row_value
-from mpcsolve.kernels.kkt.kkt_conditions import Iterate, Program
+from mpcsolve.kernels.kkt.kkt_conditions import TINY, Iterate, Program
 from mpcsolve.kernels.linalg.dense import copy, largest_product, magnitude, rank
 from mpcsolve.kernels.runtime.jit import inline, kernel
 from mpcsolve.kernels.runtime.structs import Struct
 from mpcsolve.kernels.runtime.views import Indices, Vector
 
-# People write a power of ten from the first of these on, or anything from the second on, for no limit.
-_ROUND, _VAST = 1e6, 1e8
+# People write such a limit for none.
+NO_LIMIT = 1e19
 # A band keeps the width that it was built with until that is wrong by this factor.
 _DRIFT = 64.0
+# A plan that stays within this share of a band is not on the scale of its width.
+LOOSE = 1e-3
+# A multiplier of this share of the gradient holds its row in full.
+_FIRM = 1e-2
 
 
 class PriceScale(Struct):
@@ -21,8 +25,12 @@ class PriceScale(Struct):
     row_size: Vector
     band_of: Indices  # each row's band, which has the rows of one signal at successive stages
     built_width: Vector  # of each band, when the problem was built
-    width: Vector  # that the sizes are to be for
+    width: Vector  # at this step
     is_set_aside: Indices  # for each band, whether a plan has shown that it is far wider than its signal
+    is_loose: Indices  # the same, by the last plan alone
+    travel: Vector  # of each band's signal in that plan
+    lowest: Vector  # scratch, for each band
+    farthest: Vector  # the longest travel in any solution
     tally: Indices  # scratch, three for each band
     rows_revision: int = -1  # that the widths are for
     has_other_widths: int = 0  # whether they have changed since the sizes were found
@@ -35,20 +43,9 @@ class PriceScale(Struct):
 
 
 @inline
-def _may_mean_none(limit: float) -> bool:
-    power = _ROUND
-    while power < min(abs(limit), _VAST):
-        power *= 10.0
-    return abs(limit) >= power
-
-
-@inline
 def _width(scale: PriceScale, i: int) -> float:
-    """Infinite if the limits may say nothing of the signal's size, which is then found as if it had only one."""
     lower, upper = scale.program.rows.lower[i], scale.program.rows.upper[i]
-    width = upper - lower
-    is_doubtful = width >= 0.5 * _ROUND and (_may_mean_none(lower) or _may_mean_none(upper))
-    return math.inf if is_doubtful or scale.is_set_aside[scale.band_of[i]] else width
+    return upper - lower if max(-lower, upper) < NO_LIMIT else math.inf
 
 
 @inline
@@ -101,14 +98,14 @@ def _mean_width(scale: PriceScale) -> float:
     narrowest = math.inf
     for i in range(len(rows.lower)):
         width = _width(scale, i)
-        if 0.0 < width < math.inf:
+        if 0.0 < width < math.inf and not scale.is_set_aside[scale.band_of[i]]:
             narrowest = min(narrowest, width / scale.row_size[i])
     if narrowest == math.inf:
         return 0.0
     total = count = 0
     for i in range(len(rows.lower)):
         width = _width(scale, i)
-        if 0.0 < width < math.inf:
+        if 0.0 < width < math.inf and not scale.is_set_aside[scale.band_of[i]]:
             total += rank(min(width / scale.row_size[i], max(narrowest, 1.0))) >> 32  # linear in the logarithm
             count += 1
     return magnitude(total // count << 32)
@@ -122,6 +119,34 @@ def survey_prices(scale: PriceScale) -> None:
     _place_centre(scale)
     scale.breadth = _mean_width(scale)
     scale.steepest = largest_product(scale.program.gradient, scale.size)
+
+
+@kernel
+def survey_plan(scale: PriceScale, iterate: Iterate, may_be_adrift: bool) -> int:
+    """Find how far each band's signal gets from the centre and beyond its limits, and count the loose bands.
+
+    If the plan `may_be_adrift` among many optima, only the values count that a multiplier holds in place.
+    """
+    rows = scale.program.rows
+    lowest, highest = scale.lowest, scale.travel
+    for band in range(len(lowest)):
+        lowest[band], highest[band] = math.inf, -math.inf
+    for i in range(len(rows.lower)):
+        band = scale.band_of[i]
+        value, central = row_value(rows, i, iterate.point), row_value(rows, i, scale.centre)
+        if may_be_adrift:
+            hold = abs(iterate.multipliers[i]) * rows.unit[i] / (_FIRM * iterate.gradient_norm + TINY)
+            value = central + min(hold, 1.0) * (value - central)
+        lowest[band] = min(lowest[band], value, central, rows.upper[i])
+        highest[band] = max(highest[band], value, central, rows.lower[i])
+    count = 0
+    for band in range(len(lowest)):
+        scale.travel[band] = travel = max(highest[band] - lowest[band], 0.0)
+        scale.is_loose[band] = is_loose = travel < LOOSE * scale.width[band] < math.inf
+        count += is_loose
+        if iterate.primal_error < LOOSE and iterate.gap_error < LOOSE and travel > scale.farthest[band]:
+            scale.farthest[band] = travel
+    return count
 
 
 @kernel

@@ -62,7 +62,7 @@ class SplittingRun(Run):
         # The fixed Hessians are those of the widest limits, whatever a step makes of them.
         self._stiffness = barrier.row_weight * barrier.rows.unit**2
         self._side_weights = options.delta * np.bincount(barrier.row, minlength=problem.n_rows)
-        self._price_scale = 0.0, False, 0  # of `PriceUnits.follow`, at which the problem has the units of its weights
+        self._price_scale = 0.0, False, b""  # of `PriceUnits.follow`, at which the problem has the units of its weights
         self._prepare_in_units()
 
         # A state without a weight has no reference to speak of, and starts where it is now.
@@ -118,7 +118,7 @@ class SplittingRun(Run):
 
     def solve(self) -> Status:
         if (prices := self._problem.prices) and (scale := prices.follow(self._problem)) != self._price_scale:
-            self._price_scale = math.nan, False, 0  # should this be interrupted
+            self._price_scale = math.nan, False, b""  # should this be interrupted
             self._prepare_in_units()
             self._follow_limits()
             self._price_scale = scale
