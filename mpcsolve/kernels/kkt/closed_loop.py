@@ -21,8 +21,8 @@ from mpcsolve.kernels.runtime.views import Stack, Vector
 
 # `row_product` holds so many sums in registers before it writes any, so they may replace its operand.
 WIDEST = 16
-# M_uu⁻¹ is formed only if no entry of its diagonal is so many times the square of that of T.
-_MOST_DEPENDENT = 1e3
+# Forming M_uu⁻¹ magnifies rounding by about its diagonal over the square of T's. Beyond this it is not formed.
+_MOST_DEPENDENT = 30.0
 _solve = indirect(solve_riccati)
 
 
