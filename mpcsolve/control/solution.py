@@ -156,9 +156,6 @@ _DEFAULTS = {each.name: each.default for each in fields(Solution)}  # in the ord
 for _name in _DEFAULTS.keys() - {"status", "x", "u", "iterations", "solve_time", "method", "message"}:
     setattr(Solution, _name, _DeferredField(_name, _DEFAULTS[_name]))
 
-_new = object.__new__
-_set_attributes = _attributes.__set__
-
 
 def deferred_solution(
     status: Status,
@@ -171,16 +168,14 @@ def deferred_solution(
     rest: tuple[Any, ...],
 ) -> Solution:
     """Its other fields will be `rest[0](*rest[1:])`, which nothing may change meanwhile."""
-    solution = _new(Solution)
-    attributes = {
-        "status": status,
-        "x": x,
-        "u": u,
-        "iterations": iterations,
-        "solve_time": seconds,
-        "method": method,
-        "message": message,
-        _REST: rest,
-    }
-    _set_attributes(solution, attributes)
+    solution: Any = _Deferring()  # which is not frozen, and so takes attributes twice as fast
+    solution.status = status
+    solution.x = x
+    solution.u = u
+    solution.iterations = iterations
+    solution.solve_time = seconds
+    solution.method = method
+    solution.message = message
+    solution._rest = rest
+    solution.__class__ = Solution
     return solution

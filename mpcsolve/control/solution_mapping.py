@@ -82,7 +82,7 @@ class SolutionMapping:
         self.follow_delay()
         self._needs_limits = bool(layout.holds or delay)
         self._in_force = formulation.blocking.in_force() if layout.holds else _NO_STAGES
-        self._writers = self._writer(False), self._writer(True)
+        self._write_iterate, self._write_accepted = self._writer(False), self._writer(True)
 
     def follow_delay(self) -> None:
         """Later solutions take the costs of predicted states from the loader's present `delay`."""
@@ -96,7 +96,8 @@ class SolutionMapping:
         """Of the accepted plan, or else of the iterate of the last solve."""
         of_x, of_u, of_record = self._shapes
         x, u, record = empty(of_x), empty(of_u), empty(of_record)
-        self._writers[is_accepted](x, u, record)
+        write = self._write_accepted if is_accepted else self._write_iterate
+        write(x, u, record)
         if not is_accepted and status in SUCCESSES:
             u[: max(np.count_nonzero(self._in_force == 0), 1)] = self._loader.history.clip(u[0])
         limits = prediction = None

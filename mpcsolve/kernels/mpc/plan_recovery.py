@@ -11,7 +11,7 @@ from mpcsolve.kernels.linalg.tiles import row_product
 from mpcsolve.kernels.mpc.accepted_plan import keep_point
 from mpcsolve.kernels.mpc.fast_step import FastPath, row_miss
 from mpcsolve.kernels.mpc.responses import EPSILON
-from mpcsolve.kernels.qp.working_set_search import list_active
+from mpcsolve.kernels.qp.working_set_search import list_active, subtract_responses
 from mpcsolve.kernels.runtime.indirect_calls import indirect
 from mpcsolve.kernels.runtime.jit import inline, kernel, routine
 from mpcsolve.kernels.runtime.views import Indices, Vector
@@ -60,12 +60,11 @@ def _sum_responses(fast_path: FastPath, active: Indices) -> bool:
     residual = proof.residual + (nx + len(active) + 4) * EPSILON * proof.spread
     if not residual + noise * responses.stiffness <= fast_path.exact * proof.gradient:
         return False
-    row_product(point, 1.0, search.parameter, responses.points, 1.0, fast_path.unconstrained.point)
     for i in range(len(active)):
-        slot = search.slot[active[i]]
-        if slot < 0:  # other prices have had the cache cleared since
+        if search.slot[active[i]] < 0:  # other prices have had the cache cleared since
             return False
-        add_multiple(point, -y[active[i]], responses.points[nx + slot])
+    row_product(point, 1.0, search.parameter, responses.points, 1.0, fast_path.unconstrained.point)
+    subtract_responses(search, point, responses.points[nx:], active)
     for i in range(len(first_input)):
         noise += abs(first_input[i] - point[nx + i]) * program.inverse_unit[nx + i]
         point[nx + i] = first_input[i]

@@ -309,25 +309,28 @@ def _minimise_dual(search: Search) -> bool:
     return True
 
 
+@inline
+def subtract_responses(search: Search, out: Vector, responses: Matrix, rows: Indices) -> None:
+    """Of these rows, times their multipliers, four to a pass. The responses are in the order of `gram`."""
+    y, slot = search.iterate.multipliers, search.slot
+    i = 0
+    while i + 4 <= len(rows):
+        r0, r1, r2, r3 = rows[i], rows[i + 1], rows[i + 2], rows[i + 3]
+        y0, y1, y2, y3 = y[r0], y[r1], y[r2], y[r3]
+        m0, m1, m2, m3 = responses[slot[r0]], responses[slot[r1]], responses[slot[r2]], responses[slot[r3]]
+        for j in range(len(out)):
+            out[j] -= y0 * m0[j] + y1 * m1[j] + y2 * m2[j] + y3 * m3[j]
+        i += 4
+    for rest in range(i, len(rows)):
+        add_multiple(out, -y[rows[rest]], responses[slot[rows[rest]]])
+
+
 @routine
 def update_values(search: Search) -> None:
-    """values = base − M y over the working set, four columns to a pass."""
-    values = search.iterate.values
-    y = search.iterate.multipliers
-    member = search.member
-    size = search.factor.size
+    """values = base − M y over the working set."""
+    values, size = search.iterate.values, search.factor.size
     copy(values, search.base)
-    i = 0
-    while i + 4 <= size:
-        r0, r1, r2, r3 = member[i], member[i + 1], member[i + 2], member[i + 3]
-        y0, y1, y2, y3 = y[r0], y[r1], y[r2], y[r3]
-        m0, m1 = search.gram[search.slot[r0]], search.gram[search.slot[r1]]
-        m2, m3 = search.gram[search.slot[r2]], search.gram[search.slot[r3]]
-        for j in range(len(values)):
-            values[j] -= y0 * m0[j] + y1 * m1[j] + y2 * m2[j] + y3 * m3[j]
-        i += 4
-    for rest in range(i, size):
-        add_multiple(values, -y[member[rest]], search.gram[search.slot[member[rest]]])
+    subtract_responses(search, values, search.gram, search.member[:size])
     search.work += (size + 4) * len(values)
 
 
