@@ -116,7 +116,10 @@ class PlanUnitsRun(Run):
         if status is not _SOLVED or not self._error(prices, 1.0) <= self._tol or self._has_drifted(prices):
             return True
         prices.adopt(present)  # for which the solver has its factors
-        self._error(prices, narrowing)
+        # Later checks of this plan use the units that it has passed in. But a fast path would take those of the weights
+        # to mean that the factors are theirs.
+        if not self._problem.program.span:
+            self._error(prices, narrowing)
         self._judged, self._n_judged = key, 1 + self._n_judged * (key == self._judged)
         if self._n_judged >= _PATIENCE and prices.is_flat:
             prices.adopt(sizing)

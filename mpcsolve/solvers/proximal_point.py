@@ -29,6 +29,8 @@ _FACTOR, _PATIENCE, _ATTEMPTS = 256.0, 10, 10
 _MOST_STALLS = 3
 # Steps go on while they leave more than this share of the smallest price unbalanced.
 _RESOLVED = 1e-4
+# A step of this share of the point may be rounding.
+_NOISE = 0.1 * ROUNDING
 
 
 class _Hindrance(enum.Enum):
@@ -90,7 +92,9 @@ class ProximalPoint:
                     return outcome
                 start, guess = problem.prices.centre, problem.guess
             elif attempt >= _ATTEMPTS // 2 and self._error <= self._tol:
-                return Status.SOLVED
+                return (
+                    Status.NUMERICAL_ERROR if problem.prices.faintness < 1 and self._is_held_back() else Status.SOLVED
+                )
             elif self._error < math.inf:
                 start, guess = problem.iterate.point[: len(start)], problem.iterate.multipliers
             if self._is_limited and self.iterations > search.max_iterations:
@@ -139,21 +143,21 @@ class ProximalPoint:
         return _Hindrance.CREEPING if is_creeping else _Hindrance.ROUNDING
 
     def _ignores_prices(self) -> bool:
-        """Within the tolerance of the largest, or within the rounding that the weights cause far from the origin.
+        """Within the tolerance of the largest, or within the rounding that the weights cause far from the origin."""
+        prices, error = self._problem.prices, self._problem.iterate.dual_error
+        assert prices
+        if not ((error or prices.has_weights) and prices.is_unbalanced(_RESOLVED)):
+            return False
+        return bool(error) or self._is_held_back()
 
-        That rounding hardly reaches the step, so the proximal term still shows what is left of the prices.
-        """
+    def _is_held_back(self) -> bool:
+        """Whether the proximal term bears more of the prices than `tol`. The weights' rounding hardly reaches that."""
         problem = self._problem
         program, iterate = problem.program, problem.iterate
-        assert problem.prices
-        if not ((iterate.dual_error or problem.prices.has_weights) and problem.prices.is_unbalanced(_RESOLVED)):
-            return False
-        if iterate.dual_error:
-            return True
         unit = program.unit[: problem.n_variables]
         step = np.abs(self._work.step[: len(unit)])
-        left = (self._newton.regularization * unit * step)[step > ROUNDING * iterate.level * unit].max(initial=0.0)
-        return bool(left > self._tol * np.abs(program.gradient * unit).max())
+        left = (self._newton.regularization * unit * step)[step > _NOISE * iterate.level * unit].max(initial=0.0)
+        return bool(left > self._tol * np.abs(program.gradient * unit).max() > 0)
 
     def _extend_step(self) -> bool:
         """Go on to the end of the face. False if it is proved to have none."""

@@ -62,6 +62,15 @@ def test_wide_bands_hide_no_conflict(solver):
 
 
 @every_solver
+def test_nor_one_that_the_inputs_in_transit_cause(solver):
+    mpc = MPCController(**HEATING, u_max=5, x_max=1e16, solver=solver).fit(LinearModel(0.9, 1, delay=1))
+    ended(mpc.solve(19.0), Status.INFEASIBLE)
+    case, stated, rng = with_stand_ins(5172)
+    assert case.oracle.least_widening(case.x0, **case.given) > 0.1
+    ended(stepped(restated(stated, rng)[0], rng, solver=solver), Status.INFEASIBLE)
+
+
+@every_solver
 def test_a_store_that_was_emptied_may_be_a_rounding_error_below_empty(solver):
     mpc = MPCController(6, u_cost=-PRICES[:6], u_min=0, u_max=3, x_min=0, x_max=10, solver=solver)
     mpc.fit(LinearModel(1, -1)).step(5.0)
