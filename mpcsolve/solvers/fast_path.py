@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-from mpcsolve.kernels.kkt.closed_loop import solve_closed_loop
+from mpcsolve.kernels.kkt.feedback_form import solve_in_feedback_form
 from mpcsolve.kernels.kkt.stage_products import apply_stages, measure_stages
 from mpcsolve.kernels.linalg.tiles import operand, vectors
 from mpcsolve.kernels.mpc import fast_step as kernels
@@ -23,7 +23,7 @@ _MARGIN = 0.1
 
 @cache
 def _addresses() -> dict[str, Any]:
-    addresses = map(address_of, (solve_closed_loop, apply_stages, measure_stages, record_response))
+    addresses = map(address_of, (solve_in_feedback_form, apply_stages, measure_stages, record_response))
     return dict(zip(("solve", "multiply", "measure", "record"), addresses, strict=True))
 
 

@@ -3,7 +3,7 @@
 from operator import attrgetter
 from typing import Any
 
-from mpcsolve.kernels.kkt.closed_loop import WIDEST, ClosedLoop, close_loop, solve_closed_loop
+from mpcsolve.kernels.kkt.feedback_form import WIDEST, FeedbackForm, close_loop, solve_in_feedback_form
 from mpcsolve.kernels.kkt.inequality_rows import row_values
 from mpcsolve.kernels.kkt.riccati_recursion import RiccatiWork, solve_riccati
 from mpcsolve.kernels.linalg.tiles import operand, vectors
@@ -13,7 +13,7 @@ from mpcsolve.solvers.gram import ResponseBounds
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.solver_contract import QuadraticProgram
 
-# The entries of each stack of a `ClosedLoop`. Larger ones would be slow to fetch.
+# The entries of each stack of a `FeedbackForm`. Larger ones would be slow to fetch.
 _LARGEST_STACK = 2**15
 
 
@@ -21,11 +21,11 @@ def _shared(name: str) -> Any:
     return property(attrgetter(f"struct.memory.{name}"), lambda owner, value: setattr(owner.struct.memory, name, value))
 
 
-def _closed_loop(riccati: RiccatiWork, n_variables: int) -> ClosedLoop:
+def _feedback_form(riccati: RiccatiWork, n_variables: int) -> FeedbackForm:
     horizon, _, width = riccati.chain.backward.shape
     is_small = width <= WIDEST and horizon * width**2 <= _LARGEST_STACK
     backward, forward = operand(2, horizon * is_small, width, width)
-    return ClosedLoop(
+    return FeedbackForm(
         riccati=riccati,
         solve_riccati=address_of(solve_riccati),
         backward=backward,
@@ -63,9 +63,9 @@ class UnconstrainedSolution:
         )
         self._write_rhs = write_unconstrained_rhs.bind(self.struct)
         if bounds:
-            self.loop = _closed_loop(newton.system.work, problem.n_variables)  # type: ignore[attr-defined]
+            self.loop = _feedback_form(newton.system.work, problem.n_variables)  # type: ignore[attr-defined]
             self._close_loop = close_loop.bind(self.loop)
-            self._solve = solve_closed_loop.bind(self.loop)
+            self._solve = solve_in_feedback_form.bind(self.loop)
 
     def forget(self) -> None:
         """The factors have changed, and the `sensitivity` has been found elsewhere."""

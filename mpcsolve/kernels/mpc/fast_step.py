@@ -15,7 +15,7 @@ errors of every response that the search has added or taken away. All sizes are 
 
 import math
 
-from mpcsolve.kernels.kkt.closed_loop import ClosedLoop, solve_closed_loop
+from mpcsolve.kernels.kkt.feedback_form import FeedbackForm, solve_in_feedback_form
 from mpcsolve.kernels.kkt.inequality_rows import evaluate_rows
 from mpcsolve.kernels.kkt.kkt_conditions import (
     MOST_EXCUSED,
@@ -60,7 +60,7 @@ from mpcsolve.kernels.runtime.views import Vector
 ACCEPTED, DECLINED = -1, -2
 _LEAST_STRIDE = 1e-3  # as a share of the extent
 _UNTOUCHED = -1  # stands in the search's `work` until another search begins
-_solve, _multiply, _record = map(indirect, (solve_closed_loop, apply_stages, record_response))
+_solve, _multiply, _record = map(indirect, (solve_in_feedback_form, apply_stages, record_response))
 
 
 class Callees(Struct):
@@ -70,7 +70,7 @@ class Callees(Struct):
     multiply: int
     measure: int
     record: int
-    loop: ClosedLoop
+    loop: FeedbackForm
     stages: Stages
 
 

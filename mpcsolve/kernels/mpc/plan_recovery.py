@@ -2,7 +2,7 @@
 
 import math
 
-from mpcsolve.kernels.kkt.closed_loop import solve_closed_loop
+from mpcsolve.kernels.kkt.feedback_form import solve_in_feedback_form
 from mpcsolve.kernels.kkt.inequality_rows import row_value, subtract_row
 from mpcsolve.kernels.kkt.kkt_conditions import PLAN_SHARE, TINY, Program
 from mpcsolve.kernels.kkt.stage_products import Stages, apply_stages, measure_stages
@@ -17,7 +17,7 @@ from mpcsolve.kernels.runtime.jit import inline, kernel, routine
 from mpcsolve.kernels.runtime.views import Indices, Vector
 
 NOT_PENDING, STILL_PENDING = -1, -2
-_solve, _multiply, _measure = map(indirect, (solve_closed_loop, apply_stages, measure_stages))
+_solve, _multiply, _measure = map(indirect, (solve_in_feedback_form, apply_stages, measure_stages))
 
 
 @inline

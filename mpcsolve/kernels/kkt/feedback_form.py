@@ -26,7 +26,7 @@ _MOST_DEPENDENT = 30.0
 _solve = indirect(solve_riccati)
 
 
-class ClosedLoop(Struct):
+class FeedbackForm(Struct):
     riccati: RiccatiWork
     solve_riccati: int  # its address
     backward: Stack  # at the places of the chain's factors; empty if the stages are too large
@@ -40,7 +40,7 @@ class ClosedLoop(Struct):
 
 
 @brief
-def close_loop(loop: ClosedLoop) -> None:
+def close_loop(loop: FeedbackForm) -> None:
     """Follow the chain's factors, unless accuracy would be lost."""
     chain = loop.riccati.chain
     stages = chain.blocks.stages
@@ -73,7 +73,7 @@ def close_loop(loop: ClosedLoop) -> None:
 
 
 @inline
-def _follow_defects(loop: ClosedLoop, given: Vector) -> None:
+def _follow_defects(loop: FeedbackForm, given: Vector) -> None:
     """They come from the model's offset, and so seldom change. The first stage's are x₀, which has no part here."""
     chain = loop.riccati.chain
     stages = chain.blocks.stages
@@ -92,7 +92,7 @@ def _follow_defects(loop: ClosedLoop, given: Vector) -> None:
 
 
 @kernel
-def solve_closed_loop(loop: ClosedLoop, rhs: Vector, out: Vector) -> None:
+def solve_in_feedback_form(loop: FeedbackForm, rhs: Vector, out: Vector) -> None:
     """The same as `solve_riccati`, but for rounding."""
     if not loop.is_closed:
         _solve(loop.solve_riccati, (loop.riccati, rhs, out))

@@ -5,7 +5,7 @@ import pytest
 
 from mpcsolve import LinearModel, MPCController
 from mpcsolve.backends import SparseLU
-from mpcsolve.kernels.kkt.closed_loop import solve_closed_loop
+from mpcsolve.kernels.kkt.feedback_form import solve_in_feedback_form
 from mpcsolve.kernels.linalg.tiles import operand
 
 
@@ -28,7 +28,7 @@ def test_it_solves_for_any_right_hand_side(nx, nu, horizon):
     for kept in slice(None), slice(qp.n_variables + nx), slice(nx + 1), slice(size - 1, None):
         rhs, found, expected = operand(3, size)
         rhs[kept] = rng.normal(size=size)[kept]
-        solve_closed_loop(loop, rhs, found)
+        solve_in_feedback_form(loop, rhs, found)
         system.solve(rhs, expected)
         np.testing.assert_allclose(found, expected, atol=1e-8 * abs(expected).max())
 
