@@ -25,6 +25,7 @@ from mpcsolve.kernels.qp.open_nodes import OpenNodes
 from mpcsolve.kernels.qp.tree_search import FINISHED, START, TRUSTING, SearchTree
 from mpcsolve.solvers.deadline import OutOfTime
 from mpcsolve.solvers.nonlinear.nonlinear_contract import NonlinearSolver
+from mpcsolve.solvers.price_units import PriceUnits
 from mpcsolve.solvers.relaxed_problem import RelaxedProblem
 from mpcsolve.solvers.solver_contract import EXACT, LENIENCE, QuadraticProgram, Run
 from mpcsolve.solvers.whole_conflict import WholeConflict
@@ -208,7 +209,16 @@ class BranchAndBoundRun(Run):
             return self._passes(self._tol)
         self._relaxed.newton.solve(self._residual, self._point)
         self._make_whole()
-        return self._problem.check() <= self._exact or self._refine_plan()
+        problem = self._problem
+        if problem.check() <= self._exact and not (problem.prices and self._has_loose_units(problem.prices)):
+            return True
+        return self._refine_plan()
+
+    def _has_loose_units(self, prices: PriceUnits) -> bool:
+        """Whether a band that the plan hardly uses has set the units of its check. The general solver mends those."""
+        if not prices.survey_plan(False):
+            return False
+        return bool(np.delete(prices.survey.is_loose, prices.bands.band_of[self._tree.whole]).any())
 
     def _refine_plan(self) -> bool:
         """By the general solver, from the search's multipliers. No time limit takes a plan away that has been found."""

@@ -4,6 +4,9 @@ Prices take their units from the widths of the limits. But a huge number may sta
 number says so. Only the plan does: it stays in a small corner of the band. Such a band is set aside, and its signal is
 sized as if it had one limit. Mostly that changes little, or the plan is exact enough to pass there too.
 
+Parts of a plant that nothing links, and that have no width, are sized by the constructor's lone limits. If that leaves
+the prices of one too faint to be heeded, they are sized by the step's.
+
 Two things are remembered. A warm start begins in the units that the last plans have needed. And a store that has been
 emptied may lie a rounding error outside its band, which is just like a real violation beside a limit that stands for
 none. So if a band has ever been used, and there is no solution without its width, the width counts.
@@ -17,8 +20,11 @@ from numpy.typing import NDArray
 
 from mpcsolve._base.array_types import Array
 from mpcsolve._base.status import Status
+from mpcsolve.kernels.kkt.inequality_rows import Rows
+from mpcsolve.kernels.kkt.kkt_conditions import ROUNDING
 from mpcsolve.kernels.mpc.accepted_plan import Plan
-from mpcsolve.kernels.qp.price_scale import LOOSE
+from mpcsolve.kernels.qp.price_scale import LOOSE, NO_LIMIT
+from mpcsolve.problems.qp_vectors import row_matrix
 from mpcsolve.solvers.price_units import PriceUnits, Sizes, Sizing
 from mpcsolve.solvers.solver_contract import QuadraticProgram, Run
 
@@ -29,6 +35,8 @@ _ALIKE = 64.0
 # Of a band's width: a plan cannot be told to travel less.
 _LEAST_TRAVEL = 1e-16
 _MOST_REMEMBERED = 64
+# Of the smallest price: a larger residual shows that it may have played no part.
+_HEEDED = 1e-4
 # After so many plans in a row have passed in the same other units, it pays to factor for those.
 _PATIENCE = 4
 
@@ -65,10 +73,12 @@ class PlanUnitsRun(Run):
         assert prices
         if prices.sizing.name and prices.sizing.is_set_aside.any() and not problem.guess.any():
             prices.adopt(prices.sizing_of_limits())
+        if prices.part_factors is not None:
+            prices.scale_parts(None)
         earlier = 0
         try:
             status = run.solve() if event is None else run.finish(event)
-            if status is _SOLVED and self._is_in_its_units(prices):
+            if status is _SOLVED and self._is_in_its_units(prices) and not self._may_neglect_a_part(prices):
                 self._n_judged = 0
                 return status
             is_trusted = np.zeros(len(prices.bands.widths), bool)
@@ -98,6 +108,11 @@ class PlanUnitsRun(Run):
             if status not in (Status.MAX_ITER, Status.NUMERICAL_ERROR):
                 return False
         self._survey(prices)
+        if self._may_neglect_a_part(prices) and prices.part_factors is None:
+            factors = _factors_of_lone_limits(prices, self._problem.program.rows)
+            if factors.max() > _ALIKE * factors.min():
+                prices.scale_parts(factors)
+                return True
         is_loose = (survey.is_loose > 0) & ~is_trusted
         key = present.name, is_loose.astype(np.int64).tobytes()
         sizing = sizing_of_plan(prices, is_loose, self._problem.program.gradient)
@@ -124,6 +139,10 @@ class PlanUnitsRun(Run):
         if self._n_judged >= _PATIENCE and prices.is_flat:
             prices.adopt(sizing)
         return False
+
+    def _may_neglect_a_part(self, prices: PriceUnits) -> bool:
+        """The active-set method follows the faintest price by itself."""
+        return self._may_be_adrift(prices) and bool(prices.bands.part_of.any()) and prices.is_unbalanced(_HEEDED)
 
     def _survey(self, prices: PriceUnits) -> int:
         return prices.survey_plan(self._may_be_adrift(prices))
@@ -154,8 +173,23 @@ def sizing_of_plan(prices: PriceUnits, is_loose: NDArray[np.bool_], gradient: Ar
     factors = _factors_of_parts(prices, is_loose, sizes, gradient)
     variables = np.minimum(factors[bands.part_of] * sizes.variables, wide.sizes.variables)
     rows = np.minimum(factors[bands.part_of_band[bands.band_of]] * sizes.rows, wide.sizes.rows)
-    name = widths.tobytes() + is_loose.tobytes() + factors.tobytes()
+    name = wide.name + widths.tobytes() + is_loose.tobytes() + factors.tobytes()
     return Sizing(sizes._replace(variables=variables, rows=rows), is_loose, name)
+
+
+def _factors_of_lone_limits(prices: PriceUnits, rows: Rows) -> Array:
+    """A part without any width is as large as its travel, or as the way to its nearest limit."""
+    bands = prices.bands
+    sizes = prices.sizing_of_limits().sizes
+    part_of_row = bands.part_of_band[bands.band_of]
+    central = row_matrix(rows, len(prices.centre)) @ prices.centre
+    room = np.minimum(rows.upper - central, central - rows.lower)
+    has_room = (room > ROUNDING * np.abs(central)) & (room < NO_LIMIT)
+    factors = np.full(len(prices.centre), math.inf)
+    np.minimum.at(factors, part_of_row[has_room], (room / sizes.rows)[has_room])
+    np.maximum.at(factors, part_of_row, prices.survey.travel[bands.band_of] / sizes.rows)
+    factors[bands.part_of_band[prices.survey.width < math.inf]] = 1.0
+    return 16.0 ** np.round(np.log2(np.where(factors < math.inf, factors, 1.0)) / 4)
 
 
 def _floating_parts(prices: PriceUnits, is_loose: NDArray[np.bool_]) -> NDArray[np.bool_]:

@@ -82,6 +82,7 @@ class PriceUnits:
     curvature = 0.0  # that the prices add, per size squared
     faintness = 1.0  # the prices' own curvature in units, if it is less than one beside singular weights
     narrowing = 1.0  # of the last `follow`
+    part_factors: Array | None = None
 
     def __init__(self, problem: Any, bands: Bands, convexity: float, has_weights: bool) -> None:
         self._program = program = problem.program
@@ -168,11 +169,23 @@ class PriceUnits:
         return bool((bounds >= 0).all() and np.isfinite(rows.upper[bounds] - rows.lower[bounds]).all())
 
     def sizes_for(self, widths: Array) -> Sizes:
-        return self._sizes_for(widths.tobytes())
+        sizes = self._sizes_for(widths.tobytes())
+        if (factors := self.part_factors) is None:
+            return sizes
+        bands = self.bands
+        variables = factors[bands.part_of] * sizes.variables
+        return sizes._replace(variables=variables, rows=factors[bands.part_of_band[bands.band_of]] * sizes.rows)
+
+    def scale_parts(self, factors: Array | None) -> None:
+        """From now on each part is so many times as large as the limits suggest."""
+        self.part_factors = factors
+        self.adopt(self.sizing_of_limits())
 
     def sizing_of_limits(self) -> Sizing:
         widths = self.survey.width
         name = b"" if np.array_equal(widths, self.bands.widths) else widths.tobytes()
+        if self.part_factors is not None:
+            name += self.part_factors.tobytes()
         return Sizing(self.sizes_for(widths), np.zeros(len(widths), bool), name)
 
     def adopt(self, sizing: Sizing) -> None:

@@ -141,3 +141,27 @@ def test_a_whole_input_may_stand_beside_one_with_a_huge_limit(none):
         limits = {"u_min": fixed, "u_max": fixed + np.array([0, np.inf])}
         least = min(least, Oracle(model, params | limits).solve([19.0]).cost)
     assert plan.cost == pytest.approx(least, rel=1e-6) and plan.x.min() > 18 - 1e-6
+
+
+@pytest.mark.parametrize("solver", ["auto", "interior_point"])
+@pytest.mark.parametrize("size", [1e-9, 1e7, 1e12])
+def test_no_price_is_lost_to_the_constructors_lone_limits(solver, size):
+    """Two stores that nothing links are paid 1 each to fill up, in units that only the step reveals."""
+    stores = LinearModel(np.eye(2), np.eye(2))
+    prices = [-1 / size, -1]
+    mpc = MPCController(2, u_cost=0, u_min=0, u_max=1, x_max=1, solver=solver).fit(stores)
+    assert solved(mpc.solve([0, 0], u_cost=-1 / size, u_max=[[size, None], [0, 0]], x_max=size)).cost == pytest.approx(
+        -2
+    )
+    mpc.update(u_max=None)
+    for _ in range(2):
+        assert solved(mpc.solve([0, 0], u_cost=prices, x_max=[size, 1])).cost == pytest.approx(-2)
+        assert solved(mpc.solve([0, 0], u_cost=-1)).cost == pytest.approx(-2)
+    mpc.update(u_min=None, u_max=1, x_max=None)
+    assert solved(mpc.solve([0, 0], u_cost=prices, u_max=[size, 1])).cost == pytest.approx(-4)
+
+
+@pytest.mark.parametrize("far", [1e9, 1e14, 1e15, 1e18])
+def test_a_far_limit_excuses_no_violation_within_the_delay_of_whole_inputs(far):
+    mpc = MPCController(4, u_cost=1, u_min=0, u_max=1, x_min=0.5, x_max=far, integer_inputs=[0])
+    assert mpc.fit(LinearModel(1, 1, delay=1)).solve(0).status is Status.INFEASIBLE

@@ -69,13 +69,13 @@ def _measure_bands(scale: PriceScale) -> None:
     """A width is about the geometric mean over the stages, rounded to a power of 16. Equal limits say nothing."""
     rows = scale.program.rows
     count = len(scale.width)
-    total, n_bands, n_equal = scale.tally[:count], scale.tally[count : 2 * count], scale.tally[2 * count :]
+    total, n_bands, n_open = scale.tally[:count], scale.tally[count : 2 * count], scale.tally[2 * count :]
     for i in range(len(scale.tally)):
         scale.tally[i] = 0
     for i in range(len(rows.lower)):
         width = _width(scale, i)
         band = scale.band_of[i]
-        n_equal[band] += width == 0.0
+        n_open[band] += width == math.inf
         if 0.0 < width < math.inf:
             total[band] += rank(width) >> 32  # linear in the logarithm
             n_bands[band] += 1
@@ -85,7 +85,7 @@ def _measure_bands(scale: PriceScale) -> None:
             mean = magnitude(total[band] // n_bands[band] << 32)
             if not built / _DRIFT < mean < built * _DRIFT:
                 width = magnitude(((rank(mean) >> 54) << 54) + (2 << 52))
-        elif not n_equal[band]:
+        elif n_open[band]:
             width = math.inf
         scale.has_other_widths |= width != scale.width[band]
         scale.width[band] = width
