@@ -27,7 +27,7 @@ def _load() -> ctypes.CDLL:
     folder = Path(os.environ.get("MPCSOLVE_PEERS", ""), "acados", "install", "lib")
     if "MPCSOLVE_PEERS" not in os.environ or not (folder / "libhpipm.so").exists():
         raise ImportError(f"run `pip install --no-deps --target FOLDER {WHEEL}` and set MPCSOLVE_PEERS=FOLDER")
-    ctypes.CDLL(str(folder / "libblasfeo.so"), mode=ctypes.RTLD_GLOBAL)
+    ctypes.CDLL(str(folder / "libblasfeo.so"))  # not globally: it would replace parts of the BLASFEO within PIQP
     return ctypes.CDLL(str(folder / "libhpipm.so"))
 
 
