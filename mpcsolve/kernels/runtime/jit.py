@@ -185,7 +185,7 @@ def _source_hash() -> str:
 @functools.cache
 def _announce() -> None:
     if (stderr := Stderr()).isatty():
-        stderr.write("mpcsolve: compiling kernels for this machine; this takes about half a minute, once.\n")
+        stderr.write("mpcsolve: compiling kernels for this machine; this takes up to a minute, once.\n")
 
 
 # Read the sources as they are imported. By the first `fit` an upgrade may have replaced them.
