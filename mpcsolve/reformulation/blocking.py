@@ -47,7 +47,7 @@ class Blocking(NamedTuple):
 
 def as_blocking(value: Any, horizon: int) -> Blocking:
     """From `control_horizon`: None, the number of free inputs, or the lengths of the blocks."""
-    value = as_scalar(value)
+    value = value if getattr(value, "ndim", 0) == 1 else as_scalar(value)  # one block is not so many free inputs
     if isinstance(value, str | bytes) or not np.iterable(value):
         count = horizon if value is None else as_count("control_horizon", value)
         if count > horizon:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from mpcsolve import MPCController
 from tests.generators.varying_data import VARIATIONS, by_step, varying_case
 from tests.oracles.linear_oracle import multipliers_of
 from tests.outcomes import solved
@@ -36,3 +37,9 @@ def test_a_step_takes_what_the_constructor_does(seed, solver):
     mpc = given.controller(solver=solver)
     mpc.step(case.x0, **given.step)
     check(case, mpc.solution_)
+
+
+@pytest.mark.parametrize("blocks", [[3], (3,), np.array([3])], ids=repr)
+def test_one_block_holds_the_input_to_the_end(blocks):
+    plan = solved(MPCController(5, Q=1, R=1, control_horizon=blocks).fit(1, 1).solve(1))
+    assert plan.u == pytest.approx(-15 / 60)  # the least of Σ (1 + k u)² + 5 u²
