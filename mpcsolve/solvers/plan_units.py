@@ -20,11 +20,10 @@ from numpy.typing import NDArray
 
 from mpcsolve._base.array_types import Array
 from mpcsolve._base.status import Status
-from mpcsolve.kernels.kkt.inequality_rows import Rows
+from mpcsolve.kernels.kkt.inequality_rows import Rows, row_values
 from mpcsolve.kernels.kkt.kkt_conditions import ROUNDING
 from mpcsolve.kernels.mpc.accepted_plan import Plan
 from mpcsolve.kernels.qp.price_scale import LOOSE, NO_LIMIT
-from mpcsolve.problems.qp_vectors import row_matrix
 from mpcsolve.solvers.price_units import PriceUnits, Sizes, Sizing
 from mpcsolve.solvers.solver_contract import QuadraticProgram, Run
 
@@ -182,7 +181,8 @@ def _factors_of_lone_limits(prices: PriceUnits, rows: Rows) -> Array:
     bands = prices.bands
     sizes = prices.sizing_of_limits().sizes
     part_of_row = bands.part_of_band[bands.band_of]
-    central = row_matrix(rows, len(prices.centre)) @ prices.centre
+    central = np.empty(len(part_of_row))
+    row_values(rows, prices.centre, central)
     room = np.minimum(rows.upper - central, central - rows.lower)
     has_room = (room > ROUNDING * np.abs(central)) & (room < NO_LIMIT)
     factors = np.full(len(prices.centre), math.inf)
