@@ -44,7 +44,7 @@ from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.polish import ProximalBias
 from mpcsolve.solvers.proximal_point import ProximalPoint
 from mpcsolve.solvers.solver_contract import EXACT, LENIENCE, QuadraticProgram, Run, Solver, SolverCapabilities
-from mpcsolve.solvers.unconstrained import UnconstrainedSolution
+from mpcsolve.solvers.unconstrained import UnconstrainedSolution, has_feedback_form
 
 _SOLVED = Status.SOLVED  # looking a member up takes as long as a small kernel
 _REFINEMENTS = 20
@@ -101,9 +101,16 @@ class ActiveSet(Solver):
         return ActiveSetRun(self, problem, backend, tol, max_iter)
 
     def _memory_needed(self, size: Size, common: float) -> float:
-        columns = min(size.n_rows, self.cache_bytes / (8 * size.n_rows + 1))
+        """The Gram matrix, and what a fast path keeps."""
         responses = 8.0 * (size.n_states + size.n_rows) * (size.horizon + 1) * (size.width + size.n_states)
-        return 8.0 * columns * (size.n_rows + columns) + min(responses, KEPT_BYTES)
+        feedback_form = (
+            8.0 * size.horizon * size.width * (2 * size.width + 8) * has_feedback_form(size.horizon, size.width)
+        )
+        return self._gram_bytes(size.n_rows) + min(responses, KEPT_BYTES) + feedback_form
+
+    def _gram_bytes(self, n_rows: int) -> float:
+        columns = min(n_rows, self.cache_bytes / (8 * n_rows + 1))
+        return 8.0 * columns * (n_rows + columns)
 
 
 class ActiveSetRun(Run):

@@ -21,9 +21,13 @@ def _shared(name: str) -> Any:
     return property(attrgetter(f"struct.memory.{name}"), lambda owner, value: setattr(owner.struct.memory, name, value))
 
 
+def has_feedback_form(horizon: int, width: int) -> bool:
+    return width <= WIDEST and horizon * width**2 <= _LARGEST_STACK
+
+
 def _feedback_form(riccati: RiccatiWork, n_variables: int) -> FeedbackForm:
     horizon, _, width = riccati.chain.backward.shape
-    is_small = width <= WIDEST and horizon * width**2 <= _LARGEST_STACK
+    is_small = has_feedback_form(horizon, width)
     backward, forward = operand(2, horizon * is_small, width, width)
     return FeedbackForm(
         riccati=riccati,

@@ -87,6 +87,6 @@ class HorizonSplitting(Solver):
     def _memory_needed(self, size: Size, common: float) -> float:
         count = -(-size.horizon // int(self.segment))
         segments = common + count * (_SEGMENT_BYTES + 2 * common / size.horizon)
-        grams = count * ActiveSet()._memory_needed(size._replace(n_rows=size.n_rows // count + 1), common)
+        grams = count * ActiveSet()._gram_bytes(size.n_rows // count + 1)
         fixed = 0.4 * common + 32.0 * size.horizon * (size.n_states + 3) ** 2
         return fixed + (self.segment > 1) * segments + (self.polish_iterations > 0) * (segments + grams)
