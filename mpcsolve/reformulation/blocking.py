@@ -6,6 +6,7 @@ from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpcsolve._base.array_arguments import as_array
 from mpcsolve._base.array_types import Integers
@@ -38,6 +39,10 @@ class Blocking(NamedTuple):
             edges = [stage for stage in near if not stage or self.is_held(stage) != self.is_held(stage - 1)]
         spans = map(range, edges, [*edges[1:], self.horizon])
         return [(stages, self.is_held(stages.start)) for stages in spans if stages]
+
+    def held_mask(self) -> NDArray[np.bool_]:
+        """`is_held` for every stage."""
+        return self.in_force() != np.arange(self.horizon)
 
     def in_force(self) -> Integers:
         """For each stage, the one whose input acts there."""

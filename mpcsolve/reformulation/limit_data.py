@@ -37,7 +37,7 @@ class LimitData:
         self.values[:, : self._defaults.shape[1]] = self._defaults
         self.identities = np.zeros(len(limits), np.int64)
         self._identify()
-        is_held = formulation.blocking.in_force() != np.arange(formulation.horizon) if layout.holds else ()
+        is_held = formulation.blocking.held_mask() if layout.holds else ()
         self.struct = Limits(
             known=TYPES,
             revisions=revisions,

@@ -189,7 +189,7 @@ def _bind_sparse(data: StepData, augmentation: Augmentation, nlp: SparseNLP, lim
     # Row k has the targets of (wₖ, uₖ, xₖ₊₁), where w is the inputs that a stage remembers.
     targets = nlp.program.target[nx : nx + layout.horizon * layout.width].reshape(layout.horizon, -1)
     parameters = nlp.expansion.parameters
-    is_held = augmentation.formulation.blocking.in_force() != np.arange(layout.horizon)
+    is_held = augmentation.formulation.blocking.held_mask()
     parameters[is_held, parameters.shape[1] - lengths.is_held :] = 1.0
     roots = held(augmentation.functions.output_roots, layout.horizon)
     parameters[:, lengths.p + lengths.y_ref :][:, : lengths.output_root] = roots

@@ -19,6 +19,7 @@ from mpcsolve.kernels.linalg.tiles import operand
 from mpcsolve.kernels.qp import interior_point_steps as steps
 from mpcsolve.solvers.barrier_workspace import BarrierWorkspace
 from mpcsolve.solvers.farkas import RayProjector
+from mpcsolve.solvers.limit_watch import LimitWatch
 from mpcsolve.solvers.newton import Newton
 from mpcsolve.solvers.polish import BestIterate, Polisher
 from mpcsolve.solvers.price_units import UNLIMITED, Scale
@@ -98,7 +99,7 @@ class InteriorPointRun(Run):
         self._growth = problem.consensus.on_least(steps.growth.bind(problem.program, problem.iterate))
         self._evaluate_rows = row_values.bind(problem.program.rows)
         self._multiplier_rhs = multiplier_rhs.bind(problem.program.rows)
-        self._rows = problem.program.rows
+        self._limits = LimitWatch(problem.program.rows)
         self._workspace = BarrierWorkspace(problem, self._newton.weights)
         self._barrier = barrier = self._workspace.barrier
         self._start_barrier = steps.start_barrier.bind(barrier)
@@ -108,12 +109,11 @@ class InteriorPointRun(Run):
         self._own_duality_measure = steps.duality_measure.bind(barrier)
         self._duality_measure = problem.consensus.on_mean(self._own_duality_measure, len(barrier.slack))
         self._take_step = steps.take_step.bind(barrier)
-        self._revision = self._rows.revision
 
     def _follow_limits(self) -> None:
         self._workspace.follow_rows()
         self._duality_measure = self._problem.consensus.on_mean(self._own_duality_measure, len(self._barrier.slack))
-        self._revision = self._rows.revision
+        self._limits.catch_up()
 
     def solve(self) -> Status:
         prices = self._problem.prices
@@ -152,7 +152,7 @@ class InteriorPointRun(Run):
 
     def _solve(self) -> Status:
         self.iterations = 0
-        if self._revision != self._rows.revision:
+        if self._limits.have_moved():
             self._follow_limits()
         if self._find_first_point():
             return Status.SOLVED
@@ -347,7 +347,7 @@ class InteriorPointRun(Run):
         return Status.NUMERICAL_ERROR
 
     def revise(self, has_new_matrices: bool) -> None:
-        self._revision = -1
+        self._limits.fall_behind()
         if has_new_matrices:
             self._scale = None
             self._newton.revise()

@@ -14,6 +14,10 @@ class LimitWatch:
         """Whether any limit has changed since the last `catch_up`."""
         return self._revision != self._rows.revision
 
+    def fall_behind(self) -> None:
+        """Count the limits as moved, since something else that was derived with them has changed."""
+        self._revision = -1
+
     def catch_up(self) -> None:
         """Call this when all has been derived anew, so that work that is interrupted is done again."""
         self._revision = self._rows.revision

@@ -189,7 +189,7 @@ def _factors_of_lone_limits(prices: PriceUnits, rows: Rows) -> Array:
     np.minimum.at(factors, part_of_row[has_room], (room / sizes.rows)[has_room])
     np.maximum.at(factors, part_of_row, prices.survey.travel[bands.band_of] / sizes.rows)
     factors[bands.part_of_band[prices.survey.width < math.inf]] = 1.0
-    return 16.0 ** np.round(np.log2(np.where(factors < math.inf, factors, 1.0)) / 4)
+    return _nearest_powers_of_16(np.where(factors < math.inf, factors, 1.0))
 
 
 def _floating_parts(prices: PriceUnits, is_loose: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -214,6 +214,10 @@ def _factors_of_parts(prices: PriceUnits, is_loose: NDArray[np.bool_], sizes: Si
     factors[~is_floating] = 1.0
     is_priced = is_floating & (steepest > 0)
     factors[is_priced] = (factors * steepest).max() / steepest[is_priced]
+    return _nearest_powers_of_16(factors)
+
+
+def _nearest_powers_of_16(factors: Array) -> Array:
     return 16.0 ** np.round(np.log2(factors) / 4)
 
 
